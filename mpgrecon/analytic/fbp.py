@@ -1,0 +1,118 @@
+"""FBP on a circle: parallel, fan and FDK."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend import Array, Backend
+from ..geometry import Geometry
+from ..grid import Grid
+from ..projector import Projector
+from .filters import RampFilter
+from .helical import helical_fbp
+from .redundancy import Redundancy
+
+BLOCK_RAYS = 1 << 22  # backprojected at a time
+FILTER_RAYS = 1 << 17  # filtered at a time on a CPU, to stay in the cache
+
+
+def filtered_backprojection(
+    integrals: Callable[[np.ndarray], np.ndarray],
+    geometry: Geometry,
+    grid: Grid,
+    backend: Backend,
+    *,
+    window: str = "ramp",
+    radius: float | None = None,
+    views: np.ndarray | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Array:
+    """x = Σ_θ Δθ / L² · ramp(w D cos γ cos κ · p), in the kernels' (y, x, z) layout.
+
+    `integrals(views)` gives p at some views, so that a whole sinogram is never copied. w is the
+    redundancy weight, γ and κ the fan and cone angles, and L the distance from the source.
+    Voxels beyond `radius` (default: the field of view) or above every ray are zero. On a
+    circle, `views` limits the sum to a share of the views.
+    """
+    radius = radius or geometry.field_radius
+    if geometry.is_helical:
+        volume = helical_fbp(integrals, geometry, grid, backend, window, radius, progress)
+    else:
+        views = np.arange(geometry.views) if views is None else views
+        volume = _circular_fbp(integrals, geometry, grid, backend, window, radius, views, progress)
+    if not geometry.is_fan:
+        low, high = geometry.z_range(radius)
+        z, half = grid.coordinates()[0], grid.voxel_size[0] / 2
+        volume[:, :, : int((z + half <= low).sum())] = 0
+        volume[:, :, int((z - half < high).sum()) :] = 0
+    return volume
+
+
+def _circular_fbp(
+    integrals: Callable[[np.ndarray], np.ndarray],
+    geometry: Geometry,
+    grid: Grid,
+    backend: Backend,
+    window: str,
+    radius: float,
+    views: np.ndarray,
+    progress: Callable[[int, int], None],
+) -> Array:
+    sides, (below, above) = _column_margins(geometry, grid, radius), _row_margins(geometry, grid, radius)
+    wider = replace(
+        geometry,
+        columns=geometry.columns + sum(sides),
+        center_column=geometry.center_column + sides[0],
+        rows=geometry.rows + below + above,
+        center_row=geometry.center_row + below,
+    )
+    projector = Projector(wider, grid, backend=backend, radius=radius, interpolate=True)
+    spacing = geometry.column_pitch / (geometry.source_to_detector if geometry.is_cone else 1)
+    arc_step = spacing if geometry.is_cone and geometry.detector == "arc" else 0.0
+    ramp = RampFilter(geometry.columns, sides, window, backend, arc_step)
+    scale = (geometry.source_to_axis if geometry.is_cone else 1) / spacing
+    cosines = backend.to_device(scale * np.cos(geometry.fan_angles()) / geometry.obliquity())
+    redundancy = Redundancy(geometry)
+
+    volume = backend.zeros(projector.column_shape)
+    block = max(1, BLOCK_RAYS // (geometry.rows * geometry.columns))
+    batch = max(1, max(FILTER_RAYS, backend.piece) // (geometry.rows * geometry.columns))
+    for first in range(0, len(views), block):
+        chosen = views[first : first + block]
+        filtered = backend.empty((len(chosen), wider.rows, wider.columns))
+        measured = filtered[:, below : below + geometry.rows]
+        for at in range(0, len(chosen), batch):
+            some = chosen[at : at + batch]
+            weighted = backend.to_device(integrals(some) * redundancy.weights(some))
+            measured[at : at + batch] = ramp(weighted * cosines)
+        filtered[:, :below] = measured[:, :1]
+        filtered[:, below + geometry.rows :] = measured[:, -1:]
+        projector[chosen].add_backprojection(filtered, volume)
+        progress(first + len(chosen), len(views))
+    return volume
+
+
+def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, int]:
+    """Columns to add on each side so that every voxel lands on a filtered value."""
+    reach = radius + max(grid.voxel_size[1:])
+    if geometry.is_cone:
+        angle = math.asin(min(reach / geometry.source_to_axis, 0.9))
+        reach = geometry.source_to_detector * (angle if geometry.detector == "arc" else math.tan(angle))
+    columns = reach / geometry.column_pitch
+    low, high = geometry.center_column, geometry.columns - 1 - geometry.center_column
+    return max(0, math.ceil(columns - low)), max(0, math.ceil(columns - high))
+
+
+def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, int]:
+    """Copies of the edge rows that carry the outer slices through views that miss them."""
+    if geometry.has_independent_rows:
+        return 0, 0
+    z, half = grid.coordinates()[0], grid.voxel_size[0] / 2
+    low, high = geometry.z_range(radius)
+    ends = np.array([max(z[0], low - half) - half, min(z[-1], high + half) + half])
+    depths = geometry.source_to_axis + np.array([-1, 1]) * min(radius, 0.9 * geometry.source_to_axis)
+    heights = np.outer(ends - geometry.source_z[0], geometry.source_to_detector / depths)
+    rows = heights / geometry.row_pitch + geometry.center_row
+    return max(0, math.ceil(-0.5 - rows.min())), max(0, math.ceil(rows.max() + 0.5 - geometry.rows))

@@ -1,0 +1,75 @@
+"""The C++ kernels, in the widest vector instructions that this processor has."""
+
+import ctypes
+import os
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ..errors import ResourceError, require_choice, require_positive
+from .base import Array, Backend
+from .resources import available_threads
+from .signatures import LAYOUT, SIGNATURES, checked
+
+INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+_Layout: Any = np.ctypeslib.as_ctypes_type(LAYOUT)
+_C_TYPES = {"int": ctypes.c_int, "int64": ctypes.c_int64, "float": ctypes.c_float}
+
+
+@cache
+def _library(instructions: str) -> ctypes.CDLL:
+    spec = find_spec(f"{__package__}._kernels_{instructions}")
+    if spec is None:
+        raise ResourceError("the CPU kernels are not built; install mpgrecon with pip")
+    return ctypes.CDLL(spec.origin)
+
+
+def supported_instructions() -> tuple[str, ...]:
+    """The instruction sets that this processor runs, widest last."""
+    return INSTRUCTION_SETS[: _library("portable").vector_level() + 1]
+
+
+class CpuBackend(Backend):
+    """`instructions`, or else MPGRECON_SIMD, forces one of INSTRUCTION_SETS."""
+
+    xp = np
+
+    def __init__(self, threads: int | None = None, instructions: str | None = None) -> None:
+        require_positive("threads", threads)
+        supported = supported_instructions()
+        self.threads = threads or available_threads()
+        self.instructions = instructions or os.environ.get("MPGRECON_SIMD") or supported[-1]
+        require_choice("instruction set", self.instructions, INSTRUCTION_SETS)
+        if self.instructions not in supported:
+            raise ResourceError(
+                f"this processor lacks {self.instructions}; set MPGRECON_SIMD to "
+                f"{' or '.join(supported)}, or unset it"
+            )
+        self.description = f"cpu ({self.instructions}, {self.threads} threads)"
+
+    def run(self, kernel: str, *arguments: Any) -> None:
+        passed: list[Any] = []
+        values = checked(kernel, arguments, np.ndarray)
+        for (kind, _), value in zip(SIGNATURES[kernel], values, strict=True):
+            if kind == "Layout":
+                passed.append(_Layout.from_buffer_copy(value))
+            elif kind in _C_TYPES:
+                passed.append(_C_TYPES[kind](value))
+            else:
+                passed.append(ctypes.c_void_p(None if value is None else value.ctypes.data))
+        getattr(_library(self.instructions), kernel)(*passed, ctypes.c_int(self.threads))
+
+    def to_device(self, array: Array, dtype: Any = np.float32) -> Array:
+        return np.ascontiguousarray(array, dtype)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array
+
+    def convolve(self, array: Array, spectrum: Array, shape: tuple[int, ...], axes: Any) -> Array:
+        from scipy import fft  # slow to import, and not every command needs it
+
+        transform = fft.rfftn(array, shape, axes, workers=self.threads)
+        transform *= spectrum
+        return fft.irfftn(transform, shape, axes, workers=self.threads, overwrite_x=True)

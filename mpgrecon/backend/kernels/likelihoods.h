@@ -1,0 +1,160 @@
+// The data term D(u) of one ray, and ADMM's step for it.
+//
+// A ray has the reading z, the blank I0 and the line integral u, so its mean is y = I0 exp(-u).
+// Each likelihood gives D and its first two derivatives with respect to u.
+#pragma once
+
+struct Noise {
+    float variance;  // of the electronic noise
+    float epsilon;   // PWLS: readings are raised to this before the logarithm
+};
+
+template <class T> struct Terms {
+    T value, slope, curvature;
+};
+
+struct Pwls {
+    template <class T> static FORMULA Terms<T> terms(T u, T z, T blank, Noise noise) {
+        const T clipped = greater(z, noise.epsilon);
+        const T weight = clipped * clipped * reciprocal(clipped + noise.variance);
+        const T error = u - logarithm(blank * reciprocal(clipped));
+        return {0.5f * weight * error * error, weight * error, weight};
+    }
+};
+
+struct ShiftedPoisson {
+    template <class T> static FORMULA Terms<T> terms(T u, T z, T blank, Noise noise) {
+        const T y = greater(blank * exponential(-u), 1e-12f), shifted = y + noise.variance;
+        const T clipped = greater(z, -noise.variance), share = y * reciprocal(shifted);
+        const T reading = clipped + noise.variance, slope = share * (clipped - y);
+        return {shifted - reading * logarithm(shifted), slope,
+                share * share * reading - slope};
+    }
+};
+
+struct MixedPoissonGaussian {
+    template <class T> static FORMULA Terms<T> terms(T u, T z, T blank, Noise noise) {
+        const T y = blank * exponential(-u), variance = y + noise.variance;
+        const T precision = reciprocal(variance), share = y * precision;
+        const T pull = (z - y) * precision;
+        const T slope = y * pull * (1.0f + 0.5f * pull) - 0.5f * share;
+        const T curvature = y * share * (1.0f + pull) * (1.0f + pull) - 0.5f * share * share - slope;
+        return {0.5f * ((z - y) * pull + logarithm(variance)), slope, curvature};
+    }
+};
+
+// ln(k!) - k ln(k) + k, by Stirling's series; its error at k = 1 is 3e-4.
+template <class T> FORMULA T stirling_remainder(T k) {
+    const T n = greater(k, 1.0f), inverse = reciprocal(n), square = inverse * inverse;
+    const T series = inverse * (1.0f / 12 - square * (1.0f / 360 - square * (1.0f / 1260)));
+    const T remainder = 0.5f * logarithm(6.28318531f * n) + series;
+    return k < 1.5f ? k : remainder;
+}
+
+// D = -ln sum over k of Poisson(k; y) Normal(z - k; variance). With the moments of k given z,
+// D' = E[k] - y and D'' = y - Var[k].
+struct Exact {
+    static constexpr float POISSON_BELOW = 0.01f * 0.01f, SUM_BELOW = 3.0f * 3.0f;
+
+    template <class T> static FORMULA Terms<T> terms(T u, T z, T blank, Noise noise) {
+        const T y = greater(blank * exponential(-u), 1e-12f);
+        if (noise.variance < POISSON_BELOW) {
+            const T k = greater(z, 0.0f);
+            return {deviance(k, y), k - y, y};
+        }
+        const T tilt = saddle(y, z, noise.variance);
+        return noise.variance < SUM_BELOW ? by_summation(y, z, noise.variance, tilt)
+                                          : by_saddle_point(y, z, noise.variance, tilt);
+    }
+
+    template <class T> static FORMULA T deviance(T k, T y) {
+        return k * logarithm(greater(k, 1e-12f) * reciprocal(y)) - (k - y);
+    }
+
+    // The root s of y exp(s) + variance s = z. The left side is convex, so Newton's method
+    // descends to the root from any upper bound; these two are tight where each term rules.
+    template <class T> static FORMULA T saddle(T y, T z, float variance) {
+        const T log_y = logarithm(y), pull = z + variance * log_y;
+        T s = lesser((z - y) * reciprocal(y + variance), logarithm(greater(pull, variance)) - log_y);
+        for (int step = 0; step < 5; ++step) {
+            const T m = y * exponential(s);
+            s = s - (m + variance * s - z) * reciprocal(m + variance);
+        }
+        return s;
+    }
+
+    template <class T> static FORMULA Terms<T> by_saddle_point(T y, T z, float variance, T s) {
+        const T m = y * exponential(s), precision = reciprocal(m + variance);
+        const T spread = m * variance * precision;
+        const T excess = m > variance ? (z - y) - variance * s : m - y;  // m - y, to full precision
+        return {s * z - excess - 0.5f * variance * s * s + 0.5f * logarithm(6.28318531f * (m + variance)),
+                excess - 0.5f * spread * precision, y - spread};
+    }
+
+    // The terms within five deviations of the likeliest k, each from the one before.
+    template <class T> static FORMULA Terms<T> by_summation(T y, T z, float variance, T s) {
+        const float precision = 1.0f / variance;
+        const T log_y = logarithm(y), below = round_down(greater(z - variance * s, 0.0f));
+        const T rise = log_y - logarithm(below + 1.0f) + (z - below - 0.5f) * precision;
+        const T peak = rise > 0.0f ? below + 1.0f : below;
+        T total = constant<T>(1.0f), first = constant<T>(0.0f), second = first;
+        T up = first, down = first;  // logarithms of the terms, relative to the peak's
+        const int reach = 2 + (int)(5.0f * sqrtf(variance));
+        for (int n = 1; n <= reach; ++n) {
+            const T above = peak + (float)n, under = peak - (float)n;
+            up = up + log_y - logarithm(above) + (z - above + 0.5f) * precision;
+            down = down - log_y + logarithm(greater(under + 1.0f, 1.0f)) - (z - under - 0.5f) * precision;
+            const T high = exponential(up), low = under < 0.0f ? constant<T>(0.0f) : exponential(down);
+            total = total + high + low;
+            first = first + (high - low) * (float)n;
+            second = second + (high + low) * (float)(n * n);
+        }
+        const T mean = first * reciprocal(total);
+        const T value = deviance(peak, y) + stirling_remainder(peak) - logarithm(total) +
+                        0.5f * ((z - peak) * (z - peak) * precision + logf(6.28318531f * variance));
+        return {value, (peak - y) + mean, y - (second * reciprocal(total) - mean * mean)};
+    }
+};
+
+// Each name makes the kernels update_rays_<name> and ray_terms_<name>.
+#define FOR_EACH_LIKELIHOOD(X) \
+    X(pwls, Pwls) X(sp, ShiftedPoisson) X(mpg, MixedPoissonGaussian) X(exact, Exact)
+
+// The change in a ray's multiplier b: ADMM minimises D(u) - b u + mu / 2 (u - projection)^2
+// over u, and adds mu (projection - u) to b. A reading of NaN has no weight.
+//
+// With steps = 1 this takes one Newton step from the projection, which is where u ends up as
+// ADMM converges. Counting negative curvature as none keeps that step stable where D is concave.
+// More steps solve the problem: each is bounded, and bisects if it would leave the bracket.
+template <class Likelihood, class T>
+FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise, int steps) {
+    const T zero = constant<T>(0.0f);
+    const T reading = z == z ? z : zero;
+    T shift = zero, low = constant<T>(-1e4f), high = constant<T>(1e4f);
+    mu = greater(mu, 1e-20f);
+    for (int step = 0; step < steps; ++step) {
+        const Terms<T> d = Likelihood::terms(projection + shift, reading, blank, noise);
+        const T slope = d.slope - b + mu * shift;
+        if (steps == 1) {
+            shift = -slope * reciprocal(greater(d.curvature, 0.0f) + mu);
+            break;
+        }
+        low = slope < 0.0f ? shift : low;
+        high = slope > 0.0f ? shift : high;
+        const T newton = -slope * reciprocal(greater(d.curvature + mu, 0.1f * mu));
+        const float bound = 1.0f + (float)step;
+        T next = shift + lesser(greater(newton, -bound), bound);
+        next = lesser(next - low, high - next) < 0.0f ? 0.5f * (low + high) : next;
+        const T moved = magnitude(next - shift);
+        shift = next;
+        if (!any_lane(moved > 1e-5f)) break;
+    }
+    return z == z ? -mu * shift : zero;
+}
+
+// D and its derivatives, with zeros for a reading of NaN.
+template <class Likelihood, class T> FORMULA Terms<T> weighted_terms(T u, T z, T blank, Noise noise) {
+    const T zero = constant<T>(0.0f);
+    const Terms<T> d = Likelihood::terms(u, z == z ? z : zero, blank, noise);
+    return {z == z ? d.value : zero, z == z ? d.slope : zero, z == z ? d.curvature : zero};
+}

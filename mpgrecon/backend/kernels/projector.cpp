@@ -1,0 +1,242 @@
+// The matched projector pair on the CPU: blocking, layout conversion and threads.
+//
+// Threads own views going forward and tiles going back, so nothing is shared and every sum
+// runs in the same order for any number of threads.
+#include "shadows.h"
+
+namespace {
+
+constexpr int FORWARD_VIEWS = 24;  // per block: enough to hide reading the volume from memory
+constexpr int ADJOINT_VIEWS = 96;
+constexpr int PLANAR_ROWS = 3;  // up to here, vectors across the plane are faster
+// A tall detector is taken in bands. That keeps a tile in the cache, and the running sums short
+// enough for float32.
+constexpr int BAND_ROWS = 64;
+
+struct Band {
+    Layout g;  // of a detector made of these rows alone
+    int first_row;
+    Band(const Layout& whole, int first_row) : g(whole), first_row(first_row) {
+        g.rows = std::min(BAND_ROWS, whole.rows - first_row);
+        g.axis_row -= first_row;
+    }
+};
+
+// `count` running sums of `length` values, placed so that element 1 starts a cache line.
+struct RunningSums {
+    const int stride;
+    Buffer buffer;
+    const Strips strips;
+    RunningSums(int count, int length)
+        : stride(whole_vectors(length) + 2 * MARGIN + LANES), buffer((int64)(count + 1) * stride),
+          strips{buffer.data() + MARGIN - 1, stride} {}
+};
+
+// One band of several views, with spare columns for the unrolled loops to run into.
+struct Panels {
+    const int64 stride, size;
+    Buffer buffer;
+    Panels(const Layout& g, int views)
+        : stride(((g.columns + UNROLLED_COLUMNS) | 1) * LANES),
+          size(stride * whole_vectors(std::min(g.rows, BAND_ROWS)) / LANES), buffer(size * views) {}
+    Strips operator[](int view) const { return {buffer.data() + view * size, stride}; }
+};
+
+void write_view(const Band& band, const Strips panel, const float* obliquity, float* view) {
+    const int columns = band.g.columns;
+    for (int first = 0; first < columns; first += 64)
+        for (int row = 0; row < band.g.rows; ++row) {
+            const int64 at = (int64)(band.first_row + row) * columns;
+            const float* from = panel[row / LANES] + row % LANES;
+            for (int c = first; c < std::min(first + 64, columns); ++c)
+                view[at + c] = from[c * LANES] * obliquity[at + c];
+        }
+}
+
+void read_view(const Band& band, const float* view, const float* obliquity, const Strips panel) {
+    const int columns = band.g.columns;
+    for (int first = 0; first < columns; first += 64) {
+        const int count = std::min(64, columns - first);
+        float sums[64] = {};
+        for (int row = 0; row < whole_vectors(band.g.rows); ++row) {
+            const int64 at = (int64)(band.first_row + row) * columns + first;
+            if (band.g.planar) std::fill_n(sums, count, 0.0f);
+            if (row < band.g.rows)
+                for (int c = 0; c < count; ++c) sums[c] += view[at + c] * obliquity[at + c];
+            float* to = panel[row / LANES] + first * LANES + row % LANES;
+            for (int c = 0; c < count; ++c) to[c * LANES] = sums[c];
+        }
+    }
+}
+
+struct SliceRange {
+    int first, count;
+};
+
+// The slices of a tile that a band sees in any view within the sources' range of heights.
+SliceRange slices_seen(const Band& band, const ColumnTile& tile, float lowest, float highest) {
+    const Layout& g = band.g;
+    if (g.planar) return {band.first_row, g.rows};
+    const float radius = hypotf(tile.x[0], tile.y[0]) + 8 * hypotf(g.dx, g.dy);
+    const bool cone = g.detector != PARALLEL;
+    const float near = cone ? g.source_to_axis - radius : 1, far = cone ? g.source_to_axis + radius : 1;
+    const float bottom = -g.axis_row / g.row_scale, top = (g.rows - g.axis_row) / g.row_scale;
+    const float low = lowest + lesser(bottom * near, bottom * far) - 1;
+    const float high = highest + greater(top * near, top * far) + 2;
+    const int first = (int)lesser(greater(low, 0.0f), g.nz) / LANES * LANES;
+    return {first, std::max((int)lesser(greater(high, 0.0f), g.nz) - first, 0)};
+}
+
+// Some consecutive views, seen by one band.
+struct Block {
+    const Band band;
+    const View* views;
+    const int count;
+    float lowest = 1e30f, highest = -1e30f;
+
+    Block(const Band& band, const View* views, int count) : band(band), views(views), count(count) {
+        for (int v = 0; v < count; ++v) {
+            lowest = lesser(lowest, views[v].source_slice);
+            highest = greater(highest, views[v].source_slice);
+        }
+    }
+    View relative_to(const SliceRange slices, int v) const {
+        return {views[v].cosine, views[v].sine, views[v].source_slice - slices.first};
+    }
+};
+
+// Spreads the wait for a tile's voxels over the work on `parts` views.
+void prefetch(const ColumnTile& tile, const float* volume, SliceRange slices, int part, int parts) {
+    for (int n = part * TILE / parts; n < (part + 1) * TILE / parts; ++n)
+        if (tile.solved[n])
+            for (int z = 0; z < slices.count; z += 16)
+                __builtin_prefetch(volume + tile.offset[n] + slices.first + z, 0, 2);
+}
+
+void read_tile(const Layout& g, const ColumnTile& tile, const float* volume, SliceRange slices,
+               const Strips sums) {
+    const int64 size = (int64)g.nx * g.ny * g.nz;
+    for (int n = 0; n < TILE; ++n) {
+        floats total = splat(0);
+        int z = 0;
+        for (; z < slices.count && tile.solved[n]; z += LANES) {
+            floats values = load_within(volume, tile.offset[n] + slices.first + z, size);
+            values = lane_numbers() < (float)(slices.count - z) ? values : splat(0);
+            if (!g.planar) values = total + running_sum(values), total = last_lane(values);
+            store(sums[n] + 1 + z, values);
+        }
+        for (; z < slices.count + MARGIN; z += LANES) store(sums[n] + 1 + z, total);
+    }
+}
+
+void project_block(const Block& block, const std::vector<Corner>& corners, const float* volume,
+                   const Panels& panels) {
+    const Layout& g = block.band.g;
+    Shadows shadows(g.rows);
+    const RunningSums sums(TILE, g.nz);
+    for (size_t t = 0; t < corners.size(); ++t) {
+        const ColumnTile tile(g, corners[t]), next(g, corners[(t + 1) % corners.size()]);
+        const SliceRange slices = slices_seen(block.band, tile, block.lowest, block.highest);
+        if (slices.count == 0) continue;
+        read_tile(g, tile, volume, slices, sums.strips);
+        for (int v = 0; v < block.count; ++v) {
+            prefetch(next, volume, slices, v, block.count);
+            if (!shadows.cast<true>(g, block.relative_to(slices, v), tile, slices.count, g.rows)) continue;
+            with_unrolled<SAME_GRID, 1, 2, 4>(shadows.windows, [&](auto windows) {
+                with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
+                    project_tile<windows, columns>(shadows, sums.strips, panels[v]);
+                });
+            });
+        }
+    }
+}
+
+struct TileWorkspace {
+    Shadows shadows;
+    const RunningSums sums;
+    const Buffer buffer;
+    const Strips voxels;
+    explicit TileWorkspace(const Layout& g)
+        : shadows(g.nz), sums(BATCH, BAND_ROWS), buffer((int64)TILE * (whole_vectors(g.nz) + 16)),
+          voxels{buffer.data(), whole_vectors(g.nz) | 16} {}
+};
+
+void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& panels,
+                      TileWorkspace& work, float* volume) {
+    const Layout& g = block.band.g;
+    const SliceRange slices = slices_seen(block.band, tile, block.lowest, block.highest);
+    if (slices.count == 0) return;
+    Shadows& shadows = work.shadows;
+    for (int n = 0; n < TILE; ++n) std::fill_n(work.voxels[n], whole_vectors(slices.count), 0.0f);
+    for (int v = 0; v < block.count; ++v) {
+        prefetch(tile, volume, slices, v, block.count);
+        if (!shadows.cast<false>(g, block.relative_to(slices, v), tile, g.rows, slices.count)) continue;
+        for (int from = 0; from < TILE; from += BATCH) {
+            with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
+                blend_columns<columns>(shadows, panels[v], work.sums.strips, from);
+            });
+            with_unrolled<SAME_GRID, 1, 2, 4>(shadows.windows, [&](auto windows) {
+                spread_rows<windows>(shadows, work.sums.strips, work.voxels, from);
+            });
+        }
+    }
+    for (int n = 0; n < TILE; ++n) {
+        if (!tile.solved[n]) continue;
+        float* __restrict column = volume + tile.offset[n] + slices.first;
+        const float* __restrict sum = work.voxels[n];
+        for (int z = 0; z < slices.count; ++z) column[z] += sum[z];
+    }
+}
+
+}  // namespace
+
+// projections = A volume. obliquity is (row, column).
+EXPORT void forward(Layout g, const View* views, const float* obliquity, const float* volume,
+                    float* projections, int threads) {
+    if (g.planar && g.rows <= PLANAR_ROWS) return forward_planar(g, views, volume, projections, threads);
+    const auto corners = ColumnTile::corners(g);
+    // The running sums start at the lowest slice that a block sees, so a helix needs blocks
+    // that do not depend on the number of threads.
+    const bool helix = std::any_of(views, views + g.views, [&](const View& view) {
+        return view.source_slice != views[0].source_slice;
+    });
+    const int size = views_per_block(g.views, helix ? 4 : threads, FORWARD_VIEWS);
+#pragma omp parallel num_threads(threads)
+    {
+        const Panels panels(g, size);
+#pragma omp for schedule(dynamic) collapse(2)
+        for (int row = 0; row < g.rows; row += BAND_ROWS)
+            for (int first = 0; first < g.views; first += size) {
+                const Block block(Band(g, row), views + first, std::min(size, g.views - first));
+                std::fill_n(panels.buffer.data(), panels.size * block.count, 0.0f);
+                project_block(block, corners, volume, panels);
+                for (int v = 0; v < block.count; ++v)
+                    write_view(block.band, panels[v], obliquity,
+                               projections + (int64)(first + v) * g.rows * g.columns);
+            }
+    }
+}
+
+// volume += A' projections.
+EXPORT void adjoint(Layout g, const View* views, const float* obliquity, const float* projections,
+                    float* volume, int threads) {
+    if (g.planar && g.rows <= PLANAR_ROWS) return adjoint_planar(g, views, projections, volume, threads);
+    const auto corners = ColumnTile::corners(g);
+    const int size = views_per_block(g.views, 1, ADJOINT_VIEWS);
+    const Panels panels(g, size);
+#pragma omp parallel num_threads(threads)
+    {
+        TileWorkspace work(g);
+        for (int row = 0; row < g.rows; row += BAND_ROWS)
+            for (int first = 0; first < g.views; first += size) {
+                const Block block(Band(g, row), views + first, std::min(size, g.views - first));
+#pragma omp for
+                for (int v = 0; v < block.count; ++v)
+                    read_view(block.band, projections + (int64)(first + v) * g.rows * g.columns,
+                              obliquity, panels[v]);
+#pragma omp for schedule(dynamic, 4)
+                for (size_t t = 0; t < corners.size(); ++t)
+                    backproject_tile(block, ColumnTile(g, corners[t]), panels, work, volume);
+            }
+    }
+}

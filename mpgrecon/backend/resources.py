@@ -1,0 +1,71 @@
+"""The processors and memory that this job may use, which on a cluster is not the node's."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..errors import InputError
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def available_threads() -> int:
+    """The least of the CPU affinity, the cgroup quota, Slurm's and OpenMP's settings."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    for variable in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+        number = os.environ.get(variable, "").split(",")[0].strip()
+        if number.isdecimal() and int(number) > 0:
+            limits.append(int(number))
+    for folder in _cgroups("cpu"):
+        quota = _numbers(folder / "cpu.max") or (
+            _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+def available_memory() -> int:
+    """Bytes: the least of the machine's memory and the cgroup's limits."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for folder in _cgroups("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    return min(limits)
+
+
+def parse_bytes(text: str) -> int:
+    """A size such as 500M, 1.5G or 8GiB. Units are powers of 1024, as in Slurm."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(i?b)?\s*", text.lower())
+    if not match or float(match[1]) == 0:
+        raise InputError(f"{text!r} is not a memory size; give one such as 500M or 8G")
+    return int(float(match[1]) * 1024 ** (1 + "kmgt".index(match[2])))
+
+
+def format_bytes(count: float) -> str:
+    return f"{count / 2**30:.2f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's cgroup folders (v1 or v2) and their parents, whose limits also bind."""
+    try:
+        lines = CGROUP_MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controllers == "" or controller in controllers.split(","):
+            relative = Path(path.lstrip("/"))
+            for folder in (relative, *relative.parents):
+                yield CGROUP_ROOT / controllers / folder
+
+
+def _numbers(path: Path) -> list[int]:
+    """The positive numbers in a cgroup file; "max" and -1 mean no limit."""
+    try:
+        return [int(word) for word in path.read_text().split() if word.isdecimal()]
+    except OSError:
+        return []

@@ -1,0 +1,78 @@
+"""The kernels' parameters, and the check that every launch passes through.
+
+Neither ctypes nor CuPy checks what a kernel is given, and both ignore strides, so a wrong
+type or a transposed array would give wrong numbers and no error.
+"""
+
+from typing import Any
+
+import numpy as np
+
+# Mirrors `Layout` in kernels/footprint.h.
+_WHOLE = "nx ny nz views rows columns detector planar interpolate"
+_REAL = "x0 y0 dx dy radius source_to_axis column_scale row_scale axis_column axis_row"
+LAYOUT = np.dtype(
+    [(name, np.int32) for name in _WHOLE.split()] + [(name, np.float32) for name in _REAL.split()]
+)
+
+SCALARS = {"int": np.int32, "int64": np.int64, "float": np.float32}
+ARRAYS = {"float*": np.float32, "int*": np.int32}
+
+# As in FOR_EACH_LIKELIHOOD and FOR_EACH_POTENTIAL of the headers.
+LIKELIHOOD_KERNELS = ("pwls", "sp", "mpg", "exact")
+
+_RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
+# A "?" marks an array that may be None.
+_DECLARATIONS = {
+    "forward": "Layout g, float* views, float* obliquity, float* volume, float* projections",
+    "adjoint": "Layout g, float* views, float* obliquity, float* projections, float* volume",
+    "backproject_helix": (
+        "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
+    ),
+    **{
+        f"update_rays_{name}": f"{_RAYS}, int steps, float* counts, float* blank, float* mu, "
+        "float* multipliers, float* rays"
+        for name in LIKELIHOOD_KERNELS
+    },
+    **{
+        f"ray_terms_{name}": f"{_RAYS}, float* counts, float* blank, float* rays, float* terms"
+        for name in LIKELIHOOD_KERNELS
+    },
+    "multiply_adds": "int64 rounds, float* count_and_sum",
+}
+SIGNATURES = {
+    kernel: [tuple(parameter.split()) for parameter in declaration.split(", ")]
+    for kernel, declaration in _DECLARATIONS.items()
+}
+
+
+def checked(kernel: str, arguments: tuple[Any, ...], array_type: type) -> list[Any]:
+    """The arguments as the kernel declares them, scalars cast to their exact width."""
+    signature = SIGNATURES[kernel]
+    if len(arguments) != len(signature):
+        raise TypeError(f"{kernel} takes {len(signature)} arguments, not {len(arguments)}")
+    result = []
+    for (kind, name), value in zip(signature, arguments, strict=True):
+        if not _fits(kind, value, array_type):
+            found = f"{type(value).__name__} {getattr(value, 'dtype', '')}".strip()
+            wanted = f"a C-contiguous {kind}" if "*" in kind else kind
+            raise TypeError(f"{kernel}: {name} must be {wanted}, not {found}")
+        result.append(SCALARS[kind](value) if kind in SCALARS else value)
+    return result
+
+
+def _fits(kind: str, value: Any, array_type: type) -> bool:
+    if kind == "Layout":
+        return isinstance(value, np.ndarray) and value.dtype == LAYOUT and value.size == 1
+    if kind == "float":
+        return isinstance(value, int | float | np.integer | np.floating)
+    if kind in SCALARS:
+        return isinstance(value, int | np.integer) and abs(value) <= np.iinfo(SCALARS[kind]).max
+    if value is None:
+        return kind.endswith("?")
+    array: Any = value
+    return (
+        isinstance(value, array_type)
+        and array.dtype == ARRAYS[kind.rstrip("?")]
+        and array.flags.c_contiguous
+    )

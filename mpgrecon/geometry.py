@@ -1,0 +1,230 @@
+"""Where the source and the detector stand in each view. docs/files.md has the conventions."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError, require_choice, require_positive
+from .grid import MAX_SIDE, Grid
+
+MAX_VIEWS = 2_000_000
+# A full turn whose detector reaches this much farther on one side is a half-beam scan.
+OFFSET_RATIO = 1.1
+
+
+def check_scan_size(views: int, rows: int, columns: int) -> None:
+    if not (1 <= views <= MAX_VIEWS and 1 <= rows <= MAX_SIDE and 1 <= columns <= MAX_SIDE):
+        raise InputError(
+            f"the scan has {views} views of {rows} x {columns} pixels; it needs 1 to {MAX_VIEWS} "
+            f"views and 1 to {MAX_SIDE} rows and columns, so check the axes or select a part"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A parallel or cone beam on a circle or a helix. Angles are degrees; lengths are `unit`.
+
+    A cone beam with one row on a circle is a fan beam, and is solved in 2-D.
+    """
+
+    angles: np.ndarray
+    rows: int
+    columns: int
+    beam: str = "parallel"
+    column_pitch: float = 1.0
+    row_pitch: float = 1.0
+    center_column: float = None  # type: ignore[assignment]  # (columns - 1) / 2
+    center_row: float = None  # type: ignore[assignment]  # (rows - 1) / 2
+    detector: str = "flat"
+    source_to_axis: float = 0.0
+    source_to_detector: float = 0.0
+    source_z: np.ndarray = None  # type: ignore[assignment]  # zeros
+    unit: str = "mm"
+
+    def __post_init__(self) -> None:
+        angles = _per_view("angles", self.angles)
+        check_scan_size(angles.size, self.rows, self.columns)
+        heights = np.zeros(angles.size) if self.source_z is None else self.source_z
+        object.__setattr__(self, "angles", angles)
+        object.__setattr__(self, "source_z", _per_view("source_z", heights))
+        if self.source_z.size != angles.size:
+            raise InputError(
+                f"source_z has {self.source_z.size} positions for {angles.size} views; "
+                "give one per view"
+            )
+        for name, count in (("center_column", self.columns), ("center_row", self.rows)):
+            center = (count - 1) / 2 if getattr(self, name) is None else float(getattr(self, name))
+            if not math.isfinite(center):
+                raise InputError(f"{name} is {center}; give a finite pixel index")
+            object.__setattr__(self, name, center)
+        require_choice("beam", self.beam, ("parallel", "cone"))
+        require_choice("detector", self.detector, ("flat", "arc"))
+        require_choice("unit", self.unit, ("mm", "pixel"))
+        require_positive("column_pitch", self.column_pitch)
+        require_positive("row_pitch", self.row_pitch)
+        if not -0.5 <= self.center_column <= self.columns - 0.5:
+            raise InputError(
+                f"the centre of rotation, column {self.center_column:g}, is off the detector; "
+                f"give a centre from 0 to {self.columns - 1}"
+            )
+        if self.is_cone:
+            self._check_cone()
+
+    def _check_cone(self) -> None:
+        require_positive("source_to_axis", self.source_to_axis)
+        require_positive("source_to_detector", self.source_to_detector)
+        if self.source_to_detector < self.source_to_axis:
+            raise InputError(
+                f"source_to_detector ({self.source_to_detector:g}) is less than source_to_axis "
+                f"({self.source_to_axis:g}); measure both from the source, in the same unit"
+            )
+        widest = math.degrees(max(abs(self.fan_angles(np.array([-0.5, self.columns - 0.5])))))
+        if widest > 70:
+            raise InputError(
+                f"the detector reaches {widest:.0f} degrees from the central ray and the limit "
+                "is 70; check that column_pitch and source_to_detector are in the same unit"
+            )
+
+    @property
+    def views(self) -> int:
+        return self.angles.size
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.views, self.rows, self.columns
+
+    @property
+    def is_cone(self) -> bool:
+        return self.beam == "cone"
+
+    @cached_property
+    def is_helical(self) -> bool:
+        return bool(np.ptp(self.source_z) > 1e-3 * self.row_pitch / self.magnification)
+
+    @property
+    def is_fan(self) -> bool:
+        return self.is_cone and self.rows == 1 and not self.is_helical
+
+    @property
+    def has_independent_rows(self) -> bool:
+        """Whether each row sees a slab of its own."""
+        return self.is_fan or not (self.is_cone or self.is_helical)
+
+    @property
+    def kind(self) -> str:
+        if self.is_helical:
+            return f"helical {self.beam}"
+        return "fan" if self.is_fan else "axial cone" if self.is_cone else "parallel"
+
+    @property
+    def magnification(self) -> float:
+        return self.source_to_detector / self.source_to_axis if self.is_cone else 1.0
+
+    def column_offsets(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Positions along the detector (arc lengths on an arc) of some or all columns."""
+        columns = np.arange(self.columns) if columns is None else columns
+        return (columns - self.center_column) * self.column_pitch
+
+    def row_offsets(self, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = np.arange(self.rows) if rows is None else rows
+        return (rows - self.center_row) * self.row_pitch
+
+    def fan_angles(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Radians between the central ray and each column's; zeros for a parallel beam."""
+        offsets = self.column_offsets(columns)
+        if not self.is_cone:
+            return np.zeros_like(offsets)
+        ratio = offsets / self.source_to_detector
+        return ratio if self.detector == "arc" else np.arctan(ratio)
+
+    def axis_distances(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """The signed distance at which each column's rays pass the axis."""
+        if not self.is_cone:
+            return self.column_offsets(columns)
+        return self.source_to_axis * np.sin(self.fan_angles(columns))
+
+    def obliquity(self) -> np.ndarray:
+        """Each ray's length over that of its shadow in the plane, shape (rows, columns)."""
+        if not self.is_cone or self.is_fan:
+            return np.ones((self.rows, self.columns))
+        in_plane = np.full(self.columns, self.source_to_detector)
+        if self.detector == "flat":
+            in_plane = np.hypot(in_plane, self.column_offsets())
+        return np.hypot(1, self.row_offsets()[:, None] / in_plane)
+
+    @property
+    def side_radii(self) -> np.ndarray:
+        """How far from the axis the outermost rays pass, on the low and the high side."""
+        return np.abs(self.axis_distances(np.array([-0.5, self.columns - 0.5])))
+
+    @property
+    def field_radius(self) -> float:
+        return float(self.side_radii.max())
+
+    @cached_property
+    def is_full_turn(self) -> bool:
+        """Whether no gap between the angles is wider than 30 degrees and a few usual steps."""
+        turn = np.unique(np.round(self.angles % 360, 6) % 360)
+        gaps = np.diff(turn, append=turn[0] + 360)
+        return bool(gaps.max() <= min(max(30, 2.5 * np.median(gaps)), 120))
+
+    @property
+    def is_half_beam(self) -> bool:
+        """Whether an offset detector widens the field of view by taking a full turn."""
+        return self.is_full_turn and self.field_radius > OFFSET_RATIO * self.side_radii.min()
+
+    @property
+    def middle_z(self) -> float:
+        """The height on the axis of the middle of the scan."""
+        source = (self.source_z.min() + self.source_z.max()) / 2
+        return float(source + self.row_offsets().mean() / self.magnification)
+
+    def z_range(self, radius: float) -> tuple[float, float]:
+        """The heights that rays cross within `radius` of the axis."""
+        edges = self.row_offsets(np.array([-0.5, self.rows - 0.5]))
+        if self.is_cone:
+            depths = self.source_to_axis + np.array([-radius, radius])
+            edges = np.outer(edges, depths / self.source_to_detector)
+        return float(self.source_z.min() + edges.min()), float(self.source_z.max() + edges.max())
+
+    def default_grid(self, voxel_size: tuple[float, float, float] | None = None) -> Grid:
+        """The field of view, in voxels of the pixel over the magnification by default."""
+        pixel = self.column_pitch / self.magnification
+        row = self.row_pitch / self.magnification
+        dz, dy, dx = Grid((1, 1, 1), voxel_size or (row, pixel, pixel)).voxel_size
+        width = 2 * self.field_radius if self.is_half_beam else self.columns * pixel
+        # A helix measures a slice from every side only between its first and last source.
+        height = max(self.rows * row, np.ptp(self.source_z))
+        nz = 1 if self.is_fan else max(1, round(height / dz))
+        shape = (nz, math.ceil(width / dy - 1e-6), math.ceil(width / dx - 1e-6))
+        return Grid(shape, (dz, dy, dx)).placed(self.middle_z)
+
+    def __getitem__(self, views: slice | np.ndarray) -> "Geometry":
+        """The same scanner at some of its views."""
+        return replace(self, angles=self.angles[views], source_z=self.source_z[views])
+
+    def window(self, rows: range, columns: range) -> "Geometry":
+        """A part of the detector. A step above 1 merges that many pixels into each."""
+        return replace(
+            self,
+            rows=len(rows),
+            columns=len(columns),
+            row_pitch=self.row_pitch * rows.step,
+            column_pitch=self.column_pitch * columns.step,
+            center_row=(self.center_row + 0.5 - rows.start) / rows.step - 0.5,
+            center_column=(self.center_column + 0.5 - columns.start) / columns.step - 0.5,
+        )
+
+
+def _per_view(name: str, values: Any) -> np.ndarray:
+    array = np.array(values, dtype=np.float64)
+    if array.ndim != 1:
+        raise InputError(f"{name} has shape {array.shape}; give a list with one value per view")
+    if not np.isfinite(array).all():
+        view = int(np.argmin(np.isfinite(array)))
+        raise InputError(f"{name} has {array[view]} at view {view}; give every view a number")
+    array.flags.writeable = False
+    return array

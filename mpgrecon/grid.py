@@ -1,0 +1,95 @@
+"""A box of voxels in the scanner's coordinates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError, require_positive
+
+MAX_SIDE = 32768  # voxels; beyond it, float32 no longer places them well enough
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """Shape, voxel size and the centre of voxel [0, 0, 0], each in (z, y, x) order, in mm.
+
+    Without an origin, the grid is centred on the axis and on the middle of the scan it is
+    used with.
+    """
+
+    shape: tuple[int, int, int]
+    voxel_size: tuple[float, float, float]
+    origin: tuple[float, float, float] | None
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        voxel_size: Sequence[float],
+        origin: Sequence[float] | None = None,
+    ) -> None:
+        sides = _triple("shape", shape)
+        if any(side != int(side) or not 1 <= side <= MAX_SIDE for side in sides):
+            raise InputError(
+                f"grid shape is {','.join(f'{side:g}' for side in sides)}; "
+                f"give whole numbers from 1 to {MAX_SIDE}"
+            )
+        object.__setattr__(self, "shape", tuple(int(side) for side in sides))
+        object.__setattr__(self, "voxel_size", _triple("voxel size", voxel_size))
+        object.__setattr__(self, "origin", None if origin is None else _triple("origin", origin))
+        for size in self.voxel_size:
+            require_positive("voxel size", size)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def start(self) -> tuple[float, float, float]:
+        """The origin, or that of the grid centred on (0, 0, 0) when it has none."""
+        if self.origin is not None:
+            return self.origin
+        z, y, x = (-(n - 1) / 2 * d for n, d in zip(self.shape, self.voxel_size, strict=True))
+        return z, y, x
+
+    def placed(self, middle_z: float) -> "Grid":
+        """This grid with an origin: its own, or that which centres it on (middle_z, 0, 0)."""
+        if self.origin is not None:
+            return self
+        z, y, x = self.start
+        return Grid(self.shape, self.voxel_size, (z + middle_z, y, x))
+
+    def coordinates(self) -> list[np.ndarray]:
+        """The voxel centres along z, y and x."""
+        axes = zip(self.start, self.shape, self.voxel_size, strict=True)
+        return [start + step * np.arange(count) for start, count, step in axes]
+
+    def radii(self) -> np.ndarray:
+        """Each voxel column's distance from the axis, shape (ny, nx)."""
+        _, y, x = self.coordinates()
+        return np.hypot(y[:, None], x)
+
+    def slab(self, first: int, end: int) -> "Grid":
+        """Slices first to end - 1."""
+        z, y, x = self.start
+        origin = (z + first * self.voxel_size[0], y, x)
+        return Grid((end - first, *self.shape[1:]), self.voxel_size, origin)
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether the voxels coincide to a hundredth of their size."""
+        axes = zip(self.coordinates(), other.coordinates(), self.voxel_size, strict=True)
+        return self.shape == other.shape and all(
+            np.abs(ours - theirs).max() < 0.01 * size for ours, theirs, size in axes
+        )
+
+
+def _triple(name: str, values: Any) -> tuple[float, ...]:
+    try:
+        numbers = tuple(float(value) for value in values)
+    except (TypeError, ValueError):
+        numbers = ()
+    if len(numbers) != 3 or not all(map(math.isfinite, numbers)):
+        raise InputError(f"grid {name} is {values}; give three finite numbers in z, y, x order")
+    return numbers

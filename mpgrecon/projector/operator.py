@@ -1,0 +1,148 @@
+"""The matched projector pair."""
+
+import copy
+
+import numpy as np
+
+from ..backend import Array, Backend, CpuBackend
+from ..backend.signatures import LAYOUT
+from ..errors import InputError
+from ..geometry import Geometry
+from ..grid import Grid
+
+# Nearer the source than this share of its distance, footprints grow without bound.
+SOURCE_CLEARANCE = 0.05
+
+
+def to_columns(volume: Array, backend: Backend) -> Array:
+    """From (z, y, x) to the kernels' (y, x, z), on the device."""
+    volume = backend.to_device(volume)
+    columns = backend.empty((*volume.shape[1:], volume.shape[0]))
+    for y in range(0, len(columns), 4):  # a few rows at a time stay in the cache
+        columns[y : y + 4] = volume[:, y : y + 4].transpose(1, 2, 0)
+    return columns
+
+
+def from_columns(columns: Array, backend: Backend) -> Array:
+    """From the kernels' (y, x, z) to (z, y, x)."""
+    volume = backend.empty((columns.shape[2], *columns.shape[:2]))
+    for y in range(0, len(columns), 2):
+        volume[:, y : y + 2] = columns[y : y + 2].transpose(2, 0, 1)
+    return volume
+
+
+class Projector:
+    """[A x]_i = Σ_j a_ij x_j, the line integral along ray i averaged over its pixel.
+
+    `forward` and `adjoint` take and give (z, y, x) volumes and (view, row, column)
+    projections. `project` and `add_backprojection` are the same pair on the kernels'
+    (y, x, z) layout, for code that calls them often. `A[views]` is the operator of some views.
+
+    Voxels farther than `radius` from the axis are left out. With `interpolate`, the adjoint is
+    FBP's backprojection instead: it interpolates, and weights a cone by 1 / distance².
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        grid: Grid,
+        *,
+        backend: Backend | None = None,
+        radius: float = np.inf,
+        interpolate: bool = False,
+    ) -> None:
+        self.geometry = geometry
+        self.grid = grid = grid.placed(geometry.middle_z)
+        self.backend = backend or CpuBackend()
+        if geometry.is_fan and grid.shape[0] != 1:
+            raise InputError(
+                f"a fan beam is solved in 2-D but the grid has {grid.shape[0]} slices; give it 1"
+            )
+        radius = min(radius, float(grid.radii().max()) + max(grid.voxel_size[1:]))
+        if geometry.is_cone:
+            radius = min(radius, (1 - SOURCE_CLEARANCE) * geometry.source_to_axis)
+        self.radius = radius
+        self.column_shape = (*grid.shape[1:], grid.shape[0])
+        self.layout = _layout(geometry, grid, radius, interpolate)
+        obliquity = np.ones(geometry.shape[1:]) if interpolate else geometry.obliquity()
+        self._obliquity = self.backend.to_device(obliquity)
+        self._view_table = _view_table(geometry, grid)
+        self._views = self.backend.to_device(self._view_table)
+
+    def __getitem__(self, views: slice | np.ndarray) -> "Projector":
+        # Copied, not rebuilt: a few views of a helix must not turn into a circle or a fan.
+        part = copy.copy(self)
+        part.geometry = self.geometry[views]
+        part._view_table = self._view_table[views]
+        part._views = self.backend.to_device(part._view_table)
+        part.layout = self.layout.copy()
+        part.layout["views"] = part.geometry.views
+        return part
+
+    def forward(self, volume: Array) -> Array:
+        _require_shape("volume", volume, self.grid.shape)
+        return self.project(to_columns(volume, self.backend))
+
+    def adjoint(self, projections: Array) -> Array:
+        columns = self.backend.zeros(self.column_shape)
+        self.add_backprojection(self.backend.to_device(projections), columns)
+        return from_columns(columns, self.backend)
+
+    def project(self, columns: Array) -> Array:
+        _require_shape("volume", columns, self.column_shape)
+        projections = self.backend.empty(self.geometry.shape)
+        self.backend.run("forward", self.layout, self._views, self._obliquity, columns, projections)
+        return projections
+
+    def add_backprojection(self, projections: Array, columns: Array) -> None:
+        _require_shape("projections", projections, self.geometry.shape)
+        _require_shape("volume", columns, self.column_shape)
+        self.backend.run("adjoint", self.layout, self._views, self._obliquity, projections, columns)
+
+
+def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    if tuple(array.shape) != shape:
+        raise InputError(f"the {name} array has shape {array.shape}; this projector needs {shape}")
+
+
+def _slices_are_rows(geometry: Geometry, grid: Grid) -> bool:
+    if geometry.is_fan:
+        return True
+    if not geometry.has_independent_rows or grid.shape[0] != geometry.rows:
+        return False
+    rows = geometry.source_z[0] + geometry.row_offsets()
+    mismatch = np.abs(grid.coordinates()[0] - rows).max()
+    return bool(max(mismatch, abs(grid.voxel_size[0] - geometry.row_pitch)) < 1e-4 * geometry.row_pitch)
+
+
+def _layout(geometry: Geometry, grid: Grid, radius: float, interpolate: bool) -> np.ndarray:
+    scale = geometry.source_to_detector if geometry.is_cone else 1.0
+    dz, dy, dx = grid.voxel_size
+    layout = np.zeros(1, LAYOUT)
+    values = {
+        **dict(zip(("nz", "ny", "nx"), grid.shape, strict=True)),
+        **dict(zip(("views", "rows", "columns"), geometry.shape, strict=True)),
+        "detector": {"flat": 1, "arc": 2}[geometry.detector] if geometry.is_cone else 0,
+        "planar": _slices_are_rows(geometry, grid),
+        "interpolate": interpolate,
+        "x0": grid.start[2],
+        "y0": grid.start[1],
+        "dx": dx,
+        "dy": dy,
+        "radius": radius,
+        "source_to_axis": geometry.source_to_axis,
+        "column_scale": scale / geometry.column_pitch,
+        "row_scale": scale * dz / geometry.row_pitch,
+        "axis_column": geometry.center_column + 0.5,
+        "axis_row": geometry.center_row + 0.5,
+    }
+    for name, value in values.items():
+        layout[name] = value
+    return layout
+
+
+def _view_table(geometry: Geometry, grid: Grid) -> np.ndarray:
+    """One `View` of kernels/footprint.h per row."""
+    radians = np.radians(geometry.angles)
+    source_slice = (geometry.source_z - grid.start[0]) / grid.voxel_size[0] + 0.5
+    return np.stack([np.cos(radians), np.sin(radians), source_slice], axis=1)

@@ -1,0 +1,113 @@
+"""From an object to noisy readings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Backend, CpuBackend
+from ..errors import InputError, require_choice, require_positive
+from ..geometry import Geometry
+from ..grid import Grid
+from ..projector import Projector, Region, to_columns
+from ..scan import Scan
+from ..volume import MU_WATER, Volume
+from . import phantoms
+from .shapes import paint
+
+MAX_I0 = 1e12
+BLOCK_RAYS = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """Noise-free line integrals (views, rows, columns), from which any dose can be drawn."""
+
+    integrals: np.ndarray
+    geometry: Geometry
+    truth: Volume
+
+    def scan(self, I0: float, sigma: float, seed: int = 0) -> Scan:
+        """z = Poisson(I0 exp(-p)) + Normal(0, σ²)."""
+        check_dose(I0, sigma, seed)
+        random = np.random.default_rng(seed)
+        counts = np.empty(self.integrals.shape, np.float32)
+        for view, integrals in enumerate(self.integrals):
+            photons = random.poisson(I0 * np.exp(-integrals.astype(np.float64)))
+            counts[view] = photons + sigma * random.standard_normal(photons.shape, np.float32)
+        truth = self.truth
+        return Scan(counts, self.geometry, I0, sigma, truth.grid, truth, truth.mu_water)
+
+
+def check_dose(I0: float, sigma: float, seed: int) -> None:
+    require_positive("I0", I0)
+    require_positive("sigma", sigma, or_zero=True)
+    require_positive("seed", seed, or_zero=True)
+    if max(I0, sigma) > MAX_I0:
+        raise InputError(f"I0 is {I0:g} and sigma {sigma:g}; give at most {MAX_I0:g} photons")
+
+
+def simulate(
+    geometry: Geometry,
+    grid: Grid | None = None,
+    *,
+    phantom: str | Volume = "torso",
+    I0: float = 1e4,
+    sigma: float = 60.0,
+    seed: int = 0,
+) -> Scan:
+    """A noisy scan of a built-in phantom or of a volume, with the truth on `grid`."""
+    check_dose(I0, sigma, seed)
+    return expose(geometry, grid, phantom).scan(I0, sigma, seed)
+
+
+def expose(
+    geometry: Geometry,
+    grid: Grid | None = None,
+    phantom: str | Volume = "torso",
+    backend: Backend | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Exposure:
+    """Project the object from a grid twice as fine in x and y, as the paper does.
+
+    The object fills all that the rays cross, however small `grid` is. It is centred on the
+    middle of the scan.
+    """
+    backend = backend or CpuBackend()
+    grid = (grid or geometry.default_grid()).placed(geometry.middle_z)
+    region = Region.around(grid, geometry)
+    fine = _object_on(fine_grid(region.grid), phantom, geometry)
+    fine.data[:, fine.grid.radii() > region.radius] = 0
+    averaged = sum(fine.data[:, y::2, x::2] for y in (0, 1) for x in (0, 1)) / 4
+    truth = Volume(region.crop(averaged), grid, f"1/{geometry.unit}", fine.mu_water)
+
+    projector = Projector(geometry, fine.grid, backend=backend, radius=region.radius)
+    columns = to_columns(fine.data, backend)
+    del fine, averaged
+    integrals = np.empty(geometry.shape, np.float32)
+    block = max(1, BLOCK_RAYS // (geometry.rows * geometry.columns))
+    for first in range(0, geometry.views, block):
+        views = slice(first, first + block)
+        integrals[views] = backend.to_host(projector[views].project(columns))
+        progress(min(views.stop, geometry.views), geometry.views)
+    return Exposure(integrals, geometry, truth)
+
+
+def fine_grid(grid: Grid) -> Grid:
+    (nz, ny, nx), (dz, dy, dx), (z, y, x) = grid.shape, grid.voxel_size, grid.start
+    return Grid((nz, 2 * ny, 2 * nx), (dz, dy / 2, dx / 2), (z, y - dy / 4, x - dx / 4))
+
+
+def _object_on(fine: Grid, phantom: str | Volume, geometry: Geometry) -> Volume:
+    if isinstance(phantom, Volume):
+        centred = Grid(phantom.grid.shape, phantom.grid.voxel_size).placed(geometry.middle_z)
+        data = np.nan_to_num(np.asarray(phantom.data[:], np.float32)).clip(0)
+        return Volume(data, centred, mu_water=phantom.mu_water).resampled(fine)
+    require_choice("phantom", phantom, phantoms.PHANTOMS)
+    # In a smaller scanner the phantom shrinks and grows denser, and casts the same shadows.
+    shrink = min(1.0, geometry.field_radius / phantoms.RADIUS)
+    origin = np.subtract(fine.start, (geometry.middle_z, 0, 0)) / shrink
+    own = Grid(fine.shape, [size / shrink for size in fine.voxel_size], list(origin))
+    data = paint(phantoms.PHANTOMS[phantom](), own)
+    data *= MU_WATER / shrink
+    return Volume(data, fine, mu_water=MU_WATER / shrink)

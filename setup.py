@@ -1,0 +1,61 @@
+"""Builds the CPU kernels once per instruction set; `setup.cfg` holds the metadata.
+
+The package picks one of the libraries at run time, so a build from a login node runs on any
+compute node of the same architecture.
+"""
+
+import copy
+import os
+import platform
+from glob import glob
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+KERNELS = "mpgrecon/backend/kernels"
+COMMON_FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-g0",
+    "-fopenmp",
+    "-fno-math-errno",
+    "-fno-wrapv",
+    "-ffp-contract=fast",
+    "-fvisibility=hidden",
+    # GCC 12 warns about its own AVX-512 headers.
+    "-Wno-uninitialized",
+    "-Wno-maybe-uninitialized",
+]
+INSTRUCTION_FLAGS: dict[str, list[str]] = {"portable": []}
+if platform.machine() == "x86_64":
+    INSTRUCTION_FLAGS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_FLAGS["avx512"] = ["-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
+
+
+class BuildKernels(build_ext):
+    """Keeps each library's object files apart, since they share their sources."""
+
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or len(INSTRUCTION_FLAGS)
+
+    def build_extension(self, ext: Extension) -> None:
+        builder = copy.copy(self)
+        builder.build_temp = os.path.join(self.build_temp, ext.name)
+        build_ext.build_extension(builder, ext)
+
+
+setup(
+    cmdclass={"build_ext": BuildKernels},
+    ext_modules=[
+        Extension(
+            f"mpgrecon.backend._kernels_{name}",
+            sources=sorted(glob(f"{KERNELS}/*.cpp")),
+            depends=sorted(glob(f"{KERNELS}/*.h")),
+            extra_compile_args=COMMON_FLAGS + flags,
+            extra_link_args=["-fopenmp"],
+            language="c++",
+        )
+        for name, flags in INSTRUCTION_FLAGS.items()
+    ],
+)
