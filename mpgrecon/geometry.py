@@ -176,6 +176,25 @@ class Geometry:
         """Whether an offset detector widens the field of view by taking a full turn."""
         return self.is_full_turn and self.field_radius > OFFSET_RATIO * self.side_radii.min()
 
+    @cached_property
+    def path(self) -> tuple[np.ndarray, np.ndarray]:
+        """The views in order of rising angle, and those angles unwound along the orbit."""
+        if self.is_helical:
+            order = np.lexsort((self.angles, self.source_z))
+            unwound = np.unwrap(self.angles[order], period=360)
+        else:
+            turn = np.sort(self.angles % 360)
+            start = turn[(np.diff(turn, append=turn[0] + 360).argmax() + 1) % self.views]
+            order, unwound = np.arange(self.views), (self.angles % 360 - start) % 360 + start
+        rising = np.argsort(unwound, kind="stable")
+        return order[rising], unwound[rising]
+
+    @property
+    def views_per_voxel(self) -> float:
+        """How many views see a point on the axis."""
+        height = self.rows * self.row_pitch / self.magnification
+        return self.views * height / max(float(np.ptp(self.source_z)), height)
+
     @property
     def middle_z(self) -> float:
         """The height on the axis of the middle of the scan."""

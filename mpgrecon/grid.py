@@ -71,6 +71,12 @@ class Grid:
         _, y, x = self.coordinates()
         return np.hypot(y[:, None], x)
 
+    def slices_within(self, low: float, high: float) -> slice:
+        """The slices whose centres lie between two heights, or else the nearest one."""
+        first, end = np.searchsorted(self.coordinates()[0], [low, high]).tolist()
+        first = min(first, self.shape[0] - 1)
+        return slice(first, max(end, first + 1))
+
     def slab(self, first: int, end: int) -> "Grid":
         """Slices first to end - 1."""
         z, y, x = self.start

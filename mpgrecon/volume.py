@@ -39,15 +39,20 @@ class Volume:
 
         Beyond this volume lies air or, with `extend`, a copy of its outermost voxels.
         """
+        from scipy.sparse import csr_array  # unlike BLAS, it sums alike on any number of threads
+
         data = np.asarray(self.data[:], np.float32)
-        for axis, (old, new) in enumerate(
-            zip(self.grid.coordinates(), grid.coordinates(), strict=True)
-        ):
-            low, high = old - self.grid.voxel_size[axis] / 2, old + self.grid.voxel_size[axis] / 2
+        # The axes that shrink go first, so that no step is larger than it must be.
+        for axis in np.argsort(np.divide(grid.shape, self.grid.shape), kind="stable"):
+            old, new = self.grid.coordinates()[axis], grid.coordinates()[axis][:, None]
+            size = self.grid.voxel_size[axis]
+            low, high = old - size / 2, old + size / 2
             if extend:
                 low[0], high[-1] = -np.inf, np.inf
-            half = max(grid.voxel_size[axis], self.grid.voxel_size[axis]) / 2
-            overlap = np.minimum(high, new[:, None] + half) - np.maximum(low, new[:, None] - half)
-            weights = (overlap.clip(0) / (2 * half)).astype(np.float32)
-            data = np.moveaxis(np.tensordot(weights, data, (1, axis)), 0, axis)
+            width = max(grid.voxel_size[axis], size)
+            overlap = np.minimum(high, new + width / 2) - np.maximum(low, new - width / 2)
+            weights = csr_array((overlap.clip(0) / width).astype(np.float32))
+            lines = np.moveaxis(data, axis, 0)
+            lines = (weights @ lines.reshape(len(old), -1)).reshape(len(new), *lines.shape[1:])
+            data = np.moveaxis(lines, 0, axis)
         return Volume(np.ascontiguousarray(data), grid, self.units, self.mu_water)

@@ -26,22 +26,19 @@ def filtered_backprojection(
     *,
     window: str = "ramp",
     radius: float | None = None,
-    views: np.ndarray | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Array:
     """x = Σ_θ Δθ / L² · ramp(w D cos γ cos κ · p), in the kernels' (y, x, z) layout.
 
     `integrals(views)` gives p at some views, so that a whole sinogram is never copied. w is the
     redundancy weight, γ and κ the fan and cone angles, and L the distance from the source.
-    Voxels beyond `radius` (default: the field of view) or above every ray are zero. On a
-    circle, `views` limits the sum to a share of the views.
+    Voxels beyond `radius` (default: the field of view) or above every ray are zero.
     """
     radius = radius or geometry.field_radius
     if geometry.is_helical:
         volume = helical_fbp(integrals, geometry, grid, backend, window, radius, progress)
     else:
-        views = np.arange(geometry.views) if views is None else views
-        volume = _circular_fbp(integrals, geometry, grid, backend, window, radius, views, progress)
+        volume = _circular_fbp(integrals, geometry, grid, backend, window, radius, progress)
     if not geometry.is_fan:
         low, high = geometry.z_range(radius)
         z, half = grid.coordinates()[0], grid.voxel_size[0] / 2
@@ -57,7 +54,6 @@ def _circular_fbp(
     backend: Backend,
     window: str,
     radius: float,
-    views: np.ndarray,
     progress: Callable[[int, int], None],
 ) -> Array:
     sides, (below, above) = _column_margins(geometry, grid, radius), _row_margins(geometry, grid, radius)
@@ -77,6 +73,7 @@ def _circular_fbp(
     redundancy = Redundancy(geometry)
 
     volume = backend.zeros(projector.column_shape)
+    views = np.arange(geometry.views)
     block = max(1, BLOCK_RAYS // (geometry.rows * geometry.columns))
     batch = max(1, max(FILTER_RAYS, backend.piece) // (geometry.rows * geometry.columns))
     for first in range(0, len(views), block):

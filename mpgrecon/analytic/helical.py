@@ -17,21 +17,12 @@ NOT_MEASURED = 1e9  # above the limit in kernels/helix.h
 SPARE_FLOATS = 64  # the CPU kernel's windows read this far past the last row
 
 
-def unwound_angles(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """The views in order of rising angle along the helix, and those angles in radians."""
-    angles = np.radians(geometry.angles)
-    order = np.lexsort((angles, geometry.source_z))
-    unwound = np.unwrap(angles[order])
-    rising = np.argsort(unwound, kind="stable")
-    return order[rising], unwound[rising]
-
-
 class _Rebinning:
     """Resamples each row to parallel rays: the ray (θ, γ) has direction θ + γ at D sin γ."""
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self.order, self.angles = unwound_angles(geometry)
+        self.order, self.angles = geometry.path[0], np.radians(geometry.path[1])
         self.spacing = geometry.column_pitch / geometry.magnification
         self.reach = int(geometry.field_radius / self.spacing)
         offsets = np.arange(-self.reach, self.reach + 1) * self.spacing

@@ -16,16 +16,18 @@ LAYOUT = np.dtype(
 )
 
 SCALARS = {"int": np.int32, "int64": np.int64, "float": np.float32}
-ARRAYS = {"float*": np.float32, "int*": np.int32}
 
 # As in FOR_EACH_LIKELIHOOD and FOR_EACH_POTENTIAL of the headers.
 LIKELIHOOD_KERNELS = ("pwls", "sp", "mpg", "exact")
+POTENTIAL_KERNELS = ("l1", "huber", "qggmrf")
 
 _RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
+_VOXELS = "int ny, int nx, int nz"
 # A "?" marks an array that may be None.
 _DECLARATIONS = {
     "forward": "Layout g, float* views, float* obliquity, float* volume, float* projections",
     "adjoint": "Layout g, float* views, float* obliquity, float* projections, float* volume",
+    "adjoint_panels": "Layout g, float* views, float* panels, float* volume",
     "backproject_helix": (
         "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
     ),
@@ -38,12 +40,36 @@ _DECLARATIONS = {
         f"ray_terms_{name}": f"{_RAYS}, float* counts, float* blank, float* rays, float* terms"
         for name in LIKELIHOOD_KERNELS
     },
+    **{
+        f"update_differences_{name}": f"{_VOXELS}, int count, float lambda, float mu, float delta, "
+        "int steps, float* directions, float* slice_of, float*? certainty, float* x, "
+        "float* multipliers, float*? misfit"
+        for name in POTENTIAL_KERNELS
+    },
+    **{
+        f"potential_terms_{name}": "int rows, int64 line, float delta, float* t, float* values, "
+        "float* slopes"
+        for name in POTENTIAL_KERNELS
+    },
+    "lagrangian_gradient": (
+        f"{_VOXELS}, int count, float subsets, float bound_share, float* directions, float* scale, "
+        "float* x, float* multipliers, float* bound_multipliers, float* ray_pull, "
+        "float* voxel_pull, float* gradient, float*? misfit"
+    ),
+    "coarsen_lines": f"{_VOXELS}, int coarse_lines, float* fine, float* coarse",
+    "blur_lines": f"{_VOXELS}, float* sharp, float* blurred",
+    "descend": (
+        f"{_VOXELS}, float sharp, float smooth, float* scale, float* blurred, float* gradient, "
+        "float* x"
+    ),
     "multiply_adds": "int64 rounds, float* count_and_sum",
 }
 SIGNATURES = {
     kernel: [tuple(parameter.split()) for parameter in declaration.split(", ")]
     for kernel, declaration in _DECLARATIONS.items()
 }
+
+CPU_ONLY = ("adjoint", "multiply_adds")  # CUDA's "adjoint" is a transpose and "adjoint_panels"
 
 
 def checked(kernel: str, arguments: tuple[Any, ...], array_type: type) -> list[Any]:
@@ -73,6 +99,6 @@ def _fits(kind: str, value: Any, array_type: type) -> bool:
     array: Any = value
     return (
         isinstance(value, array_type)
-        and array.dtype == ARRAYS[kind.rstrip("?")]
+        and array.dtype == np.float32
         and array.flags.c_contiguous
     )

@@ -79,6 +79,14 @@ class Projector:
         part.layout["views"] = part.geometry.views
         return part
 
+    @property
+    def path_density(self) -> float:
+        """Σ_i a_ij for a voxel on the axis: the length of all the rays within it."""
+        geometry, (dz, dy, dx) = self.geometry, self.grid.voxel_size
+        rows = 1 if geometry.is_fan else dz * geometry.magnification / geometry.row_pitch
+        columns_per_length = geometry.magnification / geometry.column_pitch
+        return geometry.views_per_voxel * rows * columns_per_length * dx * dy
+
     def forward(self, volume: Array) -> Array:
         _require_shape("volume", volume, self.grid.shape)
         return self.project(to_columns(volume, self.backend))

@@ -31,6 +31,11 @@ struct View {
     float source_slice;  // height of the source in edge coordinates of the slices
 };
 
+FORMULA bool is_solved(const Layout& g, int ix, int iy) {
+    const float x = g.x0 + ix * g.dx, y = g.y0 + iy * g.dy;
+    return ix < g.nx && iy < g.ny && x * x + y * y <= g.radius * g.radius;
+}
+
 template <class T> struct Footprint {
     T left, right;  // edge coordinates, clipped to the detector
     T amplitude;

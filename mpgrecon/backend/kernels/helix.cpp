@@ -67,10 +67,10 @@ EXPORT void backproject_helix(Layout g, int half_turns, const View* views, const
                     for (int z = 0; z < g.nz && !passes.empty(); z += LANES) {
                         Mean seen, any;
                         for (const Pass& pass : passes) add(g, pass, c.beyond, z, false, seen);
-                        if (any_lane(seen.weight < 1e-6f)) {
+                        if (any_lane(seen.weight < UNSEEN)) {
                             for (const Pass& pass : passes) add(g, pass, c.beyond, z, true, any);
-                            seen.sum = seen.weight < 1e-6f ? any.sum : seen.sum;
-                            seen.weight = seen.weight < 1e-6f ? any.weight : seen.weight;
+                            seen.sum = seen.weight < UNSEEN ? any.sum : seen.sum;
+                            seen.weight = seen.weight < UNSEEN ? any.weight : seen.weight;
                         }
                         const floats mean = seen.sum * reciprocal(greater(seen.weight, 1e-30f));
                         store_within(column, z, g.nz, load_within(column, z, g.nz) + mean);

@@ -6,6 +6,7 @@
 #pragma once
 
 constexpr float FLAT_SHARE = 0.7f;   // of the rows has full weight
+constexpr float UNSEEN = 1e-4f;       // a total weight below this counts as none
 constexpr float NOT_MEASURED = 1e6f;  // source slices beyond this mark rays outside the scan
 
 struct Crossing {

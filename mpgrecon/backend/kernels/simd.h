@@ -35,19 +35,23 @@ FORMULA ints load(const int* from) { return *(const loose_ints*)from; }
 FORMULA void store(float* to, floats value) { *(loose_floats*)to = value; }
 FORMULA void store(int* to, ints value) { *(loose_ints*)to = value; }
 
+// Out of line, to keep the loops that seldom need them small.
+__attribute__((noinline, cold)) inline floats load_part(const float* array, int64 at, int64 size) {
+    floats lanes;
+    for (int i = 0; i < LANES; ++i) lanes[i] = at + i >= 0 && at + i < size ? array[at + i] : 0.0f;
+    return lanes;
+}
+__attribute__((noinline, cold)) inline void store_part(float* to, int64 count, floats value) {
+    memcpy(to, &value, count * sizeof(float));
+}
+
 // array[at ...], with zeros for the lanes outside [0, size).
 FORMULA floats load_within(const float* array, int64 at, int64 size) {
-    if (__builtin_expect(at >= 0 && at + LANES <= size, 1)) return load(array + at);
-    float lanes[LANES];
-    for (int i = 0; i < LANES; ++i) lanes[i] = at + i >= 0 && at + i < size ? array[at + i] : 0.0f;
-    return load(lanes);
+    return at >= 0 && at + LANES <= size ? load(array + at) : load_part(array, at, size);
 }
 
 FORMULA void store_within(float* array, int64 at, int64 size, floats value) {
-    if (__builtin_expect(at + LANES <= size, 1)) return store(array + at, value);
-    float lanes[LANES];
-    store(lanes, value);
-    memcpy(array + at, lanes, (size - at) * sizeof(float));
+    at + LANES <= size ? store(array + at, value) : store_part(array + at, size - at, value);
 }
 
 FORMULA floats lane_numbers() {

@@ -13,11 +13,6 @@ struct Corner {
     int x, y;
 };
 
-FORMULA bool is_solved(const Layout& g, int ix, int iy) {
-    const float x = g.x0 + ix * g.dx, y = g.y0 + iy * g.dy;
-    return ix < g.nx && iy < g.ny && x * x + y * y <= g.radius * g.radius;
-}
-
 // Voxels are listed in 4 x 4 patches, so that one vector's shadows lie close together.
 template <int Side> struct Tile {
     static constexpr int SIZE = Side * Side;

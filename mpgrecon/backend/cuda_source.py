@@ -1,0 +1,54 @@
+"""The CUDA kernels' text, compiler options and launch shapes. Needs no CuPy."""
+
+import re
+from importlib.resources import files
+from typing import Any
+
+# CuPy appends -ftz=true and the device's architecture.
+OPTIONS = ("-std=c++17",)
+PROJECTOR_KERNELS = ("forward", "adjoint_panels", "backproject_helix")
+PROJECTOR_THREADS = 128  # THREADS in projector.cu
+ELEMENTWISE_THREADS = 256
+MAX_BLOCKS = 65535  # CUDA's limit for y and z
+
+Shape = tuple[int, ...]
+
+
+def unit_of(kernel: str) -> str:
+    return "projector.cu" if kernel in PROJECTOR_KERNELS else "elementwise.cu"
+
+
+def source(unit: str) -> str:
+    """A file with its headers joined in, because CuPy's cache does not see included files."""
+    text = (files(__package__) / "kernels" / unit).read_text().replace("#pragma once\n", "")
+    return re.sub(r'^#include "(.+)"$', lambda match: source(match[1]), text, flags=re.MULTILINE)
+
+
+def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
+    """The grid and the block for a kernel, given its arguments by name."""
+    if kernel not in PROJECTOR_KERNELS:
+        lines, length = _elementwise_extent(kernel, arguments)
+        blocks = min(_groups(length, ELEMENTWISE_THREADS), MAX_BLOCKS)
+        return (blocks, min(lines, MAX_BLOCKS), 1), (ELEMENTWISE_THREADS, 1, 1)
+    g = {name: int(arguments["g"][name][0]) for name in ("nx", "ny", "nz", "views", "rows", "columns")}
+    if kernel == "forward":
+        along, across, depth = g["rows"], g["columns"], min(g["views"], MAX_BLOCKS)
+    else:
+        along, across, depth = g["nz"], g["nx"] * g["ny"], 1
+    crew = min(1 << (along - 1).bit_length(), 64)
+    crews = PROJECTOR_THREADS // crew
+    return (_groups(across, crews), _groups(along, crew), depth), (crew, crews, 1)
+
+
+def _elementwise_extent(kernel: str, arguments: dict[str, Any]) -> tuple[int, int]:
+    """The `lines` and `length` of the kernel's FOR_EACH."""
+    if "pixels" in arguments:
+        return int(arguments["views"]), int(arguments["pixels"])
+    if "line" in arguments:
+        return int(arguments["rows"]), int(arguments["line"])
+    lines = arguments["coarse_lines" if kernel == "coarsen_lines" else "ny"]
+    return int(lines), int(arguments["nx"]) * int(arguments["nz"])
+
+
+def _groups(count: int, size: int) -> int:
+    return -(-count // size)

@@ -1,0 +1,91 @@
+"""The processes that share one reconstruction."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import ResourceError
+
+# Elements in one message. Before MPI 4 a count must fit 31 bits; smaller pieces also bound the
+# library's own buffers.
+PIECE = 1 << 24
+
+
+class Team:
+    """One process working alone. `MpiTeam` does the same across ranks."""
+
+    rank = 0
+    size = 1
+    node_rank = 0  # among the ranks on this machine
+    node_size = 1
+
+    def add_up(self, array: np.ndarray) -> np.ndarray:
+        """Replace a contiguous array by its sum over the ranks, the same on each."""
+        return array
+
+    def exchange(self, item: Any) -> list[Any]:
+        """Every rank's small object, in order of rank."""
+        return [item]
+
+    def collect(self, array: np.ndarray) -> Iterator[np.ndarray]:
+        """On rank 0, each rank's array in turn. The others send theirs and yield nothing."""
+        yield array
+
+    def abort(self, status: int) -> None:
+        """End every rank, because one cannot go on."""
+
+    def total(self, value: float) -> float:
+        return sum(self.exchange(value))
+
+    def part(self, count: int) -> slice:
+        """This rank's run of `count` things."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+
+class MpiTeam(Team):
+    def __init__(self) -> None:
+        try:
+            from mpi4py import MPI  # importing it starts MPI, so only --mpi may
+        except ImportError:
+            raise ResourceError("--mpi needs mpi4py; install mpgrecon[mpi]") from None
+        except RuntimeError:
+            raise ResourceError(
+                "mpi4py found no MPI library; load your cluster's MPI module, or set MPI4PY_LIBMPI"
+            ) from None
+        self._mpi, self._world = MPI, MPI.COMM_WORLD
+        self.rank, self.size = self._world.rank, self._world.size
+        node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
+        self.node_rank, self.node_size = node.rank, node.size
+
+    def add_up(self, array: np.ndarray) -> np.ndarray:
+        for piece in _pieces(array):
+            self._world.Allreduce(self._mpi.IN_PLACE, piece)
+        return array
+
+    def exchange(self, item: Any) -> list[Any]:
+        return self._world.allgather(item)
+
+    def collect(self, array: np.ndarray) -> Iterator[np.ndarray]:
+        shapes = self.exchange(array.shape)
+        if self.rank > 0:
+            for piece in _pieces(array):
+                self._world.Send(piece, 0)
+            return
+        yield array
+        for rank in range(1, self.size):
+            theirs = np.empty(shapes[rank], array.dtype)
+            for piece in _pieces(theirs):
+                self._world.Recv(piece, rank)
+            yield theirs
+
+    def abort(self, status: int) -> None:
+        if self.size > 1:
+            self._world.Abort(status)
+
+
+def _pieces(array: np.ndarray) -> Iterator[np.ndarray]:
+    if not array.flags.c_contiguous:
+        raise TypeError("MPI needs a C-contiguous array")
+    flat = array.reshape(-1)
+    return (flat[start : start + PIECE] for start in range(0, flat.size, PIECE))

@@ -1,0 +1,87 @@
+"""Errors against a truth, in the paper's modified HU (air 0, water 1000)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, require_positive
+from ..grid import Grid
+from ..volume import Volume
+
+CENTRAL_SHARE = 0.64  # the paper scores the central 64 of 100 slices
+
+
+@dataclass(frozen=True)
+class Roi:
+    """A cylinder: by default the circle inscribed in the grid, in its central 64% of slices.
+
+    `center` is (y, x) and `radius` is in the grid's unit; `slices` indexes z.
+    """
+
+    radius: float | None = None
+    center: tuple[float, float] | None = None
+    slices: slice | None = None
+
+    def __post_init__(self) -> None:
+        if self.radius != math.inf:
+            require_positive("the ROI's radius", self.radius)
+
+    def on(self, grid: Grid) -> tuple[range, np.ndarray]:
+        """The slices, and the mask (y, x) within each."""
+        (nz, ny, nx), (_, dy, dx), (_, y, x) = grid.shape, grid.voxel_size, grid.coordinates()
+        count = max(1, round(CENTRAL_SHARE * nz))
+        slices = range(nz)[self.slices or slice((nz - count) // 2, (nz - count) // 2 + count)]
+        center = self.center or (y.mean(), x.mean())
+        radius = self.radius or min(ny * dy, nx * dx) / 2
+        mask = np.hypot(y[:, None] - center[0], x - center[1]) <= radius
+        if not slices or not mask.any():
+            raise InputError(
+                f"the ROI holds no voxel of the grid of {nz} slices from y, x = {y[0]:.4g}, "
+                f"{x[0]:.4g} to {y[-1]:.4g}, {x[-1]:.4g}; move or enlarge it"
+            )
+        return slices, mask
+
+
+def truth_on(truth: Volume, volume: Volume) -> Volume:
+    """The truth on a volume's grid."""
+    if truth.units != volume.units:
+        raise InputError(
+            f"the volume is in {volume.units} and the truth in {truth.units}; "
+            "give the scan its pixel size, or use a truth in the same units"
+        )
+    if truth.grid.matches(volume.grid):
+        return truth
+    for theirs, ours, size in zip(truth.grid.coordinates(), volume.grid.coordinates(), truth.grid.voxel_size, strict=True):
+        if ours[-1] < theirs[0] - size or ours[0] > theirs[-1] + size:
+            raise InputError(
+                f"the truth, with origin {truth.grid.start}, does not overlap the volume, with "
+                f"origin {volume.grid.start}; give a truth in the scan's coordinates"
+            )
+    return truth.resampled(volume.grid)
+
+
+def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str, float]:
+    """rmse_hu, snr_db = 10 log10(Σ(x - mean x)² / Σ(x̂ - x)²), and bias_hu = mean(x̂ - x).
+
+    Slices of the ROI that lie beyond the truth are left out.
+    """
+    slices, mask = (roi or Roi()).on(volume.grid)
+    heights, known = volume.grid.coordinates()[0], truth.grid.coordinates()[0]
+    reach = max(truth.grid.voxel_size[0] - volume.grid.voxel_size[0], 0) / 2 + 0.01 * volume.grid.voxel_size[0]
+    scored = [z for z in slices if known[0] - reach <= heights[z] <= known[-1] + reach] or slices
+    truth = truth_on(truth, volume)
+    sums = np.zeros(4)
+    for z in scored:
+        expected = truth.data[z][mask].astype(np.float64)
+        error = volume.data[z][mask] - expected
+        sums += expected.sum(), (expected**2).sum(), error.sum(), (error**2).sum()
+    mean, mean_square, bias, mean_square_error = sums / (len(scored) * mask.sum())
+    to_hu = 1000 / truth.mu_water
+    with np.errstate(divide="ignore", invalid="ignore"):
+        snr = 10 * np.log10(max(mean_square - mean**2, 0) / mean_square_error)
+    return {
+        "rmse_hu": float(math.sqrt(mean_square_error) * to_hu),
+        "snr_db": float(snr),
+        "bias_hu": float(bias * to_hu),
+    }

@@ -1,0 +1,184 @@
+"""ADMM for  min Σ D(u) + R(v)  subject to  u = A x,  v = C x,  w = x ≥ 0.
+
+The steps for u, v and w are each fused with their dual step, so only the multipliers b1, b2 and
+b3 are stored. After them, the gradient of the augmented Lagrangian in x is
+
+    Aᵀ(b1 + Δb1) + Cᵀ(b2 + Δb2) + (b3 + Δb3),
+
+and the x-step moves against it. With n subsets, each round updates one subset's rays and counts
+their Δb1 n times. Aᵀ b1 always covers every ray, so the fixed point is the exact minimiser.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import MpgreconError
+from ..likelihoods import Likelihood
+from ..priors import Prior
+from .rays import Block, Rays
+
+# Over one iteration, x's jitter hides its drift. Over this many, the distance moved is about
+# the distance left to the minimiser.
+WINDOW = 8
+SAMPLED_VOXELS = 1 << 18  # that distance is measured on a lattice of about this many
+# The x-step is cut when the dual residual climbs this far above its least value so far.
+SETBACK, CUT = 2.0, 0.6
+
+
+class Record(NamedTuple):
+    """One iteration. Both residuals are relative; see `Admm.iterate`."""
+
+    iteration: int
+    passes: float
+    primal_residual: float
+    dual_residual: float
+
+
+@dataclass
+class State:
+    """All that changes from one iteration to the next. Volumes are (y, x, z)."""
+
+    x: Array
+    difference_multipliers: Array  # b2: one volume for each direction
+    bound_multipliers: Array  # b3
+    ray_pull: Array  # Aᵀ b1
+    voxel_pull: Array  # Cᵀ b2 + b3
+    ray_multipliers: list[Array]  # b1
+    projections: list[Array]  # A x, when the x-step keeps it up to date; else empty
+    trail: list[Array]  # a sample of x after each of the last WINDOW iterations
+    step_length: float = 1.0
+    least_dual_residual: float = math.inf
+    history: list[Record] = field(default_factory=list)
+
+
+class Step(Protocol):
+    """The penalties, and a way to lower the augmented Lagrangian in x."""
+
+    mu2: float
+    mu3: float  # at a typical voxel
+    scale: Array  # per voxel, zero outside the solved region; μ3 = bound_share / scale²
+    bound_share: float
+    prox_steps: int
+    keeps_projections: bool
+
+    def mu1(self, block: Block) -> Array: ...
+
+    def descend(self, state: State, scaled_gradient: Array) -> None:
+        """Update x, and leave the gradient's array zero."""
+
+
+class Admm:
+    """Residuals are measured in the slices `watched`: those that the user gets and rays fix."""
+
+    def __init__(
+        self, rays: Rays, likelihood: Likelihood, prior: Prior, step: Step, watched: slice
+    ) -> None:
+        self.rays, self.likelihood, self.prior, self.step = rays, likelihood, prior, step
+        self.watched = watched
+        self.backend = rays.backend
+
+    def start(self, x: Array) -> State:
+        """u = A x, v = C x, w = x and b = 0."""
+        zeros, rays = self.backend.zeros, self.rays
+        x *= self.step.scale > 0
+        blocks = rays.blocks if self.step.keeps_projections else []
+        kept = [rays.keep(rays.project(block, x)) for block in blocks]
+        differences = zeros((len(self.prior.differences), *x.shape))
+        pulls = zeros(x.shape), zeros(x.shape)
+        return State(x, differences, zeros(x.shape), *pulls, rays.zeros(), kept, [self._sample(x)])
+
+    def restart(self, state: State) -> State:
+        """A warm start: the x and multipliers of a problem with another λ."""
+        return replace(state, trail=state.trail[-1:], least_dual_residual=math.inf, history=[])
+
+    def solve(
+        self, state: State, iterations: int, tolerance: float, callback: Callable[[State], None]
+    ) -> bool:
+        """Iterate until both residuals are below the tolerance, and say whether they are."""
+        while not has_converged(state, tolerance) and len(state.history) < iterations:
+            self.iterate(state)
+            callback(state)
+        return has_converged(state, tolerance)
+
+    def iterate(self, state: State) -> None:
+        """One round for each subset, in an order that depends on the iteration's number alone.
+
+        The primal residual is ‖(Ax - u, Cx - v, x - w)‖ / ‖Ax‖ in the norm of the μs, taken in
+        the last round. The dual residual is the gradient above in the metric of the x-step,
+        summed over the last WINDOW iterations: the distance that x moved, over ‖x‖.
+        """
+        backend, number = self.backend, len(state.history) + 1
+        gradient, misfit = backend.zeros(state.x.shape), backend.empty(state.x.shape)
+        *others, last = np.random.RandomState(number).permutation(len(self.rays.subsets))
+        for subset in others:
+            self._round(state, subset, gradient, None)
+        primal = self._round(state, last, gradient, misfit)
+        del gradient, misfit
+
+        now = self._sample(state.x)
+        size, moved = backend.dot(now, now), backend.dot(now - state.trail[0], now - state.trail[0])
+        state.trail = [*state.trail, now][-WINDOW:]
+        dual = math.sqrt(moved / max(size, moved)) if moved else 0.0
+        if not math.isfinite(primal + dual):
+            raise MpgreconError(
+                "the iteration diverged; check I0, sigma and gain, and leave the μs at their defaults"
+            )
+        state.history.append(Record(number, self.rays.passes, primal, dual))
+        if number < WINDOW:
+            return
+        if dual > max(SETBACK * state.least_dual_residual, 1e-4):
+            state.step_length *= CUT
+            state.least_dual_residual = dual
+        state.least_dual_residual = min(state.least_dual_residual, dual)
+
+    def _sample(self, x: Array) -> Array:
+        watched = x[:, :, self.watched]
+        stride = math.ceil(math.sqrt(watched.size / SAMPLED_VOXELS))
+        return watched[::stride, ::stride].copy()
+
+    def _round(self, state: State, subset: int, gradient: Array, misfit: Array) -> float:
+        """Returns the primal residual if there is a `misfit` array to gather it in."""
+        backend, rays, step = self.backend, self.rays, self.step
+        blocks, subsets = rays.subsets[subset], len(rays.subsets)
+        sums = np.zeros(2)
+
+        def change(block: Block) -> Array:
+            if state.projections:
+                values = backend.to_device(state.projections[block.index]).copy()
+            else:
+                values = rays.project(block, state.x)
+            mu = step.mu1(block)
+            multipliers = backend.to_device(state.ray_multipliers[block.index])
+            if misfit is not None:
+                sums[0] += backend.dot(values * mu, values)
+            self.likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
+            if misfit is not None:
+                sums[1] += backend.dot(values / backend.xp.maximum(mu, 1e-20), values)
+            state.ray_multipliers[block.index] = rays.keep(multipliers)
+            return values
+
+        rays.backproject(change, gradient, blocks)
+        self.prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
+        c = self.prior.differences
+        backend.run(
+            "lagrangian_gradient", *c.shape, len(c), subsets, step.bound_share, c.table, step.scale,
+            state.x, state.difference_multipliers, state.bound_multipliers, state.ray_pull,
+            state.voxel_pull, gradient, misfit,
+        )  # fmt: skip
+        step.descend(state, gradient)
+        if misfit is None:
+            return math.nan
+        size, ray_misfit = subsets * rays.share.team.add_up(sums)
+        total = ray_misfit + float(misfit.sum())
+        return math.sqrt(total / max(size, total)) if total else 0.0
+
+
+def has_converged(state: State, tolerance: float) -> bool:
+    if len(state.history) < WINDOW:
+        return False
+    return max(state.history[-1].primal_residual, state.history[-1].dual_residual) < tolerance

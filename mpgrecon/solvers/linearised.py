@@ -1,0 +1,120 @@
+"""The default x-step: one preconditioned gradient step for each subset of the views."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from ..priors import Differences
+from ..projector import Projector
+from .admm import State
+from .rays import Block, Rays
+
+COARSE = 4  # as in kernels/voxels.h
+# Shares of a voxel's curvature that go to μ2 and μ3.
+DIFFERENCE_SHARE, BOUND_SHARE = 0.12, 0.2
+# Voxels that few rays meet are treated as having this much of the typical curvature.
+LEAST_CURVATURE = 0.05
+# The step times the largest eigenvalue. Runs stay stable to about 1.8, and a few power
+# iterations fall short of the eigenvalue by up to a fifth.
+STEP, POWER_ITERATIONS = 1.35, 6
+LONGEST_STEP = 1.2  # where μ2 and μ3 are all the curvature, the limit is 4/3
+
+
+class LinearisedStep:
+    """x -= t S (I - (1 - 1/g) L) S · gradient.
+
+    S² is the inverse of each voxel's curvature at fine scales, and L is an in-plane blur. AᵀA
+    falls as 1/|f|, so the middle factor, a crude ramp filter, gives coarse detail a step g times
+    shorter than fine detail's and both converge alike. t comes from a power iteration.
+
+    `mu1` has one penalty per ray. `body` weights the voxels that count as typical, and `mu2`
+    and `mu3` (at a typical voxel) replace the defaults.
+    """
+
+    prox_steps = 1
+    keeps_projections = False
+
+    def __init__(
+        self,
+        rays: Rays,
+        differences: Differences,
+        mu1: list[Array],
+        body: Array,
+        mu2: float | None = None,
+        mu3: float | None = None,
+    ) -> None:
+        self.rays, self.backend, self._mu1 = rays, rays.backend, mu1
+        backend, operator = self.backend, rays.operator
+        ny, nx, nz = self.shape = operator.column_shape
+        self._coarse = backend.empty((2, (ny - 1) // COARSE + 2, nx, nz))
+        self.gain = _gain(operator, len(rays.subsets))
+
+        # Aᵀ μ1 A 1 bounds the curvature at the coarsest scale.
+        chords = backend.to_device(_chords(operator))
+        curvature = rays.backproject(lambda block: self.mu1(block) * chords, backend.zeros(self.shape))
+        curvature /= self.gain
+        weight = float(body.sum())
+        typical = backend.dot(curvature, body) / weight if weight > 0 else 0.0
+        typical = typical or float(curvature.max()) or 1.0
+        self.mu2 = mu2 or DIFFERENCE_SHARE * typical / max(differences.norm, 1)
+        others = typical + self.mu2 * differences.norm
+        self.mu3 = mu3 or BOUND_SHARE / (1 - BOUND_SHARE) * others
+        self.bound_share = self.mu3 / (self.mu3 + others)
+
+        backend.xp.maximum(curvature, LEAST_CURVATURE * typical, out=curvature)
+        curvature += self.mu2 * differences.norm
+        curvature **= -0.5
+        inside = operator.grid.radii()[:, :, None] <= operator.radius
+        curvature *= backend.to_device(inside * math.sqrt(others / (self.mu3 + others)))
+        self.scale = curvature
+        self.length = STEP / max(self._largest_eigenvalue(), STEP / LONGEST_STEP)
+
+    def mu1(self, block: Block) -> Array:
+        return self.backend.to_device(self._mu1[block.index])
+
+    def descend(self, state: State, scaled_gradient: Array) -> None:
+        self._subtract(state.x, scaled_gradient, self.length * state.step_length)
+
+    def _subtract(self, x: Array, scaled_gradient: Array, length: float) -> None:
+        sharp, blurred, run = self._coarse[0], self._coarse[1], self.backend.run
+        run("coarsen_lines", *self.shape, sharp.shape[0], scaled_gradient, sharp)
+        run("blur_lines", *sharp.shape, sharp, blurred)
+        smooth = length * (1 - 1 / self.gain)
+        run("descend", *self.shape, length, smooth, self.scale, blurred, scaled_gradient, x)
+
+    def _largest_eigenvalue(self) -> float:
+        """Of the preconditioner times n Aᵀ μ1 A on the first of the n subsets."""
+        backend, rays, blocks = self.backend, self.rays, self.rays.subsets[0]
+        random = np.random.RandomState(0)
+        plane, line = random.normal(0.3, 1, (*self.shape[:2], 1)), random.normal(1, 0.5, self.shape[2])
+        x = self.scale * backend.to_device(plane)
+        x *= backend.to_device(line)
+        eigenvalue = 0.0
+        for _ in range(POWER_ITERATIONS):
+            x /= math.sqrt(backend.dot(x, x)) or 1.0
+            product = rays.backproject(
+                lambda block: rays.project(block, x) * self.mu1(block), backend.zeros(self.shape), blocks
+            )
+            before = backend.dot(x, product)
+            x[...] = 0
+            self._subtract(x, product * self.scale, -len(rays.subsets))
+            eigenvalue = backend.dot(x, product) / before if before > 0 else 0.0
+        return eigenvalue
+
+
+def _gain(operator: Projector, subsets: int) -> float:
+    """How much longer a step fine detail can take than coarse detail.
+
+    The 1/|f| fall of AᵀA ends at the scale of L, or sooner where a subset's views no longer
+    overlap in frequency.
+    """
+    across = 2 * operator.radius / math.sqrt(math.prod(operator.grid.voxel_size[1:]))
+    return max(1.0, min(across / 12, operator.geometry.views_per_voxel / subsets / 2.5))
+
+
+def _chords(operator: Projector) -> np.ndarray:
+    """A 1: each ray's length within the solved cylinder, shape (rows, columns)."""
+    distances = np.minimum(np.abs(operator.geometry.axis_distances()), operator.radius)
+    chords = 2 * np.sqrt(operator.radius**2 - distances**2) + operator.grid.voxel_size[2]
+    return chords * operator.geometry.obliquity()

@@ -1,0 +1,85 @@
+"""The rays of one process, in subsets and in blocks small enough to handle at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array
+from ..projector import Projector
+from ..share import Share
+
+BLOCK_RAYS = 1 << 23
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some views of one subset. `index` finds its part in a list of per-ray arrays."""
+
+    index: int
+    views: np.ndarray  # in the share's scan
+    operator: Projector
+
+
+class Rays:
+    """Subset s holds every `subsets`-th view along the orbit, starting with the s-th.
+
+    A per-ray quantity is a list with one array for each block. With `resident`, those arrays
+    and the readings stay on the device; otherwise they stay on the host and each block travels
+    when it is needed. `passes` counts the work done, in forward-and-back projections of all views.
+    """
+
+    def __init__(self, share: Share, operator: Projector, subsets: int, resident: bool) -> None:
+        self.share, self.operator, self.backend = share, operator, operator.backend
+        self.resident = resident
+        self.blocks: list[Block] = []
+        self.subsets: list[list[Block]] = [[] for _ in range(subsets)]
+        self.passes = 0.0
+        places, whole = share.places(), share.views
+        along = np.argsort(places)
+        most = max(1, BLOCK_RAYS // share.scan.counts[0].size)
+        for number, subset in enumerate(self.subsets):
+            members = along[places[along] % subsets == number]
+            for views in np.array_split(members, -(-members.size // most)) if members.size else []:
+                subset.append(Block(len(self.blocks), views, operator[whole[views]]))
+                self.blocks.append(subset[-1])
+        self._readings: list[tuple[Array, Array]] = []
+        if resident:
+            self._readings = [self._fetch(block) for block in self.blocks]
+
+    def readings(self, block: Block) -> tuple[Array, Array]:
+        """The block's counts and blank, on the device."""
+        return self._readings[block.index] if self.resident else self._fetch(block)
+
+    def keep(self, array: Array) -> Array:
+        """A block's array, moved to where it stays between uses."""
+        return self.backend.to_device(array) if self.resident else self.backend.to_host(array)
+
+    def zeros(self) -> list[Array]:
+        xp = self.backend.xp if self.resident else np
+        return [xp.zeros(block.operator.geometry.shape, np.float32) for block in self.blocks]
+
+    def project(self, block: Block, x: Array) -> Array:
+        self._count(block)
+        return block.operator.project(x)
+
+    def backproject(
+        self, values: Callable[[Block], Array], volume: Array, blocks: list[Block] | None = None
+    ) -> Array:
+        """Fill a volume of zeros with Aᵀ values, summed over the team."""
+        for block in self.blocks if blocks is None else blocks:
+            block.operator.add_backprojection(self.backend.to_device(values(block)), volume)
+            self._count(block)
+        if self.share.team.size > 1:
+            # Through the host, so that any MPI library will do.
+            total = self.backend.to_device(self.share.team.add_up(self.backend.to_host(volume)))
+            if total is not volume:
+                volume[...] = total
+        return volume
+
+    def _count(self, block: Block) -> None:
+        self.passes += 0.5 * block.views.size / self.share.scan.geometry.views
+
+    def _fetch(self, block: Block) -> tuple[Array, Array]:
+        scan, to_device = self.share.scan, self.backend.to_device
+        return to_device(scan.counts[block.views]), to_device(scan.blank(block.views))

@@ -1,0 +1,1 @@
+"""The settings that the data decide: the first image, λ and the penalties."""

@@ -1,0 +1,55 @@
+"""ADMM's penalties. They set the speed of convergence, not its limit."""
+
+from ..backend import Array
+from ..geometry import Geometry
+from ..likelihoods import Likelihood
+from ..projector import Projector
+from ..solvers import Rays
+from ..solvers.rays import Block
+from .pilot import Pilot
+
+SUBSETS = 12
+LEAST_VIEWS = 8  # of a subset, that see each voxel
+# μ1 = RATIO w̄ (w / w̄)^FOLLOW for a ray of curvature w. A multiplier settles at the rate
+# μ1 / (μ1 + w), while x moves as 1 / μ1. FOLLOW < 1 keeps the few bright rays that graze the
+# object from holding back the voxels that they cross.
+RATIO, FOLLOW = 0.6, 0.65
+GEOMETRIC = 0.01  # a power mean this low is the geometric mean
+
+
+def default_subsets(geometry: Geometry) -> int:
+    return max(1, min(SUBSETS, int(geometry.views_per_voxel // LEAST_VIEWS)))
+
+
+def typical_mu1(pilot: Pilot, likelihood: Likelihood) -> float:
+    return RATIO * pilot.information(likelihood.variance, GEOMETRIC)
+
+
+def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
+    """w for each ray of a block, were `image` the object; zero for readings of NaN."""
+    xp, (counts, blank) = rays.backend.xp, rays.readings(block)
+    mean = rays.project(block, image)
+    xp.exp(-mean.clip(0, 30), out=mean)
+    mean *= blank
+    curvature = likelihood.information(mean, counts)
+    curvature *= ~xp.isnan(counts)
+    return curvature
+
+
+def ray_penalties(rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array, mu1: float) -> list[Array]:
+    """One penalty for each ray; `mu1` is that of a ray of typical curvature."""
+    typical = pilot.information(likelihood.variance, GEOMETRIC)
+    penalties = []
+    for block in rays.blocks:
+        penalty = expected_curvature(rays, block, likelihood, image)
+        penalty **= FOLLOW
+        penalty *= mu1 / typical**FOLLOW
+        penalties.append(rays.keep(penalty))
+    return penalties
+
+
+def paper_penalties(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> tuple[float, float, float]:
+    """One μ1 for all rays, and μ2 and μ3 at a share of μ1 AᵀA at the finest scale."""
+    mu1 = typical_mu1(pilot, likelihood)
+    finest = mu1 * operator.path_density * operator.grid.voxel_size[2]
+    return mu1, finest, finest

@@ -1,0 +1,156 @@
+"""A coarse, smooth and nearly unbiased first look at the object.
+
+Readings are added up before the logarithm until each sum stands clear of its noise, so zero and
+negative readings need no clipping. The result starts the solver and sets its parameters.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..analytic import filtered_backprojection
+from ..analytic.line_integrals import fill_gaps
+from ..backend import Backend
+from ..errors import InputError
+from ..geometry import Geometry
+from ..grid import Grid
+from ..projector import Region, from_columns
+from ..share import Share
+from ..volume import Volume
+
+COLUMNS = 256  # at most, after merging
+WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.0)  # of the Gaussians tried, in merged pixels
+WANTED_SNR = 12.0
+CUT_OFF = 0.05  # of the largest line integral: more at the detector's edge means a wider object
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    image: Volume
+    object_radius: float  # zero when the object lies within the field of view
+    attenuation: float  # typical of the object: Σ x² / Σ x
+    # The object's rays in 64 classes of line integral: the mean reading of each, and its share of
+    # all the attenuation that rays meet. Air has no share.
+    readings: np.ndarray
+    shares: np.ndarray
+    usable: float  # the share of the readings that are not NaN
+    work: float  # the size of its backprojection, relative to one of the whole scan
+
+    def information(self, variance: float, power: float) -> float:
+        """A power mean of ȳ² / (ȳ + σ²) over the rays through the object."""
+        information = self.readings**2 / (self.readings + variance)
+        return float(self.shares @ information**power) ** (1 / power)
+
+
+def make_pilot(share: Share, backend: Backend) -> Pilot:
+    geometry, (photons, blank, number) = _merged(share)
+    if not number.any():
+        raise InputError("the scan has no usable reading; check the flats, darks and the data")
+    variance = share.scan.sigma**2
+    integrals = fill_gaps(-np.log(_transmission(photons, blank, number * variance)))
+    object_radius = _object_radius(integrals, geometry)
+
+    pixel = geometry.column_pitch / geometry.magnification
+    voxel = geometry.row_pitch / geometry.magnification, pixel, pixel
+    region = Region.around(Grid(geometry.default_grid().shape, voxel), geometry, object_radius)
+    columns = filtered_backprojection(
+        lambda views: integrals[views], geometry, region.grid, backend, window="cosine", radius=region.radius
+    )
+    image = backend.to_host(from_columns(columns, backend)).clip(0)
+
+    seen = image[_seen_slices(region.grid, geometry)][:, region.grid.radii() <= geometry.field_radius]
+    attenuation = _typical(seen) or 1 / (2 * geometry.field_radius)
+    weights = (integrals.clip(1e-6) * number).ravel()
+    means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(1e-3)
+    shares, edges = np.histogram(np.log(means), 64, weights=weights.astype(np.float64))
+    usable = float(number.mean(dtype=np.float64) / number.max())
+    readings = np.exp((edges[1:] + edges[:-1]) / 2)
+    work = math.prod(geometry.shape) / math.prod(share.geometry.shape)
+    first = Volume(image, region.grid)
+    return Pilot(first, object_radius, attenuation, readings, shares / shares.sum(), usable, work)
+
+
+def _typical(image: np.ndarray) -> float:
+    """Σ x² / Σ x over the voxels that stand out from the noise in the air."""
+    level = 0.0
+    for _ in range(3):
+        body = image[image > level / 4].astype(np.float64)
+        level = float((body**2).sum() / body.sum()) if body.size else 0.0
+    return level
+
+
+def _seen_slices(grid: Grid, geometry: Geometry) -> slice:
+    return grid.slices_within(*geometry.z_range(0.0))
+
+
+def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
+    """Sums of the readings, of their I0 and of their number, over small boxes of rays."""
+    whole, scan = share.geometry, share.scan
+    step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= 64 else 1
+    tall = int(np.clip(round(step * whole.column_pitch / whole.row_pitch), 1, max(1, whole.rows // 4)))
+    wide = int(np.clip(whole.views_per_voxel // 120, 1, step))
+    rows, columns = (
+        range(size % box // 2, size - box + 1, box) for size, box in ((whole.rows, tall), (whole.columns, step))
+    )
+    order, angles = whole.path
+    starts = np.arange(0, whole.views, wide)
+    sizes = np.diff(starts, append=whole.views)
+    center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
+    geometry = replace(
+        whole,
+        angles=np.add.reduceat(angles, starts) / sizes,
+        source_z=np.add.reduceat(whole.source_z[order], starts) / sizes,
+        center_column=center,
+    ).window(rows, columns)
+
+    def boxes(frame: np.ndarray) -> np.ndarray:
+        frame = sum(frame[rows.start + k :: tall][: len(rows)] for k in range(tall))
+        return sum(frame[:, columns.start + k :: step][:, : len(columns)] for k in range(step))
+
+    sums = np.zeros((3, *geometry.shape), np.float32)
+    blanks = np.broadcast_to(scan.I0, scan.counts.shape)
+    for counts, blank, place in zip(scan.counts, blanks, share.places(), strict=True):
+        usable = np.isfinite(counts)
+        layers = counts, blank, usable.astype(np.float32)
+        for total, layer in zip(sums[:, place // wide], layers, strict=True):
+            total += boxes(layer if usable.all() else np.where(usable, layer, 0))
+    return geometry, share.team.add_up(sums)
+
+
+def _transmission(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Photons over I0, each smoothed as little as its signal-to-noise ratio allows."""
+    from scipy.ndimage import gaussian_filter
+
+    estimate = None
+    for width in WIDTHS:
+        widths = [width if side > 2 * width else 0 for side in photons.shape]
+        mean, open_beam, noise = (
+            gaussian_filter(sums, widths, mode="nearest", truncate=2.5) for sums in (photons, blank, variance)
+        )
+        averaged = math.prod(max(1.0, 2 * math.sqrt(math.pi) * w) for w in widths)
+        open_beam[open_beam == 0] = np.nan
+        least = np.sqrt((noise + 1) / averaged)
+        sharper = np.maximum(mean, least) / open_beam
+        if estimate is None:
+            estimate = sharper
+            continue
+        # Judged by the smoother estimate, so that the choice does not follow the noise.
+        expected = estimate * open_beam
+        trust = (expected**2 * averaged / (expected + noise) / WANTED_SNR**2).clip(0, 1)
+        estimate += np.nan_to_num(trust * (sharper - estimate))
+    assert estimate is not None
+    return estimate
+
+
+def _object_radius(integrals: np.ndarray, geometry: Geometry) -> float:
+    """The radius of a disc that would be cut off by the detector as badly, with a margin."""
+    from scipy.ndimage import uniform_filter
+
+    low, high = geometry.side_radii
+    edges = ([0] if low > high else [-1]) if geometry.is_half_beam else [0, -1]
+    at_edge = uniform_filter(integrals[:, :, edges], (9, 3, 1), mode="nearest").max()
+    ratio = float(at_edge / max(np.percentile(integrals[:, :, ::4], 99), 1e-6))
+    if ratio < CUT_OFF or at_edge < 0.02:
+        return 0.0
+    return geometry.field_radius * min(2.0, 1.15 / math.sqrt(1 - min(ratio, 0.99) ** 2))
