@@ -24,6 +24,10 @@ class Team:
         """Replace a contiguous array by its sum over the ranks, the same on each."""
         return array
 
+    def greatest(self, array: np.ndarray) -> np.ndarray:
+        """The same for the maximum."""
+        return array
+
     def exchange(self, item: Any) -> list[Any]:
         """Every rank's small object, in order of rank."""
         return [item]
@@ -61,6 +65,11 @@ class MpiTeam(Team):
     def add_up(self, array: np.ndarray) -> np.ndarray:
         for piece in _pieces(array):
             self._world.Allreduce(self._mpi.IN_PLACE, piece)
+        return array
+
+    def greatest(self, array: np.ndarray) -> np.ndarray:
+        for piece in _pieces(array):
+            self._world.Allreduce(self._mpi.IN_PLACE, piece, self._mpi.MAX)
         return array
 
     def exchange(self, item: Any) -> list[Any]:

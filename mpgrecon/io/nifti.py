@@ -9,9 +9,9 @@ import nibabel
 import numpy as np
 
 from ..errors import InputError
-from ..volume import MU_WATER, Volume
+from ..volume import Volume
 from .limits import require_memory
-from .orientation import aligned, from_hounsfield, to_hounsfield
+from .orientation import aligned, hounsfield_volume, to_hounsfield
 from .provenance import describe, from_description
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -49,7 +49,4 @@ def read(path: Path) -> Volume:
     affine = LPS_TO_RAS @ image.affine * MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
     hounsfield = image.get_fdata(dtype=np.float32, caching="unchanged").reshape(shape)
     data, grid = aligned(hounsfield, affine[:3, :3].T, affine[:3, 3], str(path))
-    mu_water = ours.get("mu_water", MU_WATER)
-    # Scanners pad outside their circle with values far below air; our own noise is kept.
-    data = from_hounsfield(data if ours else data.clip(-1000), mu_water)
-    return Volume(np.ascontiguousarray(data), grid, ours.get("units", "1/mm"), mu_water, ours.get("provenance", {}))
+    return hounsfield_volume(data, grid, ours)

@@ -1,9 +1,12 @@
 """Between medical images, in Hounsfield units on any axes, and our volumes."""
 
+from typing import Any
+
 import numpy as np
 
 from ..errors import InputError
 from ..grid import Grid
+from ..volume import MU_WATER, Volume
 
 # Tilts below about a degree are rounding, or a table that sags.
 LEAST_ALIGNMENT = 0.9998
@@ -16,6 +19,15 @@ def to_hounsfield(attenuation: np.ndarray, mu_water: float) -> np.ndarray:
 
 def from_hounsfield(hounsfield: np.ndarray, mu_water: float) -> np.ndarray:
     return ((hounsfield + np.float32(1000)) * (mu_water / 1000)).astype(np.float32)
+
+
+def hounsfield_volume(hounsfield: np.ndarray, grid: Grid, ours: dict[str, Any]) -> Volume:
+    """`ours` is the description in a file that we wrote, or empty."""
+    mu_water = ours.get("mu_water", MU_WATER)
+    # Scanners pad outside their circle with values far below air; our own noise is kept.
+    data = from_hounsfield(hounsfield if ours else hounsfield.clip(-1000), mu_water)
+    units, provenance = ours.get("units", "1/mm"), ours.get("provenance", {})
+    return Volume(np.ascontiguousarray(data), grid, units, mu_water, provenance)
 
 
 def aligned(data: np.ndarray, steps: np.ndarray, corner: np.ndarray, name: str) -> tuple[np.ndarray, Grid]:

@@ -48,7 +48,7 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     if not number.any():
         raise InputError("the scan has no usable reading; check the flats, darks and the data")
     variance = share.scan.sigma**2
-    integrals = fill_gaps(-np.log(_transmission(photons, blank, number * variance)))
+    integrals = fill_gaps(-np.log(smoothed_transmission(photons, blank, number * variance)))
     object_radius = _object_radius(integrals, geometry)
 
     pixel = geometry.column_pitch / geometry.magnification
@@ -118,7 +118,7 @@ def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
     return geometry, share.team.add_up(sums)
 
 
-def _transmission(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def smoothed_transmission(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Photons over I0, each smoothed as little as its signal-to-noise ratio allows."""
     from scipy.ndimage import gaussian_filter
 

@@ -1,0 +1,120 @@
+"""The column of the rotation axis, from the two times that a scan meets the same line."""
+
+import numpy as np
+
+from ..analytic.line_integrals import fill_gaps
+from ..errors import InputError
+from ..geometry import Geometry
+from ..tuning.pilot import smoothed_transmission
+
+BAND_ROWS = 8
+MOST_VIEWS = 720
+LEAST_OVERLAP = 0.04  # of the columns, between a view and its mirror image
+
+
+def bands(geometry: Geometry) -> list[range]:
+    """The rows to read: near the source's plane for a cone, spread out for a parallel beam.
+
+    A helix moves on between a ray and its opposite, so it takes two bands a half turn's feed apart.
+    """
+    middle, count = geometry.center_row, min(BAND_ROWS, geometry.rows)
+    if geometry.is_helical:
+        order, angles = geometry.path
+        feed = np.polyfit(angles, geometry.source_z[order], 1)[0] * 180
+        shift = feed / 2 * geometry.magnification / geometry.row_pitch
+        centers, count = [middle + shift, middle - shift], max(1, min(count, geometry.rows // 8))
+    elif geometry.is_cone:
+        centers = [middle]
+    else:
+        spots = min(5, max(1, geometry.rows // count))
+        centers = list((np.arange(spots) + 0.5) * geometry.rows / spots - 0.5)
+    starts = [int(np.clip(round(c - (count - 1) / 2), 0, geometry.rows - count)) for c in centers]
+    return [range(start, start + count) for start in starts]
+
+
+def find_center(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, geometry: Geometry) -> float:
+    """From each band's summed readings, I0 and electronic variance, shape (views, bands, columns)."""
+    order, angles = geometry.path
+    sinograms = [
+        fill_gaps(-np.log(smoothed_transmission(*(a[order, band : band + 1] for a in (photons, blank, variance)))))[:, 0]
+        for band in range(photons.shape[1])
+    ]
+    step = float(np.median(np.diff(np.unique(angles))))
+    span = angles[-1] - angles[0] + step
+    if span < 180 - max(2 * step, 4) or geometry.columns < 16:
+        raise InputError(
+            f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; give it with --center"
+        )
+    if not geometry.is_cone and span < 200:
+        return _from_half_turn(sinograms, angles)
+    pairs = [(sinograms[0], sinograms[1])] if geometry.is_helical else [(s, s) for s in sinograms]
+    return _from_opposite_rays(pairs, angles, geometry)
+
+
+def _at_angles(sinogram: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Linear interpolation; `wanted` is (views, 1) or has an angle for each element."""
+    place = np.interp(wanted, angles, np.arange(len(angles)))
+    below = place.astype(int).clip(0, len(angles) - 2)
+    columns = np.arange(sinogram.shape[1])
+    return sinogram[below, columns] * (below + 1 - place) + sinogram[below + 1, columns] * (place - below)
+
+
+def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
+    """After Vo et al. (2014): the mirrored half turn must join the first smoothly.
+
+    A true sinogram has no energy at angular harmonics above 2π r f, for an object of radius r.
+    The energy there is a cross-correlation in the shift, so one FFT tries every centre.
+    """
+    views, columns = min(len(angles), MOST_VIEWS), sinograms[0].shape[1]
+    even = angles[0] + 180 * np.arange(views)[:, None] / views
+    length, fine = 4 * columns, 16
+    harmonics, frequencies = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None], np.fft.rfftfreq(length)
+    outside = np.abs(harmonics) > 2 * np.pi * frequencies * 0.6 * columns + 2
+    cross = np.zeros(frequencies.size, complex)
+    for sinogram in sinograms:
+        # Slopes, unlike levels, are near zero at the edges even when the object is cut off.
+        slopes = np.gradient(_at_angles(sinogram, angles, even), axis=1)
+        spectrum = np.fft.fft(np.fft.rfft(slopes, length), 2 * views, axis=0)
+        mirrored = -np.roll(spectrum[::-1], 1, axis=0).conj() * (-1) ** harmonics
+        cross += (spectrum * mirrored.conj() * outside).sum(axis=0)
+    energy = np.fft.irfft(cross, length * fine)[: 2 * (columns - 1) * fine]
+    return float(energy.argmin() / (2 * fine))
+
+
+def _from_opposite_rays(pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.ndarray, geometry: Geometry) -> float:
+    """The centre at which the ray (θ, γ) best agrees with (θ + π + 2γ, -γ)."""
+    from scipy.ndimage import gaussian_filter1d
+
+    columns = np.arange(geometry.columns)
+    # Blurring first keeps interpolation, which lowers noise, from favouring half pixels.
+    pairs = [(gaussian_filter1d(a, 1.5, axis=1), gaussian_filter1d(b, 1.5, axis=1)) for a, b in pairs]
+    closed = geometry.is_full_turn and not geometry.is_helical
+
+    def mismatch(center: float, most_views: int) -> float:
+        own = columns[(2 * center - columns >= 0) & (2 * center - columns <= columns[-1])]
+        mirror = 2 * center - own
+        left = mirror.astype(int).clip(0, geometry.columns - 2)
+        views = slice(None, None, -(-len(angles) // most_views))
+        fan = np.degrees(geometry.fan_angles(own - center + geometry.center_column))
+        opposite = angles[views, None] + 180 + 2 * fan
+        if closed:
+            opposite = (opposite - angles[0]) % 360 + angles[0]
+        measured = opposite <= angles[-1]
+        error = spread = 0.0
+        for first, second in pairs if measured.sum() > 16 else []:
+            ours = first[views][:, own][measured]
+            below, above = (_at_angles(second[:, at], angles, opposite)[measured] for at in (left, left + 1))
+            theirs = below + np.broadcast_to(mirror - left, measured.shape)[measured] * (above - below)
+            error += float(np.mean((ours - theirs) ** 2))
+            spread += float(ours.var() + theirs.var())
+        return error / spread if spread > 1e-9 else np.inf
+
+    margin = max(3.0, LEAST_OVERLAP * geometry.columns / 2)
+    best, reach = columns[-1] / 2, columns[-1] / 2 - margin
+    for step, most_views in ((max(1.0, geometry.columns / 256), 48), (0.5, 240), (0.05, MOST_VIEWS)):
+        trials = (best + step * np.arange(-int(reach / step), int(reach / step) + 1)).clip(margin, columns[-1] - margin)
+        scores = [mismatch(center, most_views) for center in trials]
+        if not np.isfinite(scores).any():
+            raise InputError("the views show nothing to find the centre by; give it with --center")
+        best, reach = float(trials[np.argmin(scores)]), step * (2 if step > 0.5 else 1)
+    return best

@@ -1,0 +1,92 @@
+"""The gain g and the electronic noise: a signal s above the dark has variance g s + dark variance."""
+
+import numpy as np
+
+LAG = 3  # columns between pixels that are compared: a scintillator blurs nearer ones together
+BINS = 12
+
+
+def robust_variance(deviations: np.ndarray) -> float:
+    """The mean square of zero-mean values, without zingers and edges."""
+    squares = np.square(deviations[np.isfinite(deviations)], dtype=np.float64)
+    if squares.size == 0:
+        return 0.0
+    # Starting from a quantile and not the median suits small whole numbers, which are often 0.
+    variance = max(float(np.quantile(squares, 0.9)) / 2.7, 1e-3 * float(squares.mean()))
+    for _ in range(3):
+        variance = float(squares[squares <= 20 * variance].mean())
+    return variance
+
+
+def unlit(darks: np.ndarray, flat_level: float) -> np.ndarray:
+    """Which dark frames were taken with the shutter closed."""
+    frames = np.nan_to_num(darks, posinf=0, neginf=0).reshape(len(darks), -1)
+    means = frames.mean(axis=1, dtype=np.float64)
+    wobble = 8 * float(frames[means.argmin()].std()) / np.sqrt(frames.shape[1])
+    return means <= means.min() + wobble + 0.002 * max(flat_level - means.min(), 0)
+
+
+def dark_variance(darks: np.ndarray) -> float:
+    """From two or more frames; differences in time leave out the fixed pattern."""
+    return robust_variance(np.diff(darks, axis=0)) / 2
+
+
+def dark_variance_bound(dark: np.ndarray) -> float:
+    """From one frame, where the fixed pattern adds to the noise."""
+    return robust_variance(dark[:, LAG:] - dark[:, :-LAG]) / 2
+
+
+def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
+    """From two or more flats less the dark; None if they are the same frame over again.
+
+    Beam drift scales a frame smoothly, so it cancels when each frame's relative change is
+    compared between nearby pixels.
+    """
+    mean = signals.mean(axis=0)
+    if not np.isfinite(mean).any() or mean.shape[1] <= LAG:
+        return None
+    mean = np.where(mean > 0.2 * np.nanmedian(mean), mean, np.nan)
+    levels = np.nanmean(signals / mean, axis=(1, 2), keepdims=True)
+    change = np.diff(signals / (levels * mean), axis=0)
+    local = change[..., LAG:] - change[..., :-LAG]
+    inverse = 1 / (levels * mean)
+    photon_part, dark_part = (
+        (pair := part[1:] + part[:-1])[..., LAG:] + pair[..., :-LAG] for part in (inverse, inverse**2)
+    )
+    gain = robust_variance(local / np.sqrt(photon_part)) - variance * float(np.nanmean(dark_part / photon_part))
+    return gain if gain > 1e-9 * np.nanmedian(mean) else None
+
+
+def noise_from_readings(
+    signals: np.ndarray, gain: float | None, variance: float | None, variance_bound: float = np.inf
+) -> tuple[float, float]:
+    """Fit whichever of the gain and the dark variance is None to consecutive views' scatter.
+
+    A second difference over views and a first over columns leaves little but noise. Where the
+    object adds to it the scatter is too high, so such classes of brightness are dropped.
+    """
+    from scipy.optimize import lsq_linear
+
+    curved = signals[2:] - 2 * signals[1:-1] + signals[:-2]
+    level = (signals[2:] + signals[1:-1] + signals[:-2]) / 3
+    scatter = ((curved[..., LAG:] - curved[..., :-LAG]) / np.sqrt(12)).ravel()
+    level = ((level[..., LAG:] + level[..., :-LAG]) / 2).ravel()
+    usable = np.isfinite(scatter)
+    if usable.sum() < 20 * BINS:
+        return gain or 0.0, variance or 0.0
+    classes = np.array_split(np.flatnonzero(usable)[np.argsort(level[usable], kind="stable")], BINS)
+    means = np.array([max(level[members].mean(dtype=np.float64), 0) for members in classes])
+    found = np.array([robust_variance(scatter[members]) for members in classes])
+    if not (found > 0).all():
+        return gain or 0.0, variance or 0.0
+
+    design = np.stack([means, np.ones(BINS)], axis=1) / found[:, None]
+    known = np.array([gain or 0.0, variance or 0.0])
+    free = np.array([gain is None, variance is None])
+    upper = np.array([np.inf, max(variance_bound, 1e-30)])[free]
+    kept, fitted = np.ones(BINS, bool), known.copy()
+    for _ in range(4):
+        fitted[free] = lsq_linear(design[kept][:, free], (1 - design @ known)[kept], (0, upper), "bvls").x
+        explained = design @ fitted
+        kept = explained >= min(0.9, np.median(explained))
+    return float(fitted[0]), float(fitted[1])

@@ -1,0 +1,177 @@
+"""Reading HDF5 as instruments write it: odd strings, broken links, filters, virtual datasets."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from .provenance import require_known_version
+
+MILLIMETRES = {
+    **dict.fromkeys(("m", "meter", "metre"), 1e3),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
+    **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1e-3),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
+}
+
+
+def require_file(path: Path) -> None:
+    if not os.path.exists(path):
+        raise InputError(f"{path} does not exist; check the path")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read; check its permissions")
+
+
+def open_file(path: Path) -> h5py.File:
+    require_file(path)
+    if not path.is_file() or not h5py.is_hdf5(path):
+        raise InputError(f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file")
+    try:
+        # Many cluster file systems have no locks, and reading needs none.
+        file = h5py.File(path, "r", locking=False, rdcc_nbytes=16 << 20)
+    except OSError:
+        with reading(path):  # HDF5 wants the same locking as an earlier opening in this process
+            file = h5py.File(path, "r")
+    if "format_version" in file.attrs:
+        version = file.attrs["format_version"]
+        require_known_version(number(version) or text(version), path)
+    return file
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Turns HDF5's own failures into one line."""
+    try:
+        yield
+    except (OSError, KeyError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(
+            f"{name} is damaged or still being written ({reason}); copy or export it again"
+        ) from None
+
+
+def child(group: Any, path: str) -> Any:
+    """The object at a path, or None if it is absent or behind a broken link."""
+    try:
+        return group.get(path) if isinstance(group, h5py.Group) else None
+    except (OSError, KeyError, RuntimeError):
+        return None
+
+
+def subgroups(group: h5py.Group) -> list[h5py.Group]:
+    return [found for name in group if isinstance(found := child(group, name), h5py.Group)]
+
+
+def dataset(group: h5py.Group, path: str) -> h5py.Dataset | None:
+    """A dataset that matters: None if absent, but an error if it is there and unreadable."""
+    found = child(group, path)
+    if found is None:
+        parts = path.strip("/").split("/")
+        for count in range(1, len(parts) + 1):
+            parent = child(group, "/".join(parts[: count - 1]) or ".")
+            if parent is not None and child(parent, parts[count - 1]) is None:
+                link = parent.get(parts[count - 1], getlink=True) if isinstance(parent, h5py.Group) else None
+                if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
+                    target = getattr(link, "filename", link.path)
+                    raise InputError(f"{path} links to {target}, which is missing; put it beside {group.file.filename}")
+        return None
+    if not isinstance(found, h5py.Dataset) or found.dtype.kind not in "biuf" or found.shape is None:
+        raise InputError(f"{path} in {group.file.filename} is not an array of real numbers; name another dataset")
+    _require_filters(found)
+    _require_sources(found)
+    return found
+
+
+def _require_filters(data: h5py.Dataset) -> None:
+    properties = data.id.get_create_plist()
+    for index in range(properties.get_nfilters()):
+        code = properties.get_filter(index)[0]
+        if not h5py.h5z.filter_avail(code):
+            import hdf5plugin  # noqa: F401 (registers Blosc, LZ4, Zstd, bitshuffle and others)
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{data.name} is compressed with HDF5 filter {code}, which is not installed; "
+                "set HDF5_PLUGIN_PATH, or repack the file with h5repack"
+            )
+
+
+def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
+    """HDF5 reads a missing source of a virtual dataset as zeros, like a ray with no photons."""
+    if not data.is_virtual or depth > 8:
+        return
+    home = Path(data.file.filename)
+    prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
+    folders = [*(Path(folder) for folder in prefix.split(":") if folder), home.parent, Path()]
+    plist = data.id.get_create_plist()
+    names = {(plist.get_virtual_filename(k), plist.get_virtual_dsetname(k)) for k in range(plist.get_virtual_count())}
+    for name, inside in sorted(names):
+        if "%b" in name + inside:
+            continue  # a pattern: the dataset ends where its files do
+        places = [home] if name == "." else [folder / n for n in (name, Path(name).name) for folder in folders]
+        place = next((place for place in places if place.is_file()), None)
+        source = None
+        if place is not None:
+            source = child(data.file if place == home else open_file(place), inside)
+        if not isinstance(source, h5py.Dataset):
+            raise InputError(
+                f"{data.name} is a virtual dataset and its source {name}:{inside} is missing, so "
+                f"it would read as zeros; put that file beside {home}"
+            )
+        _require_filters(source)
+        _require_sources(source, depth + 1)
+
+
+def _single(value: Any) -> Any:
+    if isinstance(value, h5py.Dataset):
+        try:
+            value = value[()] if value.size is not None and value.size <= 1 << 22 else None
+        except OSError:
+            return None
+    return value
+
+
+def text(value: Any) -> str:
+    """Lower-case, trimmed text from a string, bytes, an array of them or a dataset; else ""."""
+    value = _single(value)
+    if isinstance(value, np.ndarray | list):
+        return ":".join(text(item) for item in np.ravel(value))
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "surrogateescape")
+    if not isinstance(value, str):
+        return ""
+    # A lone byte 0xb5 is the micro sign in Latin-1.
+    return value.replace("\udcb5", "µ").strip(" \t\r\n\0").lower()
+
+
+def number(value: Any) -> float | None:
+    """A finite number from an attribute or dataset that holds one (perhaps per frame)."""
+    value = _single(value)
+    try:
+        numbers = np.asarray(text(value) or value, np.float64).ravel()
+    except (TypeError, ValueError):
+        return None
+    if numbers.size == 0 or not math.isfinite(numbers[0]) or (numbers != numbers[0]).any():
+        return None
+    return float(numbers[0])
+
+
+def units_of(data: Any) -> str:
+    attributes = data.attrs if isinstance(data, h5py.Dataset) else {}
+    return next((text(value) for name, value in attributes.items() if name.lower() in ("units", "unit")), "")
+
+
+def millimetres_per(unit: str) -> float | None:
+    return MILLIMETRES.get(unit) or MILLIMETRES.get(unit.removesuffix("s"))
+
+
+def length(data: Any, default_unit: str = "") -> float | None:
+    """An optional length in mm; None if it is absent, junk, zero or in no known unit."""
+    value, scale = number(data), millimetres_per(units_of(data) or default_unit)
+    return value * scale if value and scale else None
