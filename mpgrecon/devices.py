@@ -52,8 +52,13 @@ def choose_backend(device: str = "auto", threads: int | None = None, node_rank: 
 
 @cache
 def _fault_of_gpu(index: int) -> str | None:
+    return fault_of(CudaBackend(index))
+
+
+def fault_of(backend: Backend) -> str | None:
+    """What the self-check finds wrong with a back end, if anything."""
     try:
-        errors = self_check(CudaBackend(index))
+        errors = self_check(backend)
     except Exception as error:  # the compiler, the driver and cuFFT each have their own kinds
         return f"cannot run the kernels ({first_line(error)})"
     wrong = [name for name, error in errors.items() if not error < TOLERANCE]

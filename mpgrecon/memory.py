@@ -13,6 +13,8 @@ from .tuning.penalties import default_subsets
 
 FLOAT = 4
 PROGRAM = 105 * 2**20  # Python, NumPy, SciPy and HDF5
+READING = 40 * 2**20
+SURVEY_FRAMES = 24
 
 
 @dataclass(frozen=True)
@@ -49,3 +51,9 @@ def needs(
     block = min(sinogram // subsets, FLOAT * BLOCK_RAYS)
     per_ray = 3 if settings.solver == "paper" else 2
     return Needs(int(count * solved), readings + per_ray * sinogram, 4 * block)
+
+
+def reading_needs(geometry: Geometry) -> int:
+    """The peak while a scan is calibrated: a few blocks, and the survey of each pixel."""
+    frame = FLOAT * geometry.rows * geometry.columns
+    return PROGRAM + SURVEY_FRAMES * frame + min(READING, 12 * frame * geometry.views)

@@ -18,6 +18,7 @@ from .likelihoods import LIKELIHOODS, Likelihood
 from .memory import needs
 from .priors import PRIORS, Differences, Prior
 from .projector import Projector, Region, from_columns, to_columns
+from .residuals import normalised_residuals
 from .scan import Scan
 from .settings import Settings
 from .share import Share
@@ -74,7 +75,11 @@ Restore = Callable[[State, Rays], None]
 
 
 class Reconstruction:
-    """One scan, grid and method. Whatever does not depend on λ is worked out once."""
+    """One scan, grid and method. Whatever does not depend on λ is worked out once.
+
+    For a slab of a larger scan, `sample` is a pilot of that scan. Its statistics then set λ and
+    the solved radius, so that all slabs agree.
+    """
 
     def __init__(
         self,
@@ -83,9 +88,10 @@ class Reconstruction:
         settings: Settings,
         backend: Backend,
         observer: Observer | None = None,
+        sample: Pilot | None = None,
     ) -> None:
         self.share, self.settings, self.backend = share, settings, backend
-        self.observer = observer or Observer()
+        self.observer, self.sample = observer or Observer(), sample
         self.geometry = geometry = share.geometry
         self.grid = (grid or share.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
         Projector(geometry, self.grid, backend=backend)  # refuses a grid that cannot work
@@ -143,7 +149,8 @@ class Reconstruction:
     @cached_property
     def pilot(self) -> Pilot:
         self.observer.working("first image", 0, 1)
-        return make_pilot(self.share, self.backend)
+        own = make_pilot(self.share, self.backend)
+        return replace(self.sample, image=own.image) if self.sample else own
 
     @cached_property
     def region(self) -> Region:
@@ -183,7 +190,7 @@ class Reconstruction:
             lambda block: penalties.expected_curvature(rays, block, likelihood, image), zeros(image.shape)
         )
         coverage = rays.backproject(lambda block: zeros(block.operator.geometry.shape) + 1, zeros(image.shape))
-        return regularisation.certainty(information, coverage, image, self.operator)
+        return regularisation.certainty(information, coverage, self.pilot.information(likelihood.variance, 1), self.operator)
 
     def _fits_device(self, region: Region) -> bool:
         """Whether the rays can stay on a GPU; an error if not even the volumes can."""
@@ -268,14 +275,22 @@ class Reconstruction:
 
     def _analytic_volume(self) -> Volume:
         settings = self.settings
-        self._fits_device(Region.around(self.grid, self.geometry))
+        region = Region.around(self.grid, self.geometry)
+        self._fits_device(region)
         if settings.method == "gridrec":
             integrals = self._integrals(np.arange(self.geometry.views))
             data = gridrec(integrals, self.geometry, self.grid, settings.filter)
         else:
             data = self.backend.to_host(from_columns(self._fbp(self.grid), self.backend))
         used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
-        return self._volume(data, used, {})
+        outcome = {}
+        if region.is_mostly_wanted:  # else the rays cross matter that the image lacks
+            operator = Projector(self.geometry, self.grid, backend=self.backend, radius=region.radius)
+            outcome["residuals"] = self._residuals(operator, to_columns(data, self.backend))
+        return self._volume(data, used, outcome)
+
+    def _residuals(self, operator: Projector, x: Array) -> dict[str, float]:
+        return normalised_residuals(self.share, operator, x)
 
     def _solved_volume(self, state: State, admm: Admm, strength: float, converged: bool) -> Volume:
         start = self.settings.start
@@ -294,6 +309,7 @@ class Reconstruction:
             "converged": converged,
             "iterations": len(state.history),
             "passes": round(self.rays.passes, 2),
+            "residuals": self._residuals(self.operator, state.x),
             "history": [record._asdict() for record in state.history],
         }
         return self._volume(self.image(state), used, outcome)

@@ -74,8 +74,13 @@ class CudaBackend(Backend):
         self.index = node_rank % count if index is None else index
         if self.index >= count:
             raise ResourceError(f"there is no device cuda:{index}; choose cuda:0 to cuda:{count - 1}")
-        cupy.cuda.Device(self.index).use()
-        name = cupy.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
+        try:
+            cupy.cuda.Device(self.index).use()
+            name = cupy.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
+        except RuntimeError as error:
+            raise ResourceError(
+                f"cuda:{self.index} cannot be used ({first_line(error)}); choose another, or use --device cpu"
+            ) from None
         self.description = f"cuda:{self.index} ({name})"
         self._kernels: dict[str, Any] = {}
 

@@ -9,6 +9,7 @@ from ..tuning.pilot import smoothed_transmission
 
 BAND_ROWS = 8
 MOST_VIEWS = 720
+FEW_PHOTONS = 300
 LEAST_OVERLAP = 0.04  # of the columns, between a view and its mirror image
 
 
@@ -46,7 +47,12 @@ def find_center(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, ge
             f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; give it with --center"
         )
     if not geometry.is_cone and span < 200:
-        return _from_half_turn(sinograms, angles)
+        total = np.sum(sinograms, axis=0)
+        enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < 0.03 * total.max()
+        # The join of two half turns rests on a few views, which need photons. The centre of mass
+        # uses every view, but an error in the flats pulls it aside.
+        starved = np.quantile(photons, 0.25) < FEW_PHOTONS
+        return _from_mass(total, angles) if starved and enclosed else _from_half_turn(sinograms, angles)
     pairs = [(sinograms[0], sinograms[1])] if geometry.is_helical else [(s, s) for s in sinograms]
     return _from_opposite_rays(pairs, angles, geometry)
 
@@ -57,6 +63,15 @@ def _at_angles(sinogram: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> 
     below = place.astype(int).clip(0, len(angles) - 2)
     columns = np.arange(sinogram.shape[1])
     return sinogram[below, columns] * (below + 1 - place) + sinogram[below + 1, columns] * (place - below)
+
+
+def _from_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
+    """A parallel view's centre of mass is the centre plus a sinusoid of the angle."""
+    places = (sinogram * np.arange(sinogram.shape[1])).sum(axis=1) / sinogram.sum(axis=1).mean()
+    radians = np.radians(angles)
+    waves = np.stack([np.ones_like(radians), np.cos(radians), np.sin(radians)], axis=1)
+    mass = sinogram.sum(axis=1) / sinogram.sum(axis=1).mean()
+    return float(np.linalg.lstsq(waves * mass[:, None], places)[0][0].clip(0, sinogram.shape[1] - 1))
 
 
 def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
@@ -111,7 +126,7 @@ def _from_opposite_rays(pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.n
 
     margin = max(3.0, LEAST_OVERLAP * geometry.columns / 2)
     best, reach = columns[-1] / 2, columns[-1] / 2 - margin
-    for step, most_views in ((max(1.0, geometry.columns / 256), 48), (0.5, 240), (0.05, MOST_VIEWS)):
+    for step, most_views in ((max(1.0, geometry.columns / 128), 32), (0.5, 120), (0.1, 360)):
         trials = (best + step * np.arange(-int(reach / step), int(reach / step) + 1)).clip(margin, columns[-1] - margin)
         scores = [mismatch(center, most_views) for center in trials]
         if not np.isfinite(scores).any():

@@ -14,6 +14,7 @@ from ..calibration import center
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
+from ..memory import SURVEY_FRAMES
 from ..read_options import ReadOptions
 from ..scan import Scan
 from ..share import views_of
@@ -25,7 +26,6 @@ from .limits import require_memory
 
 log = logging.getLogger(__name__)
 
-SURVEY_FRAMES = 24  # frames' worth of memory that calibration holds
 
 
 def read_scan(path: str | Path, **options: Any) -> Scan:

@@ -50,6 +50,11 @@ class Region:
             )
         return region
 
+    @property
+    def is_mostly_wanted(self) -> bool:
+        parts = zip(self._overlap()[0], self.grid.shape, strict=True)
+        return all(part.stop - part.start >= 0.9 * side for part, side in parts)
+
     def crop(self, volume: Array) -> np.ndarray:
         """The wanted (z, y, x) voxels of a solved host volume; zero where no ray passes."""
         solved, wanted = self._overlap()

@@ -100,6 +100,11 @@ def fine_grid(grid: Grid) -> Grid:
 
 def _object_on(fine: Grid, phantom: str | Volume, geometry: Geometry) -> Volume:
     if isinstance(phantom, Volume):
+        if phantom.units != f"1/{geometry.unit}":
+            raise InputError(
+                f"the phantom is in {phantom.units} and the scanner in {geometry.unit}; "
+                "give a volume that has its voxel size"
+            )
         centred = Grid(phantom.grid.shape, phantom.grid.voxel_size).placed(geometry.middle_z)
         data = np.nan_to_num(np.asarray(phantom.data[:], np.float32)).clip(0)
         return Volume(data, centred, mu_water=phantom.mu_water).resampled(fine)

@@ -21,16 +21,11 @@ def automatic_lambda(pilot: Pilot, operator: Projector, differences: Differences
     return 0.4 * noise * 3 / max(len(differences), 1)
 
 
-def certainty(information: Array, coverage: Array, body: Array, operator: Projector) -> Array:
-    """κ = √(Aᵀw / Aᵀ1) of Fessler and Rogers (1996), scaled to a mean κ of 1 in the object.
+def certainty(information: Array, coverage: Array, typical: float, operator: Projector) -> Array:
+    """κ = √(Aᵀw / Aᵀ1) of Fessler and Rogers (1996), over the root of a typical w.
 
     Weighting each pair by κ_j κ_k makes the prior follow the data's weight, which evens out
     the resolution. `information` is Aᵀw and `coverage` is Aᵀ1.
     """
-    backend = operator.backend
-    # Voxels that hardly any ray meets take a typical value instead of 0 / 0.
-    slack = 1e-3 * operator.path_density
-    typical = backend.dot(information, body) / (backend.dot(coverage, body) or 1.0) or 1.0
-    kappa = backend.xp.sqrt((information.clip(0) + slack * typical) / (coverage + slack))
-    weight = float(body.sum())
-    return kappa * (weight / backend.dot(kappa, body) if weight > 0 else typical**-0.5)
+    slack = 1e-3 * operator.path_density  # gives voxels that hardly any ray meets κ = 1
+    return operator.backend.xp.sqrt((information.clip(0) / typical + slack) / (coverage + slack))

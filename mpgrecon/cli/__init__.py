@@ -1,0 +1,1 @@
+"""One file a command. The libraries are imported inside each, so that --help is quick."""

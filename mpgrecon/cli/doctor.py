@@ -1,0 +1,65 @@
+"""mpgrecon doctor."""
+
+import platform
+
+import click
+
+from ..errors import ResourceError
+from ..version import VERSION
+from . import console, options
+
+PACKAGES = ("numpy", "scipy", "h5py", "hdf5plugin", "click", "nibabel", "pydicom", "tifffile", "tomopy")
+
+
+@click.command()
+@options.common
+def doctor() -> int:
+    """Show versions, processors, GPUs and MPI, and check the kernels on each device."""
+    from importlib import metadata
+
+    from ..backend import CpuBackend, cuda, resources
+    from ..backend.cpu import supported_instructions
+    from ..devices import fault_of
+
+    def show(name: str, value: object) -> None:
+        console.emit(f"{name:<22}{value}")
+
+    show("mpgrecon", VERSION)
+    show("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
+    for package in PACKAGES:
+        try:
+            show(package, metadata.version(package))
+        except metadata.PackageNotFoundError:
+            show(package, "not installed")
+    cpu = CpuBackend()
+    show("vector instructions", f"{cpu.instructions} (can run {', '.join(supported_instructions())})")
+    show("threads", cpu.threads)
+    show("memory", resources.format_bytes(resources.available_memory()))
+    show("MPI", _mpi())
+
+    faults = {cpu.description: fault_of(cpu)}
+    try:
+        cupy = cuda.import_cupy()
+        show("cupy", cupy.__version__)
+        for index in range(cuda.count_devices(cupy)):
+            gpu = cuda.CudaBackend(index)
+            show("GPU", f"{gpu.description}, {resources.format_bytes(gpu.free_memory())} free")
+            faults[gpu.description] = fault_of(gpu)
+    except ResourceError as error:
+        show("GPU", f"none: {error}")
+    for description, fault in faults.items():
+        show("self-check", f"{description} {fault or 'passed'}")
+    return 1 if any(faults.values()) else 0
+
+
+def _mpi() -> str:
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize = False  # starting MPI can abort a process under srun
+        from mpi4py import MPI
+    except ImportError:
+        return "none: mpi4py is not installed"
+    except RuntimeError:
+        return f"none: mpi4py {mpi4py.__version__} finds no MPI library"
+    return f"{' '.join(MPI.Get_library_version().splitlines()[0].split())}, through mpi4py {mpi4py.__version__}"

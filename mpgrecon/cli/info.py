@@ -1,0 +1,57 @@
+"""mpgrecon info."""
+
+import json
+from typing import Any
+
+import click
+
+from ..errors import MpgreconError
+from ..read_options import ReadOptions
+from . import console, options
+from .options import option
+
+
+@click.command()
+@click.argument("scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN...")
+@option("--format", type=click.Choice(["table", "json"]), default="table", show_default=True)
+@option("--json", "as_json", is_flag=True, help="The same as --format json.")
+@options.reading
+@options.common
+def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> int:
+    """Show what recon would find in a scan, and where each value comes from."""
+    from ..io.provenance import plain
+    from ..io.scans import ScanFile
+
+    reading, status = options.take(ReadOptions, values), 0
+    for path in console.input_paths(scans):
+        try:
+            with ScanFile(path, reading) as file:
+                found = {"scan": str(path)} | file.findings()
+                grid = (file.grid or file.geometry.default_grid()).placed(file.geometry.middle_z)
+                origin = "the file" if file.grid else "the field of view"
+                found["values"]["grid_shape"] = {"value": list(grid.shape), "origin": origin}
+                found["values"]["voxel_size"] = {"value": list(grid.voxel_size), "origin": origin}
+                found["has_truth"] = file.truth() is not None
+            console.emit(json.dumps(plain(found)) if as_json or format == "json" else _table(found))
+        except MpgreconError as error:
+            console.complain(error, about=path)
+            status = 1
+    return status
+
+
+def _table(found: dict[str, Any]) -> str:
+    from ..report.tables import printable
+
+    def words(value: Any) -> str:
+        if isinstance(value, list):
+            return ", ".join(map(words, value))
+        return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    views, rows, columns = found["shape"]
+    lines = [
+        f"{found['scan']}: {found['format']}, {found['dataset']}, {views} views of {rows} x {columns}, "
+        f"lengths in {found['length_unit']}{', with a truth' * found['has_truth']}"
+    ]
+    lines += [f"  {name:<22} {words(entry['value']):<24} {entry['origin']}" for name, entry in found["values"].items()]
+    lines += [f"  {name:<22} {count}" for name, count in found["counts"].items()]
+    return "\n".join(map(printable, lines))

@@ -1,0 +1,141 @@
+"""The solver's state in HDF5. One file serves any number of ranks and either device."""
+
+import json
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend.team import Team
+from ..errors import InputError
+from ..grid import Grid
+from ..settings import Settings
+from ..share import Share
+from ..solvers import Rays, Record, State
+from ..volume import Volume
+from . import hdf5
+from .atomic import writing_hdf5
+from .provenance import FORMAT_VERSION, plain
+
+VOLUMES = ("x", "difference_multipliers", "bound_multipliers", "ray_pull", "voxel_pull")
+PER_RAY = ("ray_multipliers", "projections")
+HISTORY = np.dtype([(name, np.int64 if name == "iteration" else np.float64) for name in Record._fields])
+
+
+def fingerprint(share: Share, grid: Grid, settings: Settings, strengths: list[float]) -> dict[str, Any]:
+    """What must be the same for a checkpoint to belong to a run."""
+    geometry, scan = share.geometry, share.scan
+    checksums = np.zeros(geometry.views, np.int64)
+    checksums[share.views] = [zlib.crc32(view.data) for view in scan.counts]
+    blank = share.team.total(float(scan.I0.mean(dtype=np.float64)) * scan.geometry.views) / geometry.views
+    described = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
+    described |= {name: zlib.crc32(described[name].tobytes()) for name in ("angles", "source_z")}
+    chosen = {field.name.rstrip("_"): getattr(settings, field.name) for field in fields(settings)}
+    if isinstance(settings.init, Volume):
+        chosen["init"] = zlib.crc32(np.ascontiguousarray(settings.init.data[:]).data)
+    data = {"readings": zlib.crc32(share.team.add_up(checksums).data), "I0": blank, "sigma": scan.sigma}
+    place = {"shape": grid.shape, "voxel": grid.voxel_size, "origin": grid.start}
+    return plain(data | described | place | chosen | {"strength": strengths})
+
+
+def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path) -> None:
+    """Keys that an earlier release did not store are not compared."""
+
+    def same(old: Any, new: Any) -> bool:
+        # Calibration adds up in another order on another number of ranks.
+        return math.isclose(old, new, rel_tol=1e-6) if isinstance(old, float) and isinstance(new, float) else old == new
+
+    if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
+        raise InputError(
+            f"{path} is from a run with other {', '.join(changed)}; repeat that run's command, "
+            "or delete it to start afresh"
+        )
+
+
+def save_start(path: Path, identity: dict[str, Any]) -> None:
+    """The checkpoint of a run that was stopped before its first iteration."""
+    with writing_hdf5(path) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, fingerprint=json.dumps(identity), stage=0)
+
+
+def save(path: Path, identity: dict[str, Any], stage: int, state: State, rays: Rays) -> None:
+    """Every rank calls this; rank 0 writes, taking the others' rays a block at a time."""
+    team, to_host = rays.share.team, rays.backend.to_host
+    parts = _gathered_rays(state, rays, team)
+    try:
+        if team.rank > 0:
+            return
+        with writing_hdf5(path) as file:
+            file.attrs.update(
+                format_version=FORMAT_VERSION,
+                fingerprint=json.dumps(identity),
+                stage=stage,
+                passes=rays.passes,
+                step_length=state.step_length,
+                least_dual_residual=state.least_dual_residual,
+            )
+            for name in VOLUMES:
+                file[name] = to_host(getattr(state, name))
+            file["trail"] = np.stack([to_host(sample) for sample in state.trail])
+            file["history"] = np.array(state.history, HISTORY)
+            for name, views, values in parts:
+                data = file.require_dataset(name, rays.share.geometry.shape, np.float32)
+                for view, frame in zip(views, values, strict=True):
+                    data[view] = frame
+    finally:
+        for _ in parts:  # the other ranks must not be left waiting
+            pass
+
+
+def _gathered_rays(state: State, rays: Rays, team: Team) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    rounds = max(team.exchange(len(rays.blocks)))
+    for name in PER_RAY:
+        arrays = getattr(state, name)
+        for index in range(rounds if arrays else 0):
+            views, values = np.zeros(0, np.int64), np.zeros(0, np.float32)
+            if index < len(arrays):
+                views, values = rays.share.views[rays.blocks[index].views], rays.backend.to_host(arrays[index])
+            everyones = team.exchange(views)
+            for rank, frames in enumerate(team.collect(values)):
+                yield name, everyones[rank], frames
+
+
+def saved_stage(path: Path, identity: dict[str, Any]) -> int:
+    """The stage to resume from, once the checkpoint is known to be this run's."""
+    try:
+        with hdf5.open_file(path) as file:
+            stored, stage = json.loads(file.attrs["fingerprint"]), int(file.attrs["stage"])
+    except (KeyError, ValueError) as error:
+        if "format_version" in str(error):
+            raise
+        raise InputError(f"{path} is not a readable checkpoint; delete it to start afresh") from None
+    require_same_run(stored, identity, path)
+    return stage
+
+
+def restore(path: Path, state: State, rays: Rays) -> None:
+    """Overwrite a starting state with the saved one."""
+    to_device = rays.backend.to_device
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        if "x" not in file:
+            return
+        if file["x"].shape != state.x.shape:
+            raise InputError(f"{path} was solved on another region; delete it to start afresh")
+        for name in VOLUMES:
+            target = getattr(state, name)
+            for index in range(target.shape[0]):  # a part at a time, to need no second copy
+                target[index] = to_device(file[name][index])
+        for name in PER_RAY:
+            arrays = getattr(state, name)
+            for block in rays.blocks if arrays else []:
+                frames = np.stack([file[name][view] for view in rays.share.views[block.views]])
+                arrays[block.index] = rays.keep(frames)
+        state.trail = [to_device(sample) for sample in file["trail"][()]]
+        state.history = [Record(*row) for row in file["history"][()].tolist()]
+        state.step_length = float(file.attrs["step_length"])
+        state.least_dual_residual = float(file.attrs["least_dual_residual"])
+        rays.passes = float(file.attrs["passes"])

@@ -1,0 +1,40 @@
+"""A bar on a terminal, and plain log lines anywhere else."""
+
+import logging
+import sys
+import time
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+SECONDS_BETWEEN_LINES = 5.0
+
+
+class Progress:
+    def __init__(self) -> None:
+        self.task: str | None = None
+        self.bar: Any = None
+        self.last_line = time.monotonic()
+
+    def show(self, task: str, done: int, total: int, note: str = "") -> None:
+        if not log.isEnabledFor(logging.INFO):
+            return
+        if sys.stderr.isatty():
+            if self.bar is None or task != self.task or done < self.bar.n:
+                from tqdm import tqdm
+
+                self.close()
+                self.bar = tqdm(desc=task, total=total, initial=done, leave=False, dynamic_ncols=True)
+            self.bar.set_postfix_str(note, refresh=False)
+            self.bar.update(done - self.bar.n)
+        else:
+            due = time.monotonic() - self.last_line > SECONDS_BETWEEN_LINES or (note and task != self.task)
+            line = f"{task}: {done}/{total} {note}".strip() if total > 1 else task
+            log.log(logging.INFO if due else logging.DEBUG, "%s", line)
+            self.last_line = time.monotonic() if due else self.last_line
+        self.task = task
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = None

@@ -1,0 +1,163 @@
+"""One self-contained HTML page that compares volumes."""
+
+import base64
+import io
+from dataclasses import dataclass, replace
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from ..version import VERSION
+from ..volume import Volume
+from . import pictures
+from .charts import Curve, chart
+from .metrics import truth_on
+from .pictures import Plane, Window
+from .tables import HEADINGS, Row, cell
+
+COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
+STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 1300px; padding: 0 1em;
+       color: #1b1b1b; background: #fff }
+table { border-collapse: collapse } .wide { overflow-x: auto }
+th, td { padding: .3em .9em; border-bottom: 1px solid #ddd; text-align: right }
+th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left; overflow-wrap: anywhere }
+.row { display: grid; gap: 10px; grid-template-columns: repeat(auto-fill, minmax(240px, 1fr)) }
+figure { margin: 0 } figcaption { overflow-wrap: anywhere; min-height: 2.9em }
+figcaption b { display: block } img { display: block; width: 100%; margin-bottom: 4px }
+svg { width: 100%; max-width: 900px } svg text { font-size: 13px; fill: #444 }
+polyline { fill: none; stroke-width: 1.6 } .rule { stroke: #e3e3e3 }
+.legend span { margin-right: 1.4em } .legend i { display: inline-block; width: 1.4em; height: 4px;
+       margin-right: .4em; vertical-align: middle }
+"""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """All that the page shows of one volume, so that the volumes need not be held together."""
+
+    row: Row
+    provenance: dict[str, Any]
+    planes: list[Plane]
+    truth_planes: list[Plane]
+    window: Window
+    x: np.ndarray
+    unit: str
+    mu_water: float
+
+    @classmethod
+    def of(cls, volume: Volume, truth: Volume | None, row: Row) -> "Entry":
+        volume = replace(volume, mu_water=(truth or volume).mu_water)
+        shown = pictures.planes(volume)
+        expected = pictures.planes(truth_on(truth, volume)) if truth else []
+        window = pictures.window_for(volume, expected or shown)
+        return cls(row, volume.provenance, shown, expected, window, volume.grid.coordinates()[2], volume.units[2:], volume.mu_water)
+
+    @property
+    def label(self) -> str:
+        return f"{cell(self.row['method'])}: {cell(self.row['volume'])}"
+
+
+def render(entries: list[Entry], window: Window | None = None) -> str:
+    first = next((entry for entry in entries if entry.truth_planes), entries[-1])
+    window = window or first.window
+    figures = [_figure("truth", "", first.truth_planes, window)] if first.truth_planes else []
+    figures += [_figure(entry.row["method"], entry.row["volume"], entry.planes, window) for entry in entries]
+    sections = [
+        f"<h2>Figures</h2>{_table(entries)}",
+        "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
+        "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when the "
+        "noise model fits. A larger spread points to too small a gain or σ, a wrong centre, or too "
+        "strong a prior; a smaller one to too large a gain or σ, or an image that fits the noise.</p>",
+        f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, from "
+        f"{window[0]:.4g} (black) to {window[1]:.4g} HU (white). Air is 0 HU, and 1000 HU is "
+        f"{first.mu_water:g} per {first.unit}.</p><div class='row'>{''.join(figures)}</div>",
+        _errors(entries, (window[1] - window[0]) / 4),
+        f"<h2>Profile</h2><p>Along x, through the middle of the axial plane.</p>{_profile(entries, first)}",
+        _convergence(entries),
+    ]
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>mpgrecon report</title><style>{STYLE}</style></head><body><h1>mpgrecon report</h1>\n"
+        + "\n".join(sections)
+        + f"\n<p>Made by mpgrecon {VERSION}.</p></body></html>\n"
+    )
+
+
+def _text(value: Any) -> str:
+    return escape(cell(value))
+
+
+def _part(record: Any, *keys: str) -> Any:
+    """An entry of a provenance, which another program may have written in any shape."""
+    for key in keys:
+        record = record.get(key) if isinstance(record, dict) else None
+    return record
+
+
+def _table(entries: list[Entry]) -> str:
+    extra = {
+        "residual mean": ("residuals", "mean"),
+        "residual spread": ("residuals", "spread"),
+        "λ": ("settings", "lambda"),
+        "iterations": ("iterations",),
+        "converged": ("converged",),
+        "seconds": ("seconds",),
+    }
+    lines = ["".join(f"<th>{heading}</th>" for heading in (*HEADINGS.values(), *extra))]
+    for entry in entries:
+        values = [entry.row.get(key) for key in HEADINGS] + [_part(entry.provenance, *keys) for keys in extra.values()]
+        values = [("yes" if value else "no") if isinstance(value, bool) else value for value in values]
+        lines.append("".join(f"<td>{_text(value)}</td>" for value in values))
+    return f"<div class='wide'><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>"
+
+
+def _figure(title: Any, name: Any, planes: list[Plane], window: Window) -> str:
+    images = []
+    for plane in planes:
+        png = io.BytesIO()
+        plane.picture(window).save(png, "PNG")
+        source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+        images.append(f'<img alt="{_text(title)}, {plane.name} plane" src="{source}">')
+    return f"<figure><figcaption><b>{_text(title)}</b>{_text(name)}</figcaption>{''.join(images)}</figure>"
+
+
+def _errors(entries: list[Entry], top: float) -> str:
+    figures = []
+    for entry in entries:
+        if entry.truth_planes:
+            pairs = zip(entry.planes, entry.truth_planes, strict=True)
+            errors = [replace(found, values=np.abs(found.values - expected.values)) for found, expected in pairs]
+            figures.append(_figure(entry.row["method"], entry.row["volume"], errors, (0, top)))
+    if not figures:
+        return ""
+    return f"<h2>Errors</h2><p>The absolute error, from 0 (black) to {top:.4g} HU (white).</p><div class='row'>{''.join(figures)}</div>"
+
+
+def _profile(entries: list[Entry], first: Entry) -> str:
+    def line(planes: list[Plane]) -> np.ndarray:
+        return np.nan_to_num(planes[0].values[len(planes[0].values) // 2])
+
+    curves = [Curve(entry.label, entry.x, line(entry.planes), COLOURS[k % len(COLOURS)]) for k, entry in enumerate(entries)]
+    curves += [Curve("truth", first.x, line(first.truth_planes), "#000")] if first.truth_planes else []
+    # The smoothest curve sets the scale, so that a noisy FBP does not flatten the others.
+    top = max(min(float(curve.y.max()) for curve in curves), 1e-6)
+    return chart(curves, f"x ({first.unit})", "HU", y_range=(-0.2 * top, 1.4 * top))
+
+
+def _convergence(entries: list[Entry]) -> str:
+    curves = []
+    for k, entry in enumerate(entries):
+        try:
+            passes, primal, dual = np.array(
+                [[step[key] for key in ("passes", "primal_residual", "dual_residual")] for step in entry.provenance["history"]], float
+            ).T
+        except (KeyError, TypeError, ValueError):  # FBP, or a volume from another program
+            continue
+        colour = COLOURS[k % len(COLOURS)]
+        curves += [Curve(entry.label, passes, dual, colour), Curve(entry.label, passes, primal, colour, dashed=True)]
+    if not curves:
+        return ""
+    return f"<h2>Convergence</h2><p>The dual residual (solid) and the primal (dashed).</p>{chart(curves, 'passes', 'relative residual', log=True)}"
