@@ -8,7 +8,7 @@ namespace {
 
 constexpr int FORWARD_VIEWS = 24;  // per block: enough to hide reading the volume from memory
 constexpr int ADJOINT_VIEWS = 96;
-constexpr int PLANAR_ROWS = 3;  // up to here, vectors across the plane are faster
+constexpr int SWEEP_ROWS = LANES / 2, PLANAR_ROWS = 2;  // up to here, those kernels are faster
 // A tall detector is taken in bands. That keeps a tile in the cache, and the running sums short
 // enough for float32.
 constexpr int BAND_ROWS = 64;
@@ -142,8 +142,9 @@ void project_block(const Block& block, const std::vector<Corner>& corners, const
         for (int v = 0; v < block.count; ++v) {
             prefetch(next, volume, slices, v, block.count);
             if (!shadows.cast<true>(g, block.relative_to(slices, v), tile, slices.count, g.rows)) continue;
-            with_unrolled<SAME_GRID, 1, 2, 4>(shadows.windows, [&](auto windows) {
-                with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
+            with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
+                if (g.planar) return copy_rows<true, columns>(shadows, {sums.strips.data + 1, sums.stride}, panels[v]);
+                with_unrolled<1, 2, 4>(shadows.windows, [&](auto windows) {
                     project_tile<windows, columns>(shadows, sums.strips, panels[v]);
                 });
             });
@@ -171,11 +172,17 @@ void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& 
     for (int v = 0; v < block.count; ++v) {
         prefetch(tile, volume, slices, v, block.count);
         if (!shadows.cast<false>(g, block.relative_to(slices, v), tile, g.rows, slices.count)) continue;
+        if (g.planar) {
+            with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
+                copy_rows<false, columns>(shadows, work.voxels, panels[v]);
+            });
+            continue;
+        }
         for (int from = 0; from < TILE; from += BATCH) {
             with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
                 blend_columns<columns>(shadows, panels[v], work.sums.strips, from);
             });
-            with_unrolled<SAME_GRID, 1, 2, 4>(shadows.windows, [&](auto windows) {
+            with_unrolled<1, 2, 4>(shadows.windows, [&](auto windows) {
                 spread_rows<windows>(shadows, work.sums.strips, work.voxels, from);
             });
         }
@@ -193,6 +200,7 @@ void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& 
 // projections = A volume. obliquity is (row, column).
 EXPORT void forward(Layout g, const View* views, const float* obliquity, const float* volume,
                     float* projections, int threads) {
+    if (g.planar && g.rows <= SWEEP_ROWS && suits_sweeps(g)) return forward_sweeps(g, views, volume, projections, threads);
     if (g.planar && g.rows <= PLANAR_ROWS) return forward_planar(g, views, volume, projections, threads);
     const auto corners = ColumnTile::corners(g);
     // The running sums start at the lowest slice that a block sees, so a helix needs blocks
@@ -220,6 +228,7 @@ EXPORT void forward(Layout g, const View* views, const float* obliquity, const f
 // volume += A' projections.
 EXPORT void adjoint(Layout g, const View* views, const float* obliquity, const float* projections,
                     float* volume, int threads) {
+    if (g.planar && g.rows <= SWEEP_ROWS && suits_sweeps(g)) return adjoint_sweeps(g, views, projections, volume, threads);
     if (g.planar && g.rows <= PLANAR_ROWS) return adjoint_planar(g, views, projections, volume, threads);
     const auto corners = ColumnTile::corners(g);
     const int size = views_per_block(g.views, 1, ADJOINT_VIEWS);

@@ -10,8 +10,7 @@ constexpr int TILE = ColumnTile::SIZE;
 constexpr int MARGIN = 5 * LANES;
 // Shadows up to this many detector columns wide have unrolled loops.
 constexpr int UNROLLED_COLUMNS = 5;
-// Values of Shadows::windows beside 1, 2 and 4.
-constexpr int SAME_GRID = -1, ANY_WINDOW = 0;
+constexpr int ANY_WINDOW = 0;
 
 // Runs of floats a fixed distance apart.
 struct Strips {
@@ -74,8 +73,7 @@ struct Shadows {
         if (first >= end) return false;
 
         source_size = sources;
-        windows = layout.planar ? SAME_GRID : longest < 0.999f ? 1 : longest < 1.999f ? 2
-                  : longest < 3.999f ? 4 : 5;
+        windows = longest < 0.999f ? 1 : longest < 1.999f ? 2 : longest < 3.999f ? 4 : 5;
         weigh_columns();
         if (!layout.planar) place_windows();
         return true;
@@ -124,9 +122,7 @@ template <int Windows> struct Resampler {
     FORMULA Resampler(const Shadows& s, const Shadows::Openings* openings, int n, const float* sums)
         : s(s), sums(sums), element(openings->element + n), phase(openings->phase + n),
           ramp(lane_numbers() * s.step[n]), step(s.step[n]) {
-        if constexpr (Windows == SAME_GRID) {
-            this->sums += 1 + s.first;
-        } else if constexpr (Windows == ANY_WINDOW) {
+        if constexpr (Windows == ANY_WINDOW) {
             edge = s.start[n] + step * (s.first + 1);
             previous = interpolate_anywhere(splat(edge - step));
         } else {
@@ -137,10 +133,7 @@ template <int Windows> struct Resampler {
 
     FORMULA floats next() {
         floats edges;
-        if constexpr (Windows == SAME_GRID) {  // the strip holds the values themselves
-            sums += LANES;
-            return load(sums - LANES);
-        } else if constexpr (Windows == ANY_WINDOW) {
+        if constexpr (Windows == ANY_WINDOW) {
             edges = interpolate_anywhere(ramp + edge);
             edge += step * LANES;
         } else {
@@ -168,11 +161,11 @@ template <int Windows> struct Resampler {
 // The weights of one voxel column in the detector columns. Columns = 0 takes any number.
 template <int Columns> struct ColumnWeights {
     const Shadows& s;
-    const int n;
+    const int64 n;
     int count;
     floats unrolled[Columns ? Columns : 1];
 
-    FORMULA ColumnWeights(const Shadows& s, int n) : s(s), n(n) {
+    FORMULA ColumnWeights(const Shadows& s, int64 n) : s(s), n(n) {
         count = Columns ? Columns : std::max((int)ceilf(s.right[n]), 1);
         for (int k = 0; k < Columns; ++k) unrolled[k] = splat(s.weight[k][n]);
     }
@@ -247,5 +240,27 @@ __attribute__((noinline)) void spread_rows(const Shadows& s, const Strips sums, 
             store(column, a), store(column + voxels.stride, b);
             column += LANES;
         } while (column < stop);
+    }
+}
+
+// The same pair where slices are rows, so that strips and panels hold plain values.
+template <bool Forward, int Columns>
+__attribute__((noinline)) void copy_rows(const Shadows& s, const Strips voxels, const Strips panel) {
+    const int end = s.end;
+    for (int row = 0; row < end; row += LANES) {
+        float *const pixels = panel[row / LANES], *patch = voxels.data + row;
+        // One voxel from each patch in turn: neighbours would wait for each other's stores.
+        for (int place = 0; place < 16; ++place, patch += voxels.stride)
+#pragma GCC unroll 4
+            for (int n = 0; n < TILE; n += 16) {
+                const ColumnWeights<Columns> weights(s, n + place);
+                float *shadow = pixels + (int64)s.column[n + place] * LANES, *voxel = patch + n * voxels.stride;
+                floats value = load(voxel);
+                for (int k = 0; k < weights.count; ++k) {
+                    if (Forward) store(shadow + k * LANES, load(shadow + k * LANES) + weights[k] * value);
+                    else value += weights[k] * load(shadow + k * LANES);
+                }
+                if (!Forward) store(voxel, value);
+            }
     }
 }

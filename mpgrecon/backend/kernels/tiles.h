@@ -75,7 +75,8 @@ template <class Body> FORMULA void with_fixed_branches(const Layout& g, Body bod
     });
 }
 
-void forward_planar(const Layout& g, const View* views, const float* volume, float* projections,
-                    int threads);
-void adjoint_planar(const Layout& g, const View* views, const float* projections, float* volume,
-                    int threads);
+// Scans of a few independent rows, which would leave vectors along z almost empty: parallel.cpp
+// where it suits, and planar.cpp for the rest.
+bool suits_sweeps(const Layout& g);
+typedef void Projection(const Layout& g, const View* views, const float* from, float* to, int threads);
+Projection forward_sweeps, adjoint_sweeps, forward_planar, adjoint_planar;
