@@ -154,7 +154,8 @@ class Reconstruction:
 
     @cached_property
     def region(self) -> Region:
-        return Region.around(self.grid, self.geometry, self.pilot.object_radius)
+        radius = self.settings.object_radius
+        return Region.around(self.grid, self.geometry, self.pilot.object_radius if radius is None else radius)
 
     @cached_property
     def operator(self) -> Projector:

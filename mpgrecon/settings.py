@@ -24,6 +24,7 @@ class Settings:
     directions: int = 3
     delta: float | None = None
     spatial_weighting: bool = False
+    object_radius: float | None = None
     iterations: int = 200
     tol: float = 0.008
     solver: str = "fast"
@@ -47,7 +48,7 @@ class Settings:
             raise InputError(f"directions is {self.directions}; give 3 or 13")
         for name in ("delta", "subsets", "mu1", "mu2", "mu3", "cg_steps", "epsilon"):
             require_positive(name, getattr(self, name))
-        for name in ("lambda_", "strength", "iterations", "tol"):
+        for name in ("lambda_", "strength", "object_radius", "iterations", "tol"):
             require_positive(name.rstrip("_"), getattr(self, name), or_zero=True)
         if self.solver == "paper" and self.subsets not in (None, 1):
             raise InputError("the paper's solver has no subsets; drop one of the two settings")

@@ -67,10 +67,10 @@ def _circular_fbp(
     projector = Projector(wider, grid, backend=backend, radius=radius, interpolate=True)
     spacing = geometry.column_pitch / (geometry.source_to_detector if geometry.is_cone else 1)
     arc_step = spacing if geometry.is_cone and geometry.detector == "arc" else 0.0
-    ramp = RampFilter(geometry.columns, sides, window, backend, arc_step)
+    redundancy = Redundancy(geometry)
+    ramp = RampFilter(geometry.columns, sides, window, backend, arc_step, redundancy.cut_off)
     scale = (geometry.source_to_axis if geometry.is_cone else 1) / spacing
     cosines = backend.to_device(scale * np.cos(geometry.fan_angles()) / geometry.obliquity())
-    redundancy = Redundancy(geometry)
 
     volume = backend.zeros(projector.column_shape)
     views = np.arange(geometry.views)
@@ -104,12 +104,14 @@ def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int,
 
 def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, int]:
     """Copies of the edge rows that carry the outer slices through views that miss them."""
-    if geometry.has_independent_rows:
+    if geometry.is_fan:
         return 0, 0
     z, half = grid.coordinates()[0], grid.voxel_size[0] / 2
     low, high = geometry.z_range(radius)
     ends = np.array([max(z[0], low - half) - half, min(z[-1], high + half) + half])
-    depths = geometry.source_to_axis + np.array([-1, 1]) * min(radius, 0.9 * geometry.source_to_axis)
-    heights = np.outer(ends - geometry.source_z[0], geometry.source_to_detector / depths)
+    heights = ends - geometry.source_z[0]
+    if geometry.is_cone:
+        depths = geometry.source_to_axis + np.array([-1, 1]) * min(radius, 0.9 * geometry.source_to_axis)
+        heights = np.outer(heights, geometry.source_to_detector / depths)
     rows = heights / geometry.row_pitch + geometry.center_row
-    return max(0, math.ceil(-0.5 - rows.min())), max(0, math.ceil(rows.max() + 0.5 - geometry.rows))
+    return max(0, math.ceil(-0.501 - rows.min())), max(0, math.ceil(rows.max() + 0.499 - geometry.rows))

@@ -23,6 +23,7 @@ class RampFilter:
 
     A row that the detector cuts off is continued with a smooth fade, because a step there
     would give a bright ring. `arc_step` is the angle between the columns of an arc detector.
+    `cut_off` tells for each side whether it may be cut off.
     """
 
     def __init__(
@@ -32,10 +33,11 @@ class RampFilter:
         window: str,
         backend: Backend,
         arc_step: float = 0.0,
+        cut_off: tuple[bool, bool] = (True, True),
     ) -> None:
         from scipy.fft import next_fast_len
 
-        self.backend, self.columns, self.margins = backend, columns, margins
+        self.backend, self.columns, self.margins, self.cut_off = backend, columns, margins, cut_off
         fade = max(round(FADE_SHARE * columns), *margins, 1)
         self.fade = backend.to_device(np.cos(np.pi / 2 * np.arange(1, fade + 1) / fade) ** 2)
         self.length = next_fast_len(2 * (columns + fade + max(margins)), real=True)
@@ -51,8 +53,10 @@ class RampFilter:
     def __call__(self, rows: Array) -> Array:
         fade, end = self.fade.size, self.fade.size + self.columns
         padded = self.backend.zeros((*rows.shape[:-1], self.length))
-        padded[..., :fade] = rows[..., :EDGE_COLUMNS].mean(-1, keepdims=True) * self.fade[::-1]
         padded[..., fade:end] = rows
-        padded[..., end : end + fade] = rows[..., -EDGE_COLUMNS:].mean(-1, keepdims=True) * self.fade
+        if self.cut_off[0]:
+            padded[..., :fade] = rows[..., :EDGE_COLUMNS].mean(-1, keepdims=True) * self.fade[::-1]
+        if self.cut_off[1]:
+            padded[..., end : end + fade] = rows[..., -EDGE_COLUMNS:].mean(-1, keepdims=True) * self.fade
         filtered = self.backend.convolve(padded, self.spectrum, (self.length,), (-1,))
         return filtered[..., fade - self.margins[0] : end + self.margins[1]]

@@ -25,6 +25,11 @@ class Redundancy:
         self.steps, start, length = _spacing(self.angles, np.pi if self.folded else TURN)
         self.arc = None if self.folded or geometry.is_full_turn else (start, length)
 
+    @property
+    def cut_off(self) -> tuple[bool, bool]:
+        """For each side of the detector: False if the weights bring it smoothly to zero."""
+        return bool(self.own_side[0] > 0.5), bool(self.own_side[-1] > 0.5)
+
     def weights(self, views: slice | np.ndarray) -> np.ndarray:
         """Shape (views, 1, columns), in radians."""
         angles = self.angles[views, None]

@@ -41,6 +41,7 @@ def _bytes(text: str) -> int:
 @option("--shape", type=numbers("NZ,NY,NX", int), help="The grid. Default: the file's, else the field of view.")
 @option("--voxel", type=numbers("DZ,DY,DX"), help="In mm. Default: the pixel over the magnification.")
 @option("--origin", type=numbers("Z,Y,X"), help="The centre of the first voxel. Default: a centred grid.")
+@option("--object-radius", type=float, metavar="MM", help="Solve out to here, if beyond the field of view. Default: from the data.")
 @option("--filter", type=click.Choice(FILTERS), default=Settings.filter, show_default=True, help="For FBP.")
 @option("--epsilon", type=float, default=Settings.epsilon, show_default=True, metavar="PHOTONS", help="FBP and PWLS raise readings to this.")
 @option("--iterations", type=int, default=Settings.iterations, show_default=True, metavar="N", help="At most.")

@@ -43,6 +43,9 @@ def make_plan(
     blank_per_view: bool = False,
     object_radius: float = 0.0,
 ) -> Plan:
+    if settings.object_radius is not None:
+        object_radius = settings.object_radius
+
     def memory(part: Geometry, wanted: Grid, sharing: int) -> int:
         region = Region.around(wanted, part, object_radius)
         solving = needs(part, region, settings, ranks=sharing, blank_per_view=blank_per_view).total

@@ -10,8 +10,13 @@ from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
 
-# Nearer the source than this share of its distance, footprints grow without bound.
-SOURCE_CLEARANCE = 0.05
+
+def clear_radius(geometry: Geometry, grid: Grid) -> float:
+    """How far from the axis voxels may lie: near the source, footprints grow without bound."""
+    if not geometry.is_cone:
+        return np.inf
+    distance = geometry.source_to_axis
+    return max(distance - max(0.05 * distance, 2 * np.hypot(*grid.voxel_size[1:])), distance / 4)
 
 
 def to_columns(volume: Array, backend: Backend) -> Array:
@@ -58,10 +63,9 @@ class Projector:
             raise InputError(
                 f"a fan beam is solved in 2-D but the grid has {grid.shape[0]} slices; give it 1"
             )
-        radius = min(radius, float(grid.radii().max()) + max(grid.voxel_size[1:]))
-        if geometry.is_cone:
-            radius = min(radius, (1 - SOURCE_CLEARANCE) * geometry.source_to_axis)
-        self.radius = radius
+        _, y, x = (np.abs(axis).max() for axis in grid.coordinates())
+        corner = float(np.hypot(y, x)) + max(grid.voxel_size[1:])
+        self.radius = radius = min(radius, corner, clear_radius(geometry, grid))
         self.column_shape = (*grid.shape[1:], grid.shape[0])
         self.layout = _layout(geometry, grid, radius, interpolate)
         obliquity = np.ones(geometry.shape[1:]) if interpolate else geometry.obliquity()

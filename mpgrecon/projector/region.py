@@ -12,7 +12,7 @@ from ..backend import Array
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from .operator import SOURCE_CLEARANCE
+from .operator import clear_radius
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,7 @@ class Region:
     def around(cls, wanted: Grid, geometry: Geometry, object_radius: float = 0.0) -> "Region":
         """Everything that the rays cross within the field of view, or within a wider object."""
         wanted = wanted.placed(geometry.middle_z)
-        radius = max(geometry.field_radius, object_radius)
-        if geometry.is_cone:
-            radius = min(radius, (1 - SOURCE_CLEARANCE) * geometry.source_to_axis)
+        radius = min(max(geometry.field_radius, object_radius), clear_radius(geometry, wanted))
         z = wanted.start[0]
         # An axis spans the voxels that reach into its range: in the plane, with their centres.
         half = wanted.voxel_size[0] * 0.499

@@ -4,7 +4,7 @@
 
 typedef float Real;
 
-#define KERNEL(name, ...) extern "C" __global__ void __launch_bounds__(256) name(__VA_ARGS__)
+#define KERNEL(name, ...) extern "C" __global__ void __launch_bounds__(256, 2) name(__VA_ARGS__)
 #define FOR_EACH(line, at, lines, length)                                     \
     for (int64 line = blockIdx.y; line < (lines); line += gridDim.y)          \
         for (int64 at = blockIdx.x * (int64)blockDim.x + threadIdx.x; at < (length); \

@@ -88,7 +88,8 @@ struct Exact {
         const T spread = m * variance * precision;
         const T excess = m > variance ? (z - y) - variance * s : m - y;  // m - y, to full precision
         return {s * z - excess - 0.5f * variance * s * s + 0.5f * logarithm(6.28318531f * (m + variance)),
-                excess - 0.5f * spread * precision, y - spread};
+                excess - 0.5f * spread * precision,
+                y - spread + 0.5f * spread * variance * (variance - m) * precision * precision * precision};
     }
 
     // The terms within five deviations of the likeliest k, each from the one before.

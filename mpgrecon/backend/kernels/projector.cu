@@ -10,7 +10,7 @@
 #include "helix.h"
 
 constexpr int THREADS = 128;  // in a block; cuda.py launches exactly this many
-#define PROJECTOR_KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+#define PROJECTOR_KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 4)
 
 // The integral of `count` values over [start, start + width].
 FORMULA float integral(const float* values, int count, float start, float width) {

@@ -87,7 +87,7 @@ FORMULA floats inverse_root(floats a) {
 FORMULA floats lesser(floats a, floats b) { return _mm256_min_ps(a, b); }
 FORMULA floats greater(floats a, floats b) { return _mm256_max_ps(a, b); }
 FORMULA floats round_down(floats a) { return _mm256_floor_ps(a); }
-FORMULA bool any_lane(ints mask) { return _mm256_movemask_ps((floats)mask); }
+FORMULA bool any_lane(ints mask) { return !_mm256_testz_si256((__m256i)mask, (__m256i)mask); }
 FORMULA floats inverse_root(floats a) { return 1.0f / _mm256_sqrt_ps(a); }
 #else
 FORMULA floats lesser(floats a, floats b) { return a < b ? a : b; }

@@ -1,0 +1,74 @@
+import os
+
+import numpy as np
+import pytest
+
+from mpgrecon import MpgreconError
+from mpgrecon.backend import CpuBackend, resources
+from mpgrecon.backend.signatures import checked
+
+
+@pytest.fixture
+def cgroup(tmp_path, monkeypatch):
+    """Lays out cgroup files on a node with 64 processors."""
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "CGROUP_MEMBERSHIP", tmp_path / "self")
+    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+
+    def lay_out(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+
+    return lay_out
+
+
+def test_threads_take_the_tightest_limit(cgroup, monkeypatch):
+    assert resources.available_threads() == 64
+    cgroup({"self": "0::/job/step\n", "job/step/cpu.max": "max 100000", "job/cpu.max": "1150000 100000"})
+    assert resources.available_threads() == 12
+    for name, value, expected in (("SLURM_CPUS_PER_TASK", "8", 8), ("OMP_NUM_THREADS", "junk", 8), ("OMP_NUM_THREADS", "3,1", 3)):
+        monkeypatch.setenv(name, value)
+        assert CpuBackend().threads == expected
+
+
+def test_cgroup_limits_of_both_versions(cgroup):
+    cgroup({"self": "0::/job\n", "job/memory.max": "max", "memory.max": "500000000"})
+    assert resources.available_memory() == 500_000_000
+    cgroup({
+        "self": "5:memory:/slurm\n4:cpu,cpuacct:/slurm\n",
+        "memory/slurm/memory.limit_in_bytes": "300000000",
+        "cpu,cpuacct/slurm/cpu.cfs_quota_us": "200000",
+        "cpu,cpuacct/slurm/cpu.cfs_period_us": "100000",
+        "cpu,cpuacct/cpu.cfs_quota_us": "-1",
+        "cpu,cpuacct/cpu.cfs_period_us": "100000",
+    })  # fmt: skip
+    assert (resources.available_memory(), resources.available_threads()) == (300_000_000, 2)
+
+
+def test_sizes():
+    assert [resources.parse_bytes(text) for text in ("500M", "1.5 gb", "2GiB")] == [500 << 20, 3 << 29, 2 << 30]
+    with pytest.raises(MpgreconError, match="such as"):
+        resources.parse_bytes("8")
+
+
+def test_a_variable_forces_the_instruction_set(monkeypatch):
+    monkeypatch.setenv("MPGRECON_SIMD", "portable")
+    assert CpuBackend().instructions == "portable"
+    monkeypatch.setenv("MPGRECON_SIMD", "mmx")
+    with pytest.raises(MpgreconError, match="portable, avx2, avx512"):
+        CpuBackend()
+
+
+GOOD = np.zeros((2, 3), np.float32)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [(1, 2, 3, GOOD), (1, 2, 3.0, GOOD, GOOD), (1, 2, 2**31, GOOD, GOOD), (1, 2, 3, GOOD.T, GOOD), (1, 2, 3, GOOD.astype(float), GOOD), (1, 2, 3, None, GOOD)],
+)
+def test_launcher_refuses_what_a_kernel_would_misread(arguments):
+    with pytest.raises(TypeError, match="blur_lines"):
+        checked("blur_lines", arguments, np.ndarray)

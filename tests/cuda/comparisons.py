@@ -1,0 +1,108 @@
+"""Each kernel on a CUDA back end against the CPU's, at awkward sizes.
+
+Run as a script, it does them all on the emulation; that is how AddressSanitizer is applied.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mpgrecon import Geometry, Grid, Projector
+from mpgrecon.analytic import filtered_backprojection
+from mpgrecon.backend import CpuBackend
+from mpgrecon.likelihoods import LIKELIHOODS
+from mpgrecon.priors import PRIORS, Differences
+from tests.support import KINDS, geometry_of, random_problem
+
+
+def assert_close(backend, found, expected):
+    assert np.abs(expected).max() > 0
+    assert np.abs(backend.to_host(found) - expected).max() <= 1e-4 * np.abs(expected).max()
+
+
+def projector_pair(geometry, grid, backend):
+    random = np.random.default_rng(0)
+    volume, rays = random.random(grid.shape, np.float32), random.random(geometry.shape, np.float32)
+    cpu, gpu = Projector(geometry, grid), Projector(geometry, grid, backend=backend)
+    assert_close(backend, gpu.forward(volume), cpu.forward(volume))
+    assert_close(backend, gpu.adjoint(rays), cpu.adjoint(rays))
+
+
+def fbp(kind, backend):
+    geometry = geometry_of(kind, views=37, rows=7, columns=23)
+    grid, rays = geometry.default_grid(), np.random.default_rng(0).random(geometry.shape, np.float32)
+    found, expected = (filtered_backprojection(rays.__getitem__, geometry, grid, b) for b in (backend, CpuBackend()))
+    assert_close(backend, found, expected)
+
+
+def ray_step(method, sigma, steps, shape, backend):
+    random = np.random.default_rng(1)
+    blank = random.uniform(20, 200, shape if steps > 1 else (1, *shape[1:]))
+    u = random.uniform(0, 4, shape)
+    counts = random.poisson(blank * np.exp(-u)) + sigma * random.normal(size=shape)
+    counts.flat[::11] = np.nan
+    arrays = u, random.normal(size=shape), random.uniform(20, 50, shape), counts, blank
+    results = []
+    for device in (backend, CpuBackend()):
+        likelihood = LIKELIHOODS[method](device, sigma)
+        rays, multipliers, mu, z, open_beam = map(device.to_device, arrays)
+        value = likelihood.value(rays, z, open_beam)
+        likelihood.update(rays, multipliers, mu, z, open_beam, steps)
+        results.append((value, rays, multipliers))
+    for found, expected in zip(*results, strict=True):
+        assert_close(backend, found, expected)
+
+
+def prior_step(name, directions, shape, backend):
+    random, results = np.random.default_rng(2), []
+    grid = Grid(shape, (1.3, 1.0, 0.8))
+    x, kappa = (random.uniform(0.5, 1.5, (*shape[1:], shape[0])) for _ in range(2))
+    for device in (backend, CpuBackend()):
+        differences = Differences(grid, directions, device)
+        prior = PRIORS[name](differences, 0.7, 0.2, device.to_device(kappa))
+        image, misfit = device.to_device(x), device.empty(x.shape)
+        multipliers = device.zeros((len(differences), *x.shape))
+        for _ in range(2):
+            prior.update(image, multipliers, 1.5, misfit)
+        results.append((multipliers, misfit, prior.gradient(image)))
+    for found, expected in zip(*results, strict=True):
+        assert_close(backend, found, expected)
+
+
+def _pair(kind, **sizes):
+    geometry = geometry_of(kind, **sizes)
+    return partial(projector_pair, geometry, geometry.default_grid())
+
+
+COMPARISONS = {
+    **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
+    **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
+    "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),
+    "pair-tall": _pair("cone-flat", views=3, rows=67, columns=5),
+    "pair-70000-views": partial(
+        projector_pair, Geometry(np.arange(70_000) * 0.37, 1, 3), Grid((1, 2, 2), (1, 1, 1))
+    ),
+    **{f"fbp-{kind}": partial(fbp, kind) for kind in KINDS},
+    **{
+        f"rays-{method}-{sigma}-{steps}": partial(ray_step, method, sigma, steps, (3, 7, 41))
+        for method in LIKELIHOODS
+        for sigma, steps in ((0.0, 1), (1.5, 1), (9.0, 60))
+    },
+    "rays-70000-views": partial(ray_step, "mpg", 3.0, 1, (70_000, 1, 2)),
+    **{
+        f"prior-{name}-{directions}-{shape[0]}": partial(prior_step, name, directions, shape)
+        for name in PRIORS
+        for directions in (3, 13)
+        for shape in ((7, 5, 43), (1, 11, 13))
+    },
+}
+
+if __name__ == "__main__":
+    from mpgrecon.devices import choose_backend
+    from tests.cuda import fake_cupy
+
+    fake_cupy.install()
+    emulated = choose_backend("cuda")  # its self-check runs the solver's own kernels
+    for comparison in COMPARISONS.values():
+        comparison(emulated)
+    print(len(COMPARISONS), "comparisons agree")

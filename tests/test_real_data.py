@@ -1,0 +1,40 @@
+"""Public scans with known answers, read with no options."""
+
+import numpy as np
+import pytest
+
+from mpgrecon import read_scan, read_volume, reconstruct
+
+
+def test_tooth(real_data):
+    scan = read_scan(real_data / "tooth.h5")
+    gain = scan.provenance["found"]["values"]["gain"]["value"]
+    assert 295 <= scan.geometry.center_column <= 296.2
+    assert (gain, scan.sigma * gain) == pytest.approx((0.65, 3.1), rel=0.07)
+    for method in ("fbp", "mpg"):
+        volume = reconstruct(read_scan(real_data / "tooth.h5", center=295.6), method, device="cpu")
+        assert volume.units == "1/pixel"
+        assert volume.data.sum(axis=(1, 2)) == pytest.approx([289, 289], rel=0.03)
+
+
+def test_diamond(real_data):
+    scan = read_scan(real_data / "diamond_i13.nxs")
+    assert scan.geometry.center_column == pytest.approx(85.8, abs=0.5)
+    assert np.isnan(scan.counts[:, 0, 0]).all()
+    assert np.nanmean(scan.counts[:, :10] / scan.I0[:, :10]) == pytest.approx(1, abs=0.03)
+
+
+def test_thorax(real_data):
+    scan = read_scan(real_data / "thorax_low_count.h5", pixel_size=3.375)
+    assert scan.geometry.center_column == pytest.approx(80.1, abs=0.5)
+    assert (scan.sigma, scan.I0.shape, (scan.counts == 0).sum()) == (0, (192, 1, 160), 134)
+    image = reconstruct(scan, "exact", device="cpu").data
+    assert np.median(image[image > 0.007]) == pytest.approx(0.0096, rel=0.1)
+
+
+def test_chest(real_data):
+    chest = read_volume(real_data / "chest.nii.gz")
+    assert chest.grid.voxel_size == pytest.approx((2.5, 0.7, 0.7), abs=0.01)
+    assert chest.data.min() == 0
+    # In patient axes the spine lies behind the middle, at larger y.
+    assert np.argwhere(chest.data[60, :, 230:280] > 0.028)[:, 0].mean() > 256
