@@ -1,5 +1,6 @@
 """What the benchmarks share: objects, timing, and results that survive an interruption."""
 
+import argparse
 import json
 import os
 import time
@@ -8,8 +9,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mpgrecon import Volume
-from mpgrecon.io import nifti
+import numpy as np
+
+from mpgrecon import Scan, Settings, Volume, evaluate, read_volume
+from mpgrecon.backend import Backend
+from mpgrecon.devices import choose_backend
+from mpgrecon.errors import ResourceError
+from mpgrecon.reconstruction import Reconstruction
+from mpgrecon.share import Share
 
 RESULTS = Path("results")
 
@@ -21,7 +28,7 @@ def phantom(name: str) -> str | Volume:
         return name
     if "MPGRECON_TEST_DATA" not in os.environ:
         raise SystemExit("set MPGRECON_TEST_DATA to the folder that holds chest.nii.gz")
-    return nifti.read(Path(os.environ["MPGRECON_TEST_DATA"], "chest.nii.gz"))
+    return read_volume(Path(os.environ["MPGRECON_TEST_DATA"], "chest.nii.gz"))
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -47,3 +54,42 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
     print(flush=True)
+
+
+def sweep(
+    scan: Scan, backend: Backend, *, start: float = 1.0, factor: float = 1.5, **settings: Any
+) -> list[dict[str, float]]:
+    """The figures at strengths a factor apart, from `start` outwards until RMSE's least is
+    enclosed. Each run starts from the one before and goes on to the stopping rule."""
+    run = Reconstruction(Share.whole(scan), None, Settings(**settings), backend)
+    points: list[dict[str, float]] = []
+    for strengths in (start * factor ** np.arange(12), start / factor ** np.arange(1, 12)):
+        for volume in run.volumes(list(strengths)):
+            record = volume.provenance
+            point = evaluate(volume, scan.truth) | {"converged": record["converged"]}
+            points.append(point | {key: record["settings"][key] for key in ("strength", "lambda")})
+            if best(points) is not points[-1]:
+                break
+        if best(points) is not points[0]:
+            break
+    return sorted(points, key=lambda point: point["strength"])
+
+
+def best(points: list[dict[str, float]]) -> dict[str, float]:
+    return min(points, key=lambda point: point["rmse_hu"])
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The options that every benchmark has."""
+    found = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    found.add_argument("--device", default="cpu", help="cpu or cuda")
+    found.add_argument("--threads", type=int)
+    return found
+
+
+def backend_of(arguments: argparse.Namespace) -> Backend:
+    try:
+        return choose_backend(arguments.device, arguments.threads)
+    except ResourceError as reason:
+        print(f"skipped: {reason}")
+        raise SystemExit(0) from None

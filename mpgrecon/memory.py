@@ -5,6 +5,7 @@ The counts are of the arrays that are alive at the peak; tests hold them against
 
 from dataclasses import dataclass
 
+from .analytic import fbp
 from .geometry import Geometry
 from .projector import Region
 from .settings import Settings
@@ -12,7 +13,7 @@ from .solvers.rays import BLOCK_RAYS
 from .tuning.penalties import default_subsets
 
 FLOAT = 4
-PROGRAM = 105 * 2**20  # Python, NumPy, SciPy and HDF5
+PROGRAM = 75 * 2**20  # Python, NumPy, SciPy and HDF5
 READING = 40 * 2**20
 SURVEY_FRAMES = 24
 
@@ -38,7 +39,8 @@ def needs(
     readings = sinogram * (2 if blank_per_view else 1)
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
     if not settings.is_iterative:
-        return Needs(2 * wanted, readings, 3 * min(sinogram, FLOAT * BLOCK_RAYS // 2))
+        # The filtered views are gone by the time that the image is copied to (z, y, x).
+        return Needs(wanted, readings, max(wanted, 2 * min(sinogram, FLOAT * fbp.BLOCK_RAYS)))
 
     axes = sum(side > 1 for side in region.grid.shape)
     directions = axes if settings.directions == 3 else 3**axes // 2

@@ -191,7 +191,7 @@ class Reconstruction:
             lambda block: penalties.expected_curvature(rays, block, likelihood, image), zeros(image.shape)
         )
         coverage = rays.backproject(lambda block: zeros(block.operator.geometry.shape) + 1, zeros(image.shape))
-        return regularisation.certainty(information, coverage, self.pilot.information(likelihood.variance, 1), self.operator)
+        return regularisation.certainty(information, coverage, self.pilot.information(likelihood.variance, regularisation.POWER), self.operator)
 
     def _fits_device(self, region: Region) -> bool:
         """Whether the rays can stay on a GPU; an error if not even the volumes can."""
@@ -218,7 +218,7 @@ class Reconstruction:
             mus = settings.mu1 or mu1, settings.mu2 or mu2, settings.mu3 or mu3
             self._mu1 = mus[0]
             return ConjugateGradientStep(rays, differences, mus, settings.cg_steps)
-        self._mu1 = settings.mu1 or penalties.typical_mu1(pilot, likelihood)
+        self._mu1 = settings.mu1 or penalties.typical_mu1(pilot, likelihood, self.operator)
         image = self._on_region(pilot.image)
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, self._mu1)
         return LinearisedStep(rays, differences, per_ray, image, settings.mu2, settings.mu3)

@@ -7,6 +7,7 @@ import pytest
 
 from mpgrecon import Grid, Scan, Volume, evaluate, reconstruct, simulate
 from mpgrecon.simulation import preset
+from tests import ellipsoids
 from tests.support import geometry_of, rms_hu, small_scan
 
 
@@ -35,7 +36,17 @@ def test_default_run_converges_to_within_10_hu_in_30_passes(starved):
     assert default.provenance["converged"]
     assert evaluate(default, reference)["rmse_hu"] < 10
     assert (reference.provenance["iterations"], reference.provenance["converged"]) == (200, False)
-    assert default.provenance["residuals"] == pytest.approx({"mean": 0, "spread": 1}, abs=0.25)
+
+
+@pytest.mark.parametrize("true_sigma", [60, 120])
+def test_residuals_tell_whether_the_noise_model_fits(true_sigma):
+    geometry = geometry_of("fan-flat", 240, 1, 96)
+    mean = 1e3 * np.exp(-ellipsoids.line_integrals(geometry, [(0.004, (9, 5, 0), (150, 120, 999))]))
+    random = np.random.default_rng(0)
+    counts = random.poisson(mean) + true_sigma * random.normal(size=mean.shape)
+    spread = np.sqrt(np.mean((mean + true_sigma**2) / (mean + 60**2)))
+    found = solve(Scan(counts, geometry, 1e3, 60), strength=4).provenance["residuals"]
+    assert found == pytest.approx({"mean": 0, "spread": spread}, abs=0.1)
 
 
 @pytest.mark.parametrize(("kind", "I0", "sigma"), [("fan-arc", 2e3, 30), ("parallel", 1e5, 10)])

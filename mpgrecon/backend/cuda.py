@@ -1,7 +1,10 @@
 """The CUDA kernels, launched as CuPy RawKernels."""
 
+import ctypes
 import os
+import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,17 @@ from ..errors import ResourceError
 from . import cuda_source
 from .base import Array, Backend
 from .signatures import SIGNATURES, checked
+
+NO_DRIVER = "no NVIDIA driver is loaded; run on a GPU node, or use --device cpu"
+
+
+def require_driver() -> None:
+    """Spares a node without a GPU the time and memory of loading CuPy."""
+    if "cupy" not in sys.modules and find_spec("cupy"):
+        try:
+            ctypes.CDLL("libcuda.so.1")
+        except OSError:
+            raise ResourceError(NO_DRIVER) from None
 
 
 def import_cupy() -> Any:
@@ -50,7 +64,7 @@ def count_devices(cupy: Any) -> int:
             ) from None
         driver, count = True, 0
     if not driver:
-        raise ResourceError("no NVIDIA driver is loaded; run on a GPU node, or use --device cpu")
+        raise ResourceError(NO_DRIVER)
     if count == 0:
         raise ResourceError(
             "no CUDA device is visible; ask the scheduler for a GPU, check CUDA_VISIBLE_DEVICES, "
@@ -69,6 +83,7 @@ class CudaBackend(Backend):
     piece = 1 << 24
 
     def __init__(self, index: int | None = None, node_rank: int = 0) -> None:
+        require_driver()
         self.xp = cupy = import_cupy()
         count = count_devices(cupy)
         self.index = node_rank % count if index is None else index

@@ -1,8 +1,10 @@
 """The gain g and the electronic noise: a signal s above the dark has variance g s + dark variance."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 LAG = 3  # columns between pixels that are compared: a scintillator blurs nearer ones together
+DRIFT_COLUMNS = 21
 BINS = 12
 
 
@@ -27,8 +29,8 @@ def unlit(darks: np.ndarray, flat_level: float) -> np.ndarray:
 
 
 def dark_variance(darks: np.ndarray) -> float:
-    """From two or more frames; differences in time leave out the fixed pattern."""
-    return robust_variance(np.diff(darks, axis=0)) / 2
+    """From two or more frames; their mean takes the fixed pattern."""
+    return robust_variance(darks - darks.mean(axis=0)) / (1 - 1 / len(darks))
 
 
 def dark_variance_bound(dark: np.ndarray) -> float:
@@ -39,21 +41,20 @@ def dark_variance_bound(dark: np.ndarray) -> float:
 def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
     """From two or more flats less the dark; None if they are the same frame over again.
 
-    Beam drift scales a frame smoothly, so it cancels when each frame's relative change is
-    compared between nearby pixels.
+    Beam drift scales a frame smoothly, so it goes with the local mean of each frame's relative
+    departure from the mean frame.
     """
-    mean = signals.mean(axis=0)
-    if not np.isfinite(mean).any() or mean.shape[1] <= LAG:
+    mean, width = signals.mean(axis=0), min(DRIFT_COLUMNS, signals.shape[2] // 4 * 2 + 1)
+    if not np.isfinite(mean).any() or width < 3:
         return None
     mean = np.where(mean > 0.2 * np.nanmedian(mean), mean, np.nan)
-    levels = np.nanmean(signals / mean, axis=(1, 2), keepdims=True)
-    change = np.diff(signals / (levels * mean), axis=0)
-    local = change[..., LAG:] - change[..., :-LAG]
-    inverse = 1 / (levels * mean)
-    photon_part, dark_part = (
-        (pair := part[1:] + part[:-1])[..., LAG:] + pair[..., :-LAG] for part in (inverse, inverse**2)
-    )
-    gain = robust_variance(local / np.sqrt(photon_part)) - variance * float(np.nanmean(dark_part / photon_part))
+    expected = np.nanmean(signals / mean, axis=(1, 2), keepdims=True) * mean
+    inner = slice(width // 2, -(width // 2))
+    departure = signals / expected - 1
+    local = departure[..., inner] - sliding_window_view(departure, width, axis=-1).mean(axis=-1)
+    kept = (1 - 1 / width) * (1 - 1 / len(signals))  # of the variance, after taking both means
+    scatter = robust_variance(local * np.sqrt(expected[..., inner])) / kept
+    gain = scatter - variance * float(np.nanmean(1 / expected))
     return gain if gain > 1e-9 * np.nanmedian(mean) else None
 
 

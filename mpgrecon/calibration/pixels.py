@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from ..analytic.line_integrals import fill_gaps
 from .survey import Survey
 
 RING_WIDTH = 11  # columns of the running median; rings up to about half as wide are found
@@ -46,8 +47,8 @@ def saturation_level(sample: np.ndarray, full_scale: float | None) -> float | No
     return full_scale if full_scale is not None and top <= full_scale else None
 
 
-def air_level(transmission: np.ndarray) -> float | None:
-    """The transmission of the air, if the edges of the mean view show air and it is not 1.
+def air_level(transmission: np.ndarray) -> np.ndarray | None:
+    """The air's transmission at each column, if the edges of the mean view show air and it is not 1.
 
     An object that covers an edge grows thicker inwards, and air does not.
     """
@@ -64,18 +65,21 @@ def air_level(transmission: np.ndarray) -> float | None:
     levels = [level for level in levels if level > 0.92 * brightest]
     if not levels or min(abs(level - 1) for level in levels) < LEAST_MISMATCH:
         return None
-    return float(np.mean(levels))
+    return np.linspace(levels[0], levels[-1], transmission.shape[1])
 
 
 def ring_factors(transmissions: np.ndarray) -> np.ndarray:
     """Factors for each pixel's I0, from its mean transmission in each sector of the orbit.
 
     A wrong I0 sets a pixel off from its neighbours alike in every sector. The object's own
-    detail moves from sector to sector, and noise changes sign, so neither is corrected.
+    detail moves from sector to sector and noise changes sign, so an offset counts only as far as
+    it stands out from its scatter over the sectors.
     """
     usable = transmissions > 0
-    logs = np.log(np.where(usable, transmissions, 1), dtype=np.float32)
+    logs = fill_gaps(np.log(np.where(usable, transmissions, np.nan), dtype=np.float32))
+    # A running median passes anything on a slope, so the slope goes first.
+    logs[..., 1:] -= np.cumsum(running_median(np.diff(logs), RING_WIDTH), axis=-1)
     offsets = np.where(usable, logs - running_median(logs, RING_WIDTH), 0)
     typical = np.median(offsets, axis=0)
-    agreeing = (offsets * typical > 0.25 * typical**2).sum(axis=0)
-    return np.exp(np.where(agreeing >= len(offsets) - 1, typical, 0))
+    scatter = np.median(np.abs(offsets - typical), axis=0)
+    return np.exp(typical * (1 - scatter**2 / np.maximum(typical**2, 1e-20)).clip(0))

@@ -116,6 +116,8 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        while isinstance(error.__cause__, OSError):  # pydicom wraps it, with a traceback as text
+            error = error.__cause__
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
         remedy = "free some space or choose" if full else "choose"
         raise ResourceError(

@@ -273,8 +273,8 @@ class Calibrator:
             level = pixels.air_level(mean / blank)
             if level is not None:
                 blank = blank * level
-                self.origins["I0"] += f", times {level:.3f} to match the air"
-                self.warnings.append(f"the air reads {level:.3f} of the flat, which was rescaled; --no-rescale-flat keeps it")
+                self.origins["I0"] += f", times {level.mean():.3f} to match the air"
+                self.warnings.append(f"the air reads {level.mean():.3f} of the flat, which was rescaled; --no-rescale-flat keeps it")
         if (measured and not self.per_view if options.rings is None else options.rings) and self.geometry.views >= 2 * SECTORS:
             factors = np.ones(self.shape, np.float32)
             for row in range(0, self.shape[0], 32):

@@ -8,6 +8,7 @@ import json
 import logging
 from bisect import bisect_right
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,8 @@ SAMPLE_ROWS = 12
 def sample_pilot(file: ScanFile, backend: Backend) -> Pilot:
     """The statistics of the whole scan, from rows spread over it."""
     step = -(-file.geometry.rows // SAMPLE_ROWS)
-    return make_pilot(Share.whole(file.read(rows=range(step // 2, file.geometry.rows, step))), backend)
+    sample = Share.whole(file.read(rows=range(step // 2, file.geometry.rows, step)))
+    return replace(make_pilot(sample, backend), height=file.geometry.rows * file.geometry.row_pitch)
 
 
 class SlabStack:

@@ -7,13 +7,14 @@ from ..projector import Projector
 from ..solvers import Rays
 from ..solvers.rays import Block
 from .pilot import Pilot
+from .regularisation import gradient_noise
 
 SUBSETS = 12
 LEAST_VIEWS = 8  # of a subset, that see each voxel
-# μ1 = RATIO w̄ (w / w̄)^FOLLOW for a ray of curvature w. A multiplier settles at the rate
+# μ1 = ρ w̄ (w / w̄)^FOLLOW for a ray of curvature w. A multiplier settles at the rate
 # μ1 / (μ1 + w), while x moves as 1 / μ1. FOLLOW < 1 keeps the few bright rays that graze the
 # object from holding back the voxels that they cross.
-RATIO, FOLLOW = 0.6, 0.65
+FOLLOW = 0.65
 GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 
 
@@ -21,8 +22,10 @@ def default_subsets(geometry: Geometry) -> int:
     return max(1, min(SUBSETS, int(geometry.views_per_voxel // LEAST_VIEWS)))
 
 
-def typical_mu1(pilot: Pilot, likelihood: Likelihood) -> float:
-    return RATIO * pilot.information(likelihood.variance, GEOMETRIC)
+def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> float:
+    """ρ w̄. The noisier the voxels, the more of the way is the multipliers' to go: ρ rises."""
+    snr = pilot.attenuation * gradient_noise(pilot, operator, likelihood.variance)
+    return min(0.8, max(0.35, 0.85 * snr**-0.2)) * pilot.information(likelihood.variance, GEOMETRIC)
 
 
 def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
@@ -50,6 +53,6 @@ def ray_penalties(rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array
 
 def paper_penalties(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> tuple[float, float, float]:
     """One μ1 for all rays, and μ2 and μ3 at a share of μ1 AᵀA at the finest scale."""
-    mu1 = typical_mu1(pilot, likelihood)
-    finest = mu1 * operator.path_density * operator.grid.voxel_size[2]
+    mu1 = 2 * pilot.information(likelihood.variance, GEOMETRIC)
+    finest = 0.3 * mu1 * operator.path_density * operator.grid.voxel_size[2]
     return mu1, finest, finest

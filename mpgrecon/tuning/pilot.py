@@ -29,6 +29,7 @@ CUT_OFF = 0.05  # of the largest line integral: more at the detector's edge mean
 class Pilot:
     image: Volume
     object_radius: float  # zero when the object lies within the field of view
+    height: float  # of the scan, on the axis
     attenuation: float  # typical of the object: Σ x² / Σ x
     # The object's rays in 64 classes of line integral: the mean reading of each, and its share of
     # all the attenuation that rays meet. Air has no share.
@@ -67,8 +68,8 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     usable = float(number.mean(dtype=np.float64) / number.max())
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(share.geometry.shape)
-    first = Volume(image, region.grid)
-    return Pilot(first, object_radius, attenuation, readings, shares / shares.sum(), usable, work)
+    first, (low, high) = Volume(image, region.grid), share.geometry.z_range(0.0)
+    return Pilot(first, object_radius, high - low, attenuation, readings, shares / shares.sum(), usable, work)
 
 
 def _typical(image: np.ndarray) -> float:

@@ -7,18 +7,32 @@ from ..priors import Differences
 from ..projector import Projector
 from .pilot import Pilot
 
+# Fitted to sweeps on the torso and the chest; benchmarks/regularisation.py checks them.
+THICK, THIN, MODEL = 0.27, 1.25, 0.009
+# The rays' weights span orders of magnitude. This power mean of them predicted the best λ.
 POWER = 0.25
 
 
-def gradient_noise(pilot: Pilot, operator: Projector, variance: float, power: float = POWER) -> float:
+def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
+    """s = √(Σ_i a_ij² w_i): the noise in the data term's gradient at a voxel of the object."""
     _, dy, dx = operator.grid.voxel_size
-    information = pilot.information(variance, power) * pilot.usable
+    information = pilot.information(variance, POWER) * pilot.usable
     return math.sqrt(information * operator.path_density * math.sqrt(dx * dy))
 
 
 def automatic_lambda(pilot: Pilot, operator: Projector, differences: Differences, variance: float) -> float:
-    noise = gradient_noise(pilot, operator, variance)
-    return 0.4 * noise * 3 / max(len(differences), 1)
+    """λ = s (√(THICK² + THIN² / (q n)) + MODEL q / axes) · axes / directions, a length.
+
+    The prior's pull must match the gradient's noise s. With μ the object's attenuation, q = μ s
+    is a voxel's signal-to-noise ratio.
+    A stack of few slices n has fewer neighbours to average over, and needs
+    more as q falls. At large q the error of the voxel model outweighs the noise.
+    """
+    noise, dz = gradient_noise(pilot, operator, variance), operator.grid.voxel_size[0]
+    snr, axes = pilot.attenuation * noise, sum(side > 1 for side in differences.shape) or 1
+    slices = max(1.0, pilot.height / dz) if differences.shape[2] > 1 else 1.0
+    ratio = math.sqrt(THICK**2 + THIN**2 / (snr * slices)) + MODEL * snr / axes
+    return noise * ratio * axes / max(len(differences), 1)
 
 
 def certainty(information: Array, coverage: Array, typical: float, operator: Projector) -> Array:

@@ -61,8 +61,11 @@ def test_bad_pixels_are_counted_and_leave_no_mark(tmp_path, method):
     assert np.isnan(damaged.counts).sum() == 2 * 60 + 12
 
     sound = read_scan(data_exchange(tmp_path / "good.h5"))
-    images = [reconstruct(scan, method, device="cpu", threads=1, iterations=10).data for scan in (damaged, sound)]
-    assert np.abs(images[0] - images[1]).max() < 0.1 * images[1].max()
+    data[:, 1, 20], data[:, 2, 40] = DARK + np.arange(60), 900
+    otherwise = read_scan(data_exchange(tmp_path / "worse.h5", {"exchange/data": data, "exchange/data_white": flats}))
+    first, second, clean = (reconstruct(scan, method, device="cpu", threads=1, iterations=10).data for scan in (damaged, otherwise, sound))
+    assert np.array_equal(first, second)
+    assert np.sqrt(np.mean((first - clean) ** 2)) < 0.01 * clean.max()
 
 
 def test_ring_correction_moves_I0_and_not_the_readings(tmp_path):

@@ -36,7 +36,7 @@ def test_default_scan_is_starved_and_its_noise_is_poisson_plus_gaussian():
         assert (residuals.mean(), residuals.std()) == pytest.approx((0, 1), abs=0.02)
     assert np.array_equal(scan.counts, exposure.scan(1e4, 60).counts)
     assert not np.array_equal(scan.counts, exposure.scan(1e4, 60, seed=1).counts)
-    assert np.array_equal(whole := exposure.scan(10, 0).counts, whole.round())
+    assert not (exposure.scan(10, 0).counts % 1).any()
 
 
 def test_painted_solids_have_their_volumes():
