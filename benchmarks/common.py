@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from mpgrecon import Scan, Settings, Volume, evaluate, read_volume
+from mpgrecon import Grid, Scan, Settings, Volume, evaluate, read_scan, read_volume, reconstruct
 from mpgrecon.backend import Backend
 from mpgrecon.devices import choose_backend
 from mpgrecon.errors import ResourceError
@@ -23,12 +24,21 @@ RESULTS = Path("results")
 
 @cache
 def phantom(name: str) -> str | Volume:
-    """A built-in phantom's name, or "chest": chest.nii.gz from the folder MPGRECON_TEST_DATA."""
-    if name != "chest":
+    """A built-in phantom's name, or "chest" or "tooth" from the folder MPGRECON_TEST_DATA."""
+    if name not in ("chest", "tooth"):
         return name
     if "MPGRECON_TEST_DATA" not in os.environ:
-        raise SystemExit("set MPGRECON_TEST_DATA to the folder that holds chest.nii.gz")
-    return read_volume(Path(os.environ["MPGRECON_TEST_DATA"], "chest.nii.gz"))
+        raise SystemExit("set MPGRECON_TEST_DATA to the folder with chest.nii.gz and tooth.h5")
+    folder = Path(os.environ["MPGRECON_TEST_DATA"])
+    if name == "chest":
+        return read_volume(folder / "chest.nii.gz")
+    # One slice of the tooth at the size and density of a body, twisted to vary along z.
+    image = reconstruct(read_scan(folder / "tooth.h5"), device="cpu", threads=1).data[0]
+    image = image[140:460, 170:490] * (0.025 / np.quantile(image, 0.99))
+    twisted = np.stack(
+        [ndimage.rotate(image, angle, reshape=False, order=1) for angle in range(90)]
+    )
+    return Volume(twisted, Grid(twisted.shape, (2.5, 1.2, 1.2)))
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -52,7 +62,11 @@ def remembered(study: str, case: str, compute: Callable[[], Any]) -> Any:
 def print_table(header: list[str], rows: list[list[Any]]) -> None:
     """As Markdown, for the docs."""
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+        print(
+            "| "
+            + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row)
+            + " |"
+        )
     print(flush=True)
 
 
@@ -81,7 +95,9 @@ def best(points: list[dict[str, float]]) -> dict[str, float]:
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """The options that every benchmark has."""
-    found = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    found = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     found.add_argument("--device", default="cpu", help="cpu or cuda")
     found.add_argument("--threads", type=int)
     return found

@@ -6,6 +6,7 @@ the better of its own start and a direct one from FBP, and a PWLS start cut to 1
 """
 
 import time
+from contextlib import suppress
 from functools import cache, partial
 from itertools import product
 
@@ -29,13 +30,17 @@ class Arrived(Exception):
 class Tracker(Observer):
     """Notes (passes, seconds, distance) after each iteration. Its own time is not counted."""
 
-    def __init__(self, run: Reconstruction, reference: Volume, until: float, spent: tuple[float, float]) -> None:
+    def __init__(
+        self, run: Reconstruction, reference: Volume, until: float, spent: tuple[float, float]
+    ) -> None:
         self.run, self.reference, self.until, self.curve = run, reference, until, []
         self.earlier_passes, self.start = spent[0], time.perf_counter() - spent[1]
 
     def iterated(self, method: str, moment: Moment) -> None:
         now = time.perf_counter()
-        distance = evaluate(Volume(self.run.image(moment.state), self.run.grid), self.reference)["rmse_hu"]
+        distance = evaluate(Volume(self.run.image(moment.state), self.run.grid), self.reference)[
+            "rmse_hu"
+        ]
         self.curve.append((self.earlier_passes + moment.rays.passes, now - self.start, distance))
         self.start += time.perf_counter() - now
         if distance < self.until:
@@ -46,28 +51,43 @@ def solve(scan: Scan, **settings) -> Volume:
     return next(Reconstruction(Share.whole(scan), None, Settings(**settings), backend).volumes())
 
 
-def track(scan: Scan, reference: Volume, until: float = 0, spent: tuple[float, float] = (0, 0), **settings) -> list:
+def track(
+    scan: Scan, reference: Volume, until: float = 0, spent: tuple[float, float] = (0, 0), **settings
+) -> list:
     run = Reconstruction(Share.whole(scan), None, Settings(**settings), backend)
     run.observer = tracker = Tracker(run, reference, until, spent)
-    try:
+    with suppress(Arrived):
         next(run.volumes())
-    except Arrived:
-        pass
     return tracker.curve
 
 
 def paper_curve(scan: Scan, reference: Volume) -> tuple[list, dict]:
     """A coordinate search, in factors of 3, over μ1 and over μ2 and μ3 together."""
     pwls = solve(scan, method="pwls", solver="paper", iterations=5, tol=0)
-    starts = {"fbp": {"init": "fbp"}, "pwls": {"init": pwls, "spent": (pwls.provenance["passes"], pwls.provenance["seconds"])}}
+    starts = {
+        "fbp": {"init": "fbp"},
+        "pwls": {"init": pwls, "spent": (pwls.provenance["passes"], pwls.provenance["seconds"])},
+    }
     defaults = solve(scan, solver="paper", init="fbp", iterations=0).provenance["settings"]
 
     def mus(first: int, others: int) -> dict[str, float]:
-        return {name: defaults[name] * 3.0 ** (first + others * (name != "mu1")) for name in ("mu1", "mu2", "mu3")}
+        return {
+            name: defaults[name] * 3.0 ** (first + others * (name != "mu1"))
+            for name in ("mu1", "mu2", "mu3")
+        }
 
     def run(place: tuple[int, int], start: str, passes: int) -> list:
         iterations = int(passes - starts[start].get("spent", [0])[0]) // 2
-        return track(scan, reference, TARGET_HU, solver="paper", tol=0, iterations=iterations, **starts[start], **mus(*place))
+        return track(
+            scan,
+            reference,
+            TARGET_HU,
+            solver="paper",
+            tol=0,
+            iterations=iterations,
+            **starts[start],
+            **mus(*place),
+        )
 
     @cache
     def score(place: tuple[int, int], start: str) -> tuple[float, float]:
@@ -76,7 +96,9 @@ def paper_curve(scan: Scan, reference: Volume) -> tuple[list, dict]:
 
     place, start = (0, 0), min(starts, key=partial(score, (0, 0)))
     while True:
-        around = [(place[0] + a, place[1] + b) for a, b in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))]
+        around = [
+            (place[0] + a, place[1] + b) for a, b in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+        ]
         if (better := min(around, key=lambda p: score(p, start))) == place:
             return run(place, start, PAPER_PASSES), mus(*place) | {"start": start, "steps": place}
         place = better
@@ -104,14 +126,23 @@ options = parser(__doc__)
 options.add_argument("--scale", type=float, default=1, help="of the small presets")
 options.add_argument("--objects", nargs="+", default=["torso", "chest"])
 options.add_argument("--scanners", nargs="+", default=["small-cone", "small-helical"])
-options.add_argument("--no-paper", action="store_true", help="leave out the paper's solver, which takes most of the time")
+options.add_argument(
+    "--no-paper",
+    action="store_true",
+    help="leave out the paper's solver, which takes most of the time",
+)
 arguments = options.parse_args()
 backend, rows = backend_of(arguments), []
 figure, axes = plt.subplots(1, 2, figsize=(12, 5), sharey=True, layout="constrained")
-for number, (name, scanner, dose) in enumerate(product(arguments.objects, arguments.scanners, DOSES)):
+for number, (name, scanner, dose) in enumerate(
+    product(arguments.objects, arguments.scanners, DOSES)
+):
     key = f"{name}_{scanner}_{dose[0]:g}_{arguments.scale:g}{'_fast' * arguments.no_paper}"
     result = remembered("convergence", key, partial(case, name, scanner, dose))
-    label, ours = f"{name}, {scanner.removeprefix('small-')}, {dose[0]:g}, {dose[1]}", passes_to_target(result["fast"])
+    label, ours = (
+        f"{name}, {scanner.removeprefix('small-')}, {dose[0]:g}, {dose[1]}",
+        passes_to_target(result["fast"]),
+    )
     rows.append([label, [d for p, _, d in result["fast"] if p <= 30][-1], ours, *result["stop"]])
     if "paper" in result:
         theirs = min(passes_to_target(result["paper"]), result["paper"][-1][0])
@@ -120,12 +151,29 @@ for number, (name, scanner, dose) in enumerate(product(arguments.objects, argume
     for solver, style in (("fast", "-"), ("paper", "--")):
         for column, axis in enumerate(axes if solver in result else []):
             curve = np.array(result[solver])
-            axis.loglog(curve[:, column], curve[:, 2], style, color=plt.cm.tab20(number), label=label if solver == "fast" else None)
-header = ["object, scanner, I0, σ", "HU at 30 passes", "passes to 10 HU", "default stop: passes", "default stop: HU", "paper: passes to 10 HU", "ratio"]
+            axis.loglog(
+                curve[:, column],
+                curve[:, 2],
+                style,
+                color=plt.cm.tab20(number),
+                label=label if solver == "fast" else None,
+            )
+header = [
+    "object, scanner, I0, σ",
+    "HU at 30 passes",
+    "passes to 10 HU",
+    "default stop: passes",
+    "default stop: HU",
+    "paper: passes to 10 HU",
+    "ratio",
+]
 print_table(header[: len(rows[0])], rows)
 for axis, label in zip(axes, ("passes", "seconds"), strict=True):
     axis.set_xlabel(label)
     axis.axhline(TARGET_HU, color="grey", linewidth=0.5)
-axes[0].set(ylabel="RMS distance to the long run (HU)", title="solid: default; dashed: the paper's solver, best μ")
+axes[0].set(
+    ylabel="RMS distance to the long run (HU)",
+    title="solid: default; dashed: the paper's solver, best μ",
+)
 axes[0].legend(fontsize=7)
 figure.savefig(RESULTS / "convergence.png", dpi=80)

@@ -1,6 +1,6 @@
 """The automatic λ against the best of a sweep. Resumable; several copies may run at once.
 
-The formula's constants were fitted on the torso and the chest. Shepp-Logan was not used.
+The formula's constants were fitted on the torso and the chest. The others were not used.
 """
 
 from functools import cache, partial
@@ -14,30 +14,41 @@ from mpgrecon.simulation import expose, preset
 
 SCANNERS = {"small-parallel": 2, "small-fan": 1.5, "small-cone": 1.5, "small-helical": 2}  # scales
 DOSES = [(2e3, 30), (1e4, 60), (1e5, 10), (1e6, 10)]
-VOXELS = (0.75, 1.25)  # times the preset's
+VOXELS = (0.85, 1.25)  # times the preset's
 
 
 @cache
 def exposure(name: str, scanner: str, voxel: float):
     geometry, grid = preset(scanner, SCANNERS[scanner])
     shape = [max(1, round(side / voxel)) for side in grid.shape]
-    return expose(geometry, Grid(shape, np.multiply(grid.voxel_size, voxel)), phantom(name), backend)
+    return expose(
+        geometry, Grid(shape, np.multiply(grid.voxel_size, voxel)), phantom(name), backend
+    )
 
 
-def case(name: str, scanner: str, voxel: float, dose: tuple[float, float]) -> list[dict[str, float]]:
-    return sweep(exposure(name, scanner, voxel).scan(*dose, seed=1), backend, factor=1.6, tol=0.005)
+def case(
+    name: str, scanner: str, voxel: float, dose: tuple[float, float]
+) -> list[dict[str, float]]:
+    return sweep(exposure(name, scanner, voxel).scan(*dose, seed=1), backend, factor=1.6)
 
 
 options = parser(__doc__)
-options.add_argument("--objects", nargs="+", default=["torso", "chest", "shepp-logan"])
+options.add_argument("--objects", nargs="+", default=["torso", "chest", "tooth", "shepp-logan"])
+options.add_argument("--scanners", nargs="+", default=list(SCANNERS), choices=SCANNERS)
 arguments = options.parse_args()
 backend, rows = backend_of(arguments), []
-for name, scanner in product(arguments.objects, SCANNERS):
+for name, scanner in product(arguments.objects, arguments.scanners):
     excesses = {}
     for voxel, dose in product(VOXELS, DOSES):
-        points = remembered("regularisation", f"{name}_{scanner}_{voxel}_{dose[0]:g}", partial(case, name, scanner, voxel, dose))
+        points = remembered(
+            "regularisation",
+            f"{name}_{scanner}_{voxel}_{dose[0]:g}",
+            partial(case, name, scanner, voxel, dose),
+        )
         automatic = next(point for point in points if point["strength"] == 1)
-        excesses.setdefault(dose, []).append(100 * (automatic["rmse_hu"] / best(points)["rmse_hu"] - 1))
+        excesses.setdefault(dose, []).append(
+            100 * (automatic["rmse_hu"] / best(points)["rmse_hu"] - 1)
+        )
     rows.append([name, scanner, *(max(excesses[dose]) for dose in DOSES)])
 print("Percent by which the automatic λ's RMSE exceeds the sweep's best, at the worse voxel size")
 print_table(["object", "scanner", *(f"I0 {dose:g}, σ {sigma}" for dose, sigma in DOSES)], rows)

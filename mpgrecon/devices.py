@@ -12,7 +12,6 @@ from .backend import Array, Backend, CpuBackend
 from .backend.cuda import CudaBackend, first_line
 from .errors import InputError, ResourceError
 from .geometry import Geometry
-from .grid import Grid
 from .likelihoods import LIKELIHOODS
 from .priors import PRIORS, Differences
 from .projector import Projector
@@ -37,7 +36,9 @@ def choose_backend(device: str = "auto", threads: int | None = None, node_rank: 
             backend = CudaBackend(int(match[1]) if match[1] else None, node_rank)
             fault = _fault_of_gpu(backend.index)
             if fault:
-                raise ResourceError(f"{backend.description} {fault}; run `mpgrecon doctor`, or use --device cpu")
+                raise ResourceError(
+                    f"{backend.description} {fault}; run `mpgrecon doctor`, or use --device cpu"
+                )
         except ResourceError as error:
             if device != "auto":
                 raise
@@ -89,13 +90,18 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
         rays = random.uniform(0, 2, geometry.shape).astype(np.float32)
         yield f"{geometry.kind} forward", operator.forward(random.uniform(0, 1, grid.shape))
         yield f"{geometry.kind} adjoint", operator.adjoint(rays)
-        yield f"{geometry.kind} FBP", filtered_backprojection(rays.__getitem__, geometry, grid, backend)
+        yield (
+            f"{geometry.kind} FBP",
+            filtered_backprojection(rays.__getitem__, geometry, grid, backend),
+        )
 
     scan = Scan(50 * np.exp(-rays), geometry, I0=50, sigma=2)
     subsets = Rays(Share.whole(scan), operator, 2, resident=False)
     differences = Differences(grid, 3, backend)
     image = backend.to_device(random.uniform(0, 0.2, operator.column_shape))
-    step = LinearisedStep(subsets, differences, [b + 10 for b in subsets.zeros()], image)
+    step = LinearisedStep(
+        subsets, differences, [b + 10 for b in subsets.zeros()], image, (10, None, None)
+    )
     for index, (method, likelihood) in enumerate(LIKELIHOODS.items()):
         prior = list(PRIORS.values())[index % len(PRIORS)](differences, 3.0, 0.05)
         admm = Admm(subsets, likelihood(backend, scan.sigma), prior, step, slice(None))

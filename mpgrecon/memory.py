@@ -32,7 +32,12 @@ class Needs:
 
 
 def needs(
-    geometry: Geometry, region: Region, settings: Settings, *, ranks: int = 1, blank_per_view: bool = False
+    geometry: Geometry,
+    region: Region,
+    settings: Settings,
+    *,
+    ranks: int = 1,
+    blank_per_view: bool = False,
 ) -> Needs:
     """For one of `ranks` processes that share the views."""
     sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)

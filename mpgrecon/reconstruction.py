@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from .scan import Scan
 from .settings import Settings
 from .share import Share
 from .solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, State
-from .solvers.admm import Step
+from .solvers.admm import Step, has_converged
 from .tuning import penalties, regularisation
 from .tuning.pilot import Pilot, make_pilot
 from .version import VERSION
@@ -108,38 +108,37 @@ class Reconstruction:
         if not settings.is_iterative:
             yield self._analytic_volume()
             return
-        stages = [(settings.method, strength) for strength in strengths or [settings.strength]]
-        lead_in = int(settings.start == "pwls")
-        stages = [("pwls", stages[0][1])] * lead_in + stages
+        strengths = list(strengths or [settings.strength])
         first, restore = resume or (0, None)
-        state, step = None, None
-        for stage in range(first, len(stages)):
-            method, strength = stages[stage]
-            likelihood = self._likelihood(method)
-            if step is None or stage == lead_in:
-                x, state, step = None if state is None else state.x, None, None
-                step = self._step(likelihood)
-            prior = self.prior(strength)
-            admm = Admm(self.rays, likelihood, prior, step, self._watched_slices())
-            if state is None:
-                state = admm.start(self._first_image() if x is None else x)
-                del x
-            else:
-                state = admm.restart(state)
-            if restore and stage == first:
-                restore(state, self.rays)
+        lead_in, x = int(settings.start == "pwls"), None
+        if first < lead_in:
+            admm = self._admm("pwls", strengths[0])
+            x = self._solve(admm, Moment(0, admm.start(self._first_image()), self.rays), restore).x
+            del admm
+            first, restore = 1, None
+
+        admm = self._admm(settings.method, strengths[first - lead_in])
+        state = admm.start(self._first_image() if x is None else x)
+        for stage, strength in enumerate(strengths[first - lead_in :], first):
+            if stage > first:
+                admm.prior, state, restore = self.prior(strength), admm.restart(state), None
             moment = Moment(stage, state, self.rays)
-            converged = admm.solve(
-                state,
-                settings.iterations,
-                settings.tol,
-                lambda _, method=method, moment=moment: self.observer.iterated(method, moment),  # type: ignore[misc]
-            )
-            if lead_in <= stage < len(stages) - 1:
+            self._solve(admm, moment, restore)
+            if stage - lead_in < len(strengths) - 1:
                 self.observer.between_volumes(moment)
-            if stage >= lead_in:
-                yield self._solved_volume(state, admm, strength, converged)
-            del admm, moment
+            yield self._solved_volume(state, admm, strength)
+
+    def _admm(self, method: str, strength: float) -> Admm:
+        likelihood, prior = self._likelihood(method), self.prior(strength)
+        step = self._step(likelihood, prior.differences)
+        return Admm(self.rays, likelihood, prior, step, self._watched_slices())
+
+    def _solve(self, admm: Admm, moment: Moment, restore: Restore | None) -> State:
+        if restore:
+            restore(moment.state, self.rays)
+        report = partial(self.observer.iterated, admm.likelihood.name, moment)
+        admm.solve(moment.state, self.settings.iterations, self.settings.tol, report)
+        return moment.state
 
     def image(self, state: State) -> np.ndarray:
         """The current x on the wanted grid, as a (z, y, x) host array."""
@@ -155,20 +154,28 @@ class Reconstruction:
     @cached_property
     def region(self) -> Region:
         radius = self.settings.object_radius
-        return Region.around(self.grid, self.geometry, self.pilot.object_radius if radius is None else radius)
+        return Region.around(
+            self.grid, self.geometry, self.pilot.object_radius if radius is None else radius
+        )
 
     @cached_property
     def operator(self) -> Projector:
-        return Projector(self.geometry, self.region.grid, backend=self.backend, radius=self.region.radius)
+        return Projector(
+            self.geometry, self.region.grid, backend=self.backend, radius=self.region.radius
+        )
 
     @cached_property
     def rays(self) -> Rays:
         settings = self.settings
         subsets = settings.subsets or penalties.default_subsets(self.geometry)
         if subsets > self.geometry.views:
-            raise InputError(f"{self.geometry.views} views cannot make {subsets} subsets; give fewer")
+            raise InputError(
+                f"{self.geometry.views} views cannot make {subsets} subsets; give fewer"
+            )
         resident = self._fits_device(self.region)
-        return Rays(self.share, self.operator, 1 if settings.solver == "paper" else subsets, resident)
+        return Rays(
+            self.share, self.operator, 1 if settings.solver == "paper" else subsets, resident
+        )
 
     def prior(self, strength: float) -> Prior:
         settings, kind = self.settings, PRIORS[self.settings.prior]
@@ -176,7 +183,9 @@ class Reconstruction:
         lambda_ = settings.lambda_
         if lambda_ is None:
             variance = self.share.scan.sigma**2
-            automatic = regularisation.automatic_lambda(self.pilot, self.operator, differences, variance)
+            automatic = regularisation.automatic_lambda(
+                self.pilot, self.operator, differences, variance
+            )
             lambda_ = strength * kind.strength * automatic
         delta = settings.delta or kind.delta_share * self.pilot.attenuation
         return kind(differences, lambda_, delta, self._certainty)
@@ -188,16 +197,30 @@ class Reconstruction:
         rays, image, zeros = self.rays, self._on_region(self.pilot.image), self.backend.zeros
         likelihood = self._likelihood("mpg")
         information = rays.backproject(
-            lambda block: penalties.expected_curvature(rays, block, likelihood, image), zeros(image.shape)
+            lambda block: penalties.expected_curvature(rays, block, likelihood, image),
+            zeros(image.shape),
         )
-        coverage = rays.backproject(lambda block: zeros(block.operator.geometry.shape) + 1, zeros(image.shape))
-        return regularisation.certainty(information, coverage, self.pilot.information(likelihood.variance, regularisation.POWER), self.operator)
+        coverage = rays.backproject(
+            lambda block: zeros(block.operator.geometry.shape) + 1, zeros(image.shape)
+        )
+        return regularisation.certainty(
+            information,
+            coverage,
+            self.pilot.information(likelihood.variance, regularisation.POWER),
+            self.operator,
+        )
 
     def _fits_device(self, region: Region) -> bool:
         """Whether the rays can stay on a GPU; an error if not even the volumes can."""
         free = self.backend.free_memory()
         blank_per_view = len(self.share.scan.I0) > 1
-        needed = needs(self.geometry, region, self.settings, ranks=self.share.team.size, blank_per_view=blank_per_view)
+        needed = needs(
+            self.geometry,
+            region,
+            self.settings,
+            ranks=self.share.team.size,
+            blank_per_view=blank_per_view,
+        )
         if needed.volumes + needed.workspace > free:
             raise ResourceError(
                 f"the volumes need {format_bytes(needed.volumes + needed.workspace)} on "
@@ -209,19 +232,17 @@ class Reconstruction:
     def _likelihood(self, method: str) -> Likelihood:
         return LIKELIHOODS[method](self.backend, self.share.scan.sigma, self.settings.epsilon)
 
-    def _step(self, likelihood: Likelihood) -> Step:
+    def _step(self, likelihood: Likelihood, differences: Differences) -> Step:
         settings, pilot, rays = self.settings, self.pilot, self.rays
         self.observer.working("step sizes", 0, 1)
-        differences = Differences(self.region.grid, settings.directions, self.backend)
         if settings.solver == "paper":
             mu1, mu2, mu3 = penalties.paper_penalties(pilot, likelihood, self.operator)
             mus = settings.mu1 or mu1, settings.mu2 or mu2, settings.mu3 or mu3
-            self._mu1 = mus[0]
             return ConjugateGradientStep(rays, differences, mus, settings.cg_steps)
-        self._mu1 = settings.mu1 or penalties.typical_mu1(pilot, likelihood, self.operator)
+        mu1 = settings.mu1 or penalties.typical_mu1(pilot, likelihood, self.operator)
         image = self._on_region(pilot.image)
-        per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, self._mu1)
-        return LinearisedStep(rays, differences, per_ray, image, settings.mu2, settings.mu3)
+        per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1)
+        return LinearisedStep(rays, differences, per_ray, image, (mu1, settings.mu2, settings.mu3))
 
     def _first_image(self) -> Array:
         start = self.settings.start
@@ -286,28 +307,32 @@ class Reconstruction:
         used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
         outcome = {}
         if region.is_mostly_wanted:  # else the rays cross matter that the image lacks
-            operator = Projector(self.geometry, self.grid, backend=self.backend, radius=region.radius)
+            operator = Projector(
+                self.geometry, self.grid, backend=self.backend, radius=region.radius
+            )
             outcome["residuals"] = self._residuals(operator, to_columns(data, self.backend))
         return self._volume(data, used, outcome)
 
     def _residuals(self, operator: Projector, x: Array) -> dict[str, float]:
         return normalised_residuals(self.share, operator, x)
 
-    def _solved_volume(self, state: State, admm: Admm, strength: float, converged: bool) -> Volume:
+    def _solved_volume(self, state: State, admm: Admm, strength: float) -> Volume:
         start = self.settings.start
-        used = {field.name.rstrip("_"): getattr(self.settings, field.name) for field in fields(Settings)} | {
+        used = {
+            field.name.rstrip("_"): getattr(self.settings, field.name) for field in fields(Settings)
+        } | {
             "lambda": admm.prior.lambda_,
             "strength": strength if self.settings.lambda_ is None else None,
             "delta": admm.prior.delta or None,
             "init": start if isinstance(start, str) else start.provenance.get("path", "volume"),
             "subsets": len(self.rays.subsets),
-            "mu1": self._mu1,
+            "mu1": admm.step.typical_mu1,
             "mu2": admm.step.mu2,
             "mu3": admm.step.mu3,
             "solved_shape": list(self.region.grid.shape),
         }
         outcome = {
-            "converged": converged,
+            "converged": has_converged(state, self.settings.tol),
             "iterations": len(state.history),
             "passes": round(self.rays.passes, 2),
             "residuals": self._residuals(self.operator, state.x),
@@ -320,7 +345,8 @@ class Reconstruction:
         provenance = {
             "version": VERSION,
             "method": self.settings.method,
-            "settings": used | {"shape": grid.shape, "voxel_size": grid.voxel_size, "origin": grid.origin},
+            "settings": used
+            | {"shape": grid.shape, "voxel_size": grid.voxel_size, "origin": grid.origin},
             "device": self.backend.description,
             "ranks": self.share.team.size,
             "seconds": round(now - self.started, 3),

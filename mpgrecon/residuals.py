@@ -16,10 +16,15 @@ def normalised_residuals(share: Share, operator: Projector, x: Array) -> dict[st
     if chosen.size:
         integrals = operator.backend.to_host(operator[share.views[chosen]].project(x))
         for view, integral in zip(chosen, integrals, strict=True):
-            mean = scan.blank(np.array([view]))[0] * np.exp(-integral.clip(-20, 40), dtype=np.float64)
+            mean = scan.blank(np.array([view]))[0] * np.exp(
+                -integral.clip(-20, 40), dtype=np.float64
+            )
             residuals = (scan.counts[view] - mean) / np.sqrt(mean + scan.sigma**2)
             residuals = residuals[np.isfinite(residuals)]
             sums += residuals.size, residuals.sum(), (residuals**2).sum()
     count, total, squares = share.team.add_up(sums)
     mean = total / max(count, 1)
-    return {"mean": float(mean), "spread": float(np.sqrt(max(squares / max(count, 1) - mean**2, 0)))}
+    return {
+        "mean": float(mean),
+        "spread": float(np.sqrt(max(squares / max(count, 1) - mean**2, 0))),
+    }

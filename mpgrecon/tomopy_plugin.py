@@ -31,12 +31,20 @@ def tomopy_algorithm(
     """
     settings = dict(options or {})
     if "I0" not in settings:
-        raise InputError('the options lack I0; pass raw counts with options={"I0": ..., "sigma": ...}')
+        raise InputError(
+            'the options lack I0; pass raw counts with options={"I0": ..., "sigma": ...}'
+        )
     blank, sigma = settings.pop("I0"), settings.pop("sigma", 0.0)
     centers = np.broadcast_to(center, len(tomo))
     # Neighbouring slices with the same centre make one scan.
     for slices in np.split(np.arange(len(tomo)), np.flatnonzero(np.diff(centers)) + 1):
-        geometry = Geometry(np.degrees(np.asarray(theta, float)), len(slices), tomo.shape[2], center_column=centers[slices[0]], unit="pixel")
+        geometry = Geometry(
+            np.degrees(np.asarray(theta, float)),
+            len(slices),
+            tomo.shape[2],
+            center_column=centers[slices[0]],
+            unit="pixel",
+        )
         scan = Scan(tomo[slices].transpose(1, 0, 2), geometry, blank, sigma)
         grid = Grid((len(slices), *recon.shape[1:]), (1, 1, 1))
         recon[slices] = reconstruct(scan, grid=grid, **settings).data[:, ::-1]

@@ -24,7 +24,9 @@ def _rays(g, column_shift, row_shift):
         direction = far * (np.cos(u / far) * along + np.sin(u / far) * across) + v * up
     else:
         direction = far * along + u * across + v * up
-    return lift - g.source_to_axis * along, direction / np.linalg.norm(direction, axis=-1, keepdims=True)
+    return lift - g.source_to_axis * along, direction / np.linalg.norm(
+        direction, axis=-1, keepdims=True
+    )
 
 
 def line_integrals(geometry, ellipsoids, samples=2):
@@ -42,16 +44,26 @@ def line_integrals(geometry, ellipsoids, samples=2):
 
 def voxels(grid, ellipsoids, samples=3):
     volume, shifts = np.zeros(grid.shape, np.float32), (np.arange(samples) + 0.5) / samples - 0.5
-    axes = [start + size * np.arange(count) for start, size, count in zip(grid.origin, grid.voxel_size, grid.shape, strict=True)]
+    axes = [
+        start + size * np.arange(count)
+        for start, size, count in zip(grid.origin, grid.voxel_size, grid.shape, strict=True)
+    ]
     for value, center, radii in ellipsoids:
         z, y, x = (
-            [(((axis + shift * size - middle) / radius) ** 2).astype(np.float32) for shift in shifts]
-            for axis, size, middle, radius in zip(axes, grid.voxel_size, center[::-1], radii[::-1], strict=True)
+            [
+                (((axis + shift * size - middle) / radius) ** 2).astype(np.float32)
+                for shift in shifts
+            ]
+            for axis, size, middle, radius in zip(
+                axes, grid.voxel_size, center[::-1], radii[::-1], strict=True
+            )
         )
         for a in z:
             for b in y:
                 for c in x:
-                    volume += np.float32(value / samples**3) * (a[:, None, None] + b[:, None] <= 1 - c)
+                    volume += np.float32(value / samples**3) * (
+                        a[:, None, None] + b[:, None] <= 1 - c
+                    )
     return volume
 
 
@@ -61,5 +73,7 @@ def centroid(volume, near, reach, background=0.0):
     inside = [np.abs(axis - middle) <= reach for axis, middle in zip(axes, near[::-1], strict=True)]
     mass = volume.data[np.ix_(*inside)] - background
     mass = mass * (mass > 0.05 * mass.max())
-    places = np.meshgrid(*(axis[kept] for axis, kept in zip(axes, inside, strict=True)), indexing="ij")
+    places = np.meshgrid(
+        *(axis[kept] for axis, kept in zip(axes, inside, strict=True)), indexing="ij"
+    )
     return np.array([(mass * place).sum() / mass.sum() for place in places])[::-1]

@@ -26,17 +26,33 @@ class Measurement:
 @cache
 def measurement(views=60, rows=6, columns=64, frames=12, drift=0.0, seed=0):
     random = np.random.default_rng(seed)
-    geometry = Geometry(np.arange(views) * 180 / views, rows, columns, column_pitch=PIXEL * 64 / columns, row_pitch=PIXEL, center_column=CENTER * columns / 64)
+    geometry = Geometry(
+        np.arange(views) * 180 / views,
+        rows,
+        columns,
+        column_pitch=PIXEL * 64 / columns,
+        row_pitch=PIXEL,
+        center_column=CENTER * columns / 64,
+    )
     blank = I0 * (1 + 0.05 * random.normal(size=(rows, columns)))
     offsets = DARK + random.integers(-8, 9, (rows, columns))
     # The beam's level and its slope across the detector both wander.
-    beam = 1 + drift * (random.normal(size=(frames, 1, 1)) + random.normal(size=(frames, 1, 1)) * np.linspace(-0.5, 0.5, columns))
+    beam = 1 + drift * (
+        random.normal(size=(frames, 1, 1))
+        + random.normal(size=(frames, 1, 1)) * np.linspace(-0.5, 0.5, columns)
+    )
 
     def read(mean):
-        return np.round(offsets + GAIN * (random.poisson(mean) + SIGMA * random.normal(size=mean.shape))).astype(np.uint16)
+        return np.round(
+            offsets + GAIN * (random.poisson(mean) + SIGMA * random.normal(size=mean.shape))
+        ).astype(np.uint16)
 
     integrals = ellipsoids.line_integrals(geometry, SAMPLE)
-    data, flats, darks = read(blank * np.exp(-integrals)), read(blank * beam), read(np.zeros((frames, rows, columns)))
+    data, flats, darks = (
+        read(blank * np.exp(-integrals)),
+        read(blank * beam),
+        read(np.zeros((frames, rows, columns))),
+    )
     return Measurement(data, flats, darks, geometry.angles, blank, integrals)
 
 
@@ -53,7 +69,13 @@ def write(path, datasets, attributes=None):
 
 def data_exchange(path, changes=None, attributes=None, source=None):
     m = source or measurement()
-    datasets = {"implements": "exchange", "exchange/data": m.data, "exchange/data_white": m.flats, "exchange/data_dark": m.darks, "exchange/theta": m.theta}
+    datasets = {
+        "implements": "exchange",
+        "exchange/data": m.data,
+        "exchange/data_white": m.flats,
+        "exchange/data_dark": m.darks,
+        "exchange/theta": m.theta,
+    }
     return write(path, datasets | (changes or {}), attributes)
 
 
@@ -64,7 +86,9 @@ def nxtomo_fields(entry="entry0000"):
     angles[keys == 0] = m.theta
     return {
         f"{entry}/definition": "NXtomo",
-        f"{entry}/instrument/detector/data": np.concatenate([m.darks, m.flats[:5], m.data, m.flats[5:]]),
+        f"{entry}/instrument/detector/data": np.concatenate(
+            [m.darks, m.flats[:5], m.data, m.flats[5:]]
+        ),
         f"{entry}/instrument/detector/image_key": keys,
         f"{entry}/sample/rotation_angle": angles,
     }

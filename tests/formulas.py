@@ -22,7 +22,9 @@ def _mpg(u, z, blank, sigma):
 def _exact(u, z, blank, sigma):
     reach = int(12 * sigma + 8)
     k = np.maximum(np.round(z), reach) + np.arange(-reach, reach + 1)[:, None]
-    return -special.logsumexp(stats.poisson.logpmf(k, blank * np.exp(-u)) + stats.norm.logpdf(z - k, scale=sigma), axis=0)
+    return -special.logsumexp(
+        stats.poisson.logpmf(k, blank * np.exp(-u)) + stats.norm.logpdf(z - k, scale=sigma), axis=0
+    )
 
 
 DATA_TERMS = {"pwls": _pwls, "sp": _shifted_poisson, "mpg": _mpg, "exact": _exact}
@@ -42,7 +44,10 @@ def difference_matrix(grid, directions):
             step = np.abs(places[k] - here)
             if step.max() == 1 and (directions == 13 or step.sum() == 1):
                 pairs.append((j, k))
-                weights.append(np.sqrt(grid.voxel_size[1] * grid.voxel_size[2]) / np.linalg.norm(step * grid.voxel_size))
+                weights.append(
+                    np.sqrt(grid.voxel_size[1] * grid.voxel_size[2])
+                    / np.linalg.norm(step * grid.voxel_size)
+                )
     first, second = np.array(pairs).T
     identity = np.eye(len(places))
     return identity[second] - identity[first], np.array(weights), (first, second)

@@ -68,19 +68,35 @@ def small_scan(kind, I0=1e4, sigma=20.0, **sizes):
 
 
 def rms_hu(one, other):
-    return float(np.sqrt(np.mean((one.data - other.data) ** 2, dtype=np.float64)) * 1000 / one.mu_water)
+    return float(
+        np.sqrt(np.mean((one.data - other.data) ** 2, dtype=np.float64)) * 1000 / one.mu_water
+    )
 
 
 def command(line, prelude=""):
     """The argument list that runs `mpgrecon line`, after some Python."""
-    return [sys.executable, "-c", f"{prelude}\nfrom mpgrecon.cli.main import main; main()", *shlex.split(line)]
+    return [
+        sys.executable,
+        "-c",
+        f"{prelude}\nfrom mpgrecon.cli.main import main; main()",
+        *shlex.split(line),
+    ]
 
 
 def environment(**variables):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("MPGRECON_", "SLURM_"))}
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("MPGRECON_", "SLURM_"))
+    }
     # The CPU is asked for, so that no run waits for CuPy to load or depends on a GPU.
     defaults = {"PYTHONPATH": str(ROOT), "MPGRECON_DEVICE": "cpu", "OMP_NUM_THREADS": "1"}
-    return inherited | defaults | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"} | variables
+    return (
+        inherited
+        | defaults
+        | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        | variables
+    )
 
 
 def run(line, folder, *, status=0, stdin="", prelude="", launcher=(), **variables):

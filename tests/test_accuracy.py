@@ -43,7 +43,12 @@ def check_beads_and_water(geometry, voxel=None):
 
 @pytest.mark.parametrize(
     ("kind", "turn", "feed"),
-    [(kind, turn, feed) for kind in KINDS for turn in (1, -1) for feed in ((1, -1) if "helical" in kind else (1,))],
+    [
+        (kind, turn, feed)
+        for kind in KINDS
+        for turn in (1, -1)
+        for feed in ((1, -1) if "helical" in kind else (1,))
+    ],
 )
 def test_every_geometry_in_both_directions(kind, turn, feed):
     rows = 8 if "helical" in kind else 12
@@ -53,7 +58,9 @@ def test_every_geometry_in_both_directions(kind, turn, feed):
 @pytest.mark.parametrize("kind", ["parallel", "cone-arc", "helical-flat"])
 def test_shuffled_wrapped_angles_offset_centres_and_anisotropic_voxels(kind):
     geometry = geometry_of(kind, 80, 14, COLUMNS, width=WIDTH, center_column=33.4, center_row=6.1)
-    geometry = replace(geometry, angles=geometry.angles % 360)[np.random.default_rng(0).permutation(geometry.views)]
+    geometry = replace(geometry, angles=geometry.angles % 360)[
+        np.random.default_rng(0).permutation(geometry.views)
+    ]
     check_beads_and_water(geometry, (2.6, 1.6, 2.2))
 
 
@@ -61,17 +68,25 @@ def test_shuffled_wrapped_angles_offset_centres_and_anisotropic_voxels(kind):
 @pytest.mark.parametrize("arc", [212, -250, 720])
 def test_short_scans_and_repeated_turns(kind, arc):
     geometry = geometry_of(kind, 90, 12, COLUMNS, width=WIDTH)
-    check_beads_and_water(replace(geometry, angles=300 + np.arange(90) * arc / 90 * (1.01 if arc == 720 else 1)))
+    check_beads_and_water(
+        replace(geometry, angles=300 + np.arange(90) * arc / 90 * (1.01 if arc == 720 else 1))
+    )
 
 
 def test_uneven_angles():
     geometry = geometry_of("parallel", 120, 12, COLUMNS, width=WIDTH)
-    check_beads_and_water(replace(geometry, angles=180 * np.linspace(0, 1, 120, endpoint=False) ** 1.6))
+    check_beads_and_water(
+        replace(geometry, angles=180 * np.linspace(0, 1, 120, endpoint=False) ** 1.6)
+    )
 
 
 @pytest.mark.parametrize("window", FILTERS)
 def test_every_filter_keeps_the_level(window):
-    volume = solved(scan_of(geometry_of("fan-arc", 120, 1, COLUMNS, width=WIDTH), [CYLINDER]), "fbp", filter=window)
+    volume = solved(
+        scan_of(geometry_of("fan-arc", 120, 1, COLUMNS, width=WIDTH), [CYLINDER]),
+        "fbp",
+        filter=window,
+    )
     assert water_in_each_slice(volume) == pytest.approx(WATER, rel=0.005)
 
 
@@ -81,7 +96,12 @@ def test_helical_fbp_follows_changes_along_z():
     discs = [(WATER, (25, 10, z), (25, 25, 4)) for z in (-15, 1, 17)]
     volume = solved(scan_of(geometry, discs), "fbp")
     truth = replace(volume, data=ellipsoids.voxels(volume.grid, discs))
-    assert np.corrcoef(water_in_each_slice(volume, (25, 10)), water_in_each_slice(truth, (25, 10)))[0, 1] > 0.99
+    assert (
+        np.corrcoef(water_in_each_slice(volume, (25, 10)), water_in_each_slice(truth, (25, 10)))[
+            0, 1
+        ]
+        > 0.99
+    )
     assert np.abs(water_in_each_slice(volume, (-35, -10))).mean() < 0.02 * WATER
 
 
@@ -97,7 +117,9 @@ def test_a_grid_inside_the_object_has_clean_edges(kind, method):
 @pytest.mark.parametrize("center", [7.3, 33.0])
 @pytest.mark.parametrize("method", ["fbp", "mpg"])
 def test_an_offset_detector_doubles_the_field_without_a_ring(kind, center, method):
-    geometry = replace(geometry_of(kind, 180, 1, 40, width=80, center_column=center), angles=np.arange(180) * 2.0)
+    geometry = replace(
+        geometry_of(kind, 180, 1, 40, width=80, center_column=center), angles=np.arange(180) * 2.0
+    )
     volume = solved(scan_of(geometry, [CYLINDER]), method)
     assert volume.data[0, volume.grid.radii() < 36] == pytest.approx(WATER, rel=0.04)
 

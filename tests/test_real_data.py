@@ -21,7 +21,9 @@ def test_diamond(real_data):
     scan = read_scan(real_data / "diamond_i13.nxs")
     assert scan.geometry.center_column == pytest.approx(85.8, abs=0.5)
     assert np.isnan(scan.counts[:, 0, 0]).all()
-    assert np.nanmean((scan.counts / scan.I0)[..., [1, 2, 3, -3, -2, -1]]) == pytest.approx(1, abs=0.03)
+    assert np.nanmean((scan.counts / scan.I0)[..., [1, 2, 3, -3, -2, -1]]) == pytest.approx(
+        1, abs=0.03
+    )
 
 
 def test_thorax(real_data):
@@ -37,4 +39,6 @@ def test_chest(real_data):
     assert chest.grid.voxel_size == pytest.approx((2.5, 0.7, 0.7), abs=0.01)
     assert chest.data.min() == 0
     # In patient axes the heart lies in front (small y) and to the left (large x).
-    assert chest.data[60, 190:230, 300:340].mean() > 0.02 > 3 * chest.data[60, 300:340, 150:190].mean()
+    assert (
+        chest.data[60, 190:230, 300:340].mean() > 0.02 > 3 * chest.data[60, 300:340, 150:190].mean()
+    )

@@ -60,14 +60,19 @@ def test_lambda_does_not_depend_on_units_gain_air_or_truth():
     scan = simulate(geometry, I0=1e4, sigma=60)
     image, expected = solve(scan, iterations=5), automatic_lambda(scan)
 
-    lengths = {name: getattr(geometry, name) / 1000 for name in ("column_pitch", "row_pitch", "source_to_axis", "source_to_detector")}
+    lengths = {
+        name: getattr(geometry, name) / 1000
+        for name in ("column_pitch", "row_pitch", "source_to_axis", "source_to_detector")
+    }
     in_metres = solve(Scan(scan.counts, replace(geometry, **lengths), 1e4, 60), iterations=5)
     assert in_metres.provenance["settings"]["lambda"] * 1000 == pytest.approx(expected, rel=1e-3)
     assert in_metres.data / 1000 == pytest.approx(image.data, abs=2e-5)
 
     air = np.random.default_rng(0).normal(1e4, np.sqrt(1e4 + 60**2), (120, 1, 48))
     wider = replace(geometry, columns=192, center_column=geometry.center_column + 48)
-    assert automatic_lambda(Scan(np.concatenate([air, scan.counts, air[::-1]], axis=2), wider, 1e4, 60)) == pytest.approx(expected, rel=0.03)
+    assert automatic_lambda(
+        Scan(np.concatenate([air, scan.counts, air[::-1]], axis=2), wider, 1e4, 60)
+    ) == pytest.approx(expected, rel=0.03)
     assert automatic_lambda(scan, grid=Grid((1, 200, 200), scan.grid.voxel_size)) == expected
     assert automatic_lambda(replace(scan, truth=None)) == expected
     assert automatic_lambda(scan, strength=3) == pytest.approx(3 * expected)
@@ -86,7 +91,10 @@ def test_papers_chain_starts_from_pwls_which_starts_from_fbp():
     fbp = solve(scan, "fbp").data.clip(0)
     assert solve(scan, "pwls", solver="paper", iterations=0).data == pytest.approx(fbp, abs=1e-6)
     pwls = solve(scan, "pwls", solver="paper", iterations=40, tol=0, object_radius=0)
-    chained, by_hand = (solve(scan, solver="paper", iterations=40, tol=0, object_radius=0, init=init) for init in (None, pwls))
+    chained, by_hand = (
+        solve(scan, solver="paper", iterations=40, tol=0, object_radius=0, init=init)
+        for init in (None, pwls)
+    )
     assert chained.provenance["settings"]["init"] == "pwls"
     assert rms_hu(chained, by_hand) < 1
     assert chained.provenance["passes"] == pytest.approx(2 * 2 * 40, abs=3)
@@ -102,5 +110,8 @@ def test_a_given_start_is_used_where_it_reaches():
 
 def test_a_scan_of_air_gives_air():
     geometry = geometry_of("parallel", rows=2)
-    for counts in (np.full(geometry.shape, 1e4), np.random.default_rng(0).poisson(1e4, geometry.shape)):
+    for counts in (
+        np.full(geometry.shape, 1e4),
+        np.random.default_rng(0).poisson(1e4, geometry.shape),
+    ):
         assert solve(Scan(counts, geometry, 1e4), iterations=20).data.max() < 2e-4

@@ -20,10 +20,20 @@ def conventional_recon(tomo, theta, center, algorithm, **keywords):
     recon = np.zeros((rows, columns, columns), np.float32)
     if callable(algorithm):
         sinograms = np.ascontiguousarray(tomo.transpose(1, 0, 2), np.float32)
-        algorithm(sinograms, np.full(rows, center, np.float32), recon, theta, num_gridx=columns, num_gridy=columns, options=keywords["options"])
+        algorithm(
+            sinograms,
+            np.full(rows, center, np.float32),
+            recon,
+            theta,
+            num_gridx=columns,
+            num_gridy=columns,
+            options=keywords["options"],
+        )
         return recon
     assert (algorithm, keywords) == ("gridrec", {"filter_name": "ramlak"})
-    filtered = np.fft.irfft(np.fft.rfft(tomo, 8 * columns) * np.fft.rfftfreq(8 * columns))[..., :columns]
+    filtered = np.fft.irfft(np.fft.rfft(tomo, 8 * columns) * np.fft.rfftfreq(8 * columns))[
+        ..., :columns
+    ]
     x = np.arange(columns) - (columns - 1) / 2
     for angle, view in zip(theta, filtered, strict=True):
         places = x * np.cos(angle) - x[:, None] * np.sin(angle) + center
@@ -46,15 +56,26 @@ def bead_in(image):
 
 def test_our_algorithm_returns_tomopys_orientation_and_units(tomopy):
     options = {"I0": 1e5, "sigma": 1, "method": "mpg", "device": "cpu"}
-    slices = tomopy.recon(COUNTS, np.radians(GEOMETRY.angles), center=CENTER, algorithm=tomopy_algorithm, options=options, ncore=1)
+    slices = tomopy.recon(
+        COUNTS,
+        np.radians(GEOMETRY.angles),
+        center=CENTER,
+        algorithm=tomopy_algorithm,
+        options=options,
+        ncore=1,
+    )
     x, y, value = bead_in(slices[1])
     assert (x, y) == pytest.approx((BEAD[0], -BEAD[1]), abs=0.25)
     assert value == pytest.approx(0.05, rel=0.03)
 
 
 def test_gridrec_returns_our_orientation_and_units(tomopy):
-    geometry = Geometry(GEOMETRY.angles, 2, 48, center_column=CENTER, column_pitch=0.5, row_pitch=0.5)
-    x, y, value = bead_in(reconstruct(Scan(COUNTS, geometry, 1e5), "gridrec", device="cpu").data[1] / 2)
+    geometry = Geometry(
+        GEOMETRY.angles, 2, 48, center_column=CENTER, column_pitch=0.5, row_pitch=0.5
+    )
+    x, y, value = bead_in(
+        reconstruct(Scan(COUNTS, geometry, 1e5), "gridrec", device="cpu").data[1] / 2
+    )
     assert (x, y) == pytest.approx(BEAD[:2], abs=1)
     assert value == pytest.approx(0.05, rel=0.1)
 

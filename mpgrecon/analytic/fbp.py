@@ -56,7 +56,10 @@ def _circular_fbp(
     radius: float,
     progress: Callable[[int, int], None],
 ) -> Array:
-    sides, (below, above) = _column_margins(geometry, grid, radius), _row_margins(geometry, grid, radius)
+    sides, (below, above) = (
+        _column_margins(geometry, grid, radius),
+        _row_margins(geometry, grid, radius),
+    )
     wider = replace(
         geometry,
         columns=geometry.columns + sum(sides),
@@ -96,7 +99,9 @@ def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int,
     reach = radius + max(grid.voxel_size[1:])
     if geometry.is_cone:
         angle = math.asin(min(reach / geometry.source_to_axis, 0.9))
-        reach = geometry.source_to_detector * (angle if geometry.detector == "arc" else math.tan(angle))
+        reach = geometry.source_to_detector * (
+            angle if geometry.detector == "arc" else math.tan(angle)
+        )
     columns = reach / geometry.column_pitch
     low, high = geometry.center_column, geometry.columns - 1 - geometry.center_column
     return max(0, math.ceil(columns - low)), max(0, math.ceil(columns - high))
@@ -111,7 +116,11 @@ def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, in
     ends = np.array([max(z[0], low - half) - half, min(z[-1], high + half) + half])
     heights = ends - geometry.source_z[0]
     if geometry.is_cone:
-        depths = geometry.source_to_axis + np.array([-1, 1]) * min(radius, 0.9 * geometry.source_to_axis)
+        depths = geometry.source_to_axis + np.array([-1, 1]) * min(
+            radius, 0.9 * geometry.source_to_axis
+        )
         heights = np.outer(heights, geometry.source_to_detector / depths)
     rows = heights / geometry.row_pitch + geometry.center_row
-    return max(0, math.ceil(-0.501 - rows.min())), max(0, math.ceil(rows.max() + 0.499 - geometry.rows))
+    return max(0, math.ceil(-0.501 - rows.min())), max(
+        0, math.ceil(rows.max() + 0.499 - geometry.rows)
+    )

@@ -57,6 +57,8 @@ class RampFilter:
         if self.cut_off[0]:
             padded[..., :fade] = rows[..., :EDGE_COLUMNS].mean(-1, keepdims=True) * self.fade[::-1]
         if self.cut_off[1]:
-            padded[..., end : end + fade] = rows[..., -EDGE_COLUMNS:].mean(-1, keepdims=True) * self.fade
+            padded[..., end : end + fade] = (
+                rows[..., -EDGE_COLUMNS:].mean(-1, keepdims=True) * self.fade
+            )
         filtered = self.backend.convolve(padded, self.spectrum, (self.length,), (-1,))
         return filtered[..., fade - self.margins[0] : end + self.margins[1]]

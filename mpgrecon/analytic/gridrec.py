@@ -15,7 +15,9 @@ FILTER_NAMES = {"ramp": "ramlak", "shepp-logan": "shepp"}
 def require_gridrec(geometry: Geometry) -> Any:
     """The tomopy module, if it can reconstruct this geometry."""
     if geometry.kind != "parallel":
-        raise InputError(f"gridrec takes parallel beams and this is a {geometry.kind} scan; use --method fbp")
+        raise InputError(
+            f"gridrec takes parallel beams and this is a {geometry.kind} scan; use --method fbp"
+        )
     try:
         import tomopy
     except ImportError:

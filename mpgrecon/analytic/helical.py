@@ -40,7 +40,9 @@ class _Rebinning:
         found = np.interp(direction - self.fan, self.angles, heights, np.nan, np.nan)
         return np.where((self.columns > -1) & (self.columns < self.geometry.columns), found, np.nan)
 
-    def rays(self, integrals: Callable[[np.ndarray], np.ndarray], directions: np.ndarray) -> np.ndarray:
+    def rays(
+        self, integrals: Callable[[np.ndarray], np.ndarray], directions: np.ndarray
+    ) -> np.ndarray:
         """Shape (directions, rows, parallel columns), for neighbouring directions."""
         places = np.interp(directions[:, None] - self.fan, self.angles, np.arange(len(self.order)))
         view, later = _split(places, len(self.order))

@@ -41,7 +41,8 @@ def import_cupy() -> Any:
         import cupy
     except ModuleNotFoundError:
         raise ResourceError(
-            "CuPy is not installed; install mpgrecon[cuda12] or mpgrecon[cuda13], or use --device cpu"
+            "CuPy is not installed; install mpgrecon[cuda12] or mpgrecon[cuda13], "
+            "or use --device cpu"
         ) from None
     except Exception as error:
         raise ResourceError(
@@ -74,7 +75,9 @@ def count_devices(cupy: Any) -> int:
 
 
 def first_line(error: BaseException) -> str:
-    return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)
+    return next(
+        (line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__
+    )
 
 
 class CudaBackend(Backend):
@@ -88,13 +91,16 @@ class CudaBackend(Backend):
         count = count_devices(cupy)
         self.index = node_rank % count if index is None else index
         if self.index >= count:
-            raise ResourceError(f"there is no device cuda:{index}; choose cuda:0 to cuda:{count - 1}")
+            raise ResourceError(
+                f"there is no device cuda:{index}; choose cuda:0 to cuda:{count - 1}"
+            )
         try:
             cupy.cuda.Device(self.index).use()
             name = cupy.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
         except RuntimeError as error:
             raise ResourceError(
-                f"cuda:{self.index} cannot be used ({first_line(error)}); choose another, or use --device cpu"
+                f"cuda:{self.index} cannot be used ({first_line(error)}); choose another, "
+                "or use --device cpu"
             ) from None
         self.description = f"cuda:{self.index} ({name})"
         self._kernels: dict[str, Any] = {}

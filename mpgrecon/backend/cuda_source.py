@@ -30,7 +30,10 @@ def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
         lines, length = _elementwise_extent(kernel, arguments)
         blocks = min(_groups(length, ELEMENTWISE_THREADS), MAX_BLOCKS)
         return (blocks, min(lines, MAX_BLOCKS), 1), (ELEMENTWISE_THREADS, 1, 1)
-    g = {name: int(arguments["g"][name][0]) for name in ("nx", "ny", "nz", "views", "rows", "columns")}
+    g = {
+        name: int(arguments["g"][name][0])
+        for name in ("nx", "ny", "nz", "views", "rows", "columns")
+    }
     if kernel == "forward":
         along, across, depth = g["rows"], g["columns"], min(g["views"], MAX_BLOCKS)
     else:

@@ -11,11 +11,11 @@ import numpy as np
 # Mirrors `Layout` in kernels/footprint.h.
 _WHOLE = "nx ny nz views rows columns detector planar interpolate"
 _REAL = "x0 y0 dx dy radius source_to_axis column_scale row_scale axis_column axis_row"
-LAYOUT = np.dtype(
+LAYOUT: Any = np.dtype(
     [(name, np.int32) for name in _WHOLE.split()] + [(name, np.float32) for name in _REAL.split()]
 )
 
-SCALARS = {"int": np.int32, "int64": np.int64, "float": np.float32}
+SCALARS: dict[str, Any] = {"int": np.int32, "int64": np.int64, "float": np.float32}
 
 # As in FOR_EACH_LIKELIHOOD and FOR_EACH_POTENTIAL of the headers.
 LIKELIHOOD_KERNELS = ("pwls", "sp", "mpg", "exact")
@@ -93,12 +93,10 @@ def _fits(kind: str, value: Any, array_type: type) -> bool:
     if kind == "float":
         return isinstance(value, int | float | np.integer | np.floating)
     if kind in SCALARS:
-        return isinstance(value, int | np.integer) and abs(value) <= np.iinfo(SCALARS[kind]).max
+        return (
+            isinstance(value, int | np.integer) and abs(int(value)) <= np.iinfo(SCALARS[kind]).max
+        )
     if value is None:
         return kind.endswith("?")
     array: Any = value
-    return (
-        isinstance(value, array_type)
-        and array.dtype == np.float32
-        and array.flags.c_contiguous
-    )
+    return isinstance(value, array_type) and array.dtype == np.float32 and array.flags.c_contiguous

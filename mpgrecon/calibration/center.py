@@ -33,18 +33,27 @@ def bands(geometry: Geometry) -> list[range]:
     return [range(start, start + count) for start in starts]
 
 
-def find_center(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, geometry: Geometry) -> float:
-    """From each band's summed readings, I0 and electronic variance, shape (views, bands, columns)."""
+def find_center(
+    photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, geometry: Geometry
+) -> float:
+    """From the bands' summed readings, I0 and σ², each of shape (views, bands, columns)."""
     order, angles = geometry.path
     sinograms = [
-        fill_gaps(-np.log(smoothed_transmission(*(a[order, band : band + 1] for a in (photons, blank, variance)))))[:, 0]
+        fill_gaps(
+            -np.log(
+                smoothed_transmission(
+                    *(a[order, band : band + 1] for a in (photons, blank, variance))
+                )
+            )
+        )[:, 0]
         for band in range(photons.shape[1])
     ]
     step = float(np.median(np.diff(np.unique(angles))))
     span = angles[-1] - angles[0] + step
     if span < 180 - max(2 * step, 4) or geometry.columns < 16:
         raise InputError(
-            f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; give it with --center"
+            f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; "
+            "give it with --center"
         )
     if not geometry.is_cone and span < 200:
         total = np.sum(sinograms, axis=0)
@@ -52,7 +61,11 @@ def find_center(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, ge
         # The join of two half turns rests on a few views, which need photons. The centre of mass
         # uses every view, but an error in the flats pulls it aside.
         starved = np.quantile(photons, 0.25) < FEW_PHOTONS
-        return _from_mass(total, angles) if starved and enclosed else _from_half_turn(sinograms, angles)
+        return (
+            _from_mass(total, angles)
+            if starved and enclosed
+            else _from_half_turn(sinograms, angles)
+        )
     pairs = [(sinograms[0], sinograms[1])] if geometry.is_helical else [(s, s) for s in sinograms]
     return _from_opposite_rays(pairs, angles, geometry)
 
@@ -62,7 +75,9 @@ def _at_angles(sinogram: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> 
     place = np.interp(wanted, angles, np.arange(len(angles)))
     below = place.astype(int).clip(0, len(angles) - 2)
     columns = np.arange(sinogram.shape[1])
-    return sinogram[below, columns] * (below + 1 - place) + sinogram[below + 1, columns] * (place - below)
+    return sinogram[below, columns] * (below + 1 - place) + sinogram[below + 1, columns] * (
+        place - below
+    )
 
 
 def _from_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
@@ -71,7 +86,9 @@ def _from_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
     radians = np.radians(angles)
     waves = np.stack([np.ones_like(radians), np.cos(radians), np.sin(radians)], axis=1)
     mass = sinogram.sum(axis=1) / sinogram.sum(axis=1).mean()
-    return float(np.linalg.lstsq(waves * mass[:, None], places)[0][0].clip(0, sinogram.shape[1] - 1))
+    return float(
+        np.linalg.lstsq(waves * mass[:, None], places)[0][0].clip(0, sinogram.shape[1] - 1)
+    )
 
 
 def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
@@ -83,7 +100,10 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     views, columns = min(len(angles), MOST_VIEWS), sinograms[0].shape[1]
     even = angles[0] + 180 * np.arange(views)[:, None] / views
     length, fine = 4 * columns, 16
-    harmonics, frequencies = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None], np.fft.rfftfreq(length)
+    harmonics, frequencies = (
+        np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None],
+        np.fft.rfftfreq(length),
+    )
     outside = np.abs(harmonics) > 2 * np.pi * frequencies * 0.6 * columns + 2
     cross = np.zeros(frequencies.size, complex)
     for sinogram in sinograms:
@@ -96,13 +116,17 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     return float(energy.argmin() / (2 * fine))
 
 
-def _from_opposite_rays(pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.ndarray, geometry: Geometry) -> float:
+def _from_opposite_rays(
+    pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.ndarray, geometry: Geometry
+) -> float:
     """The centre at which the ray (θ, γ) best agrees with (θ + π + 2γ, -γ)."""
     from scipy.ndimage import gaussian_filter1d
 
     columns = np.arange(geometry.columns)
     # Blurring first keeps interpolation, which lowers noise, from favouring half pixels.
-    pairs = [(gaussian_filter1d(a, 1.5, axis=1), gaussian_filter1d(b, 1.5, axis=1)) for a, b in pairs]
+    pairs = [
+        (gaussian_filter1d(a, 1.5, axis=1), gaussian_filter1d(b, 1.5, axis=1)) for a, b in pairs
+    ]
     closed = geometry.is_full_turn and not geometry.is_helical
 
     def mismatch(center: float, most_views: int) -> float:
@@ -118,8 +142,12 @@ def _from_opposite_rays(pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.n
         error = spread = 0.0
         for first, second in pairs if measured.sum() > 16 else []:
             ours = first[views][:, own][measured]
-            below, above = (_at_angles(second[:, at], angles, opposite)[measured] for at in (left, left + 1))
-            theirs = below + np.broadcast_to(mirror - left, measured.shape)[measured] * (above - below)
+            below, above = (
+                _at_angles(second[:, at], angles, opposite)[measured] for at in (left, left + 1)
+            )
+            theirs = below + np.broadcast_to(mirror - left, measured.shape)[measured] * (
+                above - below
+            )
             error += float(np.mean((ours - theirs) ** 2))
             spread += float(ours.var() + theirs.var())
         return error / spread if spread > 1e-9 else np.inf
@@ -127,7 +155,9 @@ def _from_opposite_rays(pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.n
     margin = max(3.0, LEAST_OVERLAP * geometry.columns / 2)
     best, reach = columns[-1] / 2, columns[-1] / 2 - margin
     for step, most_views in ((max(1.0, geometry.columns / 128), 32), (0.5, 120), (0.1, 360)):
-        trials = (best + step * np.arange(-int(reach / step), int(reach / step) + 1)).clip(margin, columns[-1] - margin)
+        trials = (best + step * np.arange(-int(reach / step), int(reach / step) + 1)).clip(
+            margin, columns[-1] - margin
+        )
         scores = [mismatch(center, most_views) for center in trials]
         if not np.isfinite(scores).any():
             raise InputError("the views show nothing to find the centre by; give it with --center")

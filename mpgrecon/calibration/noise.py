@@ -1,4 +1,4 @@
-"""The gain g and the electronic noise: a signal s above the dark has variance g s + dark variance."""
+"""The gain g and the dark variance d: a signal s above the dark has the variance g s + d."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -87,7 +87,9 @@ def noise_from_readings(
     upper = np.array([np.inf, max(variance_bound, 1e-30)])[free]
     kept, fitted = np.ones(BINS, bool), known.copy()
     for _ in range(4):
-        fitted[free] = lsq_linear(design[kept][:, free], (1 - design @ known)[kept], (0, upper), "bvls").x
+        fitted[free] = lsq_linear(
+            design[kept][:, free], (1 - design @ known)[kept], (0, upper), "bvls"
+        ).x
         explained = design @ fitted
         kept = explained >= min(0.9, np.median(explained))
     return float(fitted[0]), float(fitted[1])

@@ -38,7 +38,7 @@ def stuck_pixels(survey: Survey, dark: np.ndarray, gain: float) -> np.ndarray:
 
 
 def saturation_level(sample: np.ndarray, full_scale: float | None) -> float | None:
-    """The top of the detector's range: a value 2^n - 1 at which readings pile up, or the stated one."""
+    """The top of the range: a value 2^n - 1 at which readings pile up, or else the stated one."""
     top = float(np.fmax.reduce(sample, axis=None))
     if top >= 255 and np.log2(top + 1).is_integer():
         at_top, just_below = (sample == top).sum(), ((sample < top) & (sample >= top - 4)).sum()
@@ -48,7 +48,7 @@ def saturation_level(sample: np.ndarray, full_scale: float | None) -> float | No
 
 
 def air_level(transmission: np.ndarray) -> np.ndarray | None:
-    """The air's transmission at each column, if the edges of the mean view show air and it is not 1.
+    """The air's transmission at each column, if the mean view's edges show air that is not 1.
 
     An object that covers an edge grows thicker inwards, and air does not.
     """
@@ -58,8 +58,14 @@ def air_level(transmission: np.ndarray) -> np.ndarray | None:
         profile = np.nanmedian(transmission, axis=0)
         levels = []
         for side in (1, -1):
-            outer, inner = (np.nanmean(profile[::side][k * width : (k + 1) * width]) for k in (0, 1))
-            if outer > 0.05 and inner > 0 and np.log(outer / inner) < 0.02 * abs(np.log(outer)) + 0.05 * (outer > 1):
+            outer, inner = (
+                np.nanmean(profile[::side][k * width : (k + 1) * width]) for k in (0, 1)
+            )
+            if (
+                outer > 0.05
+                and inner > 0
+                and np.log(outer / inner) < 0.02 * abs(np.log(outer)) + 0.05 * (outer > 1)
+            ):
                 levels.append(outer)
         brightest = np.nanmax(running_median(np.nan_to_num(profile), 2 * width + 1))
     levels = [level for level in levels if level > 0.92 * brightest]

@@ -34,7 +34,10 @@ def complain(error: object, about: Path | None = None) -> None:
     """One line that names the cause and the remedy."""
     message = str(error)
     if isinstance(error, MemoryError):
-        message = f"out of memory ({message or 'no detail'}); set --max-memory to what the job really has, or make the job smaller"
+        message = (
+            f"out of memory ({message or 'no detail'}); "
+            "set --max-memory to what the job really has, or make the job smaller"
+        )
     elif isinstance(error, OSError):
         message += "; check the path, its permissions and the disk"
     log.error("%s", f"{about}: {message}" if about and str(about) not in message else message)
@@ -46,7 +49,9 @@ def emit(text: object, end: str = "\n") -> None:
         sys.stdout.buffer.write(os.fsencode(f"{text}{end}"))
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again at exit
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # Python flushes again at exit
         raise ClosedPipe from None
 
 
@@ -58,8 +63,14 @@ def input_paths(arguments: Sequence[str]) -> list[Path]:
             names.append(argument)
             continue
         data = sys.stdin.buffer.read()
-        text = data.decode("utf-16") if data[:2] in (b"\xff\xfe", b"\xfe\xff") else os.fsdecode(data)
-        lines = text.removeprefix("\ufeff").split("\0") if "\0" in text else text.removeprefix("\ufeff").splitlines()
+        text = (
+            data.decode("utf-16") if data[:2] in (b"\xff\xfe", b"\xfe\xff") else os.fsdecode(data)
+        )
+        lines = (
+            text.removeprefix("\ufeff").split("\0")
+            if "\0" in text
+            else text.removeprefix("\ufeff").splitlines()
+        )
         names += [line if os.path.exists(line) else line.strip() for line in lines if line.strip()]
     if not names:
         log.error("no paths came on standard input; see the message of the command before")

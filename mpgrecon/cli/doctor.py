@@ -8,7 +8,17 @@ from ..errors import ResourceError
 from ..version import VERSION
 from . import console, options
 
-PACKAGES = ("numpy", "scipy", "h5py", "hdf5plugin", "click", "nibabel", "pydicom", "tifffile", "tomopy")
+PACKAGES = (
+    "numpy",
+    "scipy",
+    "h5py",
+    "hdf5plugin",
+    "click",
+    "nibabel",
+    "pydicom",
+    "tifffile",
+    "tomopy",
+)
 
 
 @click.command()
@@ -32,7 +42,9 @@ def doctor() -> int:
         except metadata.PackageNotFoundError:
             show(package, "not installed")
     cpu = CpuBackend()
-    show("vector instructions", f"{cpu.instructions} (can run {', '.join(supported_instructions())})")
+    show(
+        "vector instructions", f"{cpu.instructions} (can run {', '.join(supported_instructions())})"
+    )
     show("threads", cpu.threads)
     show("memory", resources.format_bytes(resources.available_memory()))
     show("MPI", _mpi())
@@ -62,4 +74,7 @@ def _mpi() -> str:
         return "none: mpi4py is not installed"
     except RuntimeError:
         return f"none: mpi4py {mpi4py.__version__} finds no MPI library"
-    return f"{' '.join(MPI.Get_library_version().splitlines()[0].split())}, through mpi4py {mpi4py.__version__}"
+    return (
+        f"{' '.join(MPI.Get_library_version().splitlines()[0].split())}, "
+        f"through mpi4py {mpi4py.__version__}"
+    )

@@ -11,14 +11,35 @@ from .options import numbers, option
 
 
 @click.command()
-@click.argument("volumes", nargs=-1, required=True, type=click.Path(readable=False), metavar="VOLUME...")
-@option("--truth", type=click.Path(), metavar="FILE", help="A volume or a simulated scan. Default: the scan in the provenance.")
+@click.argument(
+    "volumes", nargs=-1, required=True, type=click.Path(readable=False), metavar="VOLUME..."
+)
+@option(
+    "--truth",
+    type=click.Path(),
+    metavar="FILE",
+    help="A volume or a simulated scan. Default: the scan in the provenance.",
+)
 @option("--format", type=click.Choice(options.TABLE_FORMATS), default="table", show_default=True)
-@option("--roi-radius", type=float, metavar="MM", help="Default: the circle inscribed in the grid. inf takes whole slices.")
+@option(
+    "--roi-radius",
+    type=float,
+    metavar="MM",
+    help="Default: the circle inscribed in the grid. inf takes whole slices.",
+)
 @option("--roi-center", type=numbers("Y,X"), help="In mm. Default: the middle of the grid.")
 @option("--roi-slices", type=options.SLICE, help="Default: the central 64%.")
-@option("--html", type=click.Path(), metavar="FILE", help="Also write a page with images, profiles and curves.")
-@option("--window", type=numbers("LOW,HIGH"), help="Of the page's images, in HU with water at 1000. Default: 800,1200.")
+@option(
+    "--html",
+    type=click.Path(),
+    metavar="FILE",
+    help="Also write a page with images, profiles and curves.",
+)
+@option(
+    "--window",
+    type=numbers("LOW,HIGH"),
+    help="Of the page's images, in HU with water at 1000. Default: 800,1200.",
+)
 @option("--force", is_flag=True, help="Replace an existing page.")
 @options.common
 def evaluate(

@@ -12,7 +12,9 @@ from .options import option
 
 
 @click.command()
-@click.argument("scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN...")
+@click.argument(
+    "scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN..."
+)
 @option("--format", type=click.Choice(["table", "json"]), default="table", show_default=True)
 @option("--json", "as_json", is_flag=True, help="The same as --format json.")
 @options.reading
@@ -26,7 +28,7 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
     for path in console.input_paths(scans):
         try:
             with ScanFile(path, reading) as file:
-                found = {"scan": str(path)} | file.findings()
+                found: dict[str, Any] = {"scan": str(path)} | file.findings()
                 grid = (file.grid or file.geometry.default_grid()).placed(file.geometry.middle_z)
                 origin = "the file" if file.grid else "the field of view"
                 found["values"]["grid_shape"] = {"value": list(grid.shape), "origin": origin}
@@ -49,9 +51,13 @@ def _table(found: dict[str, Any]) -> str:
 
     views, rows, columns = found["shape"]
     lines = [
-        f"{found['scan']}: {found['format']}, {found['dataset']}, {views} views of {rows} x {columns}, "
+        f"{found['scan']}: {found['format']}, {found['dataset']}, "
+        f"{views} views of {rows} x {columns}, "
         f"lengths in {found['length_unit']}{', with a truth' * found['has_truth']}"
     ]
-    lines += [f"  {name:<22} {words(entry['value']):<24} {entry['origin']}" for name, entry in found["values"].items()]
+    lines += [
+        f"  {name:<22} {words(entry['value']):<24} {entry['origin']}"
+        for name, entry in found["values"].items()
+    ]
     lines += [f"  {name:<22} {count}" for name, count in found["counts"].items()]
     return "\n".join(map(printable, lines))

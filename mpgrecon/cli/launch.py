@@ -40,7 +40,10 @@ def joined(mpi: bool, independent: bool) -> Iterator["Team"]:
             if mpi
             else "add --mpi to share the work, or --independent if each has its own scans"
         )
-        raise ResourceError(f"{tasks} tasks were started but each is alone, and all would write the same files; {remedy}")
+        raise ResourceError(
+            f"{tasks} tasks were started but each is alone, and all would write the same files; "
+            f"{remedy}"
+        )
     if team.size == 1:
         yield team
         return

@@ -18,7 +18,10 @@ from .simulate import simulate
 STOPPED, CLOSED_PIPE, ABORTED = 75, 141, 130
 
 
-@click.group(commands=[simulate, recon, evaluate, info, doctor], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    commands=[simulate, recon, evaluate, info, doctor],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(VERSION, prog_name="mpgrecon")
 @verbosity
 def cli() -> None:

@@ -10,19 +10,48 @@ from . import console, options
 from .console import log
 from .options import option
 
-PRESETS = ("small-cone", "small-helical", "small-fan", "small-parallel", "lightspeed-axial", "lightspeed-helical")
+PRESETS = (
+    "small-cone",
+    "small-helical",
+    "small-fan",
+    "small-parallel",
+    "lightspeed-axial",
+    "lightspeed-helical",
+)
 
 
 @click.command()
 @option("-o", "--output", type=click.Path(), help="A file or a folder. Default: scan.h5.")
 @option("--force", is_flag=True, help="Replace an existing output.")
-@option("--I0", "--i0", "I0", type=float, default=1e4, show_default=True, metavar="PHOTONS", help="Photons per ray with no object.")
-@option("--sigma", type=float, default=60.0, show_default=True, metavar="PHOTONS", help="The electronic noise.")
+@option(
+    "--I0",
+    "--i0",
+    "I0",
+    type=float,
+    default=1e4,
+    show_default=True,
+    metavar="PHOTONS",
+    help="Photons per ray with no object.",
+)
+@option(
+    "--sigma",
+    type=float,
+    default=60.0,
+    show_default=True,
+    metavar="PHOTONS",
+    help="The electronic noise.",
+)
 @option("--seed", type=int, default=0, show_default=True, metavar="N", help="Of the noise.")
 @option("--preset", type=click.Choice(PRESETS), help="The scanner. Default: small-cone.")
 @option("--geometry", type=click.Path(), metavar="FILE.toml", help="A scanner of your own.")
 @option("--scale", type=float, default=1.0, metavar="N", help="N times coarser in every direction.")
-@option("--phantom", default="torso", show_default=True, metavar="NAME|FILE", help="torso, shepp-logan, or a CT volume in any format that recon writes.")
+@option(
+    "--phantom",
+    default="torso",
+    show_default=True,
+    metavar="NAME|FILE",
+    help="torso, shepp-logan, or a CT volume in any format that recon writes.",
+)
 @options.device
 @options.common
 def simulate(
@@ -62,7 +91,10 @@ def simulate(
     require_memory("the phantom", Region.around(grid, scanner).grid.shape, copies=11)
 
     if phantom not in PHANTOMS and not Path(phantom).exists():
-        raise InputError(f"the phantom {phantom} is not a file or a known name; choose {', '.join(PHANTOMS)} or a volume")
+        raise InputError(
+            f"the phantom {phantom} is not a file or a known name; "
+            f"choose {', '.join(PHANTOMS)} or a volume"
+        )
     path = Path(output or "scan.h5")
     path = path / "scan.h5" if output and is_folder(output) else path
     require_free(path, [Path(name) for name in (phantom, geometry) if name], force)
@@ -70,11 +102,25 @@ def simulate(
 
     progress = Progress()
     exposure = simulation.expose(
-        scanner, grid, subject, choose_backend(device, threads), lambda done, total: progress.show("projecting", done, total)
+        scanner,
+        grid,
+        subject,
+        choose_backend(device, threads),
+        lambda done, total: progress.show("projecting", done, total),
     )
     progress.close()
-    record = {"version": VERSION, "command": console.command_line(), "phantom": phantom, "seed": seed}
+    record = {
+        "version": VERSION,
+        "command": console.command_line(),
+        "phantom": phantom,
+        "seed": seed,
+    }
     scan = replace(exposure.scan(I0, sigma, seed), provenance=record)
     write_scan(scan, path)
-    log.info("%s: %d views of %d x %d; %.2f%% of the readings are not positive", scanner.kind, *scanner.shape, 100 * scan.share_not_positive())
+    log.info(
+        "%s: %d views of %d x %d; %.2f%% of the readings are not positive",
+        scanner.kind,
+        *scanner.shape,
+        100 * scan.share_not_positive(),
+    )
     console.emit(path)

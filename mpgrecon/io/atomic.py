@@ -64,7 +64,9 @@ def replacing(path: Path) -> Iterator[Path]:
                     os.fsync(file.fileno())
             if partial.is_dir() and path.exists():
                 # A folder cannot replace another in one step.
-                earlier = path.rename(path.with_name(f"{path.name}.replaced-{uuid.uuid4().hex[:8]}"))
+                earlier = path.rename(
+                    path.with_name(f"{path.name}.replaced-{uuid.uuid4().hex[:8]}")
+                )
                 partial.rename(path)
                 remove(earlier)
             else:

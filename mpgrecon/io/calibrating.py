@@ -60,21 +60,41 @@ class Calibrator:
     """The steps of `run` fill in attributes for the later ones."""
 
     def __init__(
-        self, raw: RawScan, views: np.ndarray, rows: range, geometry: Geometry, options: ReadOptions, team: Team
+        self,
+        raw: RawScan,
+        views: np.ndarray,
+        rows: range,
+        geometry: Geometry,
+        options: ReadOptions,
+        team: Team,
     ) -> None:
-        self.raw, self.rows, self.geometry, self.options, self.team = raw, rows, geometry, options, team
+        self.raw, self.rows, self.geometry, self.options, self.team = (
+            raw,
+            rows,
+            geometry,
+            options,
+            team,
+        )
         self.readings, self.name = raw.readings.select(views), raw.readings.data.file.filename
         self.shape = len(rows), raw.readings.shape[2]
         self.origins: dict[str, str] = {}
         self.counts: dict[str, int] = {}
         self.warnings: list[str] = []
         for name in ("I0", "gain", "sigma"):
-            require_positive(f"{name} in {raw.origins.get(name)}", raw.values.get(name), or_zero=name == "sigma")
+            require_positive(
+                f"{name} in {raw.origins.get(name)}", raw.values.get(name), or_zero=name == "sigma"
+            )
 
         matching = raw.flats is not None and raw.flats.shape[0] == raw.readings.shape[0]
         if options.flat_per_view and not matching:
-            raise InputError(f"{self.name} does not have one flat for each view; drop --flat-per-view")
-        per_view = matching and raw.format != "NXtomo" if options.flat_per_view is None else options.flat_per_view
+            raise InputError(
+                f"{self.name} does not have one flat for each view; drop --flat-per-view"
+            )
+        per_view = (
+            matching and raw.format != "NXtomo"
+            if options.flat_per_view is None
+            else options.flat_per_view
+        )
         self.per_view = bool(per_view)
         self.flats = raw.flats.select(views) if raw.flats and per_view else raw.flats
         # Runs of neighbouring views in a few spread rows, for whatever needs no full pass.
@@ -86,7 +106,9 @@ class Calibrator:
     def run(self) -> Calibration:
         sample = self._sample(self.readings, self.sample_views)
         if not np.isfinite(sample).any():
-            raise InputError(f"the readings in {self.name} are NaN; check that the scan was written whole")
+            raise InputError(
+                f"the readings in {self.name} are NaN; check that the scan was written whole"
+            )
         self.saturation = self._saturation(sample)
         survey = self._survey()
         flat = self._mean_frame(self.flats) if self.flats else None
@@ -103,8 +125,10 @@ class Calibrator:
             dead |= self.raw.values["mask"][self.rows]
         if dead.mean() > 0.75:
             raise InputError(
-                f"{dead.mean():.0%} of the pixels in {self.name} are dead or saturated in the flats; "
-                "check that flats and darks are not swapped, or name them with --flat-path and --dark-path"
+                f"{dead.mean():.0%} of the pixels in {self.name} are dead or saturated in the "
+                "flats; "
+                "check that flats and darks are not swapped, "
+                "or name them with --flat-path and --dark-path"
             )
         self.dark = np.where(dead, np.nan, dark)
         gain, sigma = self._noise(self._unsaturated(sample) - self.dark[self.sample_part], flat)
@@ -117,8 +141,21 @@ class Calibrator:
             blank = blank / np.where(dead, 1, flat)
         bad = dead | stuck
         flats = self.flats if self.per_view else None
-        arrays = np.where(bad, 0, dark).astype(np.float32), np.where(bad, np.nanmedian(blank), blank).astype(np.float32)
-        return Calibration(*arrays, flats, bad, gain, sigma, self.saturation, self.origins, self.counts, self.warnings)
+        arrays = (
+            np.where(bad, 0, dark).astype(np.float32),
+            np.where(bad, np.nanmedian(blank), blank).astype(np.float32),
+        )
+        return Calibration(
+            *arrays,
+            flats,
+            bad,
+            gain,
+            sigma,
+            self.saturation,
+            self.origins,
+            self.counts,
+            self.warnings,
+        )
 
     def _sample(self, frames: Frames, which: np.ndarray) -> np.ndarray:
         rising = np.argsort(which)
@@ -141,7 +178,11 @@ class Calibrator:
     def _survey(self) -> Survey:
         mine = views_of(self.team, self.geometry)
         sectors = np.argsort(self.geometry.path[0])[mine] * SECTORS // self.geometry.views
-        readings, survey, lost = self.readings.select(mine), Survey(*self.shape), np.zeros(2, np.int64)
+        readings, survey, lost = (
+            self.readings.select(mine),
+            Survey(*self.shape),
+            np.zeros(2, np.int64),
+        )
         for views, rows in blocks(readings, self.rows):
             frames = readings.select(views).read(self.rows[rows])
             if not np.abs(frames).max() < (self.saturation or np.inf):
@@ -150,7 +191,9 @@ class Calibrator:
                 lost += missing, np.isnan(frames).sum() - missing
             survey.add(frames, sectors[views], rows)
         survey.combine(self.team)
-        self.counts["nan_readings"], self.counts["saturated_readings"] = self.team.add_up(lost).tolist()
+        self.counts["nan_readings"], self.counts["saturated_readings"] = self.team.add_up(
+            lost
+        ).tolist()
         return survey
 
     def _mean_frame(self, frames: Frames) -> np.ndarray:
@@ -177,7 +220,9 @@ class Calibrator:
         values = self.raw.values
         top = float(np.median(survey.high.max(axis=1)))
         if survey.low.min() == survey.high.max():
-            raise InputError(f"every reading in {self.name} is {top:g}; check that the scan was written whole")
+            raise InputError(
+                f"every reading in {self.name} is {top:g}; check that the scan was written whole"
+            )
         mean = np.nan_to_num(survey.mean())
         whole_numbers = all((bound == np.round(bound)).all() for bound in (survey.low, survey.high))
         if top > LOGGED_BELOW or whole_numbers:
@@ -187,14 +232,27 @@ class Calibrator:
         else:
             level = None if flat is None else float(np.median(np.nan_to_num(flat)))
         # Line integrals rise towards the middle of the detector, where readings fall.
-        edges, middle = mean[:, [0, -1]].mean(), mean[:, mean.shape[1] // 4 : -mean.shape[1] // 4].mean()
+        edges, middle = (
+            mean[:, [0, -1]].mean(),
+            mean[:, mean.shape[1] // 4 : -mean.shape[1] // 4].mean(),
+        )
         logged = middle > 2 * abs(edges)
-        repeats = self.flats is not None and self.flats.shape[0] > 1 and flat is not None and np.ptp(np.nan_to_num(flat)) > 0
-        unit_flat = level is not None and abs(level - 1) < 0.1 and not (repeats or {"gain", "I0"} & set(values))
+        repeats = (
+            self.flats is not None
+            and self.flats.shape[0] > 1
+            and flat is not None
+            and np.ptp(np.nan_to_num(flat)) > 0
+        )
+        unit_flat = (
+            level is not None
+            and abs(level - 1) < 0.1
+            and not (repeats or {"gain", "I0"} & set(values))
+        )
         if level is None or level > 50 * top or unit_flat or logged:
             raise InputError(
                 f"the data in {self.name} reach only {top:.3g}, so they are already "
-                f"{'logged or reconstructed' if logged else 'normalised'}; give the raw readings with their flats and darks"
+                f"{'logged or reconstructed' if logged else 'normalised'}; "
+                "give the raw readings with their flats and darks"
             )
 
     def _noise(self, signals: np.ndarray, flat: np.ndarray | None) -> tuple[float, float]:
@@ -204,7 +262,9 @@ class Calibrator:
         origins |= {name: self.raw.origins[name] for name in ("gain", "sigma") if name in values}
         if gain is None and "I0" in values:
             gain = 1.0 if flat is None else float(np.nanmedian(flat + 0 * self.dark)) / values["I0"]
-            origins["gain"] = "1, as I0 is given in photons" if flat is None else "the flats over I0"
+            origins["gain"] = (
+                "1, as I0 is given in photons" if flat is None else "the flats over I0"
+            )
         if gain is not None and sigma is not None:
             return gain, sigma
 
@@ -217,7 +277,9 @@ class Calibrator:
             elif np.ptp(np.nan_to_num(darks)) > 0:
                 bound = noise.dark_variance_bound(darks[0])
         if gain is None and self.flats and self.flats.shape[0] > 1 and not self.per_view:
-            flats = self._unsaturated(self._sample(self.flats, np.arange(self.flats.shape[0])[:MOST_FRAMES]))
+            flats = self._unsaturated(
+                self._sample(self.flats, np.arange(self.flats.shape[0])[:MOST_FRAMES])
+            )
             gain = noise.gain_from_flats(flats - self.dark[self.sample_part], variance or 0.0)
             if gain is not None:
                 origins["gain"] = f"the scatter of {len(flats)} flats"
@@ -233,7 +295,12 @@ class Calibrator:
         finite = signals[np.isfinite(signals)]
         counting = finite.min() >= 0 and (finite == finite.round()).all()
         how = "estimated from the readings"
-        if counting and (gain or fitted) < 1.25 and (gain or fitted) > 0.8 and variance < 0.15 * finite.mean():
+        if (
+            counting
+            and (gain or fitted) < 1.25
+            and (gain or fitted) > 0.8
+            and variance < 0.15 * finite.mean()
+        ):
             fitted, variance, how = gain or 1.0, 0.0, "the readings are whole Poisson counts"
         elif fitted < 1e-8 * finite.max():
             fitted, how = 1.0, "assumed, as the readings show no photon noise"
@@ -250,23 +317,38 @@ class Calibrator:
         mean = (survey.mean() - self.dark) / gain
         if flat is not None:
             blank = (flat + 0 * self.dark) / gain
-            source = f"{self.flats.shape[0]} in {self.flats.data.name}" if self.flats else self.raw.origins["flat_value"]
-            self.origins["I0"] = f"one flat for each view, {source}" if self.per_view else f"flats: {source}"
+            source = (
+                f"{self.flats.shape[0]} in {self.flats.data.name}"
+                if self.flats
+                else self.raw.origins["flat_value"]
+            )
+            self.origins["I0"] = (
+                f"one flat for each view, {source}" if self.per_view else f"flats: {source}"
+            )
         if stated is not None:
             # Flats that differ only by their noise add nothing to a known I0.
             frames = self.flats.shape[0] if self.flats else 1
             exact = self.per_view or "exact_flats" in self.raw.values
-            patterned = flat is not None and np.nanvar(blank) > (0 if exact else 2 * np.nanmedian(blank) / frames)
+            patterned = flat is not None and np.nanvar(blank) > (
+                0 if exact else 2 * np.nanmedian(blank) / frames
+            )
             # I0 is the level of the whole detector, whichever rows are being read.
-            level = self.raw.values.get("exact_flats", 0) / gain or (np.nanmedian(blank) if patterned else 1)
+            level = self.raw.values.get("exact_flats", 0) / gain or (
+                np.nanmedian(blank) if patterned else 1
+            )
             blank = blank * (stated / level) if patterned else np.full(self.shape, stated)
-            self.origins["I0"] = self.raw.origins["I0"] + (", with the flats' pattern" if patterned else "")
+            self.origins["I0"] = self.raw.origins["I0"] + (
+                ", with the flats' pattern" if patterned else ""
+            )
         elif flat is None:
             profile = pixels.running_median(np.nan_to_num(mean), 5)
             blank = np.full(self.shape, float(np.quantile(profile, 0.97)))
             require_positive(f"the air's level in {self.name}", float(blank[0, 0]))
             self.origins["I0"] = "estimated from the brightest pixels"
-            self.warnings.append("there are no flats, so the brightest pixels are taken for air; give --flat-path or --I0")
+            self.warnings.append(
+                "there are no flats, so the brightest pixels are taken for air; "
+                "give --flat-path or --I0"
+            )
 
         measured = stated is None
         if measured and flat is not None if options.rescale_flat is None else options.rescale_flat:
@@ -274,12 +356,19 @@ class Calibrator:
             if level is not None:
                 blank = blank * level
                 self.origins["I0"] += f", times {level.mean():.3f} to match the air"
-                self.warnings.append(f"the air reads {level.mean():.3f} of the flat, which was rescaled; --no-rescale-flat keeps it")
-        if (measured and not self.per_view if options.rings is None else options.rings) and self.geometry.views >= 2 * SECTORS:
+                self.warnings.append(
+                    f"the air reads {level.mean():.3f} of the flat, which was rescaled; "
+                    "--no-rescale-flat keeps it"
+                )
+        if (
+            measured and not self.per_view if options.rings is None else options.rings
+        ) and self.geometry.views >= 2 * SECTORS:
             factors = np.ones(self.shape, np.float32)
             for row in range(0, self.shape[0], 32):
                 rows = slice(row, row + 32)
-                factors[rows] = pixels.ring_factors((survey.sector_means(rows) - self.dark[rows]) / (gain * blank[rows]))
+                factors[rows] = pixels.ring_factors(
+                    (survey.sector_means(rows) - self.dark[rows]) / (gain * blank[rows])
+                )
             blank = blank * factors
             self.counts["ring_corrected_pixels"] = int((factors != 1).sum())
         return blank

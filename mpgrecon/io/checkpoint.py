@@ -23,21 +23,32 @@ from .provenance import FORMAT_VERSION, plain
 
 VOLUMES = ("x", "difference_multipliers", "bound_multipliers", "ray_pull", "voxel_pull")
 PER_RAY = ("ray_multipliers", "projections")
-HISTORY = np.dtype([(name, np.int64 if name == "iteration" else np.float64) for name in Record._fields])
+HISTORY = np.dtype(
+    [(name, np.int64 if name == "iteration" else np.float64) for name in Record._fields]
+)
 
 
-def fingerprint(share: Share, grid: Grid, settings: Settings, strengths: list[float]) -> dict[str, Any]:
+def fingerprint(
+    share: Share, grid: Grid, settings: Settings, strengths: list[float]
+) -> dict[str, Any]:
     """What must be the same for a checkpoint to belong to a run."""
     geometry, scan = share.geometry, share.scan
     checksums = np.zeros(geometry.views, np.int64)
     checksums[share.views] = [zlib.crc32(view.data) for view in scan.counts]
-    blank = share.team.total(float(scan.I0.mean(dtype=np.float64)) * scan.geometry.views) / geometry.views
+    blank = (
+        share.team.total(float(scan.I0.mean(dtype=np.float64)) * scan.geometry.views)
+        / geometry.views
+    )
     described = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
     described |= {name: zlib.crc32(described[name].tobytes()) for name in ("angles", "source_z")}
     chosen = {field.name.rstrip("_"): getattr(settings, field.name) for field in fields(settings)}
     if isinstance(settings.init, Volume):
         chosen["init"] = zlib.crc32(np.ascontiguousarray(settings.init.data[:]).data)
-    data = {"readings": zlib.crc32(share.team.add_up(checksums).data), "I0": blank, "sigma": scan.sigma}
+    data = {
+        "readings": zlib.crc32(share.team.add_up(checksums).data),
+        "I0": blank,
+        "sigma": scan.sigma,
+    }
     place = {"shape": grid.shape, "voxel": grid.voxel_size, "origin": grid.start}
     return plain(data | described | place | chosen | {"strength": strengths})
 
@@ -47,7 +58,11 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
 
     def same(old: Any, new: Any) -> bool:
         # Calibration adds up in another order on another number of ranks.
-        return math.isclose(old, new, rel_tol=1e-6) if isinstance(old, float) and isinstance(new, float) else old == new
+        return (
+            math.isclose(old, new, rel_tol=1e-6)
+            if isinstance(old, float) and isinstance(new, float)
+            else old == new
+        )
 
     if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
         raise InputError(
@@ -91,14 +106,19 @@ def save(path: Path, identity: dict[str, Any], stage: int, state: State, rays: R
             pass
 
 
-def _gathered_rays(state: State, rays: Rays, team: Team) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def _gathered_rays(
+    state: State, rays: Rays, team: Team
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     rounds = max(team.exchange(len(rays.blocks)))
     for name in PER_RAY:
         arrays = getattr(state, name)
         for index in range(rounds if arrays else 0):
             views, values = np.zeros(0, np.int64), np.zeros(0, np.float32)
             if index < len(arrays):
-                views, values = rays.share.views[rays.blocks[index].views], rays.backend.to_host(arrays[index])
+                views, values = (
+                    rays.share.views[rays.blocks[index].views],
+                    rays.backend.to_host(arrays[index]),
+                )
             everyones = team.exchange(views)
             for rank, frames in enumerate(team.collect(values)):
                 yield name, everyones[rank], frames
@@ -112,7 +132,9 @@ def saved_stage(path: Path, identity: dict[str, Any]) -> int:
     except (KeyError, ValueError) as error:
         if "format_version" in str(error):
             raise
-        raise InputError(f"{path} is not a readable checkpoint; delete it to start afresh") from None
+        raise InputError(
+            f"{path} is not a readable checkpoint; delete it to start afresh"
+        ) from None
     require_same_run(stored, identity, path)
     return stage
 

@@ -13,7 +13,10 @@ from .raw import Frames, RawScan, parse_axes, per_frame
 
 LENGTHS = ("column_pitch", "row_pitch", "source_to_axis", "source_to_detector")
 DETECTOR = "/measurement/instrument/detector"
-OBJECTIVES = ("/measurement/instrument/objective", "/measurement/instrument/detection_system/objective")
+OBJECTIVES = (
+    "/measurement/instrument/objective",
+    "/measurement/instrument/detection_system/objective",
+)
 
 
 def entries(file: h5py.File) -> list[h5py.Group]:
@@ -51,7 +54,9 @@ def named_dataset(file: h5py.File, spec: str, option: str, usual: str = "") -> h
     for path in [inside] if inside else [usual, "/exchange/data"]:
         if (found := hdf5.dataset(source, path)) is not None:
             return found
-    raise InputError(f"{source.filename} has no dataset {inside or usual}; check {option} (h5ls -r lists them)")
+    raise InputError(
+        f"{source.filename} has no dataset {inside or usual}; check {option} (h5ls -r lists them)"
+    )
 
 
 def read(file: h5py.File, group: h5py.Group, options: ReadOptions) -> RawScan:
@@ -59,35 +64,58 @@ def read(file: h5py.File, group: h5py.Group, options: ReadOptions) -> RawScan:
     if options.data_path:
         data = named_dataset(file, options.data_path, "--data-path")
     if data is None:
-        raise InputError(f"{group.name} in {file.filename} has no dataset `data`; name the readings with --data-path")
+        raise InputError(
+            f"{group.name} in {file.filename} has no dataset `data`; "
+            "name the readings with --data-path"
+        )
     raw = RawScan("Data Exchange", frames_of(data, options.axes))
     if not options.flat_path:
         raw.flats = _calibration_frames(group, "data_white", raw.readings, options)
     if not options.dark_path:
         raw.darks = _calibration_frames(group, "data_dark", raw.readings, options)
-    for name, path in (("flat_value", "flat_fields/flat_field_value"), ("dark_value", "dark_fields/dark_field_value")):
-        raw.offer(name, hdf5.number(hdf5.child(file, f"/process/acquisition/{path}")) or None, f"/process/acquisition/{path}")
+    for name, path in (
+        ("flat_value", "flat_fields/flat_field_value"),
+        ("dark_value", "dark_fields/dark_field_value"),
+    ):
+        raw.offer(
+            name,
+            hdf5.number(hdf5.child(file, f"/process/acquisition/{path}")) or None,
+            f"/process/acquisition/{path}",
+        )
     if not (options.theta_path or options.angles):
         _read_angles(raw, file, group)
     read_our_groups(raw, file)
     _read_pixel_size(raw, file)
     bits = hdf5.number(hdf5.child(file, f"{DETECTOR}/bit_depth"))
-    if bits in range(8, 33):
+    if bits and bits in range(8, 33):
         raw.offer("full_scale", 2.0**bits - 1, f"{DETECTOR}/bit_depth")
     for name in ("data_shift_x", "data_shift_y"):
         shifts = hdf5.child(group, name)
-        if isinstance(shifts, h5py.Dataset) and shifts.dtype.kind in "iuf" and shifts.size and np.any(shifts[()]):
-            raw.warnings.append(f"{shifts.name} is not applied; align the views first if they need it")
+        if (
+            isinstance(shifts, h5py.Dataset)
+            and shifts.dtype.kind in "iuf"
+            and shifts.size
+            and np.any(shifts[()])
+        ):
+            raw.warnings.append(
+                f"{shifts.name} is not applied; align the views first if they need it"
+            )
     return raw
 
 
-def _calibration_frames(group: h5py.Group, name: str, like: Frames, options: ReadOptions) -> Frames | None:
+def _calibration_frames(
+    group: h5py.Group, name: str, like: Frames, options: ReadOptions
+) -> Frames | None:
     data = hdf5.dataset(group, name)
     if data is None or data.size == 0:
         return None
     frames = frames_of(data, options.axes, like)
     # Some writers leave one frame of zeros in place of flats that were never taken.
-    if name == "data_white" and frames.shape[0] == 1 and not frames.read(range(like.shape[1])).any():
+    if (
+        name == "data_white"
+        and frames.shape[0] == 1
+        and not frames.read(range(like.shape[1])).any()
+    ):
         return None
     return frames
 
@@ -98,7 +126,8 @@ def _read_angles(raw: RawScan, file: h5py.File, group: h5py.Group) -> None:
         return
     plan = "/process/acquisition/rotation"
     start, step, count = (
-        hdf5.number(hdf5.child(file, f"{plan}/{name}")) for name in ("rotation_start", "rotation_step", "num_angles")
+        hdf5.number(hdf5.child(file, f"{plan}/{name}"))
+        for name in ("rotation_start", "rotation_step", "num_angles")
     )
     views = raw.readings.shape[0]
     if start is not None and step and count in (None, views):
@@ -118,10 +147,16 @@ def read_our_groups(raw: RawScan, file: h5py.File) -> None:
         for name in ("beam", "detector"):
             raw.offer(name, hdf5.text(geometry.attrs.get(name)) or None, "/geometry")
         for name in (*LENGTHS, "center_column", "center_row"):
-            raw.offer(name, _attribute(geometry, name, scale if name in LENGTHS else 1), "/geometry")
+            raw.offer(
+                name, _attribute(geometry, name, scale if name in LENGTHS else 1), "/geometry"
+            )
         if (heights := hdf5.dataset(geometry, "source_z")) is not None:
             scale = hdf5.millimetres_per(hdf5.units_of(heights)) or scale
-            raw.offer("source_z", scale * per_frame(heights, raw.readings.shape[0], "give one per view"), heights.name)
+            raw.offer(
+                "source_z",
+                scale * per_frame(heights, raw.readings.shape[0], "give one per view"),
+                heights.name,
+            )
     if isinstance(noise, h5py.Group):
         for name in ("I0", "sigma", "gain"):
             raw.offer(name, _attribute(noise, name), "/noise")
@@ -129,12 +164,16 @@ def read_our_groups(raw: RawScan, file: h5py.File) -> None:
 
 
 def _attribute(group: h5py.Group, name: str, scale: float = 1.0) -> Any:
-    found = next((value for key, value in group.attrs.items() if key.strip().lower() == name.lower()), None)
+    found = next(
+        (value for key, value in group.attrs.items() if key.strip().lower() == name.lower()), None
+    )
     if found is None:
         return None
     value = hdf5.number(found)
     if value is None:
-        raise InputError(f"{name} in {group.name} is {str(found)[:40]!r}; make it one finite number")
+        raise InputError(
+            f"{name} in {group.name} is {str(found)[:40]!r}; make it one finite number"
+        )
     return value * scale
 
 
@@ -142,7 +181,9 @@ def _read_pixel_size(raw: RawScan, file: h5py.File) -> None:
     def field(path: str) -> Any:
         return hdf5.child(file, path)
 
-    lens = next(filter(None, (hdf5.number(field(f"{path}/magnification")) for path in OBJECTIVES)), 1.0)
+    lens = next(
+        filter(None, (hdf5.number(field(f"{path}/magnification")) for path in OBJECTIVES)), 1.0
+    )
     for name, axis in (("column_pitch", "x"), ("row_pitch", "y")):
         binning = hdf5.number(field(f"{DETECTOR}/binning_{axis}")) or 1.0
         # The standard's names default to metres. The APS's own names need their units.
@@ -157,4 +198,6 @@ def _read_pixel_size(raw: RawScan, file: h5py.File) -> None:
             if size and size * factor > 0 and size < 100:
                 raw.offer(name, size * factor, path)
             elif hdf5.number(field(path)) and name not in raw.values and axis == "x":
-                raw.warnings.append(f"{path} is no pixel size in a known unit; give --pixel-size in mm")
+                raw.warnings.append(
+                    f"{path} is no pixel size in a known unit; give --pixel-size in mm"
+                )

@@ -9,6 +9,7 @@ import numpy as np
 import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.misc import is_dicom
+from pydicom.pixels import apply_rescale
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
@@ -33,7 +34,10 @@ def _decimals(*values: float) -> list[str]:
 
 def write(volume: Volume, folder: Path) -> None:
     heights, y, x = volume.grid.coordinates()
-    peak = max(float(np.abs(to_hounsfield(volume.data[z], volume.mu_water)).max()) for z in range(len(heights)))
+    peak = max(
+        float(np.abs(to_hounsfield(volume.data[z], volume.mu_water)).max())
+        for z in range(len(heights))
+    )
     slope = float(max(1, np.ceil(peak / 32767)))  # whole HU, unless 16 bits cannot hold them
     image = _series(volume, slope)
     folder.mkdir()
@@ -42,7 +46,9 @@ def write(volume: Volume, folder: Path) -> None:
         image.InstanceNumber = z + 1
         image.ImagePositionPatient = _decimals(x[0], y[0], height)
         image.SliceLocation = _decimals(height)[0]
-        image.PixelData = np.rint(to_hounsfield(volume.data[z], volume.mu_water) / slope).astype("<i2").tobytes()
+        image.PixelData = (
+            np.rint(to_hounsfield(volume.data[z], volume.mu_water) / slope).astype("<i2").tobytes()
+        )
         image.save_as(folder / f"slice_{z:05d}.dcm", enforce_file_format=True)
 
 
@@ -86,36 +92,48 @@ def _series(volume: Volume, slope: float) -> Dataset:
     }
     for keyword, value in fields.items():
         setattr(image, keyword, value)
-    image.private_block(PRIVATE_GROUP, CREATOR, create=True).add_new(1, "UT", json.dumps(describe(volume)))
+    image.private_block(PRIVATE_GROUP, CREATOR, create=True).add_new(
+        1, "UT", json.dumps(describe(volume))
+    )
     return image
 
 
 def read(path: Path) -> Volume:
     """The series in a folder, or the one that a file belongs to."""
     folder = path if path.is_dir() else path.parent
-    images = [pydicom.dcmread(file, defer_size="64 KB") for file in sorted(folder.iterdir()) if file.is_file() and is_dicom(file)]
+    images = [
+        pydicom.dcmread(file, defer_size="64 KB")
+        for file in sorted(folder.iterdir())
+        if file.is_file() and is_dicom(file)
+    ]
     images = [image for image in images if "ImagePositionPatient" in image and "PixelData" in image]
     if not path.is_dir():
         wanted = pydicom.dcmread(path, stop_before_pixels=True).get("SeriesInstanceUID")
         images = [image for image in images if image.get("SeriesInstanceUID") == wanted]
     series = {image.get("SeriesInstanceUID") for image in images}
     if len(series) != 1:
-        raise InputError(f"{folder} holds {len(series)} DICOM image series; name a folder with one, or a file of the one you want")
+        raise InputError(
+            f"{folder} holds {len(series)} DICOM image series; name a folder with one, "
+            "or a file of the one you want"
+        )
 
     first = images[0]
     along_row, along_column = np.reshape(np.array(first.ImageOrientationPatient, float), (2, 3))
     normal = np.cross(along_row, along_column)
     images.sort(key=lambda image: float(normal @ np.array(image.ImagePositionPatient, float)))
     positions = np.array([image.ImagePositionPatient for image in images], float)
-    steps = np.diff(positions, axis=0) if len(images) > 1 else normal[None] * float(first.get("SliceThickness") or 1)
+    steps = (
+        np.diff(positions, axis=0)
+        if len(images) > 1
+        else normal[None] * float(first.get("SliceThickness") or 1)
+    )
     step = steps.mean(axis=0)
     if np.abs(steps - step).max() >= 0.02 * np.linalg.norm(step):
-        raise InputError(f"the slices in {folder} are not evenly spaced; look for a missing or repeated file")
+        raise InputError(
+            f"the slices in {folder} are not evenly spaced; look for a missing or repeated file"
+        )
     require_memory(folder, (len(images), first.Rows, first.Columns), copies=4)
-    hounsfield = np.stack([
-        image.pixel_array * np.float32(image.get("RescaleSlope", 1)) + np.float32(image.get("RescaleIntercept", 0))
-        for image in images
-    ])  # fmt: skip
+    hounsfield = np.stack([apply_rescale(i.pixel_array, i).astype(np.float32) for i in images])
     between_rows, between_columns = map(float, first.PixelSpacing)
     vectors = np.array([step, along_column * between_rows, along_row * between_columns])
     data, grid = aligned(hounsfield, vectors, positions[0], str(folder))

@@ -22,7 +22,11 @@ def discover(file: h5py.File, options: ReadOptions) -> RawScan:
         if spec:
             data = data_exchange.named_dataset(file, spec, option, usual)
             frames = data_exchange.frames_of(data, options.axes, raw.readings)
-            setattr(raw, name, type(frames)(frames.data, frames.roles, frames.numbers, raw.readings.flips))
+            setattr(
+                raw,
+                name,
+                type(frames)(frames.data, frames.roles, frames.numbers, raw.readings.flips),
+            )
     if options.theta_path:
         theta = data_exchange.named_dataset(file, options.theta_path, "--theta-path")
         raw.insist("theta", theta, theta.name)
@@ -31,7 +35,11 @@ def discover(file: h5py.File, options: ReadOptions) -> RawScan:
     if options.angles:
         raw.insist("angles", np.linspace(*options.angles, raw.readings.shape[0]), "option")
     if options.pixel_size:
-        for name, value in (("column_pitch", options.pixel_size), ("row_pitch", options.pixel_size), ("unit", "mm")):
+        for name, value in (
+            ("column_pitch", options.pixel_size),
+            ("row_pitch", options.pixel_size),
+            ("unit", "mm"),
+        ):
             raw.insist(name, value, "option")
     for name in ("I0", "sigma", "gain", "saturation"):
         raw.insist(name, getattr(options, name), "option")
@@ -49,10 +57,15 @@ def geometry_of(raw: RawScan, views: np.ndarray, options: ReadOptions, name: obj
     if "angles" in values:
         numbers, units = values["angles"], "degrees"
         if len(numbers) != count:
-            raise InputError(f"{raw.origins['angles']} has {len(numbers)} angles for {count} views; give one per view")
+            raise InputError(
+                f"{raw.origins['angles']} has {len(numbers)} angles for {count} views; "
+                "give one per view"
+            )
     elif "theta" in values:
         theta, projections = values["theta"], values.get("projections")
-        remedy = "name the right dataset with --theta-path, check --axes, or give --angles FIRST,LAST"
+        remedy = (
+            "name the right dataset with --theta-path, check --axes, or give --angles FIRST,LAST"
+        )
         if projections is None or theta.size == count:
             numbers = per_frame(theta, count, remedy)
         else:
@@ -61,14 +74,17 @@ def geometry_of(raw: RawScan, views: np.ndarray, options: ReadOptions, name: obj
         raw.origins["angles"] = raw.origins["theta"]
     else:
         raise InputError(
-            f"{name} has no angles (/exchange/theta or rotation_angle); name them with --theta-path, "
+            f"{name} has no angles (/exchange/theta or rotation_angle); "
+            "name them with --theta-path, "
             f"or give the first and last with --angles, such as 0,180 or 0,{180 - 180 / count:.6g}"
         )
     # The unit is judged on all the angles, but only the chosen views need to have one.
     usable = np.isfinite(numbers)
     usable[views] = True
     angles = np.zeros(count)
-    angles[usable], how = in_degrees(numbers[usable], raw.origins["angles"], units, options.angle_units)
+    angles[usable], how = in_degrees(
+        numbers[usable], raw.origins["angles"], units, options.angle_units
+    )
     raw.origins["angles"] += f" ({how})"
     if (heights := geometry_file.source_heights(values, angles)) is not None:
         values["source_z"] = heights
@@ -86,7 +102,9 @@ def _read_format(file: h5py.File, options: ReadOptions) -> RawScan:
     if options.entry:
         group = hdf5.child(file, options.entry)
         if not isinstance(group, h5py.Group):
-            raise InputError(f"{file.filename} has no entry {options.entry}; choose from {names or 'its groups'}")
+            raise InputError(
+                f"{file.filename} has no entry {options.entry}; choose from {names or 'its groups'}"
+            )
         inner = [pair for pair in candidates if pair[1].name.startswith(f"{group.name}/")]
         reader = data_exchange if isinstance(hdf5.child(group, "data"), h5py.Dataset) else nxtomo
         candidates = inner if len(inner) == 1 else [(reader, group)]
@@ -98,7 +116,9 @@ def _read_format(file: h5py.File, options: ReadOptions) -> RawScan:
     if candidates:
         raise InputError(f"{file.filename} holds several scans ({names}); choose one with --entry")
     if "volume" in file:
-        raise InputError(f"{file.filename} is a reconstructed volume; give the scan it was made from")
+        raise InputError(
+            f"{file.filename} is a reconstructed volume; give the scan it was made from"
+        )
     hdf5.dataset(file, "/exchange/data")  # names a broken link, if that is the cause
     raise InputError(
         f"{file.filename} has no /exchange/data and no NXtomo entry; name the datasets with "
@@ -110,7 +130,9 @@ def _apply_geometry_file(raw: RawScan, path: Path) -> None:
     values = geometry_file.read_values(path)
     for name, size in zip(geometry_file.COUNTS, raw.readings.shape, strict=True):
         if (stated := values.pop(name, size)) != size:
-            raise InputError(f"{path} has {name} = {stated} and the scan has {size}; correct or remove that key")
+            raise InputError(
+                f"{path} has {name} = {stated} and the scan has {size}; correct or remove that key"
+            )
     values["angles"] = geometry_file.view_angles(values, raw.readings.shape[0])
     if "column_pitch" in values or "row_pitch" in values:
         values["unit"] = "mm"

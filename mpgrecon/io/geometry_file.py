@@ -38,7 +38,9 @@ def read_values(path: Path) -> dict[str, Any]:
         if one in values and other in values:
             raise InputError(f"{path} gives both {one} and {other}; keep one")
     if "first_angle" in values and "arc" not in values:
-        raise InputError(f"{path} gives first_angle without arc; add the degrees that the views cover")
+        raise InputError(
+            f"{path} gives first_angle without arc; add the degrees that the views cover"
+        )
     if grid is not None:
         values["grid"] = _grid(path, grid, scale)
     return values
@@ -60,17 +62,28 @@ def source_heights(values: dict[str, Any], angles: np.ndarray) -> np.ndarray | N
     return values["feed_per_turn"] * (turns - (turns.min() + turns.max()) / 2)
 
 
-def build_geometry(values: dict[str, Any], angles: np.ndarray, rows: int, columns: int, name: object) -> Geometry:
+def build_geometry(
+    values: dict[str, Any], angles: np.ndarray, rows: int, columns: int, name: object
+) -> Geometry:
     """A geometry from values under the contract's names. One pitch stands for both."""
-    given = {key: values[key] for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "source_z") if key in values}
+    given = {
+        key: values[key]
+        for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "source_z")
+        if key in values
+    }
     distances = [key for key in LENGTHS[2:] if key in given]
     beam = given.setdefault("beam", "cone" if distances else "parallel")
     if beam == "fan" and rows == 1:
         beam = given["beam"] = "cone"
     pitch = given.get("column_pitch", given.get("row_pitch"))
-    missing = [key for key in LENGTHS[2:] if key not in distances] + ["column_pitch"] * (pitch is None)
+    missing = [key for key in LENGTHS[2:] if key not in distances] + ["column_pitch"] * (
+        pitch is None
+    )
     if beam == "cone" and missing:
-        raise InputError(f"{name} describes a cone beam without {' and '.join(missing)}; add it, or give --geometry")
+        raise InputError(
+            f"{name} describes a cone beam without {' and '.join(missing)}; add it, "
+            "or give --geometry"
+        )
     if pitch is not None:
         given = {"column_pitch": pitch, "row_pitch": pitch} | given
     unit = "pixel" if pitch is None else values.get("unit", "mm")
@@ -82,12 +95,16 @@ def read_geometry(path: Path) -> tuple[Geometry, Grid]:
     values = read_values(path)
     needed = ["columns", "column_pitch", *([] if "angles" in values else ["views", "arc"])]
     if missing := [key for key in needed if key not in values]:
-        raise InputError(f"{path} lacks {', '.join(missing)}; a simulation needs {', '.join(needed)}")
+        raise InputError(
+            f"{path} lacks {', '.join(missing)}; a simulation needs {', '.join(needed)}"
+        )
     views = values.get("views") or len(values["angles"])
     check_scan_size(views, values.get("rows", 1), values["columns"])
     angles = view_angles(values, views)
     if angles is None or len(angles) != views or np.ptp(angles) == 0:
-        raise InputError(f"{path} does not give {views} distinct angles; correct views, arc or angles")
+        raise InputError(
+            f"{path} does not give {views} distinct angles; correct views, arc or angles"
+        )
     if (heights := source_heights(values, angles)) is not None:
         values["source_z"] = heights
     geometry = build_geometry(values, angles, values.get("rows", 1), values["columns"], path)
@@ -105,9 +122,18 @@ def _checked(path: Path, key: str, value: Any) -> Any:
         return int(value)
     if key in NUMBERS and _is_number(value):
         return float(value)
-    if key in (*LISTS, *GRID_KEYS) and isinstance(value, list) and value and all(map(_is_number, value)):
+    if (
+        key in (*LISTS, *GRID_KEYS)
+        and isinstance(value, list)
+        and value
+        and all(map(_is_number, value))
+    ):
         return np.array(value, np.float64)
-    kinds = {"a word in quotes": WORDS, "a whole number above zero": COUNTS, "a number without quotes": NUMBERS}
+    kinds = {
+        "a word in quotes": WORDS,
+        "a whole number above zero": COUNTS,
+        "a number without quotes": NUMBERS,
+    }
     wanted = next((kind for kind, keys in kinds.items() if key in keys), "a list of numbers")
     raise InputError(f"{key} in {path} is {str(value)[:40]!r}; give {wanted}")
 
@@ -116,6 +142,12 @@ def _grid(path: Path, table: Any, scale: float) -> Grid:
     if isinstance(table, dict):
         toml.require_known_keys(table, GRID_KEYS, f"[grid] in {path}")
     if not isinstance(table, dict) or not {"shape", "voxel_size"} <= set(table):
-        raise InputError(f"[grid] in {path} is incomplete; give its shape and voxel_size, each as [z, y, x]")
+        raise InputError(
+            f"[grid] in {path} is incomplete; give its shape and voxel_size, each as [z, y, x]"
+        )
     grid = {key: _checked(path, key, value) for key, value in table.items()}
-    return Grid(grid["shape"], grid["voxel_size"] * scale, grid["origin"] * scale if "origin" in grid else None)
+    return Grid(
+        grid["shape"],
+        grid["voxel_size"] * scale,
+        grid["origin"] * scale if "origin" in grid else None,
+    )

@@ -32,7 +32,9 @@ def require_file(path: Path) -> None:
 def open_file(path: Path) -> h5py.File:
     require_file(path)
     if not path.is_file() or not h5py.is_hdf5(path):
-        raise InputError(f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file")
+        raise InputError(
+            f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file"
+        )
     try:
         # Many cluster file systems have no locks, and reading needs none.
         file = h5py.File(path, "r", locking=False, rdcc_nbytes=16 << 20)
@@ -77,13 +79,22 @@ def dataset(group: h5py.Group, path: str) -> h5py.Dataset | None:
         for count in range(1, len(parts) + 1):
             parent = child(group, "/".join(parts[: count - 1]) or ".")
             if parent is not None and child(parent, parts[count - 1]) is None:
-                link = parent.get(parts[count - 1], getlink=True) if isinstance(parent, h5py.Group) else None
+                link = (
+                    parent.get(parts[count - 1], getlink=True)
+                    if isinstance(parent, h5py.Group)
+                    else None
+                )
                 if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
                     target = getattr(link, "filename", link.path)
-                    raise InputError(f"{path} links to {target}, which is missing; put it beside {group.file.filename}")
+                    raise InputError(
+                        f"{path} links to {target}, which is missing; "
+                        f"put it beside {group.file.filename}"
+                    )
         return None
     if not isinstance(found, h5py.Dataset) or found.dtype.kind not in "biuf" or found.shape is None:
-        raise InputError(f"{path} in {group.file.filename} is not an array of real numbers; name another dataset")
+        raise InputError(
+            f"{path} in {group.file.filename} is not an array of real numbers; name another dataset"
+        )
     _require_filters(found)
     _require_sources(found)
     return found
@@ -110,11 +121,18 @@ def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
     prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
     folders = [*(Path(folder) for folder in prefix.split(":") if folder), home.parent, Path()]
     plist = data.id.get_create_plist()
-    names = {(plist.get_virtual_filename(k), plist.get_virtual_dsetname(k)) for k in range(plist.get_virtual_count())}
+    names = {
+        (plist.get_virtual_filename(k), plist.get_virtual_dsetname(k))
+        for k in range(plist.get_virtual_count())
+    }
     for name, inside in sorted(names):
         if "%b" in name + inside:
             continue  # a pattern: the dataset ends where its files do
-        places = [home] if name == "." else [folder / n for n in (name, Path(name).name) for folder in folders]
+        places = (
+            [home]
+            if name == "."
+            else [folder / n for n in (name, Path(name).name) for folder in folders]
+        )
         place = next((place for place in places if place.is_file()), None)
         source = None
         if place is not None:
@@ -164,7 +182,9 @@ def number(value: Any) -> float | None:
 
 def units_of(data: Any) -> str:
     attributes = data.attrs if isinstance(data, h5py.Dataset) else {}
-    return next((text(value) for name, value in attributes.items() if name.lower() in ("units", "unit")), "")
+    return next(
+        (text(value) for name, value in attributes.items() if name.lower() in ("units", "unit")), ""
+    )
 
 
 def millimetres_per(unit: str) -> float | None:

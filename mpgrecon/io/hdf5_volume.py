@@ -26,7 +26,9 @@ def add_volume(file: h5py.File, name: str, volume: Volume) -> None:
     data = file.create_dataset(name, grid.shape, np.float32)
     for z in range(grid.shape[0]):
         data[z] = volume.data[z]
-    data.attrs.update(units=volume.units, voxel_size=grid.voxel_size, origin=grid.start, mu_water=volume.mu_water)
+    data.attrs.update(
+        units=volume.units, voxel_size=grid.voxel_size, origin=grid.start, mu_water=volume.mu_water
+    )
 
 
 def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
@@ -35,8 +37,8 @@ def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
         if isinstance(value, dict):
             add_tree(group.create_group(name), value)
         elif isinstance(value, list) and value and isinstance(value[0], dict):
-            columns = [np.array([row[key] for row in value]) for key in value[0]]
-            group[name] = np.rec.fromarrays(columns, names=list(value[0]))
+            kinds = [(key, np.array([row[key] for row in value]).dtype) for key in value[0]]
+            group[name] = np.array([tuple(row[key] for key in value[0]) for row in value], kinds)
         elif isinstance(value, str):
             # A file name need not be valid UTF-8, and HDF5's strings must be.
             group.attrs[name] = value.encode(errors="backslashreplace").decode()
@@ -47,11 +49,16 @@ def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
 def read_tree(group: Any) -> dict[str, Any]:
     if not isinstance(group, h5py.Group):
         return {}
-    tree = {name: None if isinstance(value, h5py.Empty) else plain(value) for name, value in group.attrs.items()}
+    tree = {
+        name: None if isinstance(value, h5py.Empty) else plain(value)
+        for name, value in group.attrs.items()
+    }
     for name in group:
         item = hdf5.child(group, name)
         if isinstance(item, h5py.Dataset) and item.dtype.names:
-            tree[name] = [dict(zip(item.dtype.names, row, strict=True)) for row in item[()].tolist()]
+            tree[name] = [
+                dict(zip(item.dtype.names, row, strict=True)) for row in item[()].tolist()
+            ]
         elif isinstance(item, h5py.Group):
             tree[name] = read_tree(item)
     return tree
@@ -66,7 +73,9 @@ def from_dataset(data: h5py.Dataset, provenance: dict[str, Any] | None = None) -
     units = hdf5.text(data.attrs.get("units")) or "1/mm"
     if units not in ("1/mm", "1/pixel"):
         raise InputError(f"{where} is in {units!r}; give attenuation in 1/mm or 1/pixel")
-    return Volume(data, grid, units, hdf5.number(data.attrs.get("mu_water")) or MU_WATER, provenance or {})
+    return Volume(
+        data, grid, units, hdf5.number(data.attrs.get("mu_water")) or MU_WATER, provenance or {}
+    )
 
 
 def open_volume(file: h5py.File, *, truth: bool = False) -> Volume:
@@ -75,5 +84,7 @@ def open_volume(file: h5py.File, *, truth: bool = False) -> Volume:
         if (data := hdf5.dataset(file, name)) is not None:
             return from_dataset(data, read_tree(hdf5.child(file, "provenance")))
     if truth:
-        raise InputError(f"{file.filename} has no /volume or /truth/volume; give a volume or a simulated scan")
+        raise InputError(
+            f"{file.filename} has no /volume or /truth/volume; give a volume or a simulated scan"
+        )
     raise InputError(f"{file.filename} has no /volume; give a file that `mpgrecon recon` wrote")

@@ -45,7 +45,9 @@ def read(path: Path) -> Volume:
     if np.prod(image.shape) != np.prod(shape):
         raise InputError(f"{path} has shape {image.shape}; give a single 3-D volume")
     require_memory(path, shape, copies=3)
-    ours = next(filter(None, (from_description(e.get_content()) for e in image.header.extensions)), {})
+    ours = next(
+        filter(None, (from_description(e.get_content()) for e in image.header.extensions)), {}
+    )
     affine = LPS_TO_RAS @ image.affine * MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
     hounsfield = image.get_fdata(dtype=np.float32, caching="unchanged").reshape(shape)
     data, grid = aligned(hounsfield, affine[:3, :3].T, affine[:3, 3], str(path))

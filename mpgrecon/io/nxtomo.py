@@ -25,9 +25,12 @@ def entries(file: h5py.File) -> list[h5py.Group]:
     declared = [
         group
         for group in groups
-        if "nxtomo" in (hdf5.text(hdf5.child(group, "definition")), hdf5.text(group.attrs.get("definition")))
+        if "nxtomo"
+        in (hdf5.text(hdf5.child(group, "definition")), hdf5.text(group.attrs.get("definition")))
     ]
-    found = declared or [group for group in groups if hdf5.child(group, "instrument/detector/image_key") is not None]
+    found = declared or [
+        group for group in groups if hdf5.child(group, "instrument/detector/image_key") is not None
+    ]
     return list(dict.fromkeys(found))  # links to one entry count once
 
 
@@ -35,21 +38,32 @@ def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
     def find(spec: str | None, option: str, *paths: str) -> Any:
         if spec:
             return named_dataset(file, spec, option)
-        return next((found for path in paths if (found := hdf5.dataset(entry, path)) is not None), None)
+        return next(
+            (found for path in paths if (found := hdf5.dataset(entry, path)) is not None), None
+        )
 
     data = find(options.data_path, "--data-path", "instrument/detector/data", "data/data")
     if data is None:
-        raise InputError(f"{entry.name} has no instrument/detector/data; name the frames with --data-path")
+        raise InputError(
+            f"{entry.name} has no instrument/detector/data; name the frames with --data-path"
+        )
     detector = hdf5.child(entry, "instrument/detector")
     frames = Frames.of(data, parse_axes(options.axes or "theta:y:x", data.name))
     rows, columns = (_is_true(hdf5.child(detector, name)) for name in ("y_flipped", "x_flipped"))
     frames = replace(frames, flips=(rows, columns))
     count = frames.shape[0]
 
-    names = ("instrument/detector/image_key_control", "instrument/detector/image_key", "data/image_key")
+    names = (
+        "instrument/detector/image_key_control",
+        "instrument/detector/image_key",
+        "data/image_key",
+    )
     key_data = find(options.key_path, "--key-path", *names)
     if key_data is None:
-        raise InputError(f"{entry.name} has no image_key to tell flats and darks from projections; name it with --key-path")
+        raise InputError(
+            f"{entry.name} has no image_key to tell flats and darks from projections; "
+            "name it with --key-path"
+        )
     keys = per_frame(key_data, count, "name the right dataset with --key-path")
     if not np.isin(keys, KNOWN_KEYS).all() or not (keys == PROJECTION).any():
         raise InputError(
@@ -58,7 +72,9 @@ def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
         )
     views = keys == PROJECTION
     raw = RawScan("NXtomo", frames.select(views))
-    raw.flats, raw.darks = (frames.select(keys == key) if key in keys else None for key in (FLAT, DARK))
+    raw.flats, raw.darks = (
+        frames.select(keys == key) if key in keys else None for key in (FLAT, DARK)
+    )
     raw.offer("projections", views, key_data.name)
     if not (options.theta_path or options.angles):
         theta = find(None, "", "sample/rotation_angle", "data/rotation_angle")
@@ -79,21 +95,42 @@ def _read_distances(raw: RawScan, entry: h5py.Group) -> None:
         value = hdf5.length(hdf5.child(entry, path), unit)
         return abs(value) if value else None
 
-    source, behind = size("instrument/source/distance", "mm"), size("instrument/detector/distance", "mm")
+    source, behind = (
+        size("instrument/source/distance", "mm"),
+        size("instrument/detector/distance", "mm"),
+    )
     pixel = size("instrument/detector/x_pixel_size")
-    cone = bool(source and behind and pixel and pixel * raw.readings.shape[2] / 2 / (source + behind) > PARALLEL_WITHIN)
+    cone = bool(
+        source
+        and behind
+        and pixel
+        and pixel * raw.readings.shape[2] / 2 / (source + behind) > PARALLEL_WITHIN
+    )
     magnification = (source + behind) / source if source and behind else 1.0
     if cone and source and behind:
         origin = f"{entry.name}/instrument: source and detector distance"
-        for name, value in (("beam", "cone"), ("source_to_axis", source), ("source_to_detector", source + behind)):
+        for name, value in (
+            ("beam", "cone"),
+            ("source_to_axis", source),
+            ("source_to_detector", source + behind),
+        ):
             raw.offer(name, value, origin)
     for name, axis in (("column_pitch", "x"), ("row_pitch", "y")):
-        at_sample, at_detector = f"sample/{axis}_pixel_size", f"instrument/detector/{axis}_pixel_size"
+        at_sample, at_detector = (
+            f"sample/{axis}_pixel_size",
+            f"instrument/detector/{axis}_pixel_size",
+        )
         raw.offer(name, None if cone else size(at_sample), f"{entry.name}/{at_sample}")
         pitch = size(at_detector)
-        raw.offer(name, pitch and pitch / (1 if cone else magnification), f"{entry.name}/{at_detector}")
-    if "column_pitch" not in raw.values and hdf5.number(hdf5.child(entry, "instrument/detector/x_pixel_size")):
-        raw.warnings.append("x_pixel_size has no known unit, so lengths are in pixels; give --pixel-size in mm")
+        raw.offer(
+            name, pitch and pitch / (1 if cone else magnification), f"{entry.name}/{at_detector}"
+        )
+    if "column_pitch" not in raw.values and hdf5.number(
+        hdf5.child(entry, "instrument/detector/x_pixel_size")
+    ):
+        raw.warnings.append(
+            "x_pixel_size has no known unit, so lengths are in pixels; give --pixel-size in mm"
+        )
 
 
 def _read_feed(raw: RawScan, entry: h5py.Group, views: np.ndarray, options: ReadOptions) -> None:
@@ -104,14 +141,22 @@ def _read_feed(raw: RawScan, entry: h5py.Group, views: np.ndarray, options: Read
     pitch = raw.values.get("column_pitch") or options.pixel_size
     for axis in "xyz":
         data = hdf5.child(entry, f"sample/{axis}_translation")
-        if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "iuf" or data.size != views.size:
+        if (
+            not isinstance(data, h5py.Dataset)
+            or data.dtype.kind not in "iuf"
+            or data.size != views.size
+        ):
             continue
-        positions = np.ravel(data[()])[views] * (hdf5.millimetres_per(hdf5.units_of(data) or "mm") or np.nan)
+        positions = np.ravel(data[()])[views] * (
+            hdf5.millimetres_per(hdf5.units_of(data) or "mm") or np.nan
+        )
         # Less than a pixel is the noise of an encoder.
         if not np.ptp(positions) > (pitch or 0.01):
             continue
         if axis != ("y" if y_is_up else "z") or options.geometry:
-            raw.warnings.append(f"{data.name} moves by {np.ptp(positions):.3g} mm, which is not applied")
+            raw.warnings.append(
+                f"{data.name} moves by {np.ptp(positions):.3g} mm, which is not applied"
+            )
         elif options.up is None or pitch is None:
             raise InputError(
                 f"{data.name} makes this a helical scan, but the file does not say which way is up "
@@ -125,11 +170,20 @@ def _read_feed(raw: RawScan, entry: h5py.Group, views: np.ndarray, options: Read
 
 def _read_detector(raw: RawScan, detector: Any, frames: Frames) -> None:
     limit = hdf5.number(hdf5.child(detector, "saturation_value"))
-    raw.offer("saturation", limit if limit and limit > 0 else None, "the detector's saturation_value")
+    raw.offer(
+        "saturation", limit if limit and limit > 0 else None, "the detector's saturation_value"
+    )
     mask = hdf5.child(detector, "pixel_mask")
-    if isinstance(mask, h5py.Dataset) and mask.dtype.kind in "biu" and mask.shape == frames.shape[1:]:
+    if (
+        isinstance(mask, h5py.Dataset)
+        and mask.dtype.kind in "biu"
+        and mask.shape == frames.shape[1:]
+    ):
         flipped = np.flip(mask[()], tuple(np.flatnonzero(frames.flips)))
         raw.offer("mask", flipped.astype(np.int64) & 0xFFFF != 0, mask.name)  # higher bits only tag
     for name in (turns := hdf5.child(detector, "transformations")) or []:
         if abs(hdf5.number(hdf5.child(turns, name)) or 0) == 180:
-            raw.warnings.append(f"{turns.name}/{name} turns the detector over and is not applied, so the volume is mirrored")
+            raw.warnings.append(
+                f"{turns.name}/{name} turns the detector over and is not applied, "
+                "so the volume is mirrored"
+            )

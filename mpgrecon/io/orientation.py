@@ -30,7 +30,9 @@ def hounsfield_volume(hounsfield: np.ndarray, grid: Grid, ours: dict[str, Any]) 
     return Volume(np.ascontiguousarray(data), grid, units, mu_water, provenance)
 
 
-def aligned(data: np.ndarray, steps: np.ndarray, corner: np.ndarray, name: str) -> tuple[np.ndarray, Grid]:
+def aligned(
+    data: np.ndarray, steps: np.ndarray, corner: np.ndarray, name: str
+) -> tuple[np.ndarray, Grid]:
     """Reorder an array to (z, y, x), each index rising with its coordinate.
 
     steps[a] is the LPS vector from one voxel to the next along axis a, and `corner` the LPS
@@ -40,8 +42,10 @@ def aligned(data: np.ndarray, steps: np.ndarray, corner: np.ndarray, name: str) 
     along = np.abs(steps).argmax(axis=1)
     signed = steps[np.arange(3), along]
     if sorted(along) != [0, 1, 2] or not (np.abs(signed) > LEAST_ALIGNMENT * sizes).all():
-        raise InputError(f"{name} is oblique or has no voxel size; resample it to the patient's axes")
-    for axis in np.flatnonzero(signed < 0):
+        raise InputError(
+            f"{name} is oblique or has no voxel size; resample it to the patient's axes"
+        )
+    for axis in np.flatnonzero(signed < 0).tolist():
         data = np.flip(data, axis)
         corner = corner + steps[axis] * (data.shape[axis] - 1)
     order = np.argsort(-along)

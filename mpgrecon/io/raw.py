@@ -23,7 +23,9 @@ def parse_axes(text: str, name: str) -> tuple[int, ...]:
     words = [word for word in re.split(r"[:,;\s]+", text.lower()) if word]
     roles = tuple(0 if FRAME_AXIS.fullmatch(word) else AXIS_NAMES.get(word, -1) for word in words)
     if -1 in roles or len(set(roles)) != len(roles) or 2 not in roles:
-        raise InputError(f"the axes of {name} are {text!r}; give their order with --axes, such as theta:y:x")
+        raise InputError(
+            f"the axes of {name} are {text!r}; give their order with --axes, such as theta:y:x"
+        )
     return roles
 
 
@@ -71,7 +73,9 @@ class Frames:
             with hdf5.reading(self.data.file.filename):
                 run = self.data[tuple(wanted[role] for role in self.roles)]
             with np.errstate(over="ignore"):
-                frames[first:end] = run.transpose(np.argsort(self.roles)).reshape(frames[first:end].shape)
+                frames[first:end] = run.transpose(np.argsort(self.roles)).reshape(
+                    frames[first:end].shape
+                )
         return frames[:, :: -1 if self.flips[0] else 1, :: -1 if self.flips[1] else 1]
 
 

@@ -27,14 +27,20 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         names = ["beam", "center_column", "center_row", *LENGTHS[:2]]
         names += ["detector", *LENGTHS[2:]] if geometry.is_cone else []
         described = file.create_group("geometry")
-        described.attrs.update({name: getattr(geometry, name) for name in names}, units=geometry.unit)
+        described.attrs.update(
+            {name: getattr(geometry, name) for name in names}, units=geometry.unit
+        )
         if geometry.source_z.any():
             described["source_z"] = geometry.source_z
         level = float(np.median(scan.I0))
-        file.create_group("noise").attrs.update(I0=level, sigma=float(scan.sigma), gain=1.0, flat_level=level)
+        file.create_group("noise").attrs.update(
+            I0=level, sigma=float(scan.sigma), gain=1.0, flat_level=level
+        )
         if scan.grid is not None:
             grid = scan.grid.placed(geometry.middle_z)
-            file.create_group("grid").attrs.update(shape=grid.shape, voxel_size=grid.voxel_size, origin=grid.start)
+            file.create_group("grid").attrs.update(
+                shape=grid.shape, voxel_size=grid.voxel_size, origin=grid.start
+            )
         if scan.truth is not None:
             add_volume(file, "truth/volume", scan.truth)
         add_tree(file.create_group("provenance"), plain(scan.provenance))

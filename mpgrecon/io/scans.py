@@ -27,7 +27,6 @@ from .limits import require_memory
 log = logging.getLogger(__name__)
 
 
-
 def read_scan(path: str | Path, **options: Any) -> Scan:
     """Read a Data Exchange, NXtomo or mpgrecon scan. `options` are the fields of `ReadOptions`."""
     with ScanFile(path, ReadOptions(**options)) as file:
@@ -43,7 +42,9 @@ class ScanFile:
     `calibration` and `geometry` take a pass over the readings, which the ranks of `team` share.
     """
 
-    def __init__(self, path: str | Path, options: ReadOptions | None = None, team: Team | None = None) -> None:
+    def __init__(
+        self, path: str | Path, options: ReadOptions | None = None, team: Team | None = None
+    ) -> None:
         self.path, self.options, self.team = Path(path), options or ReadOptions(), team or Team()
         self.file = hdf5.open_file(self.path)
         try:
@@ -56,7 +57,9 @@ class ScanFile:
     def __enter__(self) -> "ScanFile":
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self.file.close()
 
     def _describe(self) -> None:
@@ -66,10 +69,16 @@ class ScanFile:
         self.views = np.array(_selected("views", count, options.views))
         chosen = _selected("rows", rows, options.rows)
         if options.bin > max(1, columns // 4):
-            raise InputError(f"--bin {options.bin} leaves too few of {columns} columns; give at most {max(1, columns // 4)}")
+            raise InputError(
+                f"--bin {options.bin} leaves too few of {columns} columns; "
+                f"give at most {max(1, columns // 4)}"
+            )
         tall = min(options.bin, len(chosen))
         self.rows = chosen[: len(chosen) // tall * tall]
-        self._window = range(self.rows.start, self.rows.stop, tall), range(0, columns // options.bin * options.bin, options.bin)
+        self._window = (
+            range(self.rows.start, self.rows.stop, tall),
+            range(0, columns // options.bin * options.bin, options.bin),
+        )
         require_memory(f"calibrating {self.path}", (len(self.rows), columns), SURVEY_FRAMES)
         self._whole = geometry_of(raw, self.views, options, self.path)
         self.outline = self._whole.window(*self._window)
@@ -78,7 +87,9 @@ class ScanFile:
 
     @cached_property
     def calibration(self) -> Calibration:
-        found = Calibrator(self.raw, self.views, self.rows, self.outline, self.options, self.team).run()
+        found = Calibrator(
+            self.raw, self.views, self.rows, self.outline, self.options, self.team
+        ).run()
         for warning in found.warnings:
             log.warning("%s: %s", self.path, warning)
         return found
@@ -101,8 +112,15 @@ class ScanFile:
             log.warning("%s: taking the detector's middle for the centre: %s", self.path, error)
             found, origin = self.outline.center_column, "the detector's middle"
         # A file that describes its geometry means the middle by saying nothing.
-        if not asked and "described" in self.raw.values and abs(found - self.outline.center_column) < 0.5:
-            found, origin = self.outline.center_column, "the detector's middle, as the readings confirm"
+        if (
+            not asked
+            and "described" in self.raw.values
+            and abs(found - self.outline.center_column) < 0.5
+        ):
+            found, origin = (
+                self.outline.center_column,
+                "the detector's middle, as the readings confirm",
+            )
         self.raw.origins["center_column"] = origin
         return replace(self.outline, center_column=found)
 
@@ -116,13 +134,20 @@ class ScanFile:
             return None
         attributes = group.attrs
         if "shape" not in attributes or "voxel_size" not in attributes:
-            raise InputError(f"/grid in {self.path} is incomplete; give it a shape and a voxel_size, or remove it")
+            raise InputError(
+                f"/grid in {self.path} is incomplete; give it a shape and a voxel_size, "
+                "or remove it"
+            )
         return Grid(attributes["shape"], attributes["voxel_size"], attributes.get("origin"))
 
     @property
     def mu_water(self) -> float:
         truth = hdf5.child(self.file, "truth/volume")
-        stored = [hdf5.number(holder.attrs.get("mu_water")) for holder in (self.file, truth) if holder is not None]
+        stored = [
+            hdf5.number(holder.attrs.get("mu_water"))
+            for holder in (self.file, truth)
+            if holder is not None
+        ]
         return self.options.mu_water or next(filter(None, stored), MU_WATER)
 
     def truth(self) -> Volume | None:
@@ -135,7 +160,9 @@ class ScanFile:
         geometry = self.geometry if views is None else self.geometry[views]
         rows = rows or range(geometry.rows)
         part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
-        counts, blank = self._photons(np.arange(self.geometry.views) if views is None else views, rows)
+        counts, blank = self._photons(
+            np.arange(self.geometry.views) if views is None else views, rows
+        )
         provenance = {"input": str(self.path.absolute()), "found": self.findings()}
         return Scan(counts, part, blank, self.sigma, self.grid, None, self.mu_water, provenance)
 
@@ -158,7 +185,10 @@ class ScanFile:
             "center_row": self._whole.center_row,
         }
         if geometry.is_cone:
-            values |= {name: getattr(geometry, name) for name in ("detector", "source_to_axis", "source_to_detector")}
+            values |= {
+                name: getattr(geometry, name)
+                for name in ("detector", "source_to_axis", "source_to_detector")
+            }
         if geometry.is_helical:
             values["source_z"] = [float(geometry.source_z.min()), float(geometry.source_z.max())]
         values |= {
@@ -173,7 +203,10 @@ class ScanFile:
             "dataset": self.raw.readings.data.name,
             "shape": list(geometry.shape),
             "length_unit": geometry.unit,
-            "values": {name: {"value": value, "origin": (origins | found.origins).get(name, "default")} for name, value in values.items()},
+            "values": {
+                name: {"value": value, "origin": (origins | found.origins).get(name, "default")}
+                for name, value in values.items()
+            },
             "counts": found.counts,
             "warnings": self.raw.warnings + found.warnings,
         }
@@ -182,7 +215,9 @@ class ScanFile:
         """Counts and I0, binned. A bad pixel is left out of both sums of its bin."""
         if rows.step > 1:
             parts = [self._photons(views, range(row, row + 1)) for row in rows]
-            return np.concatenate([p[0] for p in parts], axis=1), np.concatenate([p[1] for p in parts], axis=1)
+            return np.concatenate([p[0] for p in parts], axis=1), np.concatenate(
+                [p[1] for p in parts], axis=1
+            )
         found, tall = self.calibration, self._window[0].step
         counts = np.empty((len(views), len(rows), self.outline.columns), np.float32)
         blank = np.empty((len(views) if found.flats else 1, *counts.shape[1:]), np.float32)
@@ -195,11 +230,15 @@ class ScanFile:
             frames /= found.gain
             open_beam = found.blank[None, own]
             if found.flats:
-                open_beam = open_beam * (found.flats.select(views[some]).read(self.rows[own]) - found.dark[own])
+                open_beam = open_beam * (
+                    found.flats.select(views[some]).read(self.rows[own]) - found.dark[own]
+                )
                 frames[~(open_beam > 0) | np.isinf(open_beam)] = np.nan
             counts[some, part] = self._binned(frames, good)
             open_beam = self._binned(open_beam, good)
-            blank[some if found.flats else 0, part] = np.where((open_beam > 0) & np.isfinite(open_beam), open_beam, 1)
+            blank[some if found.flats else 0, part] = np.where(
+                (open_beam > 0) & np.isfinite(open_beam), open_beam, 1
+            )
         return counts, blank
 
     def _binned(self, frames: np.ndarray, good: np.ndarray) -> np.ndarray:
@@ -208,7 +247,11 @@ class ScanFile:
             return frames if good.all() else np.where(good, frames, np.nan)
 
         def sums(array: np.ndarray) -> np.ndarray:
-            return array[..., : columns * wide].reshape(len(array), -1, tall, columns, wide).sum(axis=(2, 4))
+            return (
+                array[..., : columns * wide]
+                .reshape(len(array), -1, tall, columns, wide)
+                .sum(axis=(2, 4))
+            )
 
         return np.where(sums(good[None]) > 0, sums(np.where(good, frames, 0)), np.nan)
 
@@ -229,5 +272,8 @@ def _selected(name: str, count: int, wanted: slice | None) -> range:
     chosen = range(count)[wanted or slice(None)]
     beyond = wanted is not None and max(abs(wanted.start or 0), abs(wanted.stop or 0)) > count
     if not chosen or beyond:
-        raise InputError(f"--{name} selects none of the scan's {count} {name}, or goes past them; give START:END within 0:{count}")
+        raise InputError(
+            f"--{name} selects none of the scan's {count} {name}, or goes past them; "
+            f"give START:END within 0:{count}"
+        )
     return chosen

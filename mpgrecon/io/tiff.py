@@ -20,12 +20,26 @@ def write(volume: Volume, path: Path) -> None:
     grid = volume.grid
     dz, dy, dx = grid.voxel_size
     # ImageJ puts a voxel at (index - origin) times its size.
-    origins = {f"{axis}origin": -start / size for axis, start, size in zip("zyx", grid.start, grid.voxel_size, strict=True)}
-    metadata = {"axes": "ZYX", "spacing": dz, "unit": volume.units[2:], "Info": json.dumps(describe(volume))}
+    origins = {
+        f"{axis}origin": -start / size
+        for axis, start, size in zip("zyx", grid.start, grid.voxel_size, strict=True)
+    }
+    metadata = {
+        "axes": "ZYX",
+        "spacing": dz,
+        "unit": volume.units[2:],
+        "Info": json.dumps(describe(volume)),
+    }
     with warnings.catch_warnings(), tifffile.TiffWriter(path, imagej=True) as file:
         warnings.simplefilter("ignore", UserWarning)  # past 4 GiB it uses ImageJ's own layout
         slices = (np.asarray(volume.data[z], np.float32) for z in range(grid.shape[0]))
-        file.write(slices, shape=grid.shape, dtype=np.float32, resolution=(1 / dx, 1 / dy), metadata=metadata | origins)
+        file.write(
+            slices,
+            shape=grid.shape,
+            dtype=np.float32,
+            resolution=(1 / dx, 1 / dy),
+            metadata=metadata | origins,
+        )
 
 
 def read(path: Path) -> Volume:
@@ -41,15 +55,22 @@ def read(path: Path) -> Volume:
         return Volume(data, grid, ours["units"], ours["mu_water"], ours["provenance"])
 
     scale = millimetres_per(str(metadata.get("unit", "")).lower().replace("\\u00b5", "u"))
-    sizes = np.array([metadata.get("spacing", 1 / per_x), 1 / per_y, 1 / per_x]) * scale if scale else np.ones(3)
+    sizes = (
+        np.array([metadata.get("spacing", 1 / per_x), 1 / per_y, 1 / per_x]) * scale
+        if scale
+        else np.ones(3)
+    )
     places = [metadata.get(f"{axis}origin") for axis in "zyx"]
-    grid = Grid(data.shape, list(sizes), None if None in places else list(-np.array(places) * sizes))
+    grid = Grid(
+        data.shape, list(sizes), None if None in places else list(-np.array(places) * sizes)
+    )
     # TIFF has no unit for values, but air at -1000 HU is not mistaken for an attenuation.
     if np.nanmin(data) < -500:
         data = from_hounsfield(data.clip(-1000), MU_WATER)
     elif np.nanmax(data) > 100 or series.dtype.kind != "f":
         raise InputError(
-            f"{path} holds {np.nanmin(data):g} to {np.nanmax(data):g}, which is neither HU with air "
+            f"{path} holds {np.nanmin(data):g} to {np.nanmax(data):g}, "
+            "which is neither HU with air "
             "at -1000 nor attenuation in 1/mm; rescale it to one of them"
         )
     return Volume(data, grid, "1/mm" if scale else "1/pixel")

@@ -20,7 +20,9 @@ def load(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MiB; give a TOML text file")
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    encoding = (
+        "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    )
     # Only comments can hold bytes of a legacy code page unnoticed; keys and values are checked.
     text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     try:
@@ -33,6 +35,8 @@ def require_known_keys(found: Iterable[str], known: Iterable[str], where: object
     known = list(known)
     for key in found:
         if key not in known:
-            near = difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(key.lower(), known, 1)
+            near = difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(
+                key.lower(), known, 1
+            )
             remedy = f"did you mean {near[0]!r}?" if near else f"the keys are {', '.join(known)}"
             raise InputError(f"{where} has the unknown key {key!r}; {remedy}")

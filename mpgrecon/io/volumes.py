@@ -65,8 +65,12 @@ def _format_of(path: Path) -> str:
         return "hdf5"
     with open(path, "rb") as file:
         head = file.read(132)
-    by_content = "dicom" if head[128:] == b"DICM" else "tiff" if head[:2] in (b"II", b"MM") else None
+    by_content = (
+        "dicom" if head[128:] == b"DICM" else "tiff" if head[:2] in (b"II", b"MM") else None
+    )
     format = by_content or split_ending(path)[2]
     if format is None:
-        raise InputError(f"{path} is not a volume; give HDF5, TIFF, NIfTI or a folder of DICOM files")
+        raise InputError(
+            f"{path} is not a volume; give HDF5, TIFF, NIfTI or a folder of DICOM files"
+        )
     return format

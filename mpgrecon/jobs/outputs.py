@@ -44,7 +44,9 @@ def distinct_stems(inputs: list[Path]) -> list[str]:
                 folders = "_".join(path.parts[1:-1][-depth:])
                 # Files that differ only in their ending or case are told apart by a checksum.
                 checksum = f"{zlib.crc32(os.fsencode(path)):08x}"
-                names[index] = f"{folders}_{stems[index]}" if depth < 5 else f"{stems[index]}_{checksum}"
+                names[index] = (
+                    f"{folders}_{stems[index]}" if depth < 5 else f"{stems[index]}_{checksum}"
+                )
     return names
 
 
@@ -56,31 +58,55 @@ def targets_for(
     implied = split_ending(Path(output))[2] if output else None
     if output is None or is_folder(output) or (len(inputs) > 1 and not Path(output).suffix):
         format = format or "hdf5"
-        bases = [(Path(output or ""), f"{stem}_{method}", ENDINGS[format][0]) for stem in distinct_stems(inputs)]
+        bases = [
+            (Path(output or ""), f"{stem}_{method}", ENDINGS[format][0])
+            for stem in distinct_stems(inputs)
+        ]
     elif len(inputs) > 1:
-        raise InputError(f"-o names the one file {output} for {len(inputs)} scans; name a folder, ending in /")
+        raise InputError(
+            f"-o names the one file {output} for {len(inputs)} scans; name a folder, ending in /"
+        )
     elif format and implied and format != implied:
-        raise InputError(f"{output} ends like {implied} but --format is {format}; change one of them")
+        raise InputError(
+            f"{output} ends like {implied} but --format is {format}; change one of them"
+        )
     else:
         stem, ending, _ = split_ending(Path(output))
         format = format or implied or ("dicom" if is_series(Path(output)) else None)
         if format is None and Path(output).suffix:
-            raise InputError(f"the ending of {output} names no format; use .h5, .tif or .nii.gz, or give --format")
+            raise InputError(
+                f"the ending of {output} names no format; use .h5, .tif or .nii.gz, "
+                "or give --format"
+            )
         if format is None:  # a bare name, with nothing to say that it is a file
             return targets_for(inputs, output + os.sep, None, method, strengths)
         bases = [(Path(output).parent, stem, ending)]
-    return [[Target(folder / f"{stem}{suffix}{ending}", format) for suffix in suffixes] for folder, stem, ending in bases]
+    return [
+        [Target(folder / f"{stem}{suffix}{ending}", format) for suffix in suffixes]
+        for folder, stem, ending in bases
+    ]
 
 
 def require_free(path: Path, inputs: list[Path], force: bool, *, probe: bool = True) -> None:
     """Refuse, before any work, a place that must not or cannot be written."""
     if os.path.exists(path):
         if any(os.path.exists(source) and os.path.samefile(path, source) for source in inputs):
-            raise InputError(f"{path} is an input and is never replaced; choose another output with -o")
+            raise InputError(
+                f"{path} is an input and is never replaced; choose another output with -o"
+            )
         if not force:
-            raise InputError(f"{path} exists; replace it with --force, or choose another output with -o")
-        if not path.is_file() and not is_series(path) and (not path.is_dir() or any(path.iterdir())):
-            raise InputError(f"{path} is not a file or a DICOM series and is never replaced; choose another output with -o")
+            raise InputError(
+                f"{path} exists; replace it with --force, or choose another output with -o"
+            )
+        if (
+            not path.is_file()
+            and not is_series(path)
+            and (not path.is_dir() or any(path.iterdir()))
+        ):
+            raise InputError(
+                f"{path} is not a file or a DICOM series and is never replaced; "
+                "choose another output with -o"
+            )
     if probe:
         require_writable(path)
 
@@ -94,5 +120,7 @@ def is_done(target: Target, scan: Path) -> bool:
     except (OSError, ValueError, KeyError, TypeError):
         return True
     if source.exists() and scan.exists() and not source.samefile(scan):
-        raise InputError(f"{target.path} was made from {source}, not from {scan}; choose another output with -o")
+        raise InputError(
+            f"{target.path} was made from {source}, not from {scan}; choose another output with -o"
+        )
     return True

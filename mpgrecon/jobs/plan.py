@@ -62,7 +62,9 @@ def make_plan(
         middle = grid.slices_within(geometry.middle_z, np.inf).start
         first = int(np.clip(middle - height // 2, 0, grid.shape[0] - height))
         rows = _rows_for(range(first, first + height), geometry, grid, settings)
-        return memory(geometry.window(rows, range(geometry.columns)), grid.slab(first, first + height), 1)
+        return memory(
+            geometry.window(rows, range(geometry.columns)), grid.slab(first, first + height), 1
+        )
 
     if slab_memory(1) > MARGIN * budget:
         raise _refusal(slab_memory(1) / MARGIN, budget, "even a slab of one slice")
@@ -80,7 +82,9 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
     """The rows that cross some slices and their overlap; none if the slices lie beyond the scan."""
 
     def rows(margin: float) -> range:
-        ends = grid.start[0] + grid.voxel_size[0] * np.array([slices[0] - margin, slices[-1] + margin])
+        ends = grid.start[0] + grid.voxel_size[0] * np.array(
+            [slices[0] - margin, slices[-1] + margin]
+        )
         low, high = (ends - geometry.source_z[0]) / geometry.row_pitch + geometry.center_row + 0.5
         return range(max(0, math.floor(low + 1e-2)), min(geometry.rows, math.ceil(high - 1e-2)))
 
@@ -89,6 +93,7 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
 
 def _refusal(needed: float, budget: int, what: str) -> ResourceError:
     return ResourceError(
-        f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}; raise "
+        f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}; "
+        "raise "
         "--max-memory, use --bin, --rows or larger voxels, or share it among nodes with --mpi"
     )

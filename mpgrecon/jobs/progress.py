@@ -24,11 +24,15 @@ class Progress:
                 from tqdm import tqdm
 
                 self.close()
-                self.bar = tqdm(desc=task, total=total, initial=done, leave=False, dynamic_ncols=True)
+                self.bar = tqdm(
+                    desc=task, total=total, initial=done, leave=False, dynamic_ncols=True
+                )
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update(done - self.bar.n)
         else:
-            due = time.monotonic() - self.last_line > SECONDS_BETWEEN_LINES or (note and task != self.task)
+            due = time.monotonic() - self.last_line > SECONDS_BETWEEN_LINES or (
+                note and task != self.task
+            )
             line = f"{task}: {done}/{total} {note}".strip() if total > 1 else task
             log.log(logging.INFO if due else logging.DEBUG, "%s", line)
             self.last_line = time.monotonic() if due else self.last_line

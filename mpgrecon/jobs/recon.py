@@ -69,8 +69,21 @@ class Request:
 class ReconJob:
     """`backend` is called only for a scan that can be read, so that a bad one fails at once."""
 
-    def __init__(self, scan: Path, targets: list[Target], request: Request, backend: Callable[[], Backend], team: Team) -> None:
-        self.scan, self.targets, self.request, self.backend, self.team = scan, targets, request, backend, team
+    def __init__(
+        self,
+        scan: Path,
+        targets: list[Target],
+        request: Request,
+        backend: Callable[[], Backend],
+        team: Team,
+    ) -> None:
+        self.scan, self.targets, self.request, self.backend, self.team = (
+            scan,
+            targets,
+            request,
+            backend,
+            team,
+        )
         self.checkpoint = targets[0].beside(".checkpoint.h5")
         self.slab_folder = targets[0].beside(".slabs")
 
@@ -81,10 +94,13 @@ class ReconJob:
         return {
             "input": str(self.scan),
             "outputs": ", ".join(str(target.path) for target in self.targets),
-            "scan": f"{geometry.kind}, {geometry.views} views of {geometry.rows} x {geometry.columns}",
+            "scan": "{}, {} views of {} x {}".format(geometry.kind, *geometry.shape),
             "method": self.request.settings.method,
             "grid": _words(plan.region.wanted, geometry.unit),
-            "solved on": _words(plan.region.grid if self.request.settings.is_iterative else plan.region.wanted, geometry.unit),
+            "solved on": _words(
+                plan.region.grid if self.request.settings.is_iterative else plan.region.wanted,
+                geometry.unit,
+            ),
             "device": self.backend().description,
             "ranks": self.team.size,
             "slabs": len(plan.slabs) or 1,
@@ -116,25 +132,42 @@ class ReconJob:
         if request.settings.method == "gridrec":
             require_gridrec(geometry)
         # The budget is a rank's; all ranks must make the same plan.
-        budget = min(self.team.exchange(request.max_memory or available_memory() // self.team.node_size))
+        budget = min(
+            self.team.exchange(request.max_memory or available_memory() // self.team.node_size)
+        )
         grid = request.grid(geometry, file.grid)
-        per_view = file.raw.flats is not None and file.raw.flats.shape[0] == file.raw.readings.shape[0]
+        per_view = (
+            file.raw.flats is not None and file.raw.flats.shape[0] == file.raw.readings.shape[0]
+        )
         return make_plan(
-            geometry, grid, request.settings, budget, ranks=self.team.size, blank_per_view=per_view, object_radius=object_radius
+            geometry,
+            grid,
+            request.settings,
+            budget,
+            ranks=self.team.size,
+            blank_per_view=per_view,
+            object_radius=object_radius,
         )
 
     def _claim_outputs(self) -> None:
         request = self.request
-        unfinished = next((path for path in (self.checkpoint, self.slab_folder) if os.path.exists(path)), None)
+        unfinished = next(
+            (path for path in (self.checkpoint, self.slab_folder) if os.path.exists(path)), None
+        )
         if unfinished and not (request.safety.resume or request.force):
-            raise InputError(f"{unfinished} holds an unfinished run; go on with --resume, or start again with --force")
+            raise InputError(
+                f"{unfinished} holds an unfinished run; go on with --resume, "
+                "or start again with --force"
+            )
         force = request.force or unfinished is not None
         for target in self.targets:
             outputs.require_free(target.path, request.inputs, force)
             # A report without its volume is left from a run that was killed between the two.
             outputs.require_free(target.report, request.inputs, force or _is_report_of(target))
             if request.preview:
-                outputs.require_free(target.beside(".png"), request.inputs, force or _is_report_of(target))
+                outputs.require_free(
+                    target.beside(".png"), request.inputs, force or _is_report_of(target)
+                )
         outputs.require_free(self.checkpoint, request.inputs, force, probe=False)
         if not request.safety.resume:
             self._discard_progress()
@@ -157,7 +190,10 @@ class ReconJob:
             supervisor = Supervisor(run, request.strengths, self.checkpoint, request.safety)
             try:
                 # An object wider than the detector shows only now, and takes more memory.
-                if not (settings.is_iterative and self._plan(file, geometry, run.pilot.object_radius).slabs):
+                if not (
+                    settings.is_iterative
+                    and self._plan(file, geometry, run.pilot.object_radius).slabs
+                ):
                     yield from supervisor.volumes()
                     return
             finally:
@@ -166,13 +202,27 @@ class ReconJob:
         sample = sample_pilot(file, self.backend()) if settings.is_iterative else None
         slabs = self._plan(file, geometry, sample.object_radius if sample else 0.0).slabs
         if not slabs:
-            raise ResourceError("the object is wider than the detector in a few rows only; raise --max-memory")
+            raise ResourceError(
+                "the object is wider than the detector in a few rows only; raise --max-memory"
+            )
         log.info("solving in %d slabs, to stay within %s", len(slabs), format_bytes(plan.budget))
-        slab_run = SlabRun(file, grid, settings, request.strengths, self.backend(), sample, self.slab_folder, request.safety)
+        slab_run = SlabRun(
+            file,
+            grid,
+            settings,
+            request.strengths,
+            self.backend(),
+            sample,
+            self.slab_folder,
+            request.safety,
+        )
         yield from slab_run.volumes(slabs)
 
     def _write(self, volume: Volume, target: Target, file: ScanFile) -> None:
-        record = {"command": self.request.command, "input": str(self.scan.absolute())} | volume.provenance
+        record = {
+            "command": self.request.command,
+            "input": str(self.scan.absolute()),
+        } | volume.provenance
         record |= {"reading": _given(self.request.reading), "scan": file.findings()}
         scores = {}
         try:
@@ -186,7 +236,10 @@ class ReconJob:
         earlier = os.path.exists(target.path)
         if earlier:
             write_volume(volume, target.path, target.format)
-        write_text(target.report, json.dumps(plain({"volume": str(target.path)} | scores | record), indent=2) + "\n")
+        write_text(
+            target.report,
+            json.dumps(plain({"volume": str(target.path)} | scores | record), indent=2) + "\n",
+        )
         if self.request.preview:
             from ..report.pictures import write_preview
 
@@ -202,7 +255,10 @@ class ReconJob:
 
 def _is_report_of(target: Target) -> bool:
     try:
-        return Path(json.loads(target.report.read_text())["volume"]).name.split(".")[0] == target.path.name.split(".")[0]
+        return (
+            Path(json.loads(target.report.read_text())["volume"]).name.split(".")[0]
+            == target.path.name.split(".")[0]
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
@@ -212,7 +268,10 @@ def _given(options: ReadOptions) -> dict[str, Any]:
 
 
 def _words(grid: Grid, unit: str) -> str:
-    return f"{' x '.join(map(str, grid.shape))} voxels of {' x '.join(f'{size:.4g}' for size in grid.voxel_size)} {unit}"
+    return (
+        f"{' x '.join(map(str, grid.shape))} voxels of "
+        f"{' x '.join(f'{size:.4g}' for size in grid.voxel_size)} {unit}"
+    )
 
 
 def _log_findings(scan: Path, file: ScanFile) -> None:
@@ -223,7 +282,9 @@ def _log_findings(scan: Path, file: ScanFile) -> None:
         scan, values["beam"], *found["shape"], values["center_column"],
         f"{values['I0']:.4g}" if values["I0"] else "per view", values["sigma"], values["gain"],
     )  # fmt: skip
-    if counts := ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in found["counts"].items() if count):
+    if counts := ", ".join(
+        f"{count} {name.replace('_', ' ')}" for name, count in found["counts"].items() if count
+    ):
         log.info("%s: %s", scan, counts)
 
 
@@ -231,10 +292,16 @@ def _log_outcome(record: dict[str, Any], scores: dict[str, float]) -> None:
     words = [f"{record['seconds']:.1f} s"]
     if "converged" in record:
         words.insert(0, f"lambda {record['settings']['lambda']:.4g}")
-        words.insert(1, f"{'converged in ' if record['converged'] else ''}{record['iterations']} iterations")
+        words.insert(
+            1, f"{'converged in ' if record['converged'] else ''}{record['iterations']} iterations"
+        )
         if not record["converged"]:
             level = logging.WARNING if record["settings"]["tol"] else logging.INFO
-            log.log(level, "not converged: stopped at the limit of %d iterations; raise --iterations to go on", record["iterations"])
+            log.log(
+                level,
+                "not converged: stopped at the limit of %d iterations; raise --iterations to go on",
+                record["iterations"],
+            )
     if scores:
         words.append(f"RMSE {scores['rmse_hu']:.1f} HU")
     log.info("%s: %s", record["method"], ", ".join(words))

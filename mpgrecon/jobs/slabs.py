@@ -83,9 +83,20 @@ class SlabRun:
             raise stopped
         for index in range(len(self.strengths) if team.rank == 0 else 0):
             paths = [self._path(number, index) for number in range(len(slabs))]
-            parts = [self._provenance(path) for path, slab in zip(paths, slabs, strict=True) if slab.rows]
+            parts = [
+                self._provenance(path) for path, slab in zip(paths, slabs, strict=True) if slab.rows
+            ]
             stack = SlabStack(self.grid.shape, slabs, paths)
-            yield index, Volume(stack, self.grid, f"1/{self.file.geometry.unit}", self.file.mu_water, self._merged(parts))
+            yield (
+                index,
+                Volume(
+                    stack,
+                    self.grid,
+                    f"1/{self.file.geometry.unit}",
+                    self.file.mu_water,
+                    self._merged(parts),
+                ),
+            )
 
     def _path(self, number: int, index: int) -> Path:
         return self.folder / f"slab_{number:05d}_{index}.h5"
@@ -95,9 +106,18 @@ class SlabRun:
             return hdf5_volume.read_tree(file["provenance"])
 
     def _solve(self, number: int, slab: Slab, label: str) -> None:
-        share, grid = Share.whole(self.file.read(rows=slab.rows)), self.grid.slab(slab.slices.start, slab.slices.stop)
+        share, grid = (
+            Share.whole(self.file.read(rows=slab.rows)),
+            self.grid.slab(slab.slices.start, slab.slices.stop),
+        )
         run = Reconstruction(share, grid, self.settings, self.backend, sample=self.sample)
-        supervisor = Supervisor(run, self.strengths, self.folder / f"slab_{number:05d}.checkpoint.h5", self.safety, label)
+        supervisor = Supervisor(
+            run,
+            self.strengths,
+            self.folder / f"slab_{number:05d}.checkpoint.h5",
+            self.safety,
+            label,
+        )
         try:
             last = self._path(number, len(self.strengths) - 1)
             if self.safety.resume and last.exists():

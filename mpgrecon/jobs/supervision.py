@@ -28,14 +28,29 @@ class Safety:
 
 
 class Supervisor(Observer):
-    def __init__(self, run: Reconstruction, strengths: list[float], path: Path, safety: Safety, label: str = "") -> None:
-        self.run, self.strengths, self.path, self.safety, self.label = run, strengths, path, safety, label
+    def __init__(
+        self,
+        run: Reconstruction,
+        strengths: list[float],
+        path: Path,
+        safety: Safety,
+        label: str = "",
+    ) -> None:
+        self.run, self.strengths, self.path, self.safety, self.label = (
+            run,
+            strengths,
+            path,
+            safety,
+            label,
+        )
         self.team, self.progress, self.saved_at = run.share.team, Progress(), time.monotonic()
         run.observer = self
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        return checkpoint.fingerprint(self.run.share, self.run.grid, self.run.settings, self.strengths)
+        return checkpoint.fingerprint(
+            self.run.share, self.run.grid, self.run.settings, self.strengths
+        )
 
     def volumes(self) -> Iterator[tuple[int, Volume]]:
         """Each volume still to be made, with the index of its strength."""

@@ -29,7 +29,10 @@ def truth_of(volume: Volume, path: Path) -> Volume:
         with hdf5.open_file(scan) as file:
             simulated = hdf5.child(file, "truth/volume") is not None
         if not simulated:
-            raise InputError(f"the scan {scan} holds no truth; give --truth FILE, or --html FILE for the images alone")
+            raise InputError(
+                f"the scan {scan} holds no truth; give --truth FILE, "
+                "or --html FILE for the images alone"
+            )
         truth = read_volume(scan, truth=True)
         if volume.provenance.get("truth_checksum") in (None, checksum(truth)):
             return truth

@@ -56,7 +56,9 @@ class Prior:
         type(self)(pair, self.lambda_, self.delta).update(x, multipliers, mu, None, PROX_STEPS)
         return target - multipliers[-1, 0, :, 0] / mu
 
-    def update(self, x: Array, multipliers: Array, mu: float, misfit: Array, steps: int = 1) -> None:
+    def update(
+        self, x: Array, multipliers: Array, mu: float, misfit: Array, steps: int = 1
+    ) -> None:
         """ADMM's v-step and dual step, fused and in place, with the penalty μ β_d.
 
         v = prox(Cx + b/μβ), then b += μβ (Cx - v). Unless it is None, `misfit` takes each
@@ -70,7 +72,11 @@ class Prior:
     def _weighted_pairs(self) -> list[tuple[Array, tuple[slice, ...], tuple[slice, ...]]]:
         kappa = self.certainty
         return [
-            (self.lambda_ * beta * (1 if kappa is None else kappa[here] * kappa[there]), here, there)
+            (
+                self.lambda_ * beta * (1 if kappa is None else kappa[here] * kappa[there]),
+                here,
+                there,
+            )
             for beta, here, there in self.differences.pairs()
         ]
 

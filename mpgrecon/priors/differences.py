@@ -33,7 +33,9 @@ class Differences:
         self.weights = [
             math.sqrt(dx * dy) / math.hypot(y * dy, x * dx, z * dz) for y, x, z in self.offsets
         ]
-        table = [(*offset, weight) for offset, weight in zip(self.offsets, self.weights, strict=True)]
+        table = [
+            (*offset, weight) for offset, weight in zip(self.offsets, self.weights, strict=True)
+        ]
         self.table = backend.to_device(np.array(table or [(0, 0, 0, 0)]))
         self.slice_of = backend.to_device(np.tile(np.arange(self.shape[2]), self.shape[1]))
 

@@ -7,5 +7,5 @@ class Huber(Prior):
     """ψ(t) = t² / 2δ up to |t| = δ, and |t| - δ/2 beyond."""
 
     name = "huber"
-    strength = 1.2
+    strength = 0.85
     delta_share = 0.03

@@ -124,7 +124,9 @@ def _slices_are_rows(geometry: Geometry, grid: Grid) -> bool:
         return False
     rows = geometry.source_z[0] + geometry.row_offsets()
     mismatch = np.abs(grid.coordinates()[0] - rows).max()
-    return bool(max(mismatch, abs(grid.voxel_size[0] - geometry.row_pitch)) < 1e-4 * geometry.row_pitch)
+    return bool(
+        max(mismatch, abs(grid.voxel_size[0] - geometry.row_pitch)) < 1e-4 * geometry.row_pitch
+    )
 
 
 def _layout(geometry: Geometry, grid: Grid, radius: float, interpolate: bool) -> np.ndarray:

@@ -18,8 +18,18 @@ class Curve:
     dashed: bool = False
 
 
-def chart(curves: list[Curve], x_label: str, y_label: str, *, log: bool = False, y_range: tuple[float, float] | None = None) -> str:
-    heights = [np.log10(np.maximum(np.nan_to_num(c.y), 1e-9)) if log else np.nan_to_num(c.y) for c in curves]
+def chart(
+    curves: list[Curve],
+    x_label: str,
+    y_label: str,
+    *,
+    log: bool = False,
+    y_range: tuple[float, float] | None = None,
+) -> str:
+    heights = [
+        np.log10(np.maximum(np.nan_to_num(c.y), 1e-9)) if log else np.nan_to_num(c.y)
+        for c in curves
+    ]
     x_low, x_high = _span(np.concatenate([curve.x for curve in curves]))
     y_low, y_high = y_range or _span(np.concatenate(heights))
     if log:
@@ -29,25 +39,44 @@ def chart(curves: list[Curve], x_label: str, y_label: str, *, log: bool = False,
         return LEFT + (x - x_low) / (x_high - x_low) * (WIDTH - LEFT - RIGHT)
 
     def down(y: float) -> float:
-        return TOP + (y_high - min(max(y, y_low), y_high)) / (y_high - y_low) * (HEIGHT - TOP - BOTTOM)
+        return TOP + (y_high - min(max(y, y_low), y_high)) / (y_high - y_low) * (
+            HEIGHT - TOP - BOTTOM
+        )
 
     parts = []
     for y in np.arange(y_low, y_high + 1) if log else _ticks(y_low, y_high):
         parts.append(f'<path class="rule" d="M{LEFT} {down(y):.1f}H{WIDTH - RIGHT}"/>')
-        parts.append(f'<text x="{LEFT - 8}" y="{down(y) + 4:.1f}" text-anchor="end">{10.0**y if log else y:g}</text>')
+        parts.append(
+            f'<text x="{LEFT - 8}" y="{down(y) + 4:.1f}" '
+            f'text-anchor="end">{10.0**y if log else y:g}</text>'
+        )
     for x in _ticks(x_low, x_high):
-        parts.append(f'<text x="{across(x):.1f}" y="{HEIGHT - BOTTOM + 18}" text-anchor="middle">{x:g}</text>')
-    parts.append(f'<text x="{(WIDTH + LEFT) / 2}" y="{HEIGHT - 6}" text-anchor="middle">{escape(x_label)}</text>')
-    parts.append(f'<text transform="translate(14 {(HEIGHT - BOTTOM) / 2}) rotate(-90)" text-anchor="middle">{escape(y_label)}</text>')
+        parts.append(
+            f'<text x="{across(x):.1f}" y="{HEIGHT - BOTTOM + 18}" '
+            f'text-anchor="middle">{x:g}</text>'
+        )
+    parts.append(
+        f'<text x="{(WIDTH + LEFT) / 2}" y="{HEIGHT - 6}" '
+        f'text-anchor="middle">{escape(x_label)}</text>'
+    )
+    parts.append(
+        f'<text transform="translate(14 {(HEIGHT - BOTTOM) / 2}) rotate(-90)" '
+        f'text-anchor="middle">{escape(y_label)}</text>'
+    )
     for curve, ys in zip(curves, heights, strict=True):
-        points = " ".join(f"{across(x):.1f},{down(y):.1f}" for x, y in zip(curve.x, ys, strict=True))
+        points = " ".join(
+            f"{across(x):.1f},{down(y):.1f}" for x, y in zip(curve.x, ys, strict=True)
+        )
         dashes = ' stroke-dasharray="5 4"' * curve.dashed
         parts.append(f'<polyline stroke="{curve.colour}"{dashes} points="{points}"/>')
     legend = "".join(
-        f'<span><i style="background:{curve.colour}"></i>{escape(curve.label)}</span>' for curve in curves if not curve.dashed
+        f'<span><i style="background:{curve.colour}"></i>{escape(curve.label)}</span>'
+        for curve in curves
+        if not curve.dashed
     )
     return (
-        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(y_label)} against {escape(x_label)}">'
+        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(y_label)} against '
+        f'{escape(x_label)}">'
         f'{"".join(parts)}</svg><p class="legend">{legend}</p>'
     )
 

@@ -52,7 +52,9 @@ def truth_on(truth: Volume, volume: Volume) -> Volume:
         )
     if truth.grid.matches(volume.grid):
         return truth
-    for theirs, ours, size in zip(truth.grid.coordinates(), volume.grid.coordinates(), truth.grid.voxel_size, strict=True):
+    for theirs, ours, size in zip(
+        truth.grid.coordinates(), volume.grid.coordinates(), truth.grid.voxel_size, strict=True
+    ):
         if ours[-1] < theirs[0] - size or ours[0] > theirs[-1] + size:
             raise InputError(
                 f"the truth, with origin {truth.grid.start}, does not overlap the volume, with "
@@ -68,7 +70,10 @@ def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str,
     """
     slices, mask = (roi or Roi()).on(volume.grid)
     heights, known = volume.grid.coordinates()[0], truth.grid.coordinates()[0]
-    reach = max(truth.grid.voxel_size[0] - volume.grid.voxel_size[0], 0) / 2 + 0.01 * volume.grid.voxel_size[0]
+    reach = (
+        max(truth.grid.voxel_size[0] - volume.grid.voxel_size[0], 0) / 2
+        + 0.01 * volume.grid.voxel_size[0]
+    )
     scored = [z for z in slices if known[0] - reach <= heights[z] <= known[-1] + reach] or slices
     truth = truth_on(truth, volume)
     sums = np.zeros(4)

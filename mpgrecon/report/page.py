@@ -52,7 +52,16 @@ class Entry:
         shown = pictures.planes(volume)
         expected = pictures.planes(truth_on(truth, volume)) if truth else []
         window = pictures.window_for(volume, expected or shown)
-        return cls(row, volume.provenance, shown, expected, window, volume.grid.coordinates()[2], volume.units[2:], volume.mu_water)
+        return cls(
+            row,
+            volume.provenance,
+            shown,
+            expected,
+            window,
+            volume.grid.coordinates()[2],
+            volume.units[2:],
+            volume.mu_water,
+        )
 
     @property
     def label(self) -> str:
@@ -63,24 +72,31 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
     first = next((entry for entry in entries if entry.truth_planes), entries[-1])
     window = window or first.window
     figures = [_figure("truth", "", first.truth_planes, window)] if first.truth_planes else []
-    figures += [_figure(entry.row["method"], entry.row["volume"], entry.planes, window) for entry in entries]
+    figures += [
+        _figure(entry.row["method"], entry.row["volume"], entry.planes, window) for entry in entries
+    ]
     sections = [
         f"<h2>Figures</h2>{_table(entries)}",
         "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
-        "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when the "
+        "residuals, (reading − fitted mean) / √(fitted mean + σ²), "
+        "have mean 0 and spread 1 when the "
         "noise model fits. A larger spread points to too small a gain or σ, a wrong centre, or too "
-        "strong a prior; a smaller one to too large a gain or σ, or an image that fits the noise.</p>",
-        f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, from "
+        "strong a prior; a smaller one to too large a gain or σ, "
+        "or an image that fits the noise.</p>",
+        f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, "
+        "from "
         f"{window[0]:.4g} (black) to {window[1]:.4g} HU (white). Air is 0 HU, and 1000 HU is "
         f"{first.mu_water:g} per {first.unit}.</p><div class='row'>{''.join(figures)}</div>",
         _errors(entries, (window[1] - window[0]) / 4),
-        f"<h2>Profile</h2><p>Along x, through the middle of the axial plane.</p>{_profile(entries, first)}",
+        "<h2>Profile</h2><p>Along x, "
+        f"through the middle of the axial plane.</p>{_profile(entries, first)}",
         _convergence(entries),
     ]
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>mpgrecon report</title><style>{STYLE}</style></head><body><h1>mpgrecon report</h1>\n"
+        f"<title>mpgrecon report</title><style>{STYLE}</style></head><body><h1>mpgrecon "
+        "report</h1>\n"
         + "\n".join(sections)
         + f"\n<p>Made by mpgrecon {VERSION}.</p></body></html>\n"
     )
@@ -108,8 +124,12 @@ def _table(entries: list[Entry]) -> str:
     }
     lines = ["".join(f"<th>{heading}</th>" for heading in (*HEADINGS.values(), *extra))]
     for entry in entries:
-        values = [entry.row.get(key) for key in HEADINGS] + [_part(entry.provenance, *keys) for keys in extra.values()]
-        values = [("yes" if value else "no") if isinstance(value, bool) else value for value in values]
+        values = [entry.row.get(key) for key in HEADINGS] + [
+            _part(entry.provenance, *keys) for keys in extra.values()
+        ]
+        values = [
+            ("yes" if value else "no") if isinstance(value, bool) else value for value in values
+        ]
         lines.append("".join(f"<td>{_text(value)}</td>" for value in values))
     return f"<div class='wide'><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>"
 
@@ -121,7 +141,8 @@ def _figure(title: Any, name: Any, planes: list[Plane], window: Window) -> str:
         plane.picture(window).save(png, "PNG")
         source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
         images.append(f'<img alt="{_text(title)}, {plane.name} plane" src="{source}">')
-    return f"<figure><figcaption><b>{_text(title)}</b>{_text(name)}</figcaption>{''.join(images)}</figure>"
+    caption = f"<figcaption><b>{_text(title)}</b>{_text(name)}</figcaption>"
+    return f"<figure>{caption}{''.join(images)}</figure>"
 
 
 def _errors(entries: list[Entry], top: float) -> str:
@@ -129,19 +150,30 @@ def _errors(entries: list[Entry], top: float) -> str:
     for entry in entries:
         if entry.truth_planes:
             pairs = zip(entry.planes, entry.truth_planes, strict=True)
-            errors = [replace(found, values=np.abs(found.values - expected.values)) for found, expected in pairs]
+            errors = [
+                replace(found, values=np.abs(found.values - expected.values))
+                for found, expected in pairs
+            ]
             figures.append(_figure(entry.row["method"], entry.row["volume"], errors, (0, top)))
     if not figures:
         return ""
-    return f"<h2>Errors</h2><p>The absolute error, from 0 (black) to {top:.4g} HU (white).</p><div class='row'>{''.join(figures)}</div>"
+    return (
+        "<h2>Errors</h2><p>The absolute error, "
+        f"from 0 (black) to {top:.4g} HU (white).</p><div class='row'>{''.join(figures)}</div>"
+    )
 
 
 def _profile(entries: list[Entry], first: Entry) -> str:
     def line(planes: list[Plane]) -> np.ndarray:
         return np.nan_to_num(planes[0].values[len(planes[0].values) // 2])
 
-    curves = [Curve(entry.label, entry.x, line(entry.planes), COLOURS[k % len(COLOURS)]) for k, entry in enumerate(entries)]
-    curves += [Curve("truth", first.x, line(first.truth_planes), "#000")] if first.truth_planes else []
+    curves = [
+        Curve(entry.label, entry.x, line(entry.planes), COLOURS[k % len(COLOURS)])
+        for k, entry in enumerate(entries)
+    ]
+    curves += (
+        [Curve("truth", first.x, line(first.truth_planes), "#000")] if first.truth_planes else []
+    )
     # The smoothest curve sets the scale, so that a noisy FBP does not flatten the others.
     top = max(min(float(curve.y.max()) for curve in curves), 1e-6)
     return chart(curves, f"x ({first.unit})", "HU", y_range=(-0.2 * top, 1.4 * top))
@@ -152,12 +184,22 @@ def _convergence(entries: list[Entry]) -> str:
     for k, entry in enumerate(entries):
         try:
             passes, primal, dual = np.array(
-                [[step[key] for key in ("passes", "primal_residual", "dual_residual")] for step in entry.provenance["history"]], float
+                [
+                    [step[key] for key in ("passes", "primal_residual", "dual_residual")]
+                    for step in entry.provenance["history"]
+                ],
+                float,
             ).T
         except (KeyError, TypeError, ValueError):  # FBP, or a volume from another program
             continue
         colour = COLOURS[k % len(COLOURS)]
-        curves += [Curve(entry.label, passes, dual, colour), Curve(entry.label, passes, primal, colour, dashed=True)]
+        curves += [
+            Curve(entry.label, passes, dual, colour),
+            Curve(entry.label, passes, primal, colour, dashed=True),
+        ]
     if not curves:
         return ""
-    return f"<h2>Convergence</h2><p>The dual residual (solid) and the primal (dashed).</p>{chart(curves, 'passes', 'relative residual', log=True)}"
+    return (
+        "<h2>Convergence</h2><p>The dual residual (solid) and the primal "
+        f"(dashed).</p>{chart(curves, 'passes', 'relative residual', log=True)}"
+    )

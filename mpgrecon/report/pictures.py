@@ -26,7 +26,9 @@ class Plane:
         width = min(WIDTH, max(1, round(2 * WIDTH / self.aspect)))
         size = width, max(1, round(width * self.aspect))
         shrinks = self.values.shape[1] > width
-        return Image.fromarray(grey.round().astype(np.uint8)).resize(size, Image.Resampling.BOX if shrinks else Image.Resampling.NEAREST)
+        return Image.fromarray(grey.round().astype(np.uint8)).resize(
+            size, Image.Resampling.BOX if shrinks else Image.Resampling.NEAREST
+        )
 
 
 def planes(volume: Volume) -> list[Plane]:
@@ -39,7 +41,10 @@ def planes(volume: Volume) -> list[Plane]:
         for z in range(nz):
             image = volume.data[z]
             coronal[-1 - z], sagittal[-1 - z] = image[ny // 2] * to_hu, image[:, nx // 2] * to_hu
-        found += [Plane("coronal", coronal, nz * dz / (nx * dx)), Plane("sagittal", sagittal, nz * dz / (ny * dy))]
+        found += [
+            Plane("coronal", coronal, nz * dz / (nx * dx)),
+            Plane("sagittal", sagittal, nz * dz / (ny * dy)),
+        ]
     return found
 
 
@@ -55,7 +60,9 @@ def window_for(volume: Volume, shown: list[Plane]) -> Window:
 def montage(shown: list[Plane], window: Window) -> Image.Image:
     """The planes one above the other."""
     pictures = [plane.picture(window) for plane in shown]
-    sheet = Image.new("L", (max(p.width for p in pictures), sum(p.height + 4 for p in pictures) - 4), 96)
+    sheet = Image.new(
+        "L", (max(p.width for p in pictures), sum(p.height + 4 for p in pictures) - 4), 96
+    )
     top = 0
     for picture in pictures:
         sheet.paste(picture, (0, top))

@@ -7,14 +7,22 @@ from typing import Any
 
 from ..io.provenance import plain
 
-HEADINGS = {"volume": "volume", "method": "method", "rmse_hu": "RMSE (HU)", "snr_db": "SNR (dB)", "bias_hu": "bias (HU)"}
+HEADINGS = {
+    "volume": "volume",
+    "method": "method",
+    "rmse_hu": "RMSE (HU)",
+    "snr_db": "SNR (dB)",
+    "bias_hu": "bias (HU)",
+}
 TEXT_COLUMNS = 2
 Row = dict[str, Any]
 
 
 def render(rows: list[Row], format: str) -> str:
     if format == "json":
-        return "".join(json.dumps(plain({key: row.get(key) for key in HEADINGS})) + "\n" for row in rows)
+        return "".join(
+            json.dumps(plain({key: row.get(key) for key in HEADINGS})) + "\n" for row in rows
+        )
     return _as_csv(rows) if format == "csv" else _as_table(rows)
 
 
@@ -33,7 +41,11 @@ def _as_table(rows: list[Row]) -> str:
     lines = [list(HEADINGS.values()), *([cell(row.get(key)) for key in HEADINGS] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "".join(
-        "  ".join(text.ljust(widths[k]) if k < TEXT_COLUMNS else text.rjust(widths[k]) for k, text in enumerate(line)) + "\n"
+        "  ".join(
+            text.ljust(widths[k]) if k < TEXT_COLUMNS else text.rjust(widths[k])
+            for k, text in enumerate(line)
+        )
+        + "\n"
         for line in lines
     )
 
@@ -41,7 +53,9 @@ def _as_table(rows: list[Row]) -> str:
 def _as_csv(rows: list[Row]) -> str:
     def inert(value: Any) -> Any:
         """A spreadsheet would run text that starts like a formula."""
-        risky = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
+        risky = isinstance(value, str) and value.lstrip(" ").startswith(
+            ("=", "+", "-", "@", "\t", "\r", "\n")
+        )
         return f"'{value}" if risky else value
 
     text = io.StringIO()

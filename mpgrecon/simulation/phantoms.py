@@ -44,8 +44,15 @@ def torso() -> Shapes:
 
 
 def _arm(x: float, y: float, radius: float) -> Shapes:
-    for density, size, shift in ((FAT, 1.0, 0), (MUSCLE, 0.85, 0), (BONE, 0.32, 4), (MARROW, 0.17, 4)):
-        yield Rod(density, (x + shift, y - 14, -300), (x * 0.98 + shift, y + 14, 300), radius * size)
+    for density, size, shift in (
+        (FAT, 1.0, 0),
+        (MUSCLE, 0.85, 0),
+        (BONE, 0.32, 4),
+        (MARROW, 0.17, 4),
+    ):
+        yield Rod(
+            density, (x + shift, y - 14, -300), (x * 0.98 + shift, y + 14, 300), radius * size
+        )
 
 
 def _spine() -> Shapes:
@@ -64,7 +71,11 @@ def _ribs() -> Shapes:
     for side, lift in ((-1, 0.0), (1, 5.0)):
         for z in range(-104, 160, 27):
             points = [
-                (1 + side * 139 * np.cos(a), 3 + 92 * np.sin(a) + side * 5 * np.cos(a), z + lift + 17 * a)
+                (
+                    1 + side * 139 * np.cos(a),
+                    3 + 92 * np.sin(a) + side * 5 * np.cos(a),
+                    z + lift + 17 * a,
+                )
                 for a in angles
             ]
             for density, radius in ((BONE, 5.5), (MARROW, 2.8)):
@@ -72,7 +83,9 @@ def _ribs() -> Shapes:
                     yield Rod(density, start, end, radius)
 
 
-def _lung_vessels(hilum: tuple[float, float, float], center: tuple[float, float, float], seed: int) -> Shapes:
+def _lung_vessels(
+    hilum: tuple[float, float, float], center: tuple[float, float, float], seed: int
+) -> Shapes:
     """Trunks that fan out from the hilum, each with two thinner branches."""
     # RandomState's stream is frozen, so the phantom is the same under every NumPy.
     random = np.random.RandomState(seed)

@@ -63,9 +63,7 @@ def coarsened(geometry: Geometry, grid: Grid, scale: float) -> tuple[Geometry, G
             f"scale is {scale:g}; give 1 to {max(1, min(geometry.columns, geometry.views) // 4)}, "
             "so that a few views and columns remain"
         )
-    middle = [
-        (axis[0] + axis[-1]) / 2 for axis in grid.placed(geometry.middle_z).coordinates()
-    ]
+    middle = [(axis[0] + axis[-1]) / 2 for axis in grid.placed(geometry.middle_z).coordinates()]
     shape = [max(1, math.floor(side / scale + 0.5)) for side in grid.shape]
     voxel = [size * scale for size in grid.voxel_size]
     origin = [m - (n - 1) / 2 * size for m, n, size in zip(middle, shape, voxel, strict=True)]

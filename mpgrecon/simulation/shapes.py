@@ -70,8 +70,12 @@ def paint(shapes: Iterable[Ellipsoid | Rod], grid: Grid) -> np.ndarray:
         step = max(1, PAINT_VOXELS // max(1, (ys.stop - ys.start) * (xs.stop - xs.start)))
         for first in range(zs.start, zs.stop, step):
             box = slice(first, min(first + step, zs.stop)), ys, xs
-            level, (gx, gy, gz) = shape.level(axes[2][xs], axes[1][ys, None], axes[0][box[0], None, None])
+            level, (gx, gy, gz) = shape.level(
+                axes[2][xs], axes[1][ys, None], axes[0][box[0], None, None]
+            )
             # The level changes by about this much across one voxel.
             change = np.sqrt((gx * dx) ** 2 + (gy * dy) ** 2 + (gz * dz) ** 2) + 1e-12
-            volume[box] += (0.5 - (level - 1e-12) / change).clip(0, 1) * (shape.density - volume[box])
+            volume[box] += (0.5 - (level - 1e-12) / change).clip(0, 1) * (
+                shape.density - volume[box]
+            )
     return volume

@@ -59,6 +59,7 @@ class State:
 class Step(Protocol):
     """The penalties, and a way to lower the augmented Lagrangian in x."""
 
+    typical_mu1: float
     mu2: float
     mu3: float  # at a typical voxel
     scale: Array  # per voxel, zero outside the solved region; μ3 = bound_share / scale²
@@ -97,13 +98,12 @@ class Admm:
         return replace(state, trail=state.trail[-1:], least_dual_residual=math.inf, history=[])
 
     def solve(
-        self, state: State, iterations: int, tolerance: float, callback: Callable[[State], None]
-    ) -> bool:
-        """Iterate until both residuals are below the tolerance, and say whether they are."""
+        self, state: State, iterations: int, tolerance: float, callback: Callable[[], None]
+    ) -> None:
+        """Iterate until both residuals are below the tolerance, or the iterations run out."""
         while not has_converged(state, tolerance) and len(state.history) < iterations:
             self.iterate(state)
-            callback(state)
-        return has_converged(state, tolerance)
+            callback()
 
     def iterate(self, state: State) -> None:
         """One round for each subset, in an order that depends on the iteration's number alone.
@@ -126,7 +126,8 @@ class Admm:
         dual = math.sqrt(moved / max(size, moved)) if moved else 0.0
         if not math.isfinite(primal + dual):
             raise MpgreconError(
-                "the iteration diverged; check I0, sigma and gain, and leave the μs at their defaults"
+                "the iteration diverged; check I0, sigma and gain, "
+                "and leave the μs at their defaults"
             )
         state.history.append(Record(number, self.rays.passes, primal, dual))
         if number < WINDOW:

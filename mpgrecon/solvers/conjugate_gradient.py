@@ -23,8 +23,13 @@ class ConjugateGradientStep:
     def __init__(
         self, rays: Rays, differences: Differences, mus: tuple[float, float, float], steps: int
     ) -> None:
-        self.rays, self.backend, self.differences, self.steps = rays, rays.backend, differences, steps
-        self._mu1, self.mu2, self.mu3 = mus
+        self.rays, self.backend, self.differences, self.steps = (
+            rays,
+            rays.backend,
+            differences,
+            steps,
+        )
+        self.typical_mu1, self.mu2, self.mu3 = mus
         self.bound_share = self.mu3
         operator = rays.operator
         inside = operator.grid.radii()[:, :, None] <= operator.radius
@@ -32,7 +37,7 @@ class ConjugateGradientStep:
         self.inverse_spectrum = self.backend.to_device(1 / self._spectrum())
 
     def mu1(self, block: Block) -> Array:
-        return self.backend.xp.full(block.operator.geometry.shape, self._mu1, np.float32)
+        return self.backend.xp.full(block.operator.geometry.shape, self.typical_mu1, np.float32)
 
     def descend(self, state: State, scaled_gradient: Array) -> None:
         backend, rays, residual = self.backend, self.rays, scaled_gradient
@@ -49,12 +54,16 @@ class ConjugateGradientStep:
                 squares += backend.dot(u, u)
                 projected.append(rays.keep(u))
             rest = self.mu2 * self.differences.normal(direction) + self.mu3 * direction
-            length = energy / (self._mu1 * rays.share.team.total(squares) + backend.dot(direction, rest))
+            length = energy / (
+                self.typical_mu1 * rays.share.team.total(squares) + backend.dot(direction, rest)
+            )
             state.x -= length * direction
             for kept, change in zip(state.projections, projected, strict=True):
                 kept -= length * change
             if step < self.steps - 1:
-                residual -= length * self.scale * (self._mu1 * self._backproject(projected) + rest)
+                residual -= (
+                    length * self.scale * (self.typical_mu1 * self._backproject(projected) + rest)
+                )
         residual[...] = 0
 
     def _backproject(self, values: list[Array]) -> Array:
@@ -73,4 +82,6 @@ class ConjugateGradientStep:
         )
         radial = np.maximum(np.hypot(fy / dy, fx / dx), 1 / (np.pi * 2 * operator.radius))
         blur = operator.path_density / (np.pi * radial) * (np.sinc(fy) * np.sinc(fx)) ** 2
-        return self._mu1 * blur + self.mu2 * self.differences.spectrum([fy, fx, fz]) + self.mu3
+        return (
+            self.typical_mu1 * blur + self.mu2 * self.differences.spectrum([fy, fx, fz]) + self.mu3
+        )

@@ -28,8 +28,8 @@ class LinearisedStep:
     falls as 1/|f|, so the middle factor, a crude ramp filter, gives coarse detail a step g times
     shorter than fine detail's and both converge alike. t comes from a power iteration.
 
-    `mu1` has one penalty per ray. `body` weights the voxels that count as typical, and `mu2`
-    and `mu3` (at a typical voxel) replace the defaults.
+    `mu1` has one penalty per ray. `body` weights the voxels that count as typical. `mus` are the
+    typical μ1, and the μ2 and typical μ3 to use in place of the defaults, if any.
     """
 
     prox_steps = 1
@@ -41,10 +41,10 @@ class LinearisedStep:
         differences: Differences,
         mu1: list[Array],
         body: Array,
-        mu2: float | None = None,
-        mu3: float | None = None,
+        mus: tuple[float, float | None, float | None],
     ) -> None:
         self.rays, self.backend, self._mu1 = rays, rays.backend, mu1
+        self.typical_mu1, mu2, mu3 = mus
         backend, operator = self.backend, rays.operator
         ny, nx, nz = self.shape = operator.column_shape
         self._coarse = backend.empty((2, (ny - 1) // COARSE + 2, nx, nz))
@@ -52,7 +52,9 @@ class LinearisedStep:
 
         # Aᵀ μ1 A 1 bounds the curvature at the coarsest scale.
         chords = backend.to_device(_chords(operator))
-        curvature = rays.backproject(lambda block: self.mu1(block) * chords, backend.zeros(self.shape))
+        curvature = rays.backproject(
+            lambda block: self.mu1(block) * chords, backend.zeros(self.shape)
+        )
         curvature /= self.gain
         weight = float(body.sum())
         typical = backend.dot(curvature, body) / weight if weight > 0 else 0.0
@@ -87,14 +89,23 @@ class LinearisedStep:
         """Of the preconditioner times n Aᵀ μ1 A on the first of the n subsets."""
         backend, rays, blocks = self.backend, self.rays, self.rays.subsets[0]
         random = np.random.RandomState(0)
-        plane, line = random.normal(0.3, 1, (*self.shape[:2], 1)), random.normal(1, 0.5, self.shape[2])
+        plane, line = (
+            random.normal(0.3, 1, (*self.shape[:2], 1)),
+            random.normal(1, 0.5, self.shape[2]),
+        )
         x = self.scale * backend.to_device(plane)
         x *= backend.to_device(line)
         eigenvalue = 0.0
+
+        def weighted(block: Block) -> Array:
+            return rays.project(block, x) * self.mu1(block)
+
         for _ in range(POWER_ITERATIONS):
             x /= math.sqrt(backend.dot(x, x)) or 1.0
             product = rays.backproject(
-                lambda block: rays.project(block, x) * self.mu1(block), backend.zeros(self.shape), blocks
+                weighted,
+                backend.zeros(self.shape),
+                blocks,
             )
             before = backend.dot(x, product)
             x[...] = 0

@@ -39,7 +39,9 @@ def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: 
     return curvature
 
 
-def ray_penalties(rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array, mu1: float) -> list[Array]:
+def ray_penalties(
+    rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array, mu1: float
+) -> list[Array]:
     """One penalty for each ray; `mu1` is that of a ray of typical curvature."""
     typical = pilot.information(likelihood.variance, GEOMETRIC)
     penalties = []
@@ -51,7 +53,9 @@ def ray_penalties(rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array
     return penalties
 
 
-def paper_penalties(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> tuple[float, float, float]:
+def paper_penalties(
+    pilot: Pilot, likelihood: Likelihood, operator: Projector
+) -> tuple[float, float, float]:
     """One μ1 for all rays, and μ2 and μ3 at a share of μ1 AᵀA at the finest scale."""
     mu1 = 2 * pilot.information(likelihood.variance, GEOMETRIC)
     finest = 0.3 * mu1 * operator.path_density * operator.grid.voxel_size[2]

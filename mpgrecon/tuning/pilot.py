@@ -11,7 +11,7 @@ import numpy as np
 
 from ..analytic import filtered_backprojection
 from ..analytic.line_integrals import fill_gaps
-from ..backend import Backend
+from ..backend import Array, Backend
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -56,11 +56,18 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     voxel = geometry.row_pitch / geometry.magnification, pixel, pixel
     region = Region.around(Grid(geometry.default_grid().shape, voxel), geometry, object_radius)
     columns = filtered_backprojection(
-        lambda views: integrals[views], geometry, region.grid, backend, window="cosine", radius=region.radius
+        lambda views: integrals[views],
+        geometry,
+        region.grid,
+        backend,
+        window="cosine",
+        radius=region.radius,
     )
     image = backend.to_host(from_columns(columns, backend)).clip(0)
 
-    seen = image[_seen_slices(region.grid, geometry)][:, region.grid.radii() <= geometry.field_radius]
+    seen = image[_seen_slices(region.grid, geometry)][
+        :, region.grid.radii() <= geometry.field_radius
+    ]
     attenuation = _typical(seen) or 1 / (2 * geometry.field_radius)
     weights = (integrals.clip(1e-6) * number).ravel()
     means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(1e-3)
@@ -69,7 +76,9 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(share.geometry.shape)
     first, (low, high) = Volume(image, region.grid), share.geometry.z_range(0.0)
-    return Pilot(first, object_radius, high - low, attenuation, readings, shares / shares.sum(), usable, work)
+    return Pilot(
+        first, object_radius, high - low, attenuation, readings, shares / shares.sum(), usable, work
+    )
 
 
 def _typical(image: np.ndarray) -> float:
@@ -89,10 +98,13 @@ def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
     """Sums of the readings, of their I0 and of their number, over small boxes of rays."""
     whole, scan = share.geometry, share.scan
     step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= 64 else 1
-    tall = int(np.clip(round(step * whole.column_pitch / whole.row_pitch), 1, max(1, whole.rows // 4)))
+    tall = int(
+        np.clip(round(step * whole.column_pitch / whole.row_pitch), 1, max(1, whole.rows // 4))
+    )
     wide = int(np.clip(whole.views_per_voxel // 120, 1, step))
     rows, columns = (
-        range(size % box // 2, size - box + 1, box) for size, box in ((whole.rows, tall), (whole.columns, step))
+        range(size % box // 2, size - box + 1, box)
+        for size, box in ((whole.rows, tall), (whole.columns, step))
     )
     order, angles = whole.path
     starts = np.arange(0, whole.views, wide)
@@ -105,7 +117,7 @@ def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
         center_column=center,
     ).window(rows, columns)
 
-    def boxes(frame: np.ndarray) -> np.ndarray:
+    def boxes(frame: Array) -> Array:
         frame = sum(frame[rows.start + k :: tall][: len(rows)] for k in range(tall))
         return sum(frame[:, columns.start + k :: step][:, : len(columns)] for k in range(step))
 
@@ -119,7 +131,9 @@ def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
     return geometry, share.team.add_up(sums)
 
 
-def smoothed_transmission(photons: np.ndarray, blank: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def smoothed_transmission(
+    photons: np.ndarray, blank: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
     """Photons over I0, each smoothed as little as its signal-to-noise ratio allows."""
     from scipy.ndimage import gaussian_filter
 
@@ -127,7 +141,8 @@ def smoothed_transmission(photons: np.ndarray, blank: np.ndarray, variance: np.n
     for width in WIDTHS:
         widths = [width if side > 2 * width else 0 for side in photons.shape]
         mean, open_beam, noise = (
-            gaussian_filter(sums, widths, mode="nearest", truncate=2.5) for sums in (photons, blank, variance)
+            gaussian_filter(sums, widths, mode="nearest", truncate=2.5)
+            for sums in (photons, blank, variance)
         )
         averaged = math.prod(max(1.0, 2 * math.sqrt(math.pi) * w) for w in widths)
         open_beam[open_beam == 0] = np.nan

@@ -20,7 +20,9 @@ def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
     return math.sqrt(information * operator.path_density * math.sqrt(dx * dy))
 
 
-def automatic_lambda(pilot: Pilot, operator: Projector, differences: Differences, variance: float) -> float:
+def automatic_lambda(
+    pilot: Pilot, operator: Projector, differences: Differences, variance: float
+) -> float:
     """λ = s (√(THICK² + THIN² / (q n)) + MODEL q / axes) · axes / directions, a length.
 
     The prior's pull must match the gradient's noise s. With μ the object's attenuation, q = μ s

@@ -27,9 +27,19 @@ def cgroup(tmp_path, monkeypatch):
 
 def test_threads_take_the_tightest_limit(cgroup, monkeypatch):
     assert resources.available_threads() == 64
-    cgroup({"self": "0::/job/step\n", "job/step/cpu.max": "max 100000", "job/cpu.max": "1150000 100000"})
+    cgroup(
+        {
+            "self": "0::/job/step\n",
+            "job/step/cpu.max": "max 100000",
+            "job/cpu.max": "1150000 100000",
+        }
+    )
     assert resources.available_threads() == 12
-    for name, value, expected in (("SLURM_CPUS_PER_TASK", "8", 8), ("OMP_NUM_THREADS", "junk", 8), ("OMP_NUM_THREADS", "3,1", 3)):
+    for name, value, expected in (
+        ("SLURM_CPUS_PER_TASK", "8", 8),
+        ("OMP_NUM_THREADS", "junk", 8),
+        ("OMP_NUM_THREADS", "3,1", 3),
+    ):
         monkeypatch.setenv(name, value)
         assert CpuBackend().threads == expected
 
@@ -49,7 +59,11 @@ def test_cgroup_limits_of_both_versions(cgroup):
 
 
 def test_sizes():
-    assert [resources.parse_bytes(text) for text in ("500M", "1.5 gb", "2GiB")] == [500 << 20, 3 << 29, 2 << 30]
+    assert [resources.parse_bytes(text) for text in ("500M", "1.5 gb", "2GiB")] == [
+        500 << 20,
+        3 << 29,
+        2 << 30,
+    ]
     with pytest.raises(MpgreconError, match="such as"):
         resources.parse_bytes("8")
 
@@ -67,7 +81,14 @@ GOOD = np.zeros((2, 3), np.float32)
 
 @pytest.mark.parametrize(
     "arguments",
-    [(1, 2, 3, GOOD), (1, 2, 3.0, GOOD, GOOD), (1, 2, 2**31, GOOD, GOOD), (1, 2, 3, GOOD.T, GOOD), (1, 2, 3, GOOD.astype(float), GOOD), (1, 2, 3, None, GOOD)],
+    [
+        (1, 2, 3, GOOD),
+        (1, 2, 3.0, GOOD, GOOD),
+        (1, 2, 2**31, GOOD, GOOD),
+        (1, 2, 3, GOOD.T, GOOD),
+        (1, 2, 3, GOOD.astype(float), GOOD),
+        (1, 2, 3, None, GOOD),
+    ],
 )
 def test_launcher_refuses_what_a_kernel_would_misread(arguments):
     with pytest.raises(TypeError, match="blur_lines"):

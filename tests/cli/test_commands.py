@@ -36,12 +36,18 @@ def test_mpg_beats_pwls_beats_fbp_on_the_default_scan(tmp_path):
     assert re.search(r"[2-4]\.\d\d% of the readings are not positive", made.stderr)
     for method in ("mpg", "pwls", "fbp"):
         assert run(f"recon scan.h5 --method {method}", tmp_path).stdout == f"scan_{method}.h5\n"
-    lines = run("evaluate - --format json", tmp_path, stdin="scan_mpg.h5\nscan_pwls.h5\nscan_fbp.h5\n").stdout.splitlines()
+    lines = run(
+        "evaluate - --format json", tmp_path, stdin="scan_mpg.h5\nscan_pwls.h5\nscan_fbp.h5\n"
+    ).stdout.splitlines()
     mpg, pwls, fbp = map(json.loads, lines)
     assert list(mpg) == ["volume", "method", "rmse_hu", "snr_db", "bias_hu"]
     assert mpg["rmse_hu"] < pwls["rmse_hu"] < fbp["rmse_hu"]
     report = json.loads((tmp_path / "scan_mpg.json").read_text())
-    assert (report["rmse_hu"], report["converged"], len(report["history"])) == (mpg["rmse_hu"], True, report["iterations"])
+    assert (report["rmse_hu"], report["converged"], len(report["history"])) == (
+        mpg["rmse_hu"],
+        True,
+        report["iterations"],
+    )
     assert report["command"] == "mpgrecon recon scan.h5 --method mpg"
     assert min(report["settings"][name] for name in ("lambda", "mu1", "mu2", "mu3")) > 0
 
@@ -94,43 +100,82 @@ def test_batches_survive_bad_scans_and_namesakes(folder):
     assert "1 of 3 scans failed" in result.stderr
 
     written = (folder / "out/a_scan_fbp.h5").stat().st_mtime_ns
-    assert "--force" in run("recon a/scan.h5 b/scan.h5 --method fbp -o out", folder, status=1).stderr
-    assert run("recon a/scan.h5 b/scan.h5 --method fbp -o out --skip-existing", folder).stdout == result.stdout
+    assert (
+        "--force" in run("recon a/scan.h5 b/scan.h5 --method fbp -o out", folder, status=1).stderr
+    )
+    assert (
+        run("recon a/scan.h5 b/scan.h5 --method fbp -o out --skip-existing", folder).stdout
+        == result.stdout
+    )
     assert (folder / "out/a_scan_fbp.h5").stat().st_mtime_ns == written
-    assert "was made from" in run("recon b/scan.h5 -o out/a_scan_fbp.h5 --skip-existing", folder, status=1).stderr
+    assert (
+        "was made from"
+        in run("recon b/scan.h5 -o out/a_scan_fbp.h5 --skip-existing", folder, status=1).stderr
+    )
 
 
 def test_command_line_beats_variables_which_beat_the_config(folder):
     (folder / "site.toml").write_text(
-        'iterations = 1\nprior = "huber"\nI0 = 2e4\nseed = 3\nformat = "csv"\n[recon]\nshape = [2, 8, 8]\ntol = 0\nlambda = 5\npreview = true\nrings = false'
+        'iterations = 1\nprior = "huber"\nI0 = 2e4\nseed = 3\nformat = "csv"\n[recon]\nshape = '
+        "[2, 8, 8]\ntol = 0\nlambda = 5\npreview = true\nrings = false"
     )
-    run("recon scan.h5 --config site.toml --lambda 7 --quiet", folder, MPGRECON_ITERATIONS="2", MPGRECON_LAMBDA="6", MPGRECON_RECON_METHOD="sp")
+    run(
+        "recon scan.h5 --config site.toml --lambda 7 --quiet",
+        folder,
+        MPGRECON_ITERATIONS="2",
+        MPGRECON_LAMBDA="6",
+        MPGRECON_RECON_METHOD="sp",
+    )
     report = json.loads((folder / "scan_sp.json").read_text())
-    assert [report["settings"][key] for key in ("prior", "shape", "iterations", "lambda")] == ["huber", [2, 8, 8], 2, 7]
+    assert [report["settings"][key] for key in ("prior", "shape", "iterations", "lambda")] == [
+        "huber",
+        [2, 8, 8],
+        2,
+        7,
+    ]
     assert report["scan"]["values"]["I0"] == {"value": 2e4, "origin": "option"}
     assert Image.open(folder / "scan_sp.png").width == 512
-    assert run("evaluate scan_sp.h5", folder, MPGRECON_CONFIG="site.toml").stdout.startswith("volume,method,")
+    assert run("evaluate scan_sp.h5", folder, MPGRECON_CONFIG="site.toml").stdout.startswith(
+        "volume,method,"
+    )
     (folder / "site.toml").write_text("metod = 'sp'")
-    assert "did you mean 'method'" in run("recon scan.h5 --config site.toml", folder, status=2).stderr
+    assert (
+        "did you mean 'method'" in run("recon scan.h5 --config site.toml", folder, status=2).stderr
+    )
 
 
 def test_several_strengths_write_a_volume_each(folder):
     paths = run("recon scan.h5 --strength 0.5,1,2", folder).stdout.split()
     assert paths == ["scan_mpg_s0.5.h5", "scan_mpg_s1.h5", "scan_mpg_s2.h5"]
     records = [read_volume(folder / path).provenance for path in paths]
-    assert [record["settings"]["lambda"] / records[0]["settings"]["lambda"] for record in records] == pytest.approx([1, 2, 4])
-    assert records[1]["history"][0]["dual_residual"] < 0.5 * records[0]["history"][0]["dual_residual"]
+    assert [
+        record["settings"]["lambda"] / records[0]["settings"]["lambda"] for record in records
+    ] == pytest.approx([1, 2, 4])
+    assert (
+        records[1]["history"][0]["dual_residual"] < 0.5 * records[0]["history"][0]["dual_residual"]
+    )
     assert len(names(folder)) == 7
 
 
 def test_formats_feed_evaluate_init_and_simulate(folder):
-    paths = [run(f"recon scan.h5 --method fbp {option} --force", folder).stdout.strip() for option in ("", "-o v.tif", "--format nifti", "--format dicom")]
+    paths = [
+        run(f"recon scan.h5 --method fbp {option} --force", folder).stdout.strip()
+        for option in ("", "-o v.tif", "--format nifti", "--format dicom")
+    ]
     assert paths == ["scan_fbp.h5", "v.tif", "scan_fbp.nii.gz", "scan_fbp"]
-    scores = [json.loads(line)["rmse_hu"] for line in run(f"evaluate {' '.join(paths)} --format json", folder).stdout.splitlines()]
+    scores = [
+        json.loads(line)["rmse_hu"]
+        for line in run(f"evaluate {' '.join(paths)} --format json", folder).stdout.splitlines()
+    ]
     assert scores == pytest.approx([scores[0]] * 4, abs=0.05)
-    assert run("evaluate v.tif --truth scan_fbp.h5 --roi-radius inf", folder).stdout.split()[-3] == "0.00"
+    assert (
+        run("evaluate v.tif --truth scan_fbp.h5 --roi-radius inf", folder).stdout.split()[-3]
+        == "0.00"
+    )
     run("recon scan.h5 --init v.tif --iterations 0", folder)
-    assert read_volume(folder / "scan_mpg.h5").data[:, 12:20, 12:20] == pytest.approx(read_volume(folder / "v.tif").data[:, 12:20, 12:20].clip(0), abs=1e-6)
+    assert read_volume(folder / "scan_mpg.h5").data[:, 12:20, 12:20] == pytest.approx(
+        read_volume(folder / "v.tif").data[:, 12:20, 12:20].clip(0), abs=1e-6
+    )
     run("simulate --phantom scan_fbp --scale 4 -o again.h5", folder)
     assert read_scan(folder / "again.h5").truth.data.max() > 0.015
 
@@ -149,7 +194,9 @@ def test_real_scan_without_a_truth(tmp_path):
     data_exchange(tmp_path / "real.h5")
     found = json.loads(run("info real.h5 --json", tmp_path).stdout)
     assert found["values"]["gain"]["origin"] == "the scatter of 12 flats"
-    assert re.search(r"center_column +33\.\d+ +found from the readings", run("info real.h5", tmp_path).stdout)
+    assert re.search(
+        r"center_column +33\.\d+ +found from the readings", run("info real.h5", tmp_path).stdout
+    )
     assert "not converged" in run("recon real.h5 --iterations 3", tmp_path).stderr
     assert "--truth" in run("evaluate real_mpg.h5", tmp_path, status=1).stderr
     run("evaluate real_mpg.h5 --html report.html", tmp_path)
@@ -157,10 +204,16 @@ def test_real_scan_without_a_truth(tmp_path):
 
 
 def test_a_simulated_toml_scanner(tmp_path):
-    run(f"simulate --geometry {ROOT}/sample_data/geometry.toml --phantom shepp-logan --scale 2 -o out/", tmp_path)
+    run(
+        f"simulate --geometry {ROOT}/sample_data/geometry.toml --phantom shepp-logan --scale 2 -o "
+        "out/",
+        tmp_path,
+    )
     scan = read_scan(tmp_path / "out" / "scan.h5")
     assert (scan.geometry.shape, scan.geometry.source_to_axis) == ((60, 6, 48), 300)
-    assert np.median(scan.truth.data[:, 20:28, 20:28]) == pytest.approx(1.02 * scan.mu_water, rel=0.02)
+    assert np.median(scan.truth.data[:, 20:28, 20:28]) == pytest.approx(
+        1.02 * scan.mu_water, rel=0.02
+    )
 
 
 def test_logs_are_a_bar_on_a_terminal_and_lines_elsewhere(folder):
@@ -170,26 +223,52 @@ def test_logs_are_a_bar_on_a_terminal_and_lines_elsewhere(folder):
     assert "\r" not in lines
     ours, theirs = pty.openpty()
     subprocess.run(["stty", "cols", "100", "rows", "30"], stdin=theirs, check=True)
-    subprocess.run(command(f"recon scan.h5 {QUICK} --force"), cwd=folder, env=environment(), stderr=theirs, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(
+        command(f"recon scan.h5 {QUICK} --force"),
+        cwd=folder,
+        env=environment(),
+        stderr=theirs,
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
     assert re.search(rb"mpg: +50%\|", os.read(ours, 1 << 16))
 
 
 def test_a_closed_pipe_ends_quietly(folder):
     reader, writer = os.pipe()
     os.close(reader)
-    result = subprocess.run(command("recon scan.h5 --method fbp -q"), cwd=folder, env=environment(), stdout=writer, stderr=subprocess.PIPE)
+    result = subprocess.run(
+        command("recon scan.h5 --method fbp -q"),
+        cwd=folder,
+        env=environment(),
+        stdout=writer,
+        stderr=subprocess.PIPE,
+    )
     assert (result.returncode, result.stderr) == (141, b"")
 
 
 def test_help_and_completion_load_no_heavy_library(tmp_path):
-    prelude = "import atexit, sys; atexit.register(lambda: print({'numpy', 'h5py', 'scipy', 'cupy', 'mpi4py'} & set(sys.modules)))"
+    prelude = (
+        "import atexit, sys; atexit.register(lambda: print({'numpy', 'h5py', 'scipy', 'cupy', "
+        "'mpi4py'} & set(sys.modules)))"
+    )
     assert run("recon --help", tmp_path, prelude=prelude).stdout.endswith("set()\n")
-    words = {"_MPGRECON_COMPLETE": "bash_complete", "COMP_WORDS": "mpgrecon recon --method p", "COMP_CWORD": "3"}
+    words = {
+        "_MPGRECON_COMPLETE": "bash_complete",
+        "COMP_WORDS": "mpgrecon recon --method p",
+        "COMP_CWORD": "3",
+    }
     assert run("", tmp_path, prelude=prelude, **words).stdout == "plain,pwls\nset()\n"
 
 
 def test_doctor(tmp_path):
     report = run("doctor", tmp_path).stdout
     assert sys.version.split()[0] in report
-    for line in ("vector instructions", "threads +1", "MPI +", "GPU +", r"self-check +cpu .* passed"):
+    for line in (
+        "vector instructions",
+        "threads +1",
+        "MPI +",
+        "GPU +",
+        r"self-check +cpu .* passed",
+    ):
         assert re.search(line, report)

@@ -19,7 +19,9 @@ from types import SimpleNamespace
 import numpy as np
 
 __version__ = "emulated"
-machine = SimpleNamespace(driver=12080, devices=1, free=8 << 30, current=0, downloaded=0, uploaded=0)
+machine = SimpleNamespace(
+    driver=12080, devices=1, free=8 << 30, current=0, downloaded=0, uploaded=0
+)
 
 
 def install():
@@ -38,7 +40,9 @@ def _plain(value):
 
 def _lifted(function):
     def call(*arguments, **keywords):
-        result = function(*_plain(arguments), **{key: _plain(value) for key, value in keywords.items()})
+        result = function(
+            *_plain(arguments), **{key: _plain(value) for key, value in keywords.items()}
+        )
         return ndarray(np.asarray(result))
 
     return call
@@ -68,7 +72,17 @@ class ndarray:
 
 ARRAY_PROPERTIES = ("shape", "size", "ndim", "dtype", "flags")
 ARRAY_METHODS = ("clip", "copy", "max", "mean", "reshape", "sum", "transpose")
-FUNCTIONS = ("ascontiguousarray", "empty", "exp", "fmax", "full", "isnan", "maximum", "sqrt", "zeros")
+FUNCTIONS = (
+    "ascontiguousarray",
+    "empty",
+    "exp",
+    "fmax",
+    "full",
+    "isnan",
+    "maximum",
+    "sqrt",
+    "zeros",
+)
 
 for _name in ARRAY_PROPERTIES:
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self._host, name)))
@@ -131,15 +145,21 @@ def _compiled(code, options, kernels):
     library = folder / f"{hashlib.sha1((text + str(flags)).encode()).hexdigest()}.so"
     if not library.exists():
         partial = library.with_suffix(f".{os.getpid()}")
-        subprocess.run(["g++", *flags, "-xc++", "-", "-o", partial], input=text.encode(), check=True)
+        subprocess.run(
+            ["g++", *flags, "-xc++", "-", "-o", partial], input=text.encode(), check=True
+        )
         partial.replace(library)
     return ctypes.CDLL(str(library))
 
 
 @cache
 def _kernel_names(code):
-    expanded = subprocess.run(["g++", "-E", "-P", "-xc++", "-"], input=code, capture_output=True, text=True, check=True)
-    return tuple(re.findall(r"__global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)", expanded.stdout))
+    expanded = subprocess.run(
+        ["g++", "-E", "-P", "-xc++", "-"], input=code, capture_output=True, text=True, check=True
+    )
+    return tuple(
+        re.findall(r"__global__ void (?:__launch_bounds__\([\w, ]+\) )?(\w+)", expanded.stdout)
+    )
 
 
 class RawKernel:
@@ -150,7 +170,9 @@ class RawKernel:
         held = [_argument_bytes(argument) for argument in arguments]
         pointers = (ctypes.c_void_p * len(held))(*(value.ctypes.data for value in held))
         library = _compiled(self.code, self.options, _kernel_names(self.code))
-        status = getattr(library, f"launch_{self.name}")((ctypes.c_uint * 6)(*grid, *block), pointers)
+        status = getattr(library, f"launch_{self.name}")(
+            (ctypes.c_uint * 6)(*grid, *block), pointers
+        )
         if status:
             raise RuntimeError(["", "invalid launch shape", "divergent barrier"][status])
 

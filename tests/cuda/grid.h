@@ -67,7 +67,8 @@ static Status run_block(bool has_barriers, bool backwards) {
     do {
         for (unsigned turn = 0; turn < count; ++turn) {
             const unsigned n = backwards ? count - 1 - turn : turn;
-            threadIdx = {n % blockDim.x, n / blockDim.x % blockDim.y, n / (blockDim.x * blockDim.y)};
+            threadIdx = {n % blockDim.x, n / blockDim.x % blockDim.y,
+                         n / (blockDim.x * blockDim.y)};
             if (!has_barriers) {
                 (*kernel)();
                 continue;
@@ -91,7 +92,8 @@ static Status launch(const unsigned* shape, bool has_barriers, const std::functi
     for (blockIdx.z = 0; blockIdx.z < gridDim.z; ++blockIdx.z)
         for (blockIdx.y = 0; blockIdx.y < gridDim.y; ++blockIdx.y)
             for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x)
-                if (const Status status = run_block(has_barriers, backwards = !backwards)) return status;
+                if (const Status status = run_block(has_barriers, backwards = !backwards))
+                    return status;
     return OK;
 }
 
@@ -101,15 +103,16 @@ void call(void (*function)(Parameters...), void** arguments, std::index_sequence
     function(*(Parameters*)arguments[N]...);
 }
 
-template <class... Parameters>
-int launch(void (*function)(Parameters...), const unsigned* shape, void** arguments, bool has_barriers) {
-    return launch(shape, has_barriers, [=] { call(function, arguments, std::index_sequence_for<Parameters...>{}); });
+template <class... Parameters> int launch(void (*function)(Parameters...), const unsigned* shape,
+                                          void** arguments, bool has_barriers) {
+    return launch(shape, has_barriers,
+                  [=] { call(function, arguments, std::index_sequence_for<Parameters...>{}); });
 }
 
 }  // namespace emulation
 
 #define __syncthreads() emulation::wait_at(__LINE__)
-#define LAUNCHER(name, has_barriers)                                       \
+#define LAUNCHER(name, has_barriers)                                        \
     extern "C" int launch_##name(const unsigned* shape, void** arguments) { \
         return emulation::launch(name, shape, arguments, has_barriers);     \
     }

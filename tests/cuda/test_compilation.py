@@ -27,7 +27,9 @@ def compiled(unit, target):
 
     program = nvrtc.createProgram(cuda_source.source(unit), unit, [], [])
     try:
-        nvrtc.compileProgram(program, [*cuda_source.OPTIONS, "-ftz=true", f"-arch={target}", "--ptxas-options=-v"])
+        nvrtc.compileProgram(
+            program, [*cuda_source.OPTIONS, "-ftz=true", f"-arch={target}", "--ptxas-options=-v"]
+        )
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
     ptx = nvrtc.getPTX(program)
@@ -35,25 +37,40 @@ def compiled(unit, target):
 
 
 def kernels_of(unit):
-    return {name for name in SIGNATURES if name not in CPU_ONLY and cuda_source.unit_of(name) == unit}
+    return {
+        name for name in SIGNATURES if name not in CPU_ONLY and cuda_source.unit_of(name) == unit
+    }
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("unit", UNITS)
 def test_compiles_without_spills(unit, architecture):
     log, _ = compiled(unit, f"sm_{architecture}")
-    usage = re.findall(r"for (\w+)\s.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", log)
-    assert {name: counts for name, *counts in usage} == {name: ["0", "0", "0"] for name in kernels_of(unit)}
+    usage = re.findall(
+        r"for (\w+)\s.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads",
+        log,
+    )
+    assert {name: counts for name, *counts in usage} == {
+        name: ["0", "0", "0"] for name in kernels_of(unit)
+    }
 
 
 @pytest.mark.parametrize("unit", UNITS)
 def test_launcher_signatures_match_the_ptx(unit):
     _, ptx = compiled(unit, "compute_80")
     declared = {
-        name: [kind + size for kind, size in re.findall(r"\.param (?:\.align \d+ )?\.(\w+) [^\[,]+(\[\d+\])?", parameters)]
+        name: [
+            kind + size
+            for kind, size in re.findall(
+                r"\.param (?:\.align \d+ )?\.(\w+) [^\[,]+(\[\d+\])?", parameters
+            )
+        ]
         for name, parameters in re.findall(r"\.entry (\w+)\((.*?)\)", ptx, re.DOTALL)
     }
-    assert declared == {name: [PTX_TYPES.get(kind, "u64") for kind, _ in SIGNATURES[name]] for name in kernels_of(unit)}
+    assert declared == {
+        name: [PTX_TYPES.get(kind, "u64") for kind, _ in SIGNATURES[name]]
+        for name in kernels_of(unit)
+    }
     assert ".f64" not in ptx
     assert "atom." not in ptx
 
@@ -74,9 +91,23 @@ def test_every_name_of_the_stand_in_exists_in_cupy():
                 names(value, getattr(real, name))
             assert hasattr(real, name), name
 
-    ours = (*fake_cupy.FUNCTIONS, "asarray", "asnumpy", "get_default_memory_pool", "RawKernel", "ndarray", "fft", "cuda")
+    ours = (
+        *fake_cupy.FUNCTIONS,
+        "asarray",
+        "asnumpy",
+        "get_default_memory_pool",
+        "RawKernel",
+        "ndarray",
+        "fft",
+        "cuda",
+    )
     names(SimpleNamespace(**{name: getattr(fake_cupy, name) for name in ours}), cupy)
-    assert not [name for name in vars(fake_cupy.ndarray) if name not in ("__dict__", "__weakref__", "__firstlineno__", "__static_attributes__") and not hasattr(cupy.ndarray, name)]
+    assert not [
+        name
+        for name in vars(fake_cupy.ndarray)
+        if name not in ("__dict__", "__weakref__", "__firstlineno__", "__static_attributes__")
+        and not hasattr(cupy.ndarray, name)
+    ]
     assert hasattr(cupy.cuda.Device, "use")
     assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
     assert list(inspect.signature(cupy.fft.irfftn).parameters)[:3] == ["a", "s", "axes"]

@@ -19,7 +19,9 @@ from tests.cuda import fake_cupy
 from tests.cuda.comparisons import COMPARISONS
 from tests.support import ROOT, rms_hu, run, small_scan
 
-pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="the emulation's fibres are written for x86-64")
+pytestmark = pytest.mark.skipif(
+    platform.machine() != "x86_64", reason="the emulation's fibres are written for x86-64"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +49,9 @@ def test_kernels_stay_in_bounds_under_address_sanitizer():
         "FAKE_CUPY_FLAGS": "-fsanitize=address -O1",
     }
     command = [sys.executable, "-m", "tests.cuda.comparisons"]
-    result = subprocess.run(command, env=os.environ | environment, cwd=ROOT, capture_output=True, text=True)
+    result = subprocess.run(
+        command, env=os.environ | environment, cwd=ROOT, capture_output=True, text=True
+    )
     assert result.stdout == f"{len(COMPARISONS)} comparisons agree\n", result.stderr
 
 
@@ -61,7 +65,9 @@ def test_emulation_notices_a_missing_or_divergent_barrier():
 
     def reversed_with(barrier):
         out = fake_cupy.zeros(4, np.float32)
-        fake_cupy.RawKernel(code % barrier, "reverse", ("-std=c++17",))((1, 1, 1), (4, 1, 1), (out,))
+        fake_cupy.RawKernel(code % barrier, "reverse", ("-std=c++17",))(
+            (1, 1, 1), (4, 1, 1), (out,)
+        )
         return fake_cupy.asnumpy(out).tolist()
 
     assert reversed_with("__syncthreads();") == [4, 3, 2, 1]
@@ -72,7 +78,12 @@ def test_emulation_notices_a_missing_or_divergent_barrier():
 
 def test_stand_in_arrays_do_not_mix_with_the_host():
     device, host = fake_cupy.zeros(3, np.float32), np.zeros(3, np.float32)
-    for mix in (lambda: device + host, lambda: host * device, lambda: np.asarray(device), lambda: device.__setitem__(..., host)):
+    for mix in (
+        lambda: device + host,
+        lambda: host * device,
+        lambda: np.asarray(device),
+        lambda: device.__setitem__(..., host),
+    ):
         with pytest.raises(TypeError):
             mix()
 
@@ -81,7 +92,10 @@ def test_stand_in_arrays_do_not_mix_with_the_host():
     ("kind", "settings"),
     [
         ("cone-arc", {"method": "mpg"}),
-        ("helical-flat", {"method": "exact", "prior": "qggmrf", "directions": 13, "spatial_weighting": True}),
+        (
+            "helical-flat",
+            {"method": "exact", "prior": "qggmrf", "directions": 13, "spatial_weighting": True},
+        ),
         ("fan-flat", {"method": "sp", "solver": "paper"}),
         ("parallel", {"method": "pwls", "prior": "huber", "init": "fbp"}),
         ("helical-arc", {"method": "fbp"}),
@@ -89,7 +103,10 @@ def test_stand_in_arrays_do_not_mix_with_the_host():
 )
 def test_whole_reconstruction_matches_the_cpu(kind, settings):
     scan = small_scan(kind, views=24, rows=3, columns=16)
-    found, expected = (mpgrecon.reconstruct(scan, device=device, iterations=3, **settings) for device in ("cuda", "cpu"))
+    found, expected = (
+        mpgrecon.reconstruct(scan, device=device, iterations=3, **settings)
+        for device in ("cuda", "cpu")
+    )
     assert found.provenance["device"] == "cuda:0 (emulated)"
     assert rms_hu(found, expected) < 0.2
 
@@ -98,9 +115,14 @@ def test_command_line_checkpoints_and_reconstructs_on_the_device(tmp_path):
     mpgrecon.write_scan(small_scan("cone-flat", views=24, rows=3, columns=16), tmp_path / "scan.h5")
     prelude = "from tests.cuda import fake_cupy; fake_cupy.install()"
     for device in ("cuda", "cpu"):
-        line = f"recon scan.h5 --device {device} -o {device}.h5 --iterations 3 --checkpoint-interval 0"
+        line = (
+            f"recon scan.h5 --device {device} -o {device}.h5 --iterations 3 --checkpoint-interval 0"
+        )
         assert f"device: {device}" in run(line, tmp_path, prelude=prelude).stderr
-    assert rms_hu(*(mpgrecon.read_volume(tmp_path / f"{device}.h5") for device in ("cuda", "cpu"))) < 0.2
+    assert (
+        rms_hu(*(mpgrecon.read_volume(tmp_path / f"{device}.h5") for device in ("cuda", "cpu")))
+        < 0.2
+    )
 
 
 def test_state_stays_on_the_device_unless_the_rays_do_not_fit(machine):
@@ -127,7 +149,12 @@ def test_state_stays_on_the_device_unless_the_rays_do_not_fit(machine):
 
 
 @pytest.mark.parametrize(
-    ("state", "cause"), [({"driver": 0}, "no NVIDIA driver"), ({"devices": 0}, "no CUDA device"), (None, "CuPy is not installed")]
+    ("state", "cause"),
+    [
+        ({"driver": 0}, "no NVIDIA driver"),
+        ({"devices": 0}, "no CUDA device"),
+        (None, "CuPy is not installed"),
+    ],
 )
 def test_each_missing_piece_is_named(state, cause, machine, monkeypatch, caplog):
     vars(machine).update(state or {})
@@ -150,7 +177,9 @@ def test_gpus_are_dealt_out_to_the_ranks_of_a_node(machine):
 
 def test_a_gpu_that_computes_wrongly_is_not_used(monkeypatch, caplog):
     source = cuda_source.source
-    monkeypatch.setattr(cuda_source, "source", lambda unit: source(unit).replace("+= sum;", "+= 1.01f * sum;"))
+    monkeypatch.setattr(
+        cuda_source, "source", lambda unit: source(unit).replace("+= sum;", "+= 1.01f * sum;")
+    )
     with pytest.raises(ResourceError, match="disagrees with the CPU in parallel adjoint"):
         devices.choose_backend("cuda")
     assert devices.choose_backend("auto").description.startswith("cpu")

@@ -29,5 +29,8 @@ def test_kernels_match_the_cpu(gpu):
 @pytest.mark.parametrize("kind", ["parallel", "fan-arc", "cone-flat", "helical-arc"])
 def test_reconstruction_matches_the_cpu(gpu, kind):
     scan = small_scan(kind)
-    volumes = [mpgrecon.reconstruct(scan, device=device, iterations=20, tol=0) for device in ("cuda", "cpu")]
+    volumes = [
+        mpgrecon.reconstruct(scan, device=device, iterations=20, tol=0)
+        for device in ("cuda", "cpu")
+    ]
     assert rms_hu(*volumes) < 0.5

@@ -49,12 +49,18 @@ def assert_identical(folder, paths, others):
         ("recon scan.h5", "SIGTERM", 11),
         ("recon scan.h5 --iterations 6 --solver paper", "SIGUSR1", 3),
         ("recon scan.h5 --iterations 6 --solver paper", "SIGINT", 8),
-        ("recon scan.h5 --iterations 9 --strength 1,2,4 --prior qggmrf --directions 13", "SIGTERM", 13),
+        (
+            "recon scan.h5 --iterations 9 --strength 1,2,4 --prior qggmrf --directions 13",
+            "SIGTERM",
+            13,
+        ),
     ],
 )
 def test_a_signal_saves_and_resuming_is_bit_exact(folder, line, name, count):
     expected = run(f"{line} -o whole/ --resume", folder).stdout.split()
-    stopped = run(line, folder, status=75, prelude=at_iteration(count, f"os.kill(os.getpid(), signal.{name})"))
+    stopped = run(
+        line, folder, status=75, prelude=at_iteration(count, f"os.kill(os.getpid(), signal.{name})")
+    )
     assert f"stopped by {name}" in stopped.stderr
     assert "--resume" in run(line, folder, status=1).stderr
     resumed = run(f"{line} --resume --threads 2", folder)
@@ -66,7 +72,11 @@ def test_a_signal_saves_and_resuming_is_bit_exact(folder, line, name, count):
 def test_a_checkpoint_of_other_data_or_settings_is_refused(folder):
     run(LINE, folder, status=75, prelude=at_iteration(2, "os.kill(os.getpid(), signal.SIGTERM)"))
     saved = (folder / "scan_mpg.checkpoint.h5").read_bytes()
-    for option, changed in (("--lambda 3", "lambda"), ("--sigma 5", "sigma"), ("--center 15", "center_column")):
+    for option, changed in (
+        ("--lambda 3", "lambda"),
+        ("--sigma 5", "sigma"),
+        ("--center 15", "center_column"),
+    ):
         assert f"other {changed};" in run(f"{LINE} --resume {option}", folder, status=1).stderr
     with h5py.File(folder / "scan.h5", "a") as file:
         file["exchange/data"][7, 1, 9] += 1
@@ -78,7 +88,9 @@ def test_a_checkpoint_of_other_data_or_settings_is_refused(folder):
 
 def test_a_signal_during_fbp_also_leaves_something_to_resume(folder):
     prelude = "from mpgrecon.jobs.recon import *; import signal; claim = ReconJob._claim_outputs\n"
-    prelude += "ReconJob._claim_outputs = lambda job: (claim(job), signal.raise_signal(signal.SIGTERM))"
+    prelude += (
+        "ReconJob._claim_outputs = lambda job: (claim(job), signal.raise_signal(signal.SIGTERM))"
+    )
     run("recon scan.h5 --method fbp", folder, status=75, prelude=prelude)
     assert run("recon scan.h5 --method fbp --resume", folder).stdout == "scan_fbp.h5\n"
 
@@ -88,7 +100,9 @@ def test_kill_9_at_random_moments_and_during_writes(folder):
     earlier, moments = (folder / "scan_mpg.h5").read_bytes(), random.Random(0)
     line = "recon scan.h5 --iterations 150 --tol 0 --resume --force --checkpoint-interval 0 -v"
     for attempt in range(6):
-        process = subprocess.Popen(command(line), cwd=folder, env=environment(), stderr=subprocess.PIPE, text=True)
+        process = subprocess.Popen(
+            command(line), cwd=folder, env=environment(), stderr=subprocess.PIPE, text=True
+        )
         next(logged for logged in process.stderr if logged.startswith("saved"))
         time.sleep(moments.uniform(0, 0.04))
         while attempt % 2 and process.poll() is None and not list(folder.glob(".*partial*")):
@@ -101,11 +115,18 @@ def test_kill_9_at_random_moments_and_during_writes(folder):
 
     # Once more, at the worst moment: the new volume is written and about to get its name.
     prelude = "import os, pathlib; replace = pathlib.Path.replace\n"
-    prelude += "pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if b.name == 'scan_mpg.h5' else replace(a, b)"
+    prelude += (
+        "pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), "
+        "9) if b.name == 'scan_mpg.h5' else replace(a, b)"
+    )
     run(line, folder, status=-signal.SIGKILL, prelude=prelude)
     assert (folder / "scan_mpg.h5").read_bytes() == earlier
     run(line, folder)
-    assert sorted(path.name for path in folder.iterdir()) == ["scan.h5", "scan_mpg.h5", "scan_mpg.json"]
+    assert sorted(path.name for path in folder.iterdir()) == [
+        "scan.h5",
+        "scan_mpg.h5",
+        "scan_mpg.json",
+    ]
     run("recon scan.h5 --iterations 150 --tol 0 -o whole.h5", folder)
     assert_identical(folder, ["scan_mpg.h5"], ["whole.h5"])
 
@@ -116,7 +137,12 @@ FULL_DISK = "resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))"
 def test_a_full_disk_keeps_the_last_checkpoint_and_the_earlier_output(folder):
     run("recon scan.h5 --method fbp -o scan_mpg.h5", folder)
     earlier = [(folder / name).read_bytes() for name in ("scan_mpg.h5", "scan_mpg.json")]
-    result = run(f"{LINE} --force --checkpoint-interval 0", folder, status=1, prelude=at_iteration(5, FULL_DISK))
+    result = run(
+        f"{LINE} --force --checkpoint-interval 0",
+        folder,
+        status=1,
+        prelude=at_iteration(5, FULL_DISK),
+    )
     assert "no new checkpoint" in result.stderr
     assert "cannot write scan_mpg.h5" in result.stderr.splitlines()[-1]
     assert [(folder / name).read_bytes() for name in ("scan_mpg.h5", "scan_mpg.json")] == earlier
@@ -131,7 +157,12 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_earlier_output(folder):
 @pytest.mark.parametrize("format", ["hdf5", "tiff", "nifti", "dicom"])
 def test_a_full_disk_leaves_no_partial_output(folder, format):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
-    result = run(f"recon scan.h5 --method fbp --shape 8,64,64 --format {format} -q", folder, status=1, prelude=limit)
+    result = run(
+        f"recon scan.h5 --method fbp --shape 8,64,64 --format {format} -q",
+        folder,
+        status=1,
+        prelude=limit,
+    )
     assert result.stderr.count("\n") == 1
     assert "free some space" in result.stderr
     assert [path.name for path in folder.iterdir()] == ["scan.h5"]

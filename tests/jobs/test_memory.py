@@ -14,7 +14,10 @@ from tests.jobs.test_checkpoints import at_iteration
 from tests.support import rms_hu, run, small_scan
 
 # The high-water mark of this process alone; getrusage's would include its parent's.
-PEAK = "import atexit, sys; atexit.register(lambda: sys.stderr.write(open('/proc/self/status').read()))"
+PEAK = (
+    "import atexit, sys; "
+    "atexit.register(lambda: sys.stderr.write(open('/proc/self/status').read()))"
+)
 
 
 def measured_mib(line, folder):
@@ -25,17 +28,27 @@ def cylinder_scan(path, views, rows, columns):
     offsets = np.linspace(-1, 1, columns)
     mean = 1e4 * np.exp(-3 * np.sqrt((0.5 - offsets**2).clip(0)))
     with h5py.File(path, "w") as file:
-        file["exchange/data"] = np.random.default_rng(0).poisson(mean, (views, 1, columns)).astype(np.uint16).repeat(rows, axis=1)
+        file["exchange/data"] = (
+            np.random.default_rng(0)
+            .poisson(mean, (views, 1, columns))
+            .astype(np.uint16)
+            .repeat(rows, axis=1)
+        )
         file["exchange/theta"] = np.arange(views) * 180 / views
         file.create_group("noise").attrs.update(I0=1e4, sigma=0)
         file.create_group("geometry").attrs.update(center_column=(columns - 1) / 2)
 
 
-@pytest.mark.parametrize("options", ["", "--method fbp", "--solver paper --init pilot", "--directions 13 --spatial-weighting"])
+@pytest.mark.parametrize(
+    "options",
+    ["", "--method fbp", "--solver paper --init pilot", "--directions 13 --spatial-weighting"],
+)
 def test_estimate_is_within_a_quarter_of_the_peak(tmp_path, options):
     cylinder_scan(tmp_path / "scan.h5", 96, 96, 224)
     line = f"recon scan.h5 --iterations 1 {options}"
-    estimate = int(re.search(r"memory estimate: (\d+) MiB", run(f"{line} --dry-run", tmp_path).stdout)[1])
+    estimate = int(
+        re.search(r"memory estimate: (\d+) MiB", run(f"{line} --dry-run", tmp_path).stdout)[1]
+    )
     assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
     assert estimate == pytest.approx(measured_mib(line, tmp_path), rel=0.25)
 
@@ -49,7 +62,9 @@ def test_slabs_keep_within_the_budget(tmp_path):
 def budget_for_slabs(scan):
     """A budget that splits a small scan, once the fixed cost of reading is taken out of play."""
     whole = make_plan(scan.geometry, scan.grid, Settings(object_radius=0), 1 << 40).region.grid.size
-    prelude = "from mpgrecon.jobs import plan; plan.reading_needs = lambda geometry: 0; plan.MARGIN = 1"
+    prelude = (
+        "from mpgrecon.jobs import plan; plan.reading_needs = lambda geometry: 0; plan.MARGIN = 1"
+    )
     return f"--object-radius 0 --max-memory {(PROGRAM + 38 * whole) // 1024}K", prelude
 
 
@@ -60,7 +75,10 @@ def test_slabs_leave_no_seam(tmp_path, voxel):
     budget, prelude = budget_for_slabs(scan)
     line = "recon scan.h5 --lambda 400 --iterations 60 --tol 0"
     if voxel:
-        line, budget = f"recon scan.h5 --method fbp {voxel}", f"--max-memory {PROGRAM // 1024 + 1500}K"
+        line, budget = (
+            f"recon scan.h5 --method fbp {voxel}",
+            f"--max-memory {PROGRAM // 1024 + 1500}K",
+        )
     run(f"{line} {budget} -o slabs.h5", tmp_path, prelude=prelude)
     run(f"{line} --object-radius 0 -o whole.h5", tmp_path)
     slabs, whole = (read_volume(tmp_path / name) for name in ("slabs.h5", "whole.h5"))
@@ -74,7 +92,12 @@ def test_slabs_resume(tmp_path):
     budget, prelude = budget_for_slabs(scan)
     line = f"recon scan.h5 --iterations 4 {budget} --resume --format tiff"
     run(f"{line} -o whole.tif", tmp_path, prelude=prelude)
-    run(line, tmp_path, status=75, prelude=prelude + at_iteration(6, "os.kill(os.getpid(), signal.SIGTERM)"))
+    run(
+        line,
+        tmp_path,
+        status=75,
+        prelude=prelude + at_iteration(6, "os.kill(os.getpid(), signal.SIGTERM)"),
+    )
     assert "other lambda" in run(f"{line} --lambda 1", tmp_path, status=1, prelude=prelude).stderr
     assert "slab 1/" not in run(f"{line} -v", tmp_path, prelude=prelude).stderr
     assert rms_hu(read_volume(tmp_path / "scan_mpg.tif"), read_volume(tmp_path / "whole.tif")) == 0
@@ -84,4 +107,6 @@ def test_slabs_resume(tmp_path):
 def test_a_cone_that_cannot_fit_is_refused_at_once(tmp_path):
     write_scan(small_scan("cone-flat"), tmp_path / "scan.h5")
     result = run("recon scan.h5 --voxel 1,1,1 --max-memory 300M", tmp_path, status=1)
-    assert re.fullmatch(r"error: .* needs about [\d.]+ GiB of memory and has 300 MiB; .*\n", result.stderr)
+    assert re.fullmatch(
+        r"error: .* needs about [\d.]+ GiB of memory and has 300 MiB; .*\n", result.stderr
+    )

@@ -20,7 +20,13 @@ SMALL_PIECES = "from mpgrecon.backend import team; team.PIECE = 1001\n"
 
 
 def ranks(count, line, folder, prelude="", **keywords):
-    return run(f"{line} --mpi", folder, launcher=[MPIEXEC, "-n", str(count)], prelude=SMALL_PIECES + prelude, **keywords)
+    return run(
+        f"{line} --mpi",
+        folder,
+        launcher=[MPIEXEC, "-n", str(count)],
+        prelude=SMALL_PIECES + prelude,
+        **keywords,
+    )
 
 
 def difference(folder):
@@ -33,11 +39,21 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize(("count", "options"), [(3, ""), (2, "--solver paper --iterations 3"), (2, "--method fbp"), (2, "--subsets 40 --iterations 2")])
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [
+        (3, ""),
+        (2, "--solver paper --iterations 3"),
+        (2, "--method fbp"),
+        (2, "--subsets 40 --iterations 2"),
+    ],
+)
 def test_uneven_shares_match_one_process(folder, count, options):
     line = f"recon - --iterations 6 {options}"
     run(f"{line} -o alone.h5", folder, stdin="scan.h5")
-    assert ranks(count, f"{line} -o scan_mpg.h5", folder, stdin="scan.h5\n").stdout == "scan_mpg.h5\n"
+    assert (
+        ranks(count, f"{line} -o scan_mpg.h5", folder, stdin="scan.h5\n").stdout == "scan_mpg.h5\n"
+    )
     assert difference(folder) < 0.5
 
 
@@ -48,14 +64,18 @@ from mpgrecon.io.raw import Frames
 import atexit, os
 read, seen = Frames.read, set()
 def noted(self, rows):
-    seen.update(self.numbers.tolist() if self.data.name == "/exchange/data" and len(rows) == 6 else [])
+    if self.data.name == "/exchange/data" and len(rows) == 6:
+        seen.update(self.numbers.tolist())
     return read(self, rows)
 Frames.read = noted
 from mpgrecon.io import calibrating; calibrating.SAMPLE_VALUES = 60 * 64 * 3
 atexit.register(lambda: open(f"{os.getpid()}.views", "w").write(str(sorted(seen))))
 """
     ranks(2, "recon scan.h5 --iterations 4", tmp_path, spy)
-    assert sorted(path.read_text() for path in tmp_path.glob("*.views")) == [str(list(range(30))), str(list(range(30, 60)))]
+    assert sorted(path.read_text() for path in tmp_path.glob("*.views")) == [
+        str(list(range(30))),
+        str(list(range(30, 60))),
+    ]
     run("recon scan.h5 --iterations 4 -o alone.h5", tmp_path, prelude=spy)
     assert difference(tmp_path) < 0.5
 
@@ -79,12 +99,18 @@ def test_a_signal_to_one_rank_checkpoints_them_all(folder):
     assert "resuming" in ranks(2, line, folder).stderr
     assert difference(folder) == 0
     assert "resuming" in run(f"{line} -o other.h5", folder).stderr
-    assert np.abs(read_volume(folder / "other.h5").data - read_volume(folder / "alone.h5").data).max() < 1e-5
+    assert (
+        np.abs(read_volume(folder / "other.h5").data - read_volume(folder / "alone.h5").data).max()
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize(
     ("scan", "prelude", "message"),
-    [("missing.h5", "", "does not exist"), ("scan.h5", at_iteration(2, "1 / (1 - self.rays.share.team.rank)"), "rank 1 failed")],
+    [
+        ("missing.h5", "", "does not exist"),
+        ("scan.h5", at_iteration(2, "1 / (1 - self.rays.share.team.rank)"), "rank 1 failed"),
+    ],
 )
 def test_a_failing_rank_aborts_all_with_one_message(folder, scan, prelude, message):
     result = ranks(2, f"recon {scan} -q", folder, prelude, status=1)
@@ -94,8 +120,13 @@ def test_a_failing_rank_aborts_all_with_one_message(folder, scan, prelude, messa
 
 
 def test_tasks_that_each_think_they_are_alone_stop(folder):
-    assert "add --mpi" in run("recon scan.h5", folder, status=1, launcher=[MPIEXEC, "-n", "2"]).stderr
-    assert "launcher" in run("recon scan.h5 --mpi", folder, status=1, SLURM_NTASKS="4", SLURM_PROCID="0").stderr
+    assert (
+        "add --mpi" in run("recon scan.h5", folder, status=1, launcher=[MPIEXEC, "-n", "2"]).stderr
+    )
+    assert (
+        "launcher"
+        in run("recon scan.h5 --mpi", folder, status=1, SLURM_NTASKS="4", SLURM_PROCID="0").stderr
+    )
     assert [path.name for path in folder.iterdir()] == ["scan.h5"]
     run("recon scan.h5 --method fbp", folder, SLURM_NTASKS="4", SLURM_PROCID="0")
     run("recon scan.h5 --method fbp --force --independent", folder, SLURM_STEP_NUM_TASKS="4")

@@ -10,7 +10,10 @@ BLANK = 2000.0
 
 
 def rays(*values):
-    return [np.ascontiguousarray(value, np.float32).reshape(1, 1, -1) for value in np.broadcast_arrays(*values)]
+    return [
+        np.ascontiguousarray(value, np.float32).reshape(1, 1, -1)
+        for value in np.broadcast_arrays(*values)
+    ]
 
 
 def readings(sigma, count=60):
@@ -25,12 +28,20 @@ def readings(sigma, count=60):
 @pytest.mark.parametrize("sigma", [0.5, 2.0, 20.0])
 @pytest.mark.parametrize("method", LIKELIHOODS)
 def test_value_and_derivatives_follow_the_formula(method, sigma, instructions):
-    likelihood, (u, z), h = LIKELIHOODS[method](CpuBackend(1, instructions), sigma), readings(sigma), 1e-3
+    likelihood, (u, z), h = (
+        LIKELIHOODS[method](CpuBackend(1, instructions), sigma),
+        readings(sigma),
+        1e-3,
+    )
     below, at, above = (DATA_TERMS[method](u + shift, z, BLANK, sigma) for shift in (-h, 0, h))
     arrays = rays(u, z, BLANK)
     assert likelihood.value(*arrays).ravel() == pytest.approx(at, rel=1e-4, abs=2e-3)
-    assert likelihood.gradient(*arrays).ravel() == pytest.approx((above - below) / (2 * h), rel=1e-4, abs=2e-3)
-    assert likelihood.curvature(*arrays).ravel() == pytest.approx((above - 2 * at + below) / h**2, rel=2e-3, abs=5e-3)
+    assert likelihood.gradient(*arrays).ravel() == pytest.approx(
+        (above - below) / (2 * h), rel=1e-4, abs=2e-3
+    )
+    assert likelihood.curvature(*arrays).ravel() == pytest.approx(
+        (above - 2 * at + below) / h**2, rel=2e-3, abs=5e-3
+    )
 
 
 @pytest.mark.parametrize("sigma", [0.5, 20.0])
@@ -43,7 +54,12 @@ def test_prox_matches_brute_force(method, mu, sigma):
     for target, reading, answer in zip(targets, z, found, strict=True):
         trials = np.linspace(-3, 15, 181)
         for reach in (0.1, 0.002, 0):
-            best = trials[np.argmin(DATA_TERMS[method](trials, reading, BLANK, sigma) + mu / 2 * (trials - target) ** 2)]
+            best = trials[
+                np.argmin(
+                    DATA_TERMS[method](trials, reading, BLANK, sigma)
+                    + mu / 2 * (trials - target) ** 2
+                )
+            ]
             trials = best + np.linspace(-reach, reach, 101)
         assert answer == pytest.approx(best, abs=2e-3)
 
@@ -52,24 +68,34 @@ def test_prox_matches_brute_force(method, mu, sigma):
 def test_exact_likelihood_matches_direct_summation(sigma):
     random = np.random.default_rng(2)
     mean = np.geomspace(0.01, 3000, 200)
-    z = (random.poisson(mean * random.uniform(0.5, 2, 200)) + 1.5 * sigma * random.normal(size=200)).astype(np.float32)
+    z = (
+        random.poisson(mean * random.uniform(0.5, 2, 200)) + 1.5 * sigma * random.normal(size=200)
+    ).astype(np.float32)
     k = np.arange(8000)[:, None]
     logs = stats.poisson.logpmf(k, mean) + stats.norm.logpdf(z - k, scale=sigma)
     likelihood, arrays = LIKELIHOODS["exact"](CpuBackend(1), sigma), rays(0, z, mean)
-    assert likelihood.value(*arrays).ravel() == pytest.approx(-special.logsumexp(logs, axis=0), rel=1e-3, abs=3e-3)
-    assert likelihood.gradient(*arrays).ravel() == pytest.approx((special.softmax(logs, axis=0) * k).sum(0) - mean, rel=1e-3, abs=3e-3)
+    assert likelihood.value(*arrays).ravel() == pytest.approx(
+        -special.logsumexp(logs, axis=0), rel=1e-3, abs=3e-3
+    )
+    assert likelihood.gradient(*arrays).ravel() == pytest.approx(
+        (special.softmax(logs, axis=0) * k).sum(0) - mean, rel=1e-3, abs=3e-3
+    )
 
 
 def test_exact_likelihood_is_poisson_without_electronic_noise():
     z, mean = np.array([0, 1, 7, 130]), np.array([0.4, 3, 5, 100])
     value = LIKELIHOODS["exact"](CpuBackend(1), 0.0).value(*rays(0, z, mean)).ravel()
-    assert value == pytest.approx(stats.poisson.logpmf(z, z) - stats.poisson.logpmf(z, mean), rel=1e-4)
+    assert value == pytest.approx(
+        stats.poisson.logpmf(z, z) - stats.poisson.logpmf(z, mean), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.05, 60.0])
 @pytest.mark.parametrize("method", LIKELIHOODS)
 def test_extreme_rays_stay_finite_and_nan_has_no_weight(method, sigma):
-    u, z, blank = (a.ravel() for a in np.meshgrid([-5.0, 0, 20, 200], [-500.0, 0, 1e7, np.nan], [1.0, 1e7]))
+    u, z, blank = (
+        a.ravel() for a in np.meshgrid([-5.0, 0, 20, 200], [-500.0, 0, 1e7, np.nan], [1.0, 1e7])
+    )
     likelihood = LIKELIHOODS[method](CpuBackend(1), sigma)
     found = likelihood.prox(*rays(u, 1.0, z, blank)).ravel()
     assert np.isfinite(found).all()

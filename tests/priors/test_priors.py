@@ -24,18 +24,28 @@ def test_prox_matches_brute_force(name, mu):
 @pytest.mark.parametrize("directions", [3, 13])
 @pytest.mark.parametrize("name", PRIORS)
 def test_value_gradient_and_multipliers_follow_the_formula(name, directions, shape, instructions):
-    backend, grid, random = CpuBackend(2, instructions), Grid(shape, (2.0, 0.9, 1.2)), np.random.default_rng(0)
+    backend, grid, random = (
+        CpuBackend(2, instructions),
+        Grid(shape, (2.0, 0.9, 1.2)),
+        np.random.default_rng(0),
+    )
     x, kappa = random.normal(size=shape), random.uniform(0.5, 2, shape)
     matrix, beta, (first, second) = difference_matrix(grid, directions)
     weights, t = 0.8 * beta * kappa.flat[first] * kappa.flat[second], matrix @ x.ravel()
-    slopes = weights * (POTENTIALS[name](t + 1e-6, DELTA) - POTENTIALS[name](t - 1e-6, DELTA)) / 2e-6
+    slopes = (
+        weights * (POTENTIALS[name](t + 1e-6, DELTA) - POTENTIALS[name](t - 1e-6, DELTA)) / 2e-6
+    )
 
     differences, columns = Differences(grid, directions, backend), to_columns(x, backend)
     prior = PRIORS[name](differences, 0.8, DELTA, to_columns(kappa, backend))
     assert prior.value(columns) == pytest.approx(weights @ POTENTIALS[name](t, DELTA), rel=1e-5)
-    assert from_columns(prior.gradient(columns), backend).ravel() == pytest.approx(matrix.T @ slopes, abs=1e-4)
+    assert from_columns(prior.gradient(columns), backend).ravel() == pytest.approx(
+        matrix.T @ slopes, abs=1e-4
+    )
     # With x held still, the multipliers settle on the slopes, and stay zero where there is no pair.
     multipliers = backend.zeros((len(differences), *columns.shape))
     for _ in range(3):
         prior.update(columns, multipliers, 1e5, None)
-    assert np.sort(np.abs(multipliers[multipliers != 0])) == pytest.approx(np.sort(np.abs(slopes)), abs=1e-3)
+    assert np.sort(np.abs(multipliers[multipliers != 0])) == pytest.approx(
+        np.sort(np.abs(slopes)), abs=1e-3
+    )

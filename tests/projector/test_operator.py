@@ -35,7 +35,9 @@ def test_adjoint_identity_and_agreement_with_portable_code(backend):
         ours = Projector(geometry, grid, backend=backend)
         portable = Projector(geometry, grid, backend=CpuBackend(1, "portable"))
         forward, adjoint = ours.forward(x), ours.adjoint(y)
-        assert np.vdot(forward.astype(float), y) == pytest.approx(np.vdot(adjoint.astype(float), x), rel=1e-5), seed
+        assert np.vdot(forward.astype(float), y) == pytest.approx(
+            np.vdot(adjoint.astype(float), x), rel=1e-5
+        ), seed
         assert np.abs(forward - portable.forward(x)).max() <= 1e-4 * forward.max(), seed
         assert np.abs(adjoint - portable.adjoint(y)).max() <= 1e-4 * adjoint.max(), seed
 
@@ -49,7 +51,10 @@ def test_within_one_percent_of_exact_line_integrals(kind, ratio, columns, rows):
     low, high = geometry.z_range(220)
     slices = 1 if geometry.is_fan else int((high - low) / size[0]) + 2
     grid = Grid((slices, int(340 / size[1]), int(420 / size[2])), size).placed((low + high) / 2)
-    volume, exact = ellipsoids.voxels(grid, PHANTOM), ellipsoids.line_integrals(geometry, PHANTOM, 4)
+    volume, exact = (
+        ellipsoids.voxels(grid, PHANTOM),
+        ellipsoids.line_integrals(geometry, PHANTOM, 4),
+    )
     for instructions in supported_instructions():
         found = Projector(geometry, grid, backend=CpuBackend(2, instructions)).forward(volume)
         assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
@@ -62,8 +67,12 @@ def test_parallel_kernels_agree_for_any_number_of_rows(backend, rows):
     grid = Grid((rows, 45, 38), (1, 1.2, 0.9)).placed(0)
     x, y = random_arrays(geometry, grid)
     aligned = Projector(geometry, grid, backend=backend, radius=21)
-    taller = Projector(geometry, Grid((rows + 2, 45, 38), grid.voxel_size), backend=backend, radius=21)
-    assert aligned.forward(x) == pytest.approx(taller.forward(np.pad(x, ((1, 1), (0, 0), (0, 0)))), abs=1e-3)
+    taller = Projector(
+        geometry, Grid((rows + 2, 45, 38), grid.voxel_size), backend=backend, radius=21
+    )
+    assert aligned.forward(x) == pytest.approx(
+        taller.forward(np.pad(x, ((1, 1), (0, 0), (0, 0)))), abs=1e-3
+    )
     assert aligned.adjoint(y) == pytest.approx(taller.adjoint(y)[1:-1], abs=1e-3)
 
 
@@ -87,7 +96,9 @@ def test_a_subset_projects_its_own_views():
 
 def test_long_columns_keep_their_precision(backend):
     geometry = Geometry([30], 2000, 8, beam="cone", source_to_axis=1e5, source_to_detector=1e5)
-    projections = Projector(geometry, Grid((3000, 4, 4), (0.7, 1, 1)), backend=backend).forward(np.ones((3000, 4, 4)))
+    projections = Projector(geometry, Grid((3000, 4, 4), (0.7, 1, 1)), backend=backend).forward(
+        np.ones((3000, 4, 4))
+    )
     along_rows = (projections / geometry.obliquity())[0, :, 4]
     assert np.ptp(along_rows) < 3e-4 * along_rows.mean()
 

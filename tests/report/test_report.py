@@ -18,12 +18,15 @@ NAME = '=1+1,"<script>alert(1)</script>&\n.h5'
 
 
 @pytest.mark.parametrize(
-    ("roi", "slices", "center", "radius"), [(None, slice(18, 82), (0, 0), 16), (Roi(5, (3, -7), slice(2, 9)), slice(2, 9), (3, -7), 5)]
+    ("roi", "slices", "center", "radius"),
+    [(None, slice(18, 82), (0, 0), 16), (Roi(5, (3, -7), slice(2, 9)), slice(2, 9), (3, -7), 5)],
 )
 def test_metrics_follow_the_papers_tables(roi, slices, center, radius):
     axis = np.arange(-15, 16, 2)
     circle = np.hypot(axis[:, None] - center[0], axis - center[1]) <= radius
-    x, estimate = (volume.data[slices][:, circle].astype(float) * 1000 / 0.02 for volume in (TRUTH, FOUND))
+    x, estimate = (
+        volume.data[slices][:, circle].astype(float) * 1000 / 0.02 for volume in (TRUTH, FOUND)
+    )
     assert evaluate(FOUND, TRUTH, roi) == pytest.approx(
         {
             "rmse_hu": np.sqrt(np.mean((estimate - x) ** 2)),
@@ -34,7 +37,9 @@ def test_metrics_follow_the_papers_tables(roi, slices, center, radius):
 
 
 def test_a_finer_truth_is_averaged_and_a_distant_one_refused():
-    coarse = Volume(TRUTH.data.reshape(50, 2, 8, 2, 8, 2).mean(axis=(1, 3, 5)), Grid((50, 8, 8), (2, 4, 4)))
+    coarse = Volume(
+        TRUTH.data.reshape(50, 2, 8, 2, 8, 2).mean(axis=(1, 3, 5)), Grid((50, 8, 8), (2, 4, 4))
+    )
     assert evaluate(coarse, TRUTH)["rmse_hu"] < 1e-3
     with pytest.raises(MpgreconError, match="does not overlap"):
         evaluate(FOUND, Volume(TRUTH.data, Grid(GRID.shape, GRID.voxel_size, (500, 0, 0))))
@@ -44,21 +49,48 @@ def test_a_finer_truth_is_averaged_and_a_distant_one_refused():
 
 def test_names_stay_text_in_every_table():
     rows = [{"volume": NAME, "method": "mpg"} | evaluate(TRUTH, TRUTH) | {"bias_hu": -2.0}]
-    assert json.loads(tables.render(rows, "json")) == {"volume": NAME, "method": "mpg", "rmse_hu": 0, "snr_db": None, "bias_hu": -2}
-    assert list(csv.reader(io.StringIO(tables.render(rows, "csv"))))[1] == [f"'{NAME}", "mpg", "0.0", "inf", "-2.0"]
+    assert json.loads(tables.render(rows, "json")) == {
+        "volume": NAME,
+        "method": "mpg",
+        "rmse_hu": 0,
+        "snr_db": None,
+        "bias_hu": -2,
+    }
+    assert list(csv.reader(io.StringIO(tables.render(rows, "csv"))))[1] == [
+        f"'{NAME}",
+        "mpg",
+        "0.0",
+        "inf",
+        "-2.0",
+    ]
     assert len(tables.render(rows, "table").splitlines()) == 2
 
 
 @pytest.mark.parametrize(("truth", "images"), [(TRUTH, 9), (None, 3)])
 def test_page_is_self_contained_and_shows_names_as_text(truth, images):
     history = [{"passes": k, "primal_residual": 0.1**k, "dual_residual": 0.2**k} for k in range(4)]
-    provenance = {"history": history, "residuals": {"mean": 0.25, "spread": 1.75}, "settings": {"lambda": "<b>"}}
+    provenance = {
+        "history": history,
+        "residuals": {"mean": 0.25, "spread": 1.75},
+        "settings": {"lambda": "<b>"},
+    }
     tags, words = [], []
     parser = HTMLParser()
-    parser.handle_starttag, parser.handle_data = lambda tag, attributes: tags.append((tag, dict(attributes))), words.append
-    entry = page.Entry.of(Volume(FOUND.data, GRID, provenance=provenance), truth, {"volume": NAME, "method": "<img src=x>"})
+    parser.handle_starttag, parser.handle_data = (
+        lambda tag, attributes: tags.append((tag, dict(attributes))),
+        words.append,
+    )
+    entry = page.Entry.of(
+        Volume(FOUND.data, GRID, provenance=provenance),
+        truth,
+        {"volume": NAME, "method": "<img src=x>"},
+    )
     parser.feed(page.render([entry]))
     names = [tag for tag, _ in tags]
     assert (names.count("img"), names.count("svg"), names.count("script")) == (images, 2, 0)
-    assert all(attributes["src"].startswith("data:image/png") for _, attributes in tags if "src" in attributes)
+    assert all(
+        attributes["src"].startswith("data:image/png")
+        for _, attributes in tags
+        if "src" in attributes
+    )
     assert {"<img src=x>", "<b>", "0.25", "1.75", NAME.replace("\n", "\\n")} <= set(words)

@@ -11,8 +11,17 @@ from tests.support import geometry_of
 
 def test_lightspeed_presets_have_the_papers_sizes():
     axial, grid = preset("lightspeed-axial")
-    assert (axial.shape, grid.shape, grid.voxel_size) == ((984, 64, 888), (100, 512, 512), (0.625, 0.9766, 0.9766))
-    assert (axial.center_column, axial.detector, axial.source_to_axis, axial.source_to_detector) == (444.75, "arc", 541, 949.075)
+    assert (axial.shape, grid.shape, grid.voxel_size) == (
+        (984, 64, 888),
+        (100, 512, 512),
+        (0.625, 0.9766, 0.9766),
+    )
+    assert (
+        axial.center_column,
+        axial.detector,
+        axial.source_to_axis,
+        axial.source_to_detector,
+    ) == (444.75, "arc", 541, 949.075)
     helical, grid = preset("lightspeed-helical")
     assert (helical.shape, grid.shape) == ((3611, 64, 888), (222, 420, 420))
     assert helical.source_z[984] - helical.source_z[0] == pytest.approx(40)
@@ -41,14 +50,20 @@ def test_default_scan_is_starved_and_its_noise_is_poisson_plus_gaussian():
 
 def test_painted_solids_have_their_volumes():
     grid = Grid((30, 40, 50), (1, 0.8, 0.6))
-    assert paint([Ellipsoid(2, (1, -2, 3), (11, 6, 8), turn=30)], grid).sum() * 0.48 == pytest.approx(2 * 4 / 3 * np.pi * 528, rel=0.01)
-    assert paint([Rod(1, (-6, 0, -4), (6, 3, 0), 4)], grid).sum() * 0.48 == pytest.approx(np.pi * 16 * 13 + 4 / 3 * np.pi * 64, rel=0.02)
+    assert paint(
+        [Ellipsoid(2, (1, -2, 3), (11, 6, 8), turn=30)], grid
+    ).sum() * 0.48 == pytest.approx(2 * 4 / 3 * np.pi * 528, rel=0.01)
+    assert paint([Rod(1, (-6, 0, -4), (6, 3, 0), 4)], grid).sum() * 0.48 == pytest.approx(
+        np.pi * 16 * 13 + 4 / 3 * np.pi * 64, rel=0.02
+    )
 
 
 def test_a_volume_is_centred_and_fills_more_than_the_grid():
     geometry, shapes = geometry_of("cone-flat", 12, 16, 96), [(0.02, (20, -10, 0), (150, 110, 300))]
     box = Grid((60, 140, 160), (3, 2.5, 2.5))
-    phantom = Volume(ellipsoids.voxels(box.placed(0), shapes), Grid(box.shape, box.voxel_size, (900, 50, -400)))
+    phantom = Volume(
+        ellipsoids.voxels(box.placed(0), shapes), Grid(box.shape, box.voxel_size, (900, 50, -400))
+    )
     scan = simulate(geometry, Grid((2, 10, 10), (5, 5, 5)), phantom=phantom, I0=1e10, sigma=0)
     exact = ellipsoids.line_integrals(geometry, shapes)
     assert np.linalg.norm(np.log(1e10 / scan.counts) - exact) < 0.01 * np.linalg.norm(exact)

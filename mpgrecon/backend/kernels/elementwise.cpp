@@ -4,17 +4,23 @@
 typedef floats Real;
 
 #define KERNEL(name, ...) EXPORT void name(__VA_ARGS__, int threads)
-#define FOR_EACH(line, at, lines, length)                                                        \
-    _Pragma("omp parallel for num_threads(threads)") for (int64 line = 0; line < (lines); ++line) \
-        for (int64 at = 0; at < (length); at += LANES)
+#define FOR_EACH(line, at, lines, length)                                                 \
+    _Pragma("omp parallel for num_threads(threads)") for (int64 line = 0; line < (lines); \
+                                                          ++line) for (int64 at = 0;      \
+                                                                       at < (length); at += LANES)
 
-FORMULA Real fetch(const float* array, int64 at, int64 size) { return load_within(array, at, size); }
-FORMULA void put(float* array, int64 at, int64 size, Real value) { store_within(array, at, size, value); }
+FORMULA Real fetch(const float* array, int64 at, int64 size) {
+    return load_within(array, at, size);
+}
+FORMULA void put(float* array, int64 at, int64 size, Real value) {
+    store_within(array, at, size, value);
+}
 
 // Zero in the lanes whose place is outside [0, size).
 FORMULA Real keep_within(Real value, int64 at, int64 size) {
     if (__builtin_expect(at >= 0 && at + LANES <= size, 1)) return value;
-    return (lane_numbers() >= (float)-at) & (lane_numbers() < (float)(size - at)) ? value : splat(0);
+    return (lane_numbers() >= (float)-at) & (lane_numbers() < (float)(size - at)) ? value
+                                                                                  : splat(0);
 }
 
 #include "likelihoods.h"

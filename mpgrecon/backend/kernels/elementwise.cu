@@ -5,14 +5,18 @@
 typedef float Real;
 
 #define KERNEL(name, ...) extern "C" __global__ void __launch_bounds__(256, 2) name(__VA_ARGS__)
-#define FOR_EACH(line, at, lines, length)                                     \
-    for (int64 line = blockIdx.y; line < (lines); line += gridDim.y)          \
+#define FOR_EACH(line, at, lines, length)                                            \
+    for (int64 line = blockIdx.y; line < (lines); line += gridDim.y)                 \
         for (int64 at = blockIdx.x * (int64)blockDim.x + threadIdx.x; at < (length); \
              at += gridDim.x * (int64)blockDim.x)
 
-FORMULA Real fetch(const float* array, int64 at, int64 size) { return at >= 0 && at < size ? array[at] : 0.0f; }
+FORMULA Real fetch(const float* array, int64 at, int64 size) {
+    return at >= 0 && at < size ? array[at] : 0.0f;
+}
 FORMULA void put(float* array, int64 at, int64, Real value) { array[at] = value; }
-FORMULA Real keep_within(Real value, int64 at, int64 size) { return at >= 0 && at < size ? value : 0.0f; }
+FORMULA Real keep_within(Real value, int64 at, int64 size) {
+    return at >= 0 && at < size ? value : 0.0f;
+}
 
 #include "likelihoods.h"
 #include "potentials.h"

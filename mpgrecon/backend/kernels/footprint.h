@@ -18,7 +18,7 @@ struct Layout {
     int interpolate;  // FBP: unit-area shadows at least a column wide, over distance squared
     float x0, y0;     // centre of voxel (0, 0)
     float dx, dy;
-    float radius;     // voxels farther from the axis are left out
+    float radius;  // voxels farther from the axis are left out
     float source_to_axis;
     float column_scale;  // columns per unit of length (parallel), tangent (flat) or angle (arc)
     float row_scale;     // rows per slice, at unit distance from the source for a cone
@@ -76,8 +76,8 @@ template <class T> FORMULA Footprint<T> footprint(const Layout& g, const View& v
             centre = across * nearness;
         }
         width = section * nearness * nearness * g.column_scale;
-        amplitude = g.interpolate ? nearness * nearness
-                                  : distance * reciprocal(section) * (g.dx * g.dy);
+        amplitude =
+            g.interpolate ? nearness * nearness : distance * reciprocal(section) * (g.dx * g.dy);
         rows_per_slice = nearness * g.row_scale;
     }
     if (g.interpolate) {

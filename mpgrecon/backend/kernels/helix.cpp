@@ -17,9 +17,12 @@ struct Mean {
 
 template <int Windows>
 FORMULA floats interpolate(const float* rows, int count, float beyond, ints index, floats rest) {
-    const floats low = lookup<Windows>(rows, index), next_low = lookup<Windows>(rows + count, index);
-    const floats high = lookup<Windows>(rows + 1, index), next_high = lookup<Windows>(rows + count + 1, index);
-    const floats below = low + beyond * (next_low - low), above = high + beyond * (next_high - high);
+    const floats low = lookup<Windows>(rows, index),
+                 next_low = lookup<Windows>(rows + count, index);
+    const floats high = lookup<Windows>(rows + 1, index),
+                 next_high = lookup<Windows>(rows + count + 1, index);
+    const floats below = low + beyond * (next_low - low),
+                 above = high + beyond * (next_high - high);
     return below + rest * (above - below);
 }
 
@@ -32,9 +35,10 @@ FORMULA void add(const Layout& g, const Pass& pass, float beyond, int z, bool ou
     const int opening = (int)lesser(greater(lowest, 0.0f), g.rows - 1.0f);
     const ints index = to_ints(kept) - opening;
     mean.weight += weight;
-    mean.sum += weight * (pass.step < 1.999f
-                              ? interpolate<2>(pass.rows + opening, g.rows, beyond, index, fraction(kept))
-                              : interpolate<0>(pass.rows + opening, g.rows, beyond, index, fraction(kept)));
+    mean.sum +=
+        weight * (pass.step < 1.999f
+                      ? interpolate<2>(pass.rows + opening, g.rows, beyond, index, fraction(kept))
+                      : interpolate<0>(pass.rows + opening, g.rows, beyond, index, fraction(kept)));
 }
 
 }  // namespace
@@ -59,9 +63,11 @@ EXPORT void backproject_helix(Layout g, int half_turns, const View* views, const
                     for (int turn = 0; turn < half_turns; ++turn) {
                         const int64 ray = ((int64)v * half_turns + turn) * g.columns + c.column;
                         if (greater(sources[ray], sources[ray + 1]) > NOT_MEASURED) continue;
-                        const float source = sources[ray] + c.beyond * (sources[ray + 1] - sources[ray]);
+                        const float source =
+                            sources[ray] + c.beyond * (sources[ray + 1] - sources[ray]);
                         const float step = rows_per_slice(g, c, turn);
-                        passes.push_back({data + ray * g.rows, g.axis_row - 0.5f + (0.5f - source) * step, step});
+                        passes.push_back({data + ray * g.rows,
+                                          g.axis_row - 0.5f + (0.5f - source) * step, step});
                     }
                     float* column = volume + tile.offset[n];
                     for (int z = 0; z < g.nz && !passes.empty(); z += LANES) {

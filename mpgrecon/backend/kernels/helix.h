@@ -5,7 +5,7 @@
 // (direction, half turn, column) gives each ray's View::source_slice.
 #pragma once
 
-constexpr float FLAT_SHARE = 0.7f;   // of the rows has full weight
+constexpr float FLAT_SHARE = 0.7f;    // of the rows has full weight
 constexpr float UNSEEN = 1e-4f;       // a total weight below this counts as none
 constexpr float NOT_MEASURED = 1e6f;  // source slices beyond this mark rays outside the scan
 
@@ -21,7 +21,8 @@ FORMULA Crossing crossing(const Layout& g, const View& view, float x, float y) {
     const float across = x * view.cosine + y * view.sine;
     const float position =
         lesser(greater(across * g.column_scale + g.axis_column - 0.5f, 0.0f), g.columns - 1.001f);
-    const float to_source = sqrtf(greater(g.source_to_axis * g.source_to_axis - across * across, 0.0f));
+    const float to_source =
+        sqrtf(greater(g.source_to_axis * g.source_to_axis - across * across, 0.0f));
     // A flat detector is farther from the source away from its middle.
     const float stretch = g.detector == FLAT ? g.source_to_axis / to_source : 1.0f;
     return {(int)position, position - floorf(position), x * view.sine - y * view.cosine, to_source,

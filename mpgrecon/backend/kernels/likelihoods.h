@@ -27,8 +27,7 @@ struct ShiftedPoisson {
         const T y = greater(blank * exponential(-u), 1e-12f), shifted = y + noise.variance;
         const T clipped = greater(z, -noise.variance), share = y * reciprocal(shifted);
         const T reading = clipped + noise.variance, slope = share * (clipped - y);
-        return {shifted - reading * logarithm(shifted), slope,
-                share * share * reading - slope};
+        return {shifted - reading * logarithm(shifted), slope, share * share * reading - slope};
     }
 };
 
@@ -38,7 +37,8 @@ struct MixedPoissonGaussian {
         const T precision = reciprocal(variance), share = y * precision;
         const T pull = (z - y) * precision;
         const T slope = y * pull * (1.0f + 0.5f * pull) - 0.5f * share;
-        const T curvature = y * share * (1.0f + pull) * (1.0f + pull) - 0.5f * share * share - slope;
+        const T curvature =
+            y * share * (1.0f + pull) * (1.0f + pull) - 0.5f * share * share - slope;
         return {0.5f * ((z - y) * pull + logarithm(variance)), slope, curvature};
     }
 };
@@ -75,7 +75,8 @@ struct Exact {
     // descends to the root from any upper bound; these two are tight where each term rules.
     template <class T> static FORMULA T saddle(T y, T z, float variance) {
         const T log_y = logarithm(y), pull = z + variance * log_y;
-        T s = lesser((z - y) * reciprocal(y + variance), logarithm(greater(pull, variance)) - log_y);
+        T s =
+            lesser((z - y) * reciprocal(y + variance), logarithm(greater(pull, variance)) - log_y);
         for (int step = 0; step < 5; ++step) {
             const T m = y * exponential(s);
             s = s - (m + variance * s - z) * reciprocal(m + variance);
@@ -87,9 +88,11 @@ struct Exact {
         const T m = y * exponential(s), precision = reciprocal(m + variance);
         const T spread = m * variance * precision;
         const T excess = m > variance ? (z - y) - variance * s : m - y;  // m - y, to full precision
-        return {s * z - excess - 0.5f * variance * s * s + 0.5f * logarithm(6.28318531f * (m + variance)),
+        return {s * z - excess - 0.5f * variance * s * s +
+                    0.5f * logarithm(6.28318531f * (m + variance)),
                 excess - 0.5f * spread * precision,
-                y - spread + 0.5f * spread * variance * (variance - m) * precision * precision * precision};
+                y - spread +
+                    0.5f * spread * variance * (variance - m) * precision * precision * precision};
     }
 
     // The terms within five deviations of the likeliest k, each from the one before.
@@ -104,8 +107,10 @@ struct Exact {
         for (int n = 1; n <= reach; ++n) {
             const T above = peak + (float)n, under = peak - (float)n;
             up = up + log_y - logarithm(above) + (z - above + 0.5f) * precision;
-            down = down - log_y + logarithm(greater(under + 1.0f, 1.0f)) - (z - under - 0.5f) * precision;
-            const T high = exponential(up), low = under < 0.0f ? constant<T>(0.0f) : exponential(down);
+            down = down - log_y + logarithm(greater(under + 1.0f, 1.0f)) -
+                   (z - under - 0.5f) * precision;
+            const T high = exponential(up),
+                    low = under < 0.0f ? constant<T>(0.0f) : exponential(down);
             total = total + high + low;
             first = first + (high - low) * (float)n;
             second = second + (high + low) * (float)(n * n);
@@ -154,7 +159,8 @@ FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise, 
 }
 
 // D and its derivatives, with zeros for a reading of NaN.
-template <class Likelihood, class T> FORMULA Terms<T> weighted_terms(T u, T z, T blank, Noise noise) {
+template <class Likelihood, class T>
+FORMULA Terms<T> weighted_terms(T u, T z, T blank, Noise noise) {
     const T zero = constant<T>(0.0f);
     const Terms<T> d = Likelihood::terms(u, z == z ? z : zero, blank, noise);
     return {z == z ? d.value : zero, z == z ? d.slope : zero, z == z ? d.curvature : zero};

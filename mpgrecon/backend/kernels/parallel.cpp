@@ -21,7 +21,9 @@ struct Sweep {
         const double by_x = (double)view.cosine * g.dx, by_y = (double)view.sine * g.dy;
         along_x = fabs(by_x) >= fabs(by_y);
         const double along = along_x ? by_x : by_y, sign = along < 0 ? -1 : 1;
-        const double centre = ((double)g.x0 * view.cosine + (double)g.y0 * view.sine) * g.column_scale + g.axis_column;
+        const double centre =
+            ((double)g.x0 * view.cosine + (double)g.y0 * view.sine) * g.column_scale +
+            g.axis_column;
         mirrored = along < 0;
         per_voxel = fabs(along) * g.column_scale;
         per_line = sign * (along_x ? by_y : by_x) * g.column_scale;
@@ -37,7 +39,9 @@ struct Sweep {
 class Means {
   public:
     explicit Means(double step)
-        : step(step), stride(llround(step * LANES * 0x1p32)), inverse(1 / step),
+        : step(step),
+          stride(llround(step * LANES * 0x1p32)),
+          inverse(1 / step),
           ramp(to_ints(lane_numbers() * (float)(step * 0x1p24))) {}
 
     void add(float* target, int first, int end, const float* source, double start) const {
@@ -47,7 +51,8 @@ class Means {
     }
 
   private:
-    template <int Taps> FORMULA void add(float* target, int first, int end, const float* source, double start) const {
+    template <int Taps>
+    FORMULA void add(float* target, int first, int end, const float* source, double start) const {
         int64 position = (int64)((start + first * step) * 0x1p32);
         const floats slope = splat(inverse * 0x1p-24f);
         const ints offsets = ramp;
@@ -79,7 +84,9 @@ struct Lines {
     const int64 stride;
     Buffer buffer;
     Lines(int count, int length)
-        : count(count), stride((whole_vectors(length) + PAD) | 16), buffer(count * stride + 2 * PAD) {}
+        : count(count),
+          stride((whole_vectors(length) + PAD) | 16),
+          buffer(count * stride + 2 * PAD) {}
     float* operator[](int line) const { return buffer.data() + PAD + line * stride; }
 };
 
@@ -94,7 +101,9 @@ struct Plane {
     explicit Plane(const Layout& g) : lines{{g.nx, g.ny}, {g.ny, g.nx}} {
         for (int along_x = 0; along_x < 2; ++along_x)
             for (int line = 0; line < lines[along_x].count; ++line) {
-                const auto solved = [&](int n) { return along_x ? is_solved(g, n, line) : is_solved(g, line, n); };
+                const auto solved = [&](int n) {
+                    return along_x ? is_solved(g, n, line) : is_solved(g, line, n);
+                };
                 Span span{0, along_x ? g.nx : g.ny};
                 while (span.first < span.end && !solved(span.first)) ++span.first;
                 while (span.first < span.end && !solved(span.end - 1)) --span.end;
@@ -128,7 +137,8 @@ bool suits_sweeps(const Layout& g) {
            greater(g.dx, g.dy) * g.column_scale < MOST_STEP;
 }
 
-void forward_sweeps(const Layout& g, const View* views, const float* volume, float* projections, int threads) {
+void forward_sweeps(const Layout& g, const View* views, const float* volume, float* projections,
+                    int threads) {
     const Plane plane(g);
     const int block = views_per_block(g.views, threads, FORWARD_VIEWS);
 #pragma omp parallel num_threads(threads)
@@ -155,13 +165,15 @@ void forward_sweeps(const Layout& g, const View* views, const float* volume, flo
             for (int v = 0; v < count; ++v) {
                 const Sweep s(g, views[first + v]);
                 float* row = projections + ((int64)(first + v) * g.rows + z) * g.columns;
-                for (int c = 0; c < g.columns; ++c) row[c] = s.amplitude * rows[v][s.mirrored ? g.columns - 1 - c : c];
+                for (int c = 0; c < g.columns; ++c)
+                    row[c] = s.amplitude * rows[v][s.mirrored ? g.columns - 1 - c : c];
             }
         }
     }
 }
 
-void adjoint_sweeps(const Layout& g, const View* views, const float* projections, float* volume, int threads) {
+void adjoint_sweeps(const Layout& g, const View* views, const float* projections, float* volume,
+                    int threads) {
     const Plane plane(g);
     const Lines rows(g.views, g.columns);
 #pragma omp parallel num_threads(threads)
@@ -171,7 +183,8 @@ void adjoint_sweeps(const Layout& g, const View* views, const float* projections
             const Sweep s(g, views[v]);
             const float* row = projections + ((int64)v * g.rows + z) * g.columns;
             const float gain = s.amplitude * s.per_voxel;
-            for (int c = 0; c < g.columns; ++c) rows[v][c] = gain * row[s.mirrored ? g.columns - 1 - c : c];
+            for (int c = 0; c < g.columns; ++c)
+                rows[v][c] = gain * row[s.mirrored ? g.columns - 1 - c : c];
         }
 #pragma omp for schedule(dynamic)
         for (int top = 0; top < std::max(g.nx, g.ny); top += LINE_BLOCK)
@@ -188,6 +201,7 @@ void adjoint_sweeps(const Layout& g, const View* views, const float* projections
                     if (from < to) means.add(lines[line], from, to, rows[v], edge);
                 }
             }
-        plane.each_voxel(g, z, [&](int64 at, float& a, float& b) { volume[at] += a + b, a = b = 0; });
+        plane.each_voxel(g, z,
+                         [&](int64 at, float& a, float& b) { volume[at] += a + b, a = b = 0; });
     }
 }

@@ -14,7 +14,8 @@ struct PlaneShadows {
     alignas(64) int column[TILE];                                // the first one touched
     int columns;                                                 // the most that a shadow touches
 
-    __attribute__((flatten)) void cast(const Layout& layout, const View view, const PlaneTile& tile) {
+    __attribute__((flatten)) void cast(const Layout& layout, const View view,
+                                       const PlaneTile& tile) {
         with_fixed_branches(layout, [&](const Layout& g) {
             floats reach = splat(0);
             for (int n = 0; n < TILE; n += LANES) {
@@ -53,7 +54,8 @@ void scatter(const PlaneShadows& s, const float* values, quad* slots, int last_s
         for (int lane = 0; lane < LANES; ++lane) {
             const quad* share = shares + lane % 4 * (LANES / 4) + lane / 4;
 #pragma GCC unroll 16
-            for (int n = 0; n < TILE; n += LANES) *(quad*)((char*)slots + slot[n + lane]) += share[n];
+            for (int n = 0; n < TILE; n += LANES)
+                *(quad*)((char*)slots + slot[n + lane]) += share[n];
         }
     }
 }
@@ -104,12 +106,13 @@ void forward_planar(const Layout& g, const View* views, const float* volume, flo
                 const PlaneTile tile(g, corner);
                 for (int z = 0; z < g.rows; ++z)
                     for (int n = 0; n < TILE; ++n)
-                        values.data()[z * TILE + n] = tile.solved[n] ? volume[tile.offset[n] + z] : 0;
+                        values.data()[z * TILE + n] =
+                            tile.solved[n] ? volume[tile.offset[n] + z] : 0;
                 for (int v = 0; v < count; ++v) {
                     shadows.cast(g, views[first + v], tile);
                     for (int z = 0; z < g.rows; ++z)
-                        scatter(shadows, values.data() + z * TILE, slots + (v * g.rows + z) * stride,
-                                g.columns);
+                        scatter(shadows, values.data() + z * TILE,
+                                slots + (v * g.rows + z) * stride, g.columns);
                 }
             }
             for (int line = 0; line < count * g.rows; ++line) {

@@ -22,7 +22,8 @@ struct Huber {
     template <class T> static FORMULA T slope(T t, float delta) {
         return lesser(greater(t * (1.0f / delta), -1.0f), 1.0f);
     }
-    template <class T> static FORMULA T multiplier(T, T pushed, T weight, float mu, float delta, int) {
+    template <class T>
+    static FORMULA T multiplier(T, T pushed, T weight, float mu, float delta, int) {
         return lesser(greater(pushed * weight * reciprocal(weight + mu * delta), -weight), weight);
     }
 };

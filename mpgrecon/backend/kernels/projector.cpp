@@ -28,7 +28,8 @@ struct RunningSums {
     Buffer buffer;
     const Strips strips;
     RunningSums(int count, int length)
-        : stride(whole_vectors(length) + 2 * MARGIN + LANES), buffer((int64)(count + 1) * stride),
+        : stride(whole_vectors(length) + 2 * MARGIN + LANES),
+          buffer((int64)(count + 1) * stride),
           strips{buffer.data() + MARGIN - 1, stride} {}
 };
 
@@ -38,7 +39,8 @@ struct Panels {
     Buffer buffer;
     Panels(const Layout& g, int views)
         : stride(((g.columns + UNROLLED_COLUMNS) | 1) * LANES),
-          size(stride * whole_vectors(std::min(g.rows, BAND_ROWS)) / LANES), buffer(size * views) {}
+          size(stride * whole_vectors(std::min(g.rows, BAND_ROWS)) / LANES),
+          buffer(size * views) {}
     Strips operator[](int view) const { return {buffer.data() + view * size, stride}; }
 };
 
@@ -79,7 +81,8 @@ SliceRange slices_seen(const Band& band, const ColumnTile& tile, float lowest, f
     if (g.planar) return {band.first_row, g.rows};
     const float radius = hypotf(tile.x[0], tile.y[0]) + 8 * hypotf(g.dx, g.dy);
     const bool cone = g.detector != PARALLEL;
-    const float near = cone ? g.source_to_axis - radius : 1, far = cone ? g.source_to_axis + radius : 1;
+    const float near = cone ? g.source_to_axis - radius : 1,
+                far = cone ? g.source_to_axis + radius : 1;
     const float bottom = -g.axis_row / g.row_scale, top = (g.rows - g.axis_row) / g.row_scale;
     const float low = lowest + lesser(bottom * near, bottom * far) - 1;
     const float high = highest + greater(top * near, top * far) + 2;
@@ -141,9 +144,12 @@ void project_block(const Block& block, const std::vector<Corner>& corners, const
         read_tile(g, tile, volume, slices, sums.strips);
         for (int v = 0; v < block.count; ++v) {
             prefetch(next, volume, slices, v, block.count);
-            if (!shadows.cast<true>(g, block.relative_to(slices, v), tile, slices.count, g.rows)) continue;
+            if (!shadows.cast<true>(g, block.relative_to(slices, v), tile, slices.count, g.rows))
+                continue;
             with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
-                if (g.planar) return copy_rows<true, columns>(shadows, {sums.strips.data + 1, sums.stride}, panels[v]);
+                if (g.planar)
+                    return copy_rows<true, columns>(shadows, {sums.strips.data + 1, sums.stride},
+                                                    panels[v]);
                 with_unrolled<1, 2, 4>(shadows.windows, [&](auto windows) {
                     project_tile<windows, columns>(shadows, sums.strips, panels[v]);
                 });
@@ -158,7 +164,9 @@ struct TileWorkspace {
     const Buffer buffer;
     const Strips voxels;
     explicit TileWorkspace(const Layout& g)
-        : shadows(g.nz), sums(BATCH, BAND_ROWS), buffer((int64)TILE * (whole_vectors(g.nz) + 16)),
+        : shadows(g.nz),
+          sums(BATCH, BAND_ROWS),
+          buffer((int64)TILE * (whole_vectors(g.nz) + 16)),
           voxels{buffer.data(), whole_vectors(g.nz) | 16} {}
 };
 
@@ -171,7 +179,8 @@ void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& 
     for (int n = 0; n < TILE; ++n) std::fill_n(work.voxels[n], whole_vectors(slices.count), 0.0f);
     for (int v = 0; v < block.count; ++v) {
         prefetch(tile, volume, slices, v, block.count);
-        if (!shadows.cast<false>(g, block.relative_to(slices, v), tile, g.rows, slices.count)) continue;
+        if (!shadows.cast<false>(g, block.relative_to(slices, v), tile, g.rows, slices.count))
+            continue;
         if (g.planar) {
             with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
                 copy_rows<false, columns>(shadows, work.voxels, panels[v]);
@@ -200,8 +209,10 @@ void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& 
 // projections = A volume. obliquity is (row, column).
 EXPORT void forward(Layout g, const View* views, const float* obliquity, const float* volume,
                     float* projections, int threads) {
-    if (g.planar && g.rows <= SWEEP_ROWS && suits_sweeps(g)) return forward_sweeps(g, views, volume, projections, threads);
-    if (g.planar && g.rows <= PLANAR_ROWS) return forward_planar(g, views, volume, projections, threads);
+    if (g.planar && g.rows <= SWEEP_ROWS && suits_sweeps(g))
+        return forward_sweeps(g, views, volume, projections, threads);
+    if (g.planar && g.rows <= PLANAR_ROWS)
+        return forward_planar(g, views, volume, projections, threads);
     const auto corners = ColumnTile::corners(g);
     // The running sums start at the lowest slice that a block sees, so a helix needs blocks
     // that do not depend on the number of threads.
@@ -228,8 +239,10 @@ EXPORT void forward(Layout g, const View* views, const float* obliquity, const f
 // volume += A' projections.
 EXPORT void adjoint(Layout g, const View* views, const float* obliquity, const float* projections,
                     float* volume, int threads) {
-    if (g.planar && g.rows <= SWEEP_ROWS && suits_sweeps(g)) return adjoint_sweeps(g, views, projections, volume, threads);
-    if (g.planar && g.rows <= PLANAR_ROWS) return adjoint_planar(g, views, projections, volume, threads);
+    if (g.planar && g.rows <= SWEEP_ROWS && suits_sweeps(g))
+        return adjoint_sweeps(g, views, projections, volume, threads);
+    if (g.planar && g.rows <= PLANAR_ROWS)
+        return adjoint_planar(g, views, projections, volume, threads);
     const auto corners = ColumnTile::corners(g);
     const int size = views_per_block(g.views, 1, ADJOINT_VIEWS);
     const Panels panels(g, size);

@@ -28,7 +28,8 @@ struct Line {
 
 FORMULA Line ray_through(const Layout& g, const View& view, float edge) {
     const float offset = (edge - g.axis_column) / g.column_scale;
-    if (g.detector == PARALLEL) return {offset * view.cosine, offset * view.sine, view.sine, -view.cosine};
+    if (g.detector == PARALLEL)
+        return {offset * view.cosine, offset * view.sine, view.sine, -view.cosine};
     float tangent = offset;
     if (g.detector == ARC) {  // a Pade approximant: tanf would need a stack frame and doubles
         const float s = offset * offset;
@@ -50,7 +51,8 @@ struct Corridor {
         along_y = magnitude(a.dy + b.dy) * g.dx >= magnitude(a.dx + b.dx) * g.dy;
         lines = along_y ? g.ny : g.nx, side = along_y ? g.nx : g.ny;
         cross(g, a, low, low_slope), cross(g, b, high, high_slope);
-        const float apart = greater(magnitude(high - low), magnitude(high - low + (high_slope - low_slope) * lines));
+        const float apart = greater(magnitude(high - low),
+                                    magnitude(high - low + (high_slope - low_slope) * lines));
         width = (int)lesser(apart + 2.0f * REACH, (float)side) + 1;
     }
     FORMULA void cross(const Layout& g, const Line& ray, float& start, float& slope) const {
@@ -71,8 +73,10 @@ struct Shade {
     float weight, start, step;
 };
 
-FORMULA Shade shade(const Layout& g, const View& view, const Corridor& corridor, int column, int candidate) {
-    const int line = candidate / corridor.width, place = corridor.first(line) + candidate % corridor.width;
+FORMULA Shade shade(const Layout& g, const View& view, const Corridor& corridor, int column,
+                    int candidate) {
+    const int line = candidate / corridor.width,
+              place = corridor.first(line) + candidate % corridor.width;
     const int ix = corridor.along_y ? place : line, iy = corridor.along_y ? line : place;
     if (!is_solved(g, ix, iy)) return {0, 0.0f, 0.0f, 0.0f};
     const Footprint<float> f = footprint(g, view, g.x0 + ix * g.dx, g.y0 + iy * g.dy);
@@ -87,7 +91,8 @@ PROJECTOR_KERNEL forward(Layout g, const View* views, const float* obliquity, co
     __shared__ Shade shades[THREADS];
     __shared__ int candidates[THREADS];
     Shade* crew = shades + threadIdx.y * blockDim.x;
-    const int column = blockIdx.x * blockDim.y + threadIdx.y, row = blockIdx.y * blockDim.x + threadIdx.x;
+    const int column = blockIdx.x * blockDim.y + threadIdx.y,
+              row = blockIdx.y * blockDim.x + threadIdx.x;
     const bool owns = column < g.columns && row < g.rows;
     for (int v = blockIdx.z; v < g.views; v += gridDim.z) {
         const View view = views[v];
@@ -96,7 +101,8 @@ PROJECTOR_KERNEL forward(Layout g, const View* views, const float* obliquity, co
         if (threadIdx.x == 0) candidates[threadIdx.y] = corridor.lines * corridor.width;
         __syncthreads();
         int most = 0;
-        for (unsigned k = 0; k < blockDim.y; ++k) most = candidates[k] > most ? candidates[k] : most;
+        for (unsigned k = 0; k < blockDim.y; ++k)
+            most = candidates[k] > most ? candidates[k] : most;
         float sum = 0.0f;
         for (int first = 0; first < most; first += blockDim.x) {
             crew[threadIdx.x] = shade(g, view, corridor, column, first + threadIdx.x);
@@ -105,7 +111,9 @@ PROJECTOR_KERNEL forward(Layout g, const View* views, const float* obliquity, co
                 const Shade s = crew[k];
                 if (s.weight == 0.0f) continue;
                 const float* slices = volume + s.offset;
-                sum += s.weight * (g.planar ? slices[row] : integral(slices, g.nz, s.start + row * s.step, s.step));
+                sum +=
+                    s.weight * (g.planar ? slices[row]
+                                         : integral(slices, g.nz, s.start + row * s.step, s.step));
             }
             if (blockDim.x > 1) __syncthreads();
         }
@@ -150,7 +158,8 @@ PROJECTOR_KERNEL adjoint_panels(Layout g, const View* views, const float* panels
             const View view = views[first + threadIdx.x];
             const Footprint<float> f = footprint(g, view, voxel.x, voxel.y);
             const Resampling<float> z = rows_to_slices(g, view, f.rows_per_slice);
-            mine = {f.left, f.right, g.planar ? f.amplitude : f.amplitude * z.gain, z.start, z.step};
+            mine = {f.left, f.right, g.planar ? f.amplitude : f.amplitude * z.gain, z.start,
+                    z.step};
         }
         crew[threadIdx.x] = mine;
         if (blockDim.x > 1) __syncthreads();
@@ -158,7 +167,9 @@ PROJECTOR_KERNEL adjoint_panels(Layout g, const View* views, const float* panels
             const Shadow s = crew[k];
             for (int column = (int)s.left; (float)column < s.right; ++column) {
                 const float* rows = panels + ((int64)(first + k) * g.columns + column) * g.rows;
-                const float value = g.planar ? rows[voxel.z] : integral(rows, g.rows, s.start + voxel.z * s.step, s.step);
+                const float value =
+                    g.planar ? rows[voxel.z]
+                             : integral(rows, g.rows, s.start + voxel.z * s.step, s.step);
                 sum += s.amplitude * overlap(s.left, s.right, (float)column) * value;
             }
         }
@@ -168,8 +179,8 @@ PROJECTOR_KERNEL adjoint_panels(Layout g, const View* views, const float* panels
 }
 
 // See helix.h.
-PROJECTOR_KERNEL backproject_helix(Layout g, int half_turns, const View* views, const float* sources,
-                                   const float* data, float* volume) {
+PROJECTOR_KERNEL backproject_helix(Layout g, int half_turns, const View* views,
+                                   const float* sources, const float* data, float* volume) {
     const Voxel voxel(g);
     if (!voxel.owned) return;
     float total = 0.0f;
@@ -182,7 +193,8 @@ PROJECTOR_KERNEL backproject_helix(Layout g, int half_turns, const View* views, 
                 const int64 ray = ((int64)v * half_turns + turn) * g.columns + c.column;
                 if (greater(sources[ray], sources[ray + 1]) > NOT_MEASURED) continue;
                 const float source = sources[ray] + c.beyond * (sources[ray + 1] - sources[ray]);
-                const float row = g.axis_row - 0.5f + (voxel.z + 0.5f - source) * rows_per_slice(g, c, turn);
+                const float row =
+                    g.axis_row - 0.5f + (voxel.z + 0.5f - source) * rows_per_slice(g, c, turn);
                 const float weight = row_weight(g, row, outside);
                 if (weight == 0.0f) continue;
                 const float kept = lesser(greater(row, 0.0f), g.rows - 1.0f);

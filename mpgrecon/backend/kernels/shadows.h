@@ -43,8 +43,8 @@ struct Shadows {
     // Returns false when the view does not see the tile. Going forward, view.source_slice
     // counts from the first of `sources` slices.
     template <bool Forward>
-    __attribute__((flatten)) bool cast(const Layout& layout, const View view, const ColumnTile& tile,
-                                       int sources, int targets) {
+    __attribute__((flatten)) bool cast(const Layout& layout, const View view,
+                                       const ColumnTile& tile, int sources, int targets) {
         floats reach = splat(0), least = splat(1e9f), most = splat(0);
         with_fixed_branches(layout, [&](const Layout& g) {
             for (int n = 0; n < TILE; n += LANES) {
@@ -120,8 +120,12 @@ template <int Windows> struct Resampler {
     const float step;
 
     FORMULA Resampler(const Shadows& s, const Shadows::Openings* openings, int n, const float* sums)
-        : s(s), sums(sums), element(openings->element + n), phase(openings->phase + n),
-          ramp(lane_numbers() * s.step[n]), step(s.step[n]) {
+        : s(s),
+          sums(sums),
+          element(openings->element + n),
+          phase(openings->phase + n),
+          ramp(lane_numbers() * s.step[n]),
+          step(s.step[n]) {
         if constexpr (Windows == ANY_WINDOW) {
             edge = s.start[n] + step * (s.first + 1);
             previous = interpolate_anywhere(splat(edge - step));
@@ -142,8 +146,8 @@ template <int Windows> struct Resampler {
             const ints index = to_ints(position);
             const float* window = sums + *element;
             const floats below = lookup<Windows>(window, index);
-            const floats above = Windows == 1 ? lookup<1>(window + 1, index)
-                                              : lookup<Windows>(window, index + 1);
+            const floats above =
+                Windows == 1 ? lookup<1>(window + 1, index) : lookup<Windows>(window, index + 1);
             edges = below + fraction(position) * (above - below);
         }
         const floats integrals = edges - shift_in<1>(previous, edges);
@@ -178,7 +182,8 @@ template <int Columns> struct ColumnWeights {
 // A panel holds a view as (vector of rows, column, lane), so that a shadow is contiguous.
 // Two voxels go together here and in spread_rows: one alone waits on its own latencies.
 template <int Windows, int Columns>
-__attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums, const Strips panel) {
+__attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums,
+                                            const Strips panel) {
     const int vectors = (s.end - s.first + LANES - 1) / LANES;
     const Shadows::Openings* openings = s.openings.data();
     float* const top = panel[s.first / LANES];
@@ -194,7 +199,8 @@ __attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums,
             for (int k = 0; k < weights.count; ++k)
                 store(shadow + k * LANES, load(shadow + k * LANES) + weights[k] * value);
             for (int k = 0; k < other_weights.count; ++k)
-                store(other_shadow + k * LANES, load(other_shadow + k * LANES) + other_weights[k] * other_value);
+                store(other_shadow + k * LANES,
+                      load(other_shadow + k * LANES) + other_weights[k] * other_value);
             shadow += panel.stride, other_shadow += panel.stride;
         } while (--remaining);
     }
@@ -204,9 +210,9 @@ __attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums,
 // fresh stores would stall. The panel holds running sums along rows.
 constexpr int BATCH = 16;
 
-template <int Columns>
-__attribute__((noinline)) void blend_columns(const Shadows& s, const Strips panel, const Strips sums,
-                                             int from) {
+template <int Columns> __attribute__((noinline)) void blend_columns(const Shadows& s,
+                                                                    const Strips panel,
+                                                                    const Strips sums, int from) {
     const int vectors = (s.source_size + LANES - 1) / LANES, margin = s.windows;
     for (int n = from; n < from + BATCH; ++n) {
         const ColumnWeights<Columns> weights(s, n);
@@ -227,16 +233,18 @@ __attribute__((noinline)) void blend_columns(const Shadows& s, const Strips pane
     }
 }
 
-template <int Windows>
-__attribute__((noinline)) void spread_rows(const Shadows& s, const Strips sums, const Strips voxels,
-                                           int from) {
+template <int Windows> __attribute__((noinline)) void spread_rows(const Shadows& s,
+                                                                  const Strips sums,
+                                                                  const Strips voxels, int from) {
     const int first = s.first, end = s.end;
     const Shadows::Openings* openings = s.openings.data();
     for (int n = from; n < from + BATCH; n += 2) {
-        Resampler<Windows> slices(s, openings, n, sums[n - from]), other(s, openings, n + 1, sums[n + 1 - from]);
+        Resampler<Windows> slices(s, openings, n, sums[n - from]),
+            other(s, openings, n + 1, sums[n + 1 - from]);
         float *column = voxels[n] + first, *stop = voxels[n] + end;
         do {
-            const floats a = load(column) + slices.next(), b = load(column + voxels.stride) + other.next();
+            const floats a = load(column) + slices.next(),
+                         b = load(column + voxels.stride) + other.next();
             store(column, a), store(column + voxels.stride, b);
             column += LANES;
         } while (column < stop);
@@ -244,8 +252,9 @@ __attribute__((noinline)) void spread_rows(const Shadows& s, const Strips sums, 
 }
 
 // The same pair where slices are rows, so that strips and panels hold plain values.
-template <bool Forward, int Columns>
-__attribute__((noinline)) void copy_rows(const Shadows& s, const Strips voxels, const Strips panel) {
+template <bool Forward, int Columns> __attribute__((noinline)) void copy_rows(const Shadows& s,
+                                                                              const Strips voxels,
+                                                                              const Strips panel) {
     const int end = s.end;
     for (int row = 0; row < end; row += LANES) {
         float *const pixels = panel[row / LANES], *patch = voxels.data + row;
@@ -254,11 +263,14 @@ __attribute__((noinline)) void copy_rows(const Shadows& s, const Strips voxels, 
 #pragma GCC unroll 4
             for (int n = 0; n < TILE; n += 16) {
                 const ColumnWeights<Columns> weights(s, n + place);
-                float *shadow = pixels + (int64)s.column[n + place] * LANES, *voxel = patch + n * voxels.stride;
+                float *shadow = pixels + (int64)s.column[n + place] * LANES,
+                      *voxel = patch + n * voxels.stride;
                 floats value = load(voxel);
                 for (int k = 0; k < weights.count; ++k) {
-                    if (Forward) store(shadow + k * LANES, load(shadow + k * LANES) + weights[k] * value);
-                    else value += weights[k] * load(shadow + k * LANES);
+                    if (Forward)
+                        store(shadow + k * LANES, load(shadow + k * LANES) + weights[k] * value);
+                    else
+                        value += weights[k] * load(shadow + k * LANES);
                 }
                 if (!Forward) store(voxel, value);
             }

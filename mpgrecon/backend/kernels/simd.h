@@ -142,7 +142,8 @@ FORMULA floats permute(floats table, ints index) {
 #elif defined(__AVX2__)
     return _mm256_permutevar8x32_ps(table, (__m256i)index);
 #else
-    return floats{table[index[0] & 3], table[index[1] & 3], table[index[2] & 3], table[index[3] & 3]};
+    return floats{table[index[0] & 3], table[index[1] & 3], table[index[2] & 3],
+                  table[index[3] & 3]};
 #endif
 }
 

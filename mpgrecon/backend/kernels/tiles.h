@@ -61,7 +61,8 @@ inline int views_per_block(int views, int threads, int most) {
 
 // Calls `body` with the first of the unrolled sizes that is at least `size`, else with 0.
 template <int... Sizes, class Body> FORMULA void with_unrolled(int size, Body body) {
-    const bool found = ((size <= Sizes && (body(std::integral_constant<int, Sizes>{}), true)) || ...);
+    const bool found =
+        ((size <= Sizes && (body(std::integral_constant<int, Sizes>{}), true)) || ...);
     if (!found) body(std::integral_constant<int, 0>{});
 }
 
@@ -70,13 +71,16 @@ template <class Body> FORMULA void with_fixed_branches(const Layout& g, Body bod
     with_unrolled<FLAT, ARC>(g.detector == PARALLEL ? ARC + 1 : g.detector, [&](auto detector) {
         Layout fixed = g;
         fixed.detector = detector;
-        if (g.interpolate) fixed.interpolate = 1, body(fixed);
-        else fixed.interpolate = 0, body(fixed);
+        if (g.interpolate)
+            fixed.interpolate = 1, body(fixed);
+        else
+            fixed.interpolate = 0, body(fixed);
     });
 }
 
 // Scans of a few independent rows, which would leave vectors along z almost empty: parallel.cpp
 // where it suits, and planar.cpp for the rest.
 bool suits_sweeps(const Layout& g);
-typedef void Projection(const Layout& g, const View* views, const float* from, float* to, int threads);
+typedef void Projection(const Layout& g, const View* views, const float* from, float* to,
+                        int threads);
 Projection forward_sweeps, adjoint_sweeps, forward_planar, adjoint_planar;

@@ -31,11 +31,13 @@ FORMULA int64 neighbour_offset(const float* direction, int64 line, int nz) {
                 const int64 other_line = (y + (int)direction[0]) * line;                           \
                 Real weight = constant<Real>(lambda * direction[3]);                               \
                 if (certainty)                                                                     \
-                    weight = weight * LINE(certainty) * fetch(certainty + other_line, across, line); \
+                    weight =                                                                       \
+                        weight * LINE(certainty) * fetch(certainty + other_line, across, line);    \
                 const Real t = fetch(x + other_line, across, line) - here;                         \
                 const Real b = LINE(multipliers + d * size);                                       \
                 const float penalty = mu * direction[3];                                           \
-                Real next = Potential::multiplier(t, b + penalty * t, weight, penalty, delta, steps); \
+                Real next =                                                                        \
+                    Potential::multiplier(t, b + penalty * t, weight, penalty, delta, steps);      \
                 next = magnitude(z + (direction[2] - 0.5f * (nz - 1))) < 0.5f * nz ? next : zero;  \
                 next = keep_within(next, across, line);                                            \
                 PUT_LINE(multipliers + d * size, next);                                            \
@@ -61,7 +63,8 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
 // on entry and the gradient times `scale` on return. mu3 is bound_share / scale^2.
 KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bound_share,
        const float* directions, const float* scale, const float* x, const float* multipliers,
-       float* bound_multipliers, float* ray_pull, float* voxel_pull, float* gradient, float* misfit) {
+       float* bound_multipliers, float* ray_pull, float* voxel_pull, float* gradient,
+       float* misfit) {
     VOLUME_SIZES;
     FOR_EACH(y, at, ny, line) {
         const Real s = LINE(scale), b = LINE(bound_multipliers);
@@ -71,7 +74,8 @@ KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bo
         // An offset that runs off a line lands on a pair that does not exist, whose b is zero.
         for (int d = 0; d < count; ++d) {
             const int64 behind = y * line + at - neighbour_offset(directions + 4 * d, line, nz);
-            pull = pull + fetch(multipliers + d * size, behind, size) - LINE(multipliers + d * size);
+            pull =
+                pull + fetch(multipliers + d * size, behind, size) - LINE(multipliers + d * size);
         }
         const Real change = LINE(gradient), rays = LINE(ray_pull) + change;
         PUT_LINE(gradient, s * (rays + subsets * change + 2.0f * pull - LINE(voxel_pull)));
@@ -117,7 +121,8 @@ KERNEL(descend, VOXEL_PARAMETERS, float sharp, float smooth, const float* scale,
     FOR_EACH(y, at, ny, line) {
         const float* below = blurred + y / COARSE * line;
         const float beyond = y % COARSE * (1.0f / COARSE);
-        const Real low = (1.0f - beyond) * fetch(below, at, line) + beyond * fetch(below + line, at, line);
+        const Real low =
+            (1.0f - beyond) * fetch(below, at, line) + beyond * fetch(below + line, at, line);
         PUT_LINE(x, LINE(x) - LINE(scale) * (sharp * LINE(gradient) - smooth * low));
         PUT_LINE(gradient, constant<Real>(0.0f));
     }

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := setup.py setup.cfg pyproject.toml $(wildcard mpgrecon/backend/kernels/*.h mpgrecon/backend/kernels/*.cpp)
+
+.PHONY: demo test lint clean
+
+demo: .venv/installed
+	$(BIN)/mpgrecon simulate --I0 1e4 --sigma 60 -o demo/scan.h5 --force
+	for method in fbp pwls mpg; do $(BIN)/mpgrecon recon demo/scan.h5 --method $$method -o demo --force || exit; done
+	$(BIN)/mpgrecon evaluate demo/scan_fbp.h5 demo/scan_pwls.h5 demo/scan_mpg.h5 --html demo/report.html --force
+
+test: .venv/installed-test
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf .venv build demo *.egg-info mpgrecon/backend/*.so
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-test: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@ .venv/installed

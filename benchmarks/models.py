@@ -1,0 +1,83 @@
+"""Priors and likelihoods, each at its best λ. Resumable.
+
+priors: the chest at I0 = 1e4, σ = 60, on the middle rows of the LightSpeed at half resolution.
+likelihoods: the torso on a fan beam, from few counts with little electronic noise to the reverse.
+"""
+
+from functools import cache, partial
+
+from common import backend_of, best, parser, phantom, print_table, remembered, sweep
+
+from mpgrecon import Grid
+from mpgrecon.simulation import expose, preset
+
+PRIORS = [
+    {"prior": "l1"},
+    {"prior": "huber"},
+    {"prior": "qggmrf"},
+    {"prior": "l1", "directions": 13},
+    {"prior": "huber", "directions": 13},
+    {"prior": "huber", "spatial_weighting": True},
+]
+DOSES = [(30, 0), (100, 0), (100, 0.5), (100, 2), (1e3, 0), (1e3, 5), (1e4, 60)]
+METHODS = ("pwls", "sp", "mpg", "exact")
+
+
+@cache
+def chest():
+    geometry, grid = preset("lightspeed-axial", 2)
+    middle = geometry.window(range(8, 24), range(geometry.columns))
+    return expose(
+        middle, Grid((24, *grid.shape[1:]), grid.voxel_size), phantom("chest"), backend
+    ).scan(1e4, 60)
+
+
+def priors() -> None:
+    rows = []
+    for settings in PRIORS:
+        name = ", ".join(
+            key.replace("_", " ")
+            if value is True
+            else f"{value}{' directions' * (key == 'directions')}"
+            for key, value in settings.items()
+        )
+        found = best(
+            remembered(
+                "priors", name, lambda settings=settings: sweep(chest(), backend, **settings)
+            )
+        )
+        rows.append([name, f"{found['strength']:.2f}", found["rmse_hu"]])
+        rows[-1].append(100 * (found["rmse_hu"] / rows[0][2] - 1))
+    print_table(["prior", "best strength", "RMSE, HU", "against ℓ1, %"], rows)
+
+
+def likelihoods() -> None:
+    exposure, rows = expose(*preset("small-fan", 2), "torso", backend), []
+    for dose in DOSES:
+        scan = exposure.scan(*dose)
+        found = [
+            best(
+                remembered(
+                    "likelihoods", f"{dose}_{method}", partial(sweep, scan, backend, method=method)
+                )
+            )
+            for method in METHODS
+        ]
+        rows.append(
+            [
+                *(f"{value:g}" for value in dose),
+                100 * scan.share_not_positive(),
+                *(point["rmse_hu"] for point in found),
+            ]
+        )
+    print("RMSE in HU")
+    print_table(["I0", "σ", "not positive, %", *METHODS], rows)
+
+
+options = parser(__doc__)
+options.add_argument("--only", choices=["priors", "likelihoods"])
+arguments = options.parse_args()
+backend = backend_of(arguments)
+for part in (priors, likelihoods):
+    if arguments.only in (None, part.__name__):
+        part()

@@ -1,0 +1,53 @@
+"""Files of each released format version must open, whole, for good. Never regenerate them."""
+
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+from mpgrecon import evaluate, read_scan, read_volume
+from tests.support import ROOT, run
+
+V1 = ROOT / "sample_data" / "v1"
+
+
+def test_scan():
+    scan = read_scan(V1 / "scan.h5")
+    with h5py.File(V1 / "scan.h5") as file:
+        assert np.array_equal(scan.counts, file["exchange/data"])
+        assert np.array_equal(scan.truth.data, file["truth/volume"])
+    geometry = scan.geometry
+    assert (geometry.kind, geometry.detector, geometry.shape) == (
+        "helical cone",
+        "arc",
+        (40, 3, 32),
+    )
+    assert (geometry.source_to_axis, geometry.magnification, geometry.column_pitch) == (
+        1000,
+        1.6,
+        25,
+    )
+    assert (np.diff(geometry.angles), np.diff(geometry.source_z)) == (
+        pytest.approx(18),
+        pytest.approx(1.5),
+    )
+    assert (scan.I0.mean(), scan.sigma, scan.grid.voxel_size) == (1e4, 60, (20, 21, 21))
+
+
+@pytest.mark.parametrize("name", ["volume.h5", "volume.tif", "volume.nii.gz", "volume"])
+def test_volume(name):
+    volume = read_volume(V1 / name)
+    with h5py.File(V1 / "volume.h5") as file:
+        assert volume.data == pytest.approx(file["volume"][()], abs=1.1e-5)  # DICOM has whole HU
+    assert volume.grid.origin == pytest.approx((-20, -241.5, -241.5))
+    assert (volume.provenance["method"], len(volume.provenance["history"])) == ("mpg", 12)
+
+
+def test_checkpoint(tmp_path):
+    for name in ("scan.h5", "scan_mpg.checkpoint.h5"):
+        shutil.copy(V1 / name, tmp_path)
+    run("recon scan.h5 --iterations 12 --tol 0 --lambda 500 --resume", tmp_path)
+    resumed, whole = read_volume(tmp_path / "scan_mpg.h5"), read_volume(V1 / "volume.h5")
+    assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
+    assert evaluate(resumed, whole)["rmse_hu"] < 5
