@@ -46,7 +46,10 @@ def reconstruct(
     """
     chosen = Settings(method=method, **settings)
     run = Reconstruction(Share.whole(scan), grid, chosen, choose_backend(device, threads))
-    return next(run.volumes())
+    volume = next(run.volumes())
+    if "input" in scan.provenance:  # so that `mpgrecon evaluate` can find the truth
+        volume.provenance["input"] = scan.provenance["input"]
+    return volume
 
 
 @dataclass
@@ -297,7 +300,7 @@ class Reconstruction:
 
     def _analytic_volume(self) -> Volume:
         settings = self.settings
-        region = Region.around(self.grid, self.geometry)
+        region = Region.of(self.grid, self.geometry)
         self._fits_device(region)
         if settings.method == "gridrec":
             integrals = self._integrals(np.arange(self.geometry.views))
@@ -306,7 +309,9 @@ class Reconstruction:
             data = self.backend.to_host(from_columns(self._fbp(self.grid), self.backend))
         used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
         outcome = {}
-        if region.is_mostly_wanted:  # else the rays cross matter that the image lacks
+        if region.holds_all_that_rays_cross(
+            self.geometry
+        ):  # else the rays cross matter that the image lacks
             operator = Projector(
                 self.geometry, self.grid, backend=self.backend, radius=region.radius
             )

@@ -41,6 +41,8 @@ class Scan:
                 f"the readings have shape {counts.shape} and the geometry {self.geometry.shape}; "
                 "give both as (views, rows, columns)"
             )
+        if any(np.isinf(view).any() for view in counts):
+            raise InputError("some readings are infinite; make them NaN, which gets no weight")
         blank = np.asarray(self.I0, np.float32)
         views = len(counts) if blank.ndim == 3 and len(blank) > 1 else 1
         try:

@@ -12,10 +12,18 @@ CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def available_threads() -> int:
-    """The least of the CPU affinity, the cgroup quota, Slurm's and OpenMP's settings."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+def allowed_processors() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def available_threads(sharing: int = 1) -> int:
+    """The least of the CPU affinity, the cgroup quota, Slurm's and OpenMP's settings.
+
+    The first two are divided among the `sharing` processes that have the same processors.
+    """
+    limits = [len(allowed_processors()) // sharing]
     for variable in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
         number = os.environ.get(variable, "").split(",")[0].strip()
         if number.isdecimal() and int(number) > 0:
@@ -25,8 +33,8 @@ def available_threads() -> int:
             _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
         )
         if len(quota) == 2:
-            limits.append(math.ceil(quota[0] / quota[1]))
-    return min(limits)
+            limits.append(math.ceil(quota[0] / quota[1] / sharing))
+    return max(1, min(limits))
 
 
 def available_memory() -> int:

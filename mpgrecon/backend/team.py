@@ -1,11 +1,13 @@
 """The processes that share one reconstruction."""
 
+import platform
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..errors import ResourceError
+from .resources import allowed_processors, available_threads
 
 # Elements in one message. Before MPI 4 a count must fit 31 bits; smaller pieces also bound the
 # library's own buffers.
@@ -41,6 +43,11 @@ class Team:
 
     def total(self, value: float) -> float:
         return sum(self.exchange(value))
+
+    def threads(self) -> int:
+        """This rank's part of its processors, which unbound ranks on a node have in common."""
+        place = platform.node(), allowed_processors()
+        return available_threads(self.exchange(place).count(place))
 
     def part(self, count: int) -> slice:
         """This rank's run of `count` things."""

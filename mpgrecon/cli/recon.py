@@ -221,7 +221,8 @@ def _run_batch(
         command=console.command_line(),
         inputs=paths + [Path(str(name).split("::")[0]) for name in named if name],
     )
-    backend = cache(lambda: choose_backend(values["device"], values["threads"], team.node_rank))
+    threads = values["threads"] or team.threads()
+    backend = cache(lambda: choose_backend(values["device"], threads, team.node_rank))
     if values["device"] != "auto" and values["device"] != "cpu":
         backend()  # a missing GPU is one failure, not one for each scan
 
@@ -232,11 +233,8 @@ def _run_batch(
                 f"stopped by {signal} before {path}; add --resume --skip-existing to go on"
             )
         try:
-            done = values["skip_existing"] and all(
-                outputs.is_done(target, path) for target in targets
-            )
             job = ReconJob(path, targets, request, backend, team)
-            if team.exchange(done)[0]:
+            if team.exchange(job.is_done(values["skip_existing"]))[0]:
                 log.info("%s: skipped, as its volume exists", path)
                 results: Iterable[Any] = (
                     [] if values["dry_run"] else [target.path for target in targets]

@@ -1,5 +1,6 @@
 """From a file and the user's options to one description of the scan. An option beats the file."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -22,11 +23,10 @@ def discover(file: h5py.File, options: ReadOptions) -> RawScan:
         if spec:
             data = data_exchange.named_dataset(file, spec, option, usual)
             frames = data_exchange.frames_of(data, options.axes, raw.readings)
-            setattr(
-                raw,
-                name,
-                type(frames)(frames.data, frames.roles, frames.numbers, raw.readings.flips),
-            )
+            setattr(raw, name, replace(frames, flips=raw.readings.flips))
+    if options.flat_path:  # these flats replace what the file says of I0
+        raw.values.pop("I0", None)
+        raw.values.pop("exact_flats", None)
     if options.theta_path:
         theta = data_exchange.named_dataset(file, options.theta_path, "--theta-path")
         raw.insist("theta", theta, theta.name)

@@ -27,6 +27,20 @@ class Target:
     def report(self) -> Path:
         return self.beside(".json")
 
+    def record(self) -> dict[str, str]:
+        """The text entries of an earlier report in this place, if there is one."""
+        try:
+            found = json.loads(self.report.read_text())
+            return {key: value for key, value in found.items() if isinstance(value, str)}
+        except (OSError, ValueError, AttributeError):
+            return {}
+
+    @property
+    def has_report(self) -> bool:
+        """Whether the report in this place is ours, for this volume in any format."""
+        volume = self.record().get("volume")
+        return bool(volume) and split_ending(Path(str(volume)))[0] == split_ending(self.path)[0]
+
 
 def is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or (os.path.isdir(output) and not is_series(Path(output)))
@@ -78,8 +92,8 @@ def targets_for(
                 f"the ending of {output} names no format; use .h5, .tif or .nii.gz, "
                 "or give --format"
             )
-        if format is None:  # a bare name, with nothing to say that it is a file
-            return targets_for(inputs, output + os.sep, None, method, strengths)
+        if format is None or (format != "dicom" and not Path(output).suffix):  # a bare name
+            return targets_for(inputs, output + os.sep, format, method, strengths)
         bases = [(Path(output).parent, stem, ending)]
     return [
         [Target(folder / f"{stem}{suffix}{ending}", format) for suffix in suffixes]
@@ -115,12 +129,20 @@ def is_done(target: Target, scan: Path) -> bool:
     """Whether a volume exists, and did not come from another scan of the same name."""
     if not os.path.exists(target.path):
         return False
-    try:
-        source = Path(json.loads(target.report.read_text())["input"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return True
+    source = Path(target.record().get("input", scan))
     if source.exists() and scan.exists() and not source.samefile(scan):
         raise InputError(
             f"{target.path} was made from {source}, not from {scan}; choose another output with -o"
         )
     return True
+
+
+def was_made_by(target: Target, scan: Path, command: str) -> bool:
+    """Whether this command wrote the volume from the scan as it now is."""
+    record = target.record()
+    return (
+        (record.get("command"), record.get("input")) == (command, str(scan.absolute()))
+        and target.path.exists()
+        and scan.exists()
+        and target.path.stat().st_mtime >= scan.stat().st_mtime
+    )

@@ -46,12 +46,17 @@ def make_plan(
     if settings.object_radius is not None:
         object_radius = settings.object_radius
 
+    def region_of(part: Geometry, wanted: Grid) -> Region:
+        if settings.is_iterative:
+            return Region.around(wanted, part, object_radius)
+        return Region.of(wanted, part)
+
     def memory(part: Geometry, wanted: Grid, sharing: int) -> int:
-        region = Region.around(wanted, part, object_radius)
+        region = region_of(part, wanted)
         solving = needs(part, region, settings, ranks=sharing, blank_per_view=blank_per_view).total
         return max(solving, reading_needs(geometry))
 
-    region, whole = Region.around(grid, geometry, object_radius), memory(geometry, grid, ranks)
+    region, whole = region_of(geometry, grid), memory(geometry, grid, ranks)
     if whole <= budget:
         return Plan(region, [], whole, budget)
     if geometry.kind != "parallel" or grid.shape[0] == 1:

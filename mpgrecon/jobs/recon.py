@@ -87,6 +87,17 @@ class ReconJob:
         self.checkpoint = targets[0].beside(".checkpoint.h5")
         self.slab_folder = targets[0].beside(".slabs")
 
+    def is_done(self, skip_existing: bool) -> bool:
+        """With --resume, a job that this very command has finished is done too."""
+        if skip_existing:
+            return all(outputs.is_done(target, self.scan) for target in self.targets)
+        request = self.request
+        return (
+            request.safety.resume
+            and not request.force
+            and all(outputs.was_made_by(t, self.scan, request.command) for t in self.targets)
+        )
+
     def describe(self) -> dict[str, Any]:
         """The plan, from the file's metadata alone."""
         with ScanFile(self.scan, self.request.reading, self.team) as file:
@@ -97,10 +108,7 @@ class ReconJob:
             "scan": "{}, {} views of {} x {}".format(geometry.kind, *geometry.shape),
             "method": self.request.settings.method,
             "grid": _words(plan.region.wanted, geometry.unit),
-            "solved on": _words(
-                plan.region.grid if self.request.settings.is_iterative else plan.region.wanted,
-                geometry.unit,
-            ),
+            "solved on": _words(plan.region.grid, geometry.unit),
             "device": self.backend().description,
             "ranks": self.team.size,
             "slabs": len(plan.slabs) or 1,
@@ -163,10 +171,10 @@ class ReconJob:
         for target in self.targets:
             outputs.require_free(target.path, request.inputs, force)
             # A report without its volume is left from a run that was killed between the two.
-            outputs.require_free(target.report, request.inputs, force or _is_report_of(target))
+            outputs.require_free(target.report, request.inputs, force or target.has_report)
             if request.preview:
                 outputs.require_free(
-                    target.beside(".png"), request.inputs, force or _is_report_of(target)
+                    target.beside(".png"), request.inputs, force or target.has_report
                 )
         outputs.require_free(self.checkpoint, request.inputs, force, probe=False)
         if not request.safety.resume:
@@ -251,16 +259,6 @@ class ReconJob:
                 remove(target.report)
                 raise
         _log_outcome(record, scores)
-
-
-def _is_report_of(target: Target) -> bool:
-    try:
-        return (
-            Path(json.loads(target.report.read_text())["volume"]).name.split(".")[0]
-            == target.path.name.split(".")[0]
-        )
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 def _given(options: ReadOptions) -> dict[str, Any]:

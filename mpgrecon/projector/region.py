@@ -11,7 +11,7 @@ import numpy as np
 from ..backend import Array
 from ..errors import InputError
 from ..geometry import Geometry
-from ..grid import Grid
+from ..grid import MAX_SIDE, Grid
 from .operator import clear_radius
 
 
@@ -24,34 +24,49 @@ class Region:
     wanted: Grid
 
     @classmethod
+    def of(cls, wanted: Grid, geometry: Geometry) -> "Region":
+        """Just the wanted voxels, which is all that FBP needs."""
+        wanted, radius = wanted.placed(geometry.middle_z), geometry.field_radius
+        ranges = _crossed(wanted, geometry, radius)
+        axes = zip(ranges, wanted.coordinates(), strict=True)
+        if any(axis[-1] < low or axis[0] > high for (low, high), axis in axes):
+            raise InputError(
+                f"the grid with origin {wanted.start} lies outside the scanned region, which "
+                f"spans z = {ranges[0][0]:.4g} to {ranges[0][1]:.4g} and a radius of "
+                f"{radius:.4g}; move or enlarge it"
+            )
+        return cls(wanted, radius, wanted)
+
+    @classmethod
     def around(cls, wanted: Grid, geometry: Geometry, object_radius: float = 0.0) -> "Region":
         """Everything that the rays cross within the field of view, or within a wider object."""
-        wanted = wanted.placed(geometry.middle_z)
+        wanted = cls.of(wanted, geometry).wanted
         radius = min(max(geometry.field_radius, object_radius), clear_radius(geometry, wanted))
-        z = wanted.start[0]
-        # An axis spans the voxels that reach into its range: in the plane, with their centres.
-        half = wanted.voxel_size[0] * 0.499
-        low, high = geometry.z_range(radius)
-        heights = (z, z) if geometry.is_fan else (low - half, high + half)
-        ranges = heights, (-radius, radius), (-radius, radius)
         shape, origin = [], []
+        ranges = _crossed(wanted, geometry, radius)
         for (low, high), start, size in zip(ranges, wanted.start, wanted.voxel_size, strict=True):
             first, last = math.ceil((low - start) / size), math.floor((high - start) / size)
             shape.append(max(1, last - first + 1))
             origin.append(start + first * size)
-        region = cls(Grid(shape, wanted.voxel_size, origin), radius, wanted)
-        if any(part.start >= part.stop for part in region._overlap()[0]):
+        if max(shape) > MAX_SIDE:
             raise InputError(
-                f"the grid with origin {wanted.start} lies outside the scanned region, which "
-                f"spans z = {heights[0]:.4g} to {heights[1]:.4g} and a radius of {radius:.4g}; "
-                "move or enlarge it"
+                f"the rays cross {max(shape)} voxels of this size along one axis, and the limit is "
+                f"{MAX_SIDE}; use larger voxels, or --method fbp for a close-up"
             )
-        return region
+        return cls(Grid(shape, wanted.voxel_size, origin), radius, wanted)
 
-    @property
-    def is_mostly_wanted(self) -> bool:
-        parts = zip(self._overlap()[0], self.grid.shape, strict=True)
-        return all(part.stop - part.start >= 0.9 * side for part, side in parts)
+    def holds_all_that_rays_cross(self, geometry: Geometry) -> bool:
+        """To within a tenth of each axis."""
+        axes = zip(
+            _crossed(self.grid, geometry, self.radius),
+            self.grid.coordinates(),
+            self.grid.voxel_size,
+            strict=True,
+        )
+        return all(
+            min(high, axis[-1] + size) - max(low, axis[0] - size) >= 0.9 * (high - low)
+            for (low, high), axis, size in axes
+        )
 
     def crop(self, volume: Array) -> np.ndarray:
         """The wanted (z, y, x) voxels of a solved host volume; zero where no ray passes."""
@@ -69,3 +84,10 @@ class Region:
             solved.append(slice(first, end))
             wanted.append(slice(first - shift, end - shift))
         return tuple(solved), tuple(wanted)
+
+
+def _crossed(grid: Grid, geometry: Geometry, radius: float) -> list[tuple[float, float]]:
+    """For z, y and x, the range of the voxel centres to solve: any slice that a ray touches."""
+    (low, high), half = geometry.z_range(radius), 0.499 * grid.voxel_size[0]
+    heights = (grid.start[0],) * 2 if geometry.is_fan else (low - half, high + half)
+    return [heights, (-radius, radius), (-radius, radius)]

@@ -80,7 +80,8 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
         "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
         "residuals, (reading − fitted mean) / √(fitted mean + σ²), "
         "have mean 0 and spread 1 when the "
-        "noise model fits. A larger spread points to too small a gain or σ, a wrong centre, or too "
+        "noise model fits. A larger spread points to too small a gain or σ, a wrong centre, "
+        "coarse voxels or too "
         "strong a prior; a smaller one to too large a gain or σ, "
         "or an image that fits the noise.</p>",
         f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, "

@@ -27,6 +27,7 @@ def cgroup(tmp_path, monkeypatch):
 
 def test_threads_take_the_tightest_limit(cgroup, monkeypatch):
     assert resources.available_threads() == 64
+    assert resources.available_threads(sharing=4) == 16
     cgroup(
         {
             "self": "0::/job/step\n",

@@ -69,6 +69,13 @@ def test_a_signal_saves_and_resuming_is_bit_exact(folder, line, name, count):
     assert not list(folder.glob("*checkpoint*"))
 
 
+def test_a_requeued_job_that_had_finished_is_done(folder):
+    line = "recon scan.h5 --method fbp --resume"
+    assert run(line, folder).stdout == "scan_fbp.h5\n"
+    assert "skipped" in run(line, folder).stderr
+    assert "--force" in run(f"{line} --filter hann", folder, status=1).stderr
+
+
 def test_a_checkpoint_of_other_data_or_settings_is_refused(folder):
     run(LINE, folder, status=75, prelude=at_iteration(2, "os.kill(os.getpid(), signal.SIGTERM)"))
     saved = (folder / "scan_mpg.checkpoint.h5").read_bytes()
