@@ -1,6 +1,7 @@
 """Time and memory of whole `mpgrecon recon` runs.
 
-full: the default MPG at the paper's sizes, with the share of the time spent in projection.
+full: the default MPG at the paper's sizes, with the share of the time spent in projection, and a
+    picture of FBP beside it.
 growth: the default scan against one ten times its size.
 mpi: two ranks of one thread against one.
 slabs: a parallel-beam scan ten times its memory budget.
@@ -15,7 +16,11 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from common import RESULTS, parser, print_table
+from common import RESULTS, backend_of, parser, print_table
+from PIL import Image
+
+from mpgrecon import read_volume
+from mpgrecon.report import pictures
 
 FOLDER = RESULTS / "jobs"
 # Runs the command line with a clock around the projector, and reports that and the peak memory.
@@ -76,6 +81,13 @@ def recon(line: str, launcher: tuple[str, ...] = ()) -> dict:
     )
 
 
+def picture(study: str, *runs: dict) -> None:
+    """The middle slices side by side, without the air above and below."""
+    slices = [pictures.planes(read_volume(FOLDER / run["volume"]))[0] for run in runs]
+    strips = [np.asarray(plane.picture((700, 1300)))[112:-112] for plane in slices]
+    Image.fromarray(np.hstack(strips)).save(FOLDER / f"{study}.png", optimize=True)
+
+
 def full() -> None:
     rows = []
     for study in arguments.studies:
@@ -84,6 +96,7 @@ def full() -> None:
             "memory estimate: (.*)", mpgrecon(f"recon {line} --dry-run")["output"]
         )[1]
         run = recon(line)
+        picture(study, recon(f"{line} --method fbp"), run)
         rows.append(
             [
                 study,
@@ -144,7 +157,7 @@ def mpi() -> None:
 
 
 def slabs() -> None:
-    budget, (views, rows, columns) = 200, (360, 11_700, 128)
+    budget, (views, rows, columns) = 150, (1500, 4100, 64)
     offsets, random = np.linspace(-1, 1, columns), np.random.default_rng(0)
     mean = 2e3 * np.exp(-3 * np.sqrt((0.5 - offsets**2).clip(0)))
     with h5py.File(FOLDER / "tall.h5", "w") as file:
@@ -171,6 +184,7 @@ options.add_argument(
 )
 options.add_argument("--iterations", type=int, default=200, help="at most, for full and slabs")
 arguments = options.parse_args()
+backend_of(arguments)
 FOLDER.mkdir(parents=True, exist_ok=True)
 for name in arguments.only:
     PARTS[name]()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import RESULTS, parser, print_table, remembered
+from common import RESULTS, backend_of, parser, print_table, remembered
 
 import mpgrecon
 from mpgrecon.simulation import expose, preset
@@ -150,6 +150,7 @@ options.add_argument(
 )
 options.add_argument("--only", nargs=2, type=float, metavar=("I0", "SIGMA"), help="one dose")
 arguments = options.parse_args()
+backend_of(arguments)
 FOLDER = f"paper_{arguments.scale:g}"
 for study in arguments.studies:
     doses = [dose for dose in STUDIES[study] if arguments.only in (None, list(dose))]

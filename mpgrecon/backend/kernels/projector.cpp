@@ -6,7 +6,7 @@
 
 namespace {
 
-constexpr int FORWARD_VIEWS = 24;  // per block: enough to hide reading the volume from memory
+constexpr int FORWARD_VIEWS = 48;  // per block: enough to hide reading the volume from memory
 constexpr int ADJOINT_VIEWS = 96;
 constexpr int SWEEP_ROWS = LANES / 2, PLANAR_ROWS = 2;  // up to here, those kernels are faster
 // A tall detector is taken in bands. That keeps a tile in the cache, and the running sums short
