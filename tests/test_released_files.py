@@ -50,4 +50,5 @@ def test_checkpoint(tmp_path):
     run("recon scan.h5 --iterations 12 --tol 0 --lambda 500 --resume", tmp_path)
     resumed, whole = read_volume(tmp_path / "scan_mpg.h5"), read_volume(V1 / "volume.h5")
     assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
-    assert evaluate(resumed, whole)["rmse_hu"] < 5
+    truth = read_scan(V1 / "scan.h5").truth
+    assert evaluate(resumed, truth)["rmse_hu"] < 1.05 * evaluate(whole, truth)["rmse_hu"]

@@ -56,6 +56,8 @@ class LinearisedStep:
             lambda block: self.mu1(block) * chords, backend.zeros(self.shape)
         )
         curvature /= self.gain
+        if operator.geometry.is_helical:
+            curvature /= self._share_of_gain()
         weight = float(body.sum())
         typical = backend.dot(curvature, body) / weight if weight > 0 else 0.0
         typical = typical or float(curvature.max()) or 1.0
@@ -77,6 +79,19 @@ class LinearisedStep:
 
     def descend(self, state: State, scaled_gradient: Array) -> None:
         self._subtract(state.x, scaled_gradient, self.length * state.step_length)
+
+    def _share_of_gain(self) -> Array:
+        """The ends of a helix are seen in few views, which allow less gain than the middle's.
+
+        Without this, their largest eigenvalue would shorten the step for all voxels.
+        """
+        backend, rays, operator = self.backend, self.rays, self.rays.operator
+        share = rays.backproject(
+            lambda block: backend.xp.full(block.operator.geometry.shape, 1, np.float32),
+            backend.zeros(self.shape),
+        )
+        share *= _gain_of_views(operator, len(rays.subsets)) / (self.gain * operator.path_density)
+        return share.clip(0.01, 1)
 
     def _subtract(self, x: Array, scaled_gradient: Array, length: float) -> None:
         sharp, blurred, run = self._coarse[0], self._coarse[1], self.backend.run
@@ -121,7 +136,11 @@ def _gain(operator: Projector, subsets: int) -> float:
     overlap in frequency.
     """
     across = 2 * operator.radius / math.sqrt(math.prod(operator.grid.voxel_size[1:]))
-    return max(1.0, min(across / 12, operator.geometry.views_per_voxel / subsets / 2.5))
+    return max(1.0, min(across / 12, _gain_of_views(operator, subsets)))
+
+
+def _gain_of_views(operator: Projector, subsets: int) -> float:
+    return operator.geometry.views_per_voxel / subsets / 2.5
 
 
 def _chords(operator: Projector) -> np.ndarray:

@@ -9,6 +9,7 @@ from .pilot import Pilot
 
 # Fitted to sweeps on the torso and the chest; benchmarks/regularisation.py checks them.
 THICK, THIN, MODEL = 0.27, 1.25, 0.009
+RESOLVED = 1.35  # pixels; smaller voxels are barely told apart, and magnify the model's error
 # The rays' weights span orders of magnitude. This power mean of them predicted the best λ.
 POWER = 0.25
 
@@ -23,17 +24,20 @@ def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
 def automatic_lambda(
     pilot: Pilot, operator: Projector, differences: Differences, variance: float
 ) -> float:
-    """λ = s (√(THICK² + THIN² / (q n)) + MODEL q / axes) · axes / directions, a length.
+    """λ = s (√(THICK² + THIN² / (q n)) + MODEL f q / axes) · axes / directions, a length.
 
     The prior's pull must match the gradient's noise s. With μ the object's attenuation, q = μ s
     is a voxel's signal-to-noise ratio.
     A stack of few slices n has fewer neighbours to average over, and needs
-    more as q falls. At large q the error of the voxel model outweighs the noise.
+    more as q falls. At large q the error of the voxel model outweighs the noise, the more
+    so for voxels that the detector does not resolve: f = max(1, RESOLVED pixel / voxel)².
     """
-    noise, dz = gradient_noise(pilot, operator, variance), operator.grid.voxel_size[0]
+    noise, (dz, dy, dx) = gradient_noise(pilot, operator, variance), operator.grid.voxel_size
     snr, axes = pilot.attenuation * noise, sum(side > 1 for side in differences.shape) or 1
     slices = max(1.0, pilot.height / dz) if differences.shape[2] > 1 else 1.0
-    ratio = math.sqrt(THICK**2 + THIN**2 / (snr * slices)) + MODEL * snr / axes
+    pixel = operator.geometry.column_pitch / operator.geometry.magnification
+    fineness = max(1.0, RESOLVED * pixel / math.sqrt(dx * dy)) ** 2
+    ratio = math.sqrt(THICK**2 + THIN**2 / (snr * slices)) + MODEL * fineness * snr / axes
     return noise * ratio * axes / max(len(differences), 1)
 
 
