@@ -139,7 +139,7 @@ class Race(Observer):
 
 def cone() -> tuple:
     """mbirjax has flat detectors and cubic voxels."""
-    geometry, _ = preset("small-cone", 2.5)
+    geometry, _ = preset("small-cone", 2 * arguments.scale)
     geometry = replace(
         geometry, detector="flat", center_column=None, row_pitch=geometry.column_pitch
     )
@@ -147,12 +147,13 @@ def cone() -> tuple:
 
 
 CASES = {
-    "parallel": (lambda: preset("small-parallel"), svmbir_peer),
-    "fan": (lambda: preset("small-fan"), svmbir_peer),
+    "parallel": (lambda: preset("small-parallel", arguments.scale), svmbir_peer),
+    "fan": (lambda: preset("small-fan", arguments.scale), svmbir_peer),
     "cone": (cone, mbirjax_peer),
 }
 options = parser(__doc__)
 options.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+options.add_argument("--scale", type=float, default=1, help="of the small presets")
 arguments = options.parse_args()
 backend, rows = backend_of(arguments), []
 for name in arguments.cases:

@@ -29,6 +29,8 @@ from .tuning.pilot import Pilot, make_pilot
 from .version import VERSION
 from .volume import Volume
 
+FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
+
 
 def reconstruct(
     scan: Scan,
@@ -134,7 +136,8 @@ class Reconstruction:
     def _admm(self, method: str, strength: float) -> Admm:
         likelihood, prior = self._likelihood(method), self.prior(strength)
         step = self._step(likelihood, prior.differences)
-        return Admm(self.rays, likelihood, prior, step, self._watched_slices())
+        faint = FAINT * self.pilot.attenuation
+        return Admm(self.rays, likelihood, prior, step, self._watched_slices(), faint)
 
     def _solve(self, admm: Admm, moment: Moment, restore: Restore | None) -> State:
         if restore:
@@ -203,15 +206,8 @@ class Reconstruction:
             lambda block: penalties.expected_curvature(rays, block, likelihood, image),
             zeros(image.shape),
         )
-        coverage = rays.backproject(
-            lambda block: zeros(block.operator.geometry.shape) + 1, zeros(image.shape)
-        )
-        return regularisation.certainty(
-            information,
-            coverage,
-            self.pilot.information(likelihood.variance, regularisation.POWER),
-            self.operator,
-        )
+        typical = self.pilot.information(likelihood.variance, regularisation.POWER)
+        return regularisation.certainty(information, rays.coverage(), typical, self.operator)
 
     def _fits_device(self, region: Region) -> bool:
         """Whether the rays can stay on a GPU; an error if not even the volumes can."""
@@ -309,17 +305,15 @@ class Reconstruction:
             data = self.backend.to_host(from_columns(self._fbp(self.grid), self.backend))
         used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
         outcome = {}
-        if region.holds_all_that_rays_cross(
-            self.geometry
-        ):  # else the rays cross matter that the image lacks
+        # Residuals mean nothing if the rays cross matter that the image lacks.
+        if region.holds_all_that_rays_cross(self.geometry):
             operator = Projector(
                 self.geometry, self.grid, backend=self.backend, radius=region.radius
             )
-            outcome["residuals"] = self._residuals(operator, to_columns(data, self.backend))
+            outcome["residuals"] = normalised_residuals(
+                self.share, operator, to_columns(data, self.backend)
+            )
         return self._volume(data, used, outcome)
-
-    def _residuals(self, operator: Projector, x: Array) -> dict[str, float]:
-        return normalised_residuals(self.share, operator, x)
 
     def _solved_volume(self, state: State, admm: Admm, strength: float) -> Volume:
         start = self.settings.start
@@ -340,7 +334,7 @@ class Reconstruction:
             "converged": has_converged(state, self.settings.tol),
             "iterations": len(state.history),
             "passes": round(self.rays.passes, 2),
-            "residuals": self._residuals(self.operator, state.x),
+            "residuals": normalised_residuals(self.share, self.operator, state.x),
             "history": [record._asdict() for record in state.history],
         }
         return self._volume(self.image(state), used, outcome)

@@ -74,13 +74,23 @@ class Step(Protocol):
 
 
 class Admm:
-    """Residuals are measured in the slices `watched`: those that the user gets and rays fix."""
+    """Residuals are measured in the slices `watched`: those that the user gets and rays fix.
+
+    They are relative to x, or to the uniform `least_level` if that is larger, so that a slab of
+    air can converge too.
+    """
 
     def __init__(
-        self, rays: Rays, likelihood: Likelihood, prior: Prior, step: Step, watched: slice
+        self,
+        rays: Rays,
+        likelihood: Likelihood,
+        prior: Prior,
+        step: Step,
+        watched: slice,
+        least_level: float = 0.0,
     ) -> None:
         self.rays, self.likelihood, self.prior, self.step = rays, likelihood, prior, step
-        self.watched = watched
+        self.watched, self.least_level = watched, least_level
         self.backend = rays.backend
 
     def start(self, x: Array) -> State:
@@ -122,6 +132,7 @@ class Admm:
 
         now = self._sample(state.x)
         size, moved = backend.dot(now, now), backend.dot(now - state.trail[0], now - state.trail[0])
+        size = max(size, now.size * self.least_level**2)
         state.trail = [*state.trail, now][-WINDOW:]
         dual = math.sqrt(moved / max(size, moved)) if moved else 0.0
         if not math.isfinite(primal + dual):
@@ -146,7 +157,7 @@ class Admm:
         """Returns the primal residual if there is a `misfit` array to gather it in."""
         backend, rays, step = self.backend, self.rays, self.step
         blocks, subsets = rays.subsets[subset], len(rays.subsets)
-        sums = np.zeros(2)
+        sums = np.zeros(3)
 
         def change(block: Block) -> Array:
             if state.projections:
@@ -157,6 +168,7 @@ class Admm:
             multipliers = backend.to_device(state.ray_multipliers[block.index])
             if misfit is not None:
                 sums[0] += backend.dot(values * mu, values)
+                sums[2] += float(mu.sum()) * (self.least_level * rays.operator.radius) ** 2
             self.likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
             if misfit is not None:
                 sums[1] += backend.dot(values / backend.xp.maximum(mu, 1e-20), values)
@@ -174,9 +186,9 @@ class Admm:
         step.descend(state, gradient)
         if misfit is None:
             return math.nan
-        size, ray_misfit = subsets * rays.share.team.add_up(sums)
+        size, ray_misfit, least_size = subsets * rays.share.team.add_up(sums)
         total = ray_misfit + float(misfit.sum())
-        return math.sqrt(total / max(size, total)) if total else 0.0
+        return math.sqrt(total / max(size, least_size, total)) if total else 0.0
 
 
 def has_converged(state: State, tolerance: float) -> bool:

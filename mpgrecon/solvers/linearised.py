@@ -85,11 +85,8 @@ class LinearisedStep:
 
         Without this, their largest eigenvalue would shorten the step for all voxels.
         """
-        backend, rays, operator = self.backend, self.rays, self.rays.operator
-        share = rays.backproject(
-            lambda block: backend.xp.full(block.operator.geometry.shape, 1, np.float32),
-            backend.zeros(self.shape),
-        )
+        rays, operator = self.rays, self.rays.operator
+        share = rays.coverage()
         share *= _gain_of_views(operator, len(rays.subsets)) / (self.gain * operator.path_density)
         return share.clip(0.01, 1)
 

@@ -77,6 +77,11 @@ class Rays:
                 volume[...] = total
         return volume
 
+    def coverage(self) -> Array:
+        """Aᵀ 1."""
+        full, volume = self.backend.xp.full, self.backend.zeros(self.operator.column_shape)
+        return self.backproject(lambda b: full(b.operator.geometry.shape, 1, np.float32), volume)
+
     def _count(self, block: Block) -> None:
         self.passes += 0.5 * block.views.size / self.share.scan.geometry.views
 

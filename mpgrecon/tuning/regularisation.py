@@ -27,10 +27,9 @@ def automatic_lambda(
     """λ = s (√(THICK² + THIN² / (q n)) + MODEL f q / axes) · axes / directions, a length.
 
     The prior's pull must match the gradient's noise s. With μ the object's attenuation, q = μ s
-    is a voxel's signal-to-noise ratio.
-    A stack of few slices n has fewer neighbours to average over, and needs
-    more as q falls. At large q the error of the voxel model outweighs the noise, the more
-    so for voxels that the detector does not resolve: f = max(1, RESOLVED pixel / voxel)².
+    is a voxel's signal-to-noise ratio. A stack of few slices n has fewer neighbours to average
+    over, and needs more as q falls. At large q the error of the voxel model outweighs the noise,
+    the more so for voxels that the detector does not resolve: f = max(1, RESOLVED pixel / voxel)².
     """
     noise, (dz, dy, dx) = gradient_noise(pilot, operator, variance), operator.grid.voxel_size
     snr, axes = pilot.attenuation * noise, sum(side > 1 for side in differences.shape) or 1

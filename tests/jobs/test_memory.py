@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -110,3 +111,14 @@ def test_a_cone_that_cannot_fit_is_refused_at_once(tmp_path):
     assert re.fullmatch(
         r"error: .* needs about [\d.]+ GiB of memory and has 300 MiB; .*\n", result.stderr
     )
+
+
+def test_slabs_of_air_converge_too(tmp_path):
+    scan = small_scan("parallel", views=48, rows=72, row_pitch=4.0)
+    counts = scan.counts.copy()
+    counts[:, 16:] = np.random.default_rng(0).normal(1e4, 102, counts[:, 16:].shape)
+    write_scan(replace(scan, counts=counts), tmp_path / "scan.h5")
+    budget, prelude = budget_for_slabs(scan)
+    run(f"recon scan.h5 --iterations 80 {budget}", tmp_path, prelude=prelude)
+    record = read_volume(tmp_path / "scan_mpg.h5").provenance
+    assert (record["slabs"] > 1, record["converged"]) == (True, True)
