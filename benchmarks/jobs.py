@@ -157,7 +157,7 @@ def mpi() -> None:
 
 
 def slabs() -> None:
-    budget, (views, rows, columns) = 150, (1500, 4100, 64)
+    budget, (views, rows, columns) = 170, (1500, 4700, 64)
     offsets, random = np.linspace(-1, 1, columns), np.random.default_rng(0)
     mean = 2e3 * np.exp(-3 * np.sqrt((0.5 - offsets**2).clip(0)))
     with h5py.File(FOLDER / "tall.h5", "w") as file:

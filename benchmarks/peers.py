@@ -1,4 +1,4 @@
-"""Whole jobs beside svmbir (parallel and fan) and mbirjax (cone), on low-dose scans of the torso.
+"""Whole jobs beside svmbir, on low-dose parallel and fan scans of the torso.
 
 A peer gets line integrals with the readings clipped, and PWLS weights. A coordinate search picks
 its clipping level and its sharpness by RMSE. It is then timed at that setting with its caches warm.
@@ -49,30 +49,6 @@ def svmbir_peer(scan: Scan) -> Peer:
             verbose=0,
             **(fan if g.is_cone else {}),
         )
-
-    return solve
-
-
-def mbirjax_peer(scan: Scan) -> Peer:
-    import mbirjax
-
-    g, (nz, ny, nx) = scan.geometry, scan.grid.shape
-    model = mbirjax.ConeBeamModel(
-        g.shape,
-        np.radians(g.angles),
-        source_detector_dist=g.source_to_detector,
-        source_iso_dist=g.source_to_axis,
-    )
-    model.set_params(
-        delta_det_channel=g.column_pitch, delta_det_row=g.row_pitch, verbose=0, positivity_flag=True
-    )
-    model.set_params(delta_voxel=scan.grid.voxel_size[2], recon_shape=(ny, nx, nz))
-
-    def solve(integrals: np.ndarray, weights: np.ndarray, sharpness: float) -> np.ndarray:
-        model.set_params(sharpness=sharpness)
-        return np.asarray(
-            model.recon(integrals, weights=weights, logfile_path=None, print_logs=False)[0]
-        ).transpose(2, 0, 1)
 
     return solve
 
@@ -137,19 +113,9 @@ class Race(Observer):
         self.start += time.perf_counter() - now
 
 
-def cone() -> tuple:
-    """mbirjax has flat detectors and cubic voxels."""
-    geometry, _ = preset("small-cone", 2 * arguments.scale)
-    geometry = replace(
-        geometry, detector="flat", center_column=None, row_pitch=geometry.column_pitch
-    )
-    return geometry, replace(geometry, rows=geometry.rows + 4, center_row=None).default_grid()
-
-
 CASES = {
     "parallel": (lambda: preset("small-parallel", arguments.scale), svmbir_peer),
     "fan": (lambda: preset("small-fan", arguments.scale), svmbir_peer),
-    "cone": (cone, mbirjax_peer),
 }
 options = parser(__doc__)
 options.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
