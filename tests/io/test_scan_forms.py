@@ -42,7 +42,7 @@ def test_clean_file_gives_photons(clean):
     assert (clean.geometry.beam, clean.geometry.unit) == ("parallel", "pixel")
 
 
-@pytest.mark.parametrize("order", itertools.permutations(range(3)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
 @pytest.mark.parametrize("flats_follow", [False, True])
 def test_any_axes_order(path, clean, order, flats_follow):
     changes = {"exchange/data": M.data.transpose(order)}
