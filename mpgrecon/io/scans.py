@@ -94,10 +94,6 @@ class ScanFile:
             log.warning("%s: %s", self.path, warning)
         return found
 
-    @property
-    def has_blank_per_view(self) -> bool:
-        return self.calibration.flats is not None
-
     @cached_property
     def geometry(self) -> Geometry:
         if "center_column" in self.raw.values:
