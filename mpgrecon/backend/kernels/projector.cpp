@@ -151,7 +151,10 @@ void project_block(const Block& block, const std::vector<Corner>& corners, const
                     return copy_rows<true, columns>(shadows, {sums.strips.data + 1, sums.stride},
                                                     panels[v]);
                 with_unrolled<1, 2, 4>(shadows.windows, [&](auto windows) {
-                    project_tile<windows, columns>(shadows, sums.strips, panels[v]);
+                    constexpr bool usual = columns && (windows == 1 || windows == 2);
+                    with_exact<usual, 1, 2, 4>(shadows.vectors(), [&](auto vectors) {
+                        project_tile<windows, columns, vectors>(shadows, sums.strips, panels[v]);
+                    });
                 });
             });
         }
@@ -189,10 +192,15 @@ void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& 
         }
         for (int from = 0; from < TILE; from += BATCH) {
             with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
-                blend_columns<columns>(shadows, panels[v], work.sums.strips, from);
+                with_exact<columns != 0, 1, 2, 4>(whole_vectors(g.rows) / LANES, [&](auto vectors) {
+                    blend_columns<columns, vectors>(shadows, panels[v], work.sums.strips, from);
+                });
             });
             with_unrolled<1, 2, 4>(shadows.windows, [&](auto windows) {
-                spread_rows<windows>(shadows, work.sums.strips, work.voxels, from);
+                with_exact<windows == 1 || windows == 2, 1, 2, 3, 4, 5, 6, 7>(
+                    shadows.vectors(), [&](auto vectors) {
+                        spread_rows<windows, vectors>(shadows, work.sums.strips, work.voxels, from);
+                    });
             });
         }
     }

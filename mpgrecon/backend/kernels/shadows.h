@@ -16,7 +16,7 @@ constexpr int ANY_WINDOW = 0;
 struct Strips {
     float* data;
     int64 stride;
-    FORMULA float* operator[](int n) const { return data + n * stride; }
+    FORMULA float* operator[](int64 n) const { return data + n * stride; }
 };
 
 // A tile's footprints in one view, and how each column is resampled along z.
@@ -36,6 +36,7 @@ struct Shadows {
     int windows;     // how many vectors of the source one vector of targets spans
     int first, end;  // the target elements touched; first is a multiple of LANES
     int source_size;
+    bool starts_below_source;        // the running sum is then zero at the first edge
     std::vector<Openings> openings;  // [0] holds the lower edge of the first target
 
     explicit Shadows(int targets) : openings(targets / LANES + 2) {}
@@ -72,12 +73,14 @@ struct Shadows {
         end = (int)ceilf(lesser(greater(high, 0.0f), targets));
         if (first >= end) return false;
 
-        source_size = sources;
+        source_size = sources, starts_below_source = first <= low;
         windows = longest < 0.999f ? 1 : longest < 1.999f ? 2 : longest < 3.999f ? 4 : 5;
         weigh_columns();
         if (!layout.planar) place_windows();
         return true;
     }
+
+    int vectors() const { return whole_vectors(end - first) / LANES; }
 
     FORMULA void weigh_columns() {
         const int unrolled = std::clamp(columns, 2, UNROLLED_COLUMNS);
@@ -119,7 +122,8 @@ template <int Windows> struct Resampler {
     float edge;  // ANY_WINDOW: the position of the next vector's first upper edge
     const float step;
 
-    FORMULA Resampler(const Shadows& s, const Shadows::Openings* openings, int n, const float* sums)
+    FORMULA Resampler(const Shadows& s, const Shadows::Openings* openings, int64 n,
+                      const float* sums, bool from_zero)
         : s(s),
           sums(sums),
           element(openings->element + n),
@@ -129,6 +133,8 @@ template <int Windows> struct Resampler {
         if constexpr (Windows == ANY_WINDOW) {
             edge = s.start[n] + step * (s.first + 1);
             previous = interpolate_anywhere(splat(edge - step));
+        } else if (from_zero) {
+            previous = splat(0);
         } else {
             const float* below = sums + *element;
             previous = splat(below[0] + *phase * (below[1] - below[0]));
@@ -179,22 +185,34 @@ template <int Columns> struct ColumnWeights {
     }
 };
 
+// The loops below are bound by their number of instructions, so the usual counts of vectors are
+// unrolled. Count = 0 takes any count from 1 up.
+template <int Count, class Body> FORMULA void repeat(int count, Body body) {
+    if constexpr (Count > 0) {
+#pragma GCC unroll 8
+        for (int n = 0; n < Count; ++n) body();
+    } else {
+        do body();
+        while (--count);
+    }
+}
+
 // A panel holds a view as (vector of rows, column, lane), so that a shadow is contiguous.
 // Two voxels go together here and in spread_rows: one alone waits on its own latencies.
-template <int Windows, int Columns>
+template <int Windows, int Columns, int Vectors>
 __attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums,
                                             const Strips panel) {
-    const int vectors = (s.end - s.first + LANES - 1) / LANES;
+    const int vectors = s.vectors();
     const Shadows::Openings* openings = s.openings.data();
     float* const top = panel[s.first / LANES];
-    for (int n = 0; n < TILE / 2; ++n) {
-        const int m = n + TILE / 2;
-        Resampler<Windows> rows(s, openings, n, sums[n]), other_rows(s, openings, m, sums[m]);
+    for (int64 n = 0; n < TILE / 2; ++n) {
+        const int64 m = n + TILE / 2;
+        Resampler<Windows> rows(s, openings, n, sums[n], false),
+            other_rows(s, openings, m, sums[m], false);
         const ColumnWeights<Columns> weights(s, n), other_weights(s, m);
         float* shadow = top + (int64)s.column[n] * LANES;
         float* other_shadow = top + (int64)s.column[m] * LANES;
-        int remaining = vectors;
-        do {
+        repeat<Vectors>(vectors, [&] {
             const floats value = rows.next(), other_value = other_rows.next();
             for (int k = 0; k < weights.count; ++k)
                 store(shadow + k * LANES, load(shadow + k * LANES) + weights[k] * value);
@@ -202,7 +220,7 @@ __attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums,
                 store(other_shadow + k * LANES,
                       load(other_shadow + k * LANES) + other_weights[k] * other_value);
             shadow += panel.stride, other_shadow += panel.stride;
-        } while (--remaining);
+        });
     }
 }
 
@@ -210,22 +228,21 @@ __attribute__((noinline)) void project_tile(const Shadows& s, const Strips sums,
 // fresh stores would stall. The panel holds running sums along rows.
 constexpr int BATCH = 16;
 
-template <int Columns> __attribute__((noinline)) void blend_columns(const Shadows& s,
-                                                                    const Strips panel,
-                                                                    const Strips sums, int from) {
-    const int vectors = (s.source_size + LANES - 1) / LANES, margin = s.windows;
-    for (int n = from; n < from + BATCH; ++n) {
+template <int Columns, int Vectors>
+__attribute__((noinline)) void blend_columns(const Shadows& s, const Strips panel,
+                                             const Strips sums, int from) {
+    const int vectors = whole_vectors(s.source_size) / LANES, margin = s.windows;
+    for (int64 n = from; n < from + BATCH; ++n) {
         const ColumnWeights<Columns> weights(s, n);
         const float* shadow = panel.data + (int64)s.column[n] * LANES;
         float* target = sums[n - from] + 1;
         floats sum;
-        int remaining = vectors;
-        do {
+        repeat<Vectors>(vectors, [&] {
             sum = weights[0] * load(shadow);
             for (int k = 1; k < weights.count; ++k) sum += weights[k] * load(shadow + k * LANES);
             store(target, sum);
             shadow += panel.stride, target += LANES;
-        } while (--remaining);
+        });
         const floats total = last_lane(sum);
         store(target, total);
         if (margin > 1) store(target + LANES, total);
@@ -233,21 +250,22 @@ template <int Columns> __attribute__((noinline)) void blend_columns(const Shadow
     }
 }
 
-template <int Windows> __attribute__((noinline)) void spread_rows(const Shadows& s,
-                                                                  const Strips sums,
-                                                                  const Strips voxels, int from) {
-    const int first = s.first, end = s.end;
+template <int Windows, int Vectors>
+__attribute__((noinline)) void spread_rows(const Shadows& s, const Strips sums, const Strips voxels,
+                                           int from) {
+    const int first = s.first, vectors = s.vectors();
+    const bool from_zero = s.starts_below_source;
     const Shadows::Openings* openings = s.openings.data();
-    for (int n = from; n < from + BATCH; n += 2) {
-        Resampler<Windows> slices(s, openings, n, sums[n - from]),
-            other(s, openings, n + 1, sums[n + 1 - from]);
-        float *column = voxels[n] + first, *stop = voxels[n] + end;
-        do {
+    for (int64 n = from; n < from + BATCH; n += 2) {
+        Resampler<Windows> slices(s, openings, n, sums[n - from], from_zero),
+            other(s, openings, n + 1, sums[n + 1 - from], from_zero);
+        float* column = voxels[n] + first;
+        repeat<Vectors>(vectors, [&] {
             const floats a = load(column) + slices.next(),
                          b = load(column + voxels.stride) + other.next();
             store(column, a), store(column + voxels.stride, b);
             column += LANES;
-        } while (column < stop);
+        });
     }
 }
 

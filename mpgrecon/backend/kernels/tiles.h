@@ -66,6 +66,14 @@ template <int... Sizes, class Body> FORMULA void with_unrolled(int size, Body bo
     if (!found) body(std::integral_constant<int, 0>{});
 }
 
+// Calls `body` with `size` if that is one of Sizes and `Wanted`, else with 0. Narrower
+// vectors have longer loops, and gain too little for the time that these take to compile.
+template <bool Wanted, int... Sizes, class Body> FORMULA void with_exact(int size, Body body) {
+    if constexpr (Wanted && LANES == 16)
+        if (((size == Sizes && (body(std::integral_constant<int, Sizes>{}), true)) || ...)) return;
+    body(std::integral_constant<int, 0>{});
+}
+
 // Calls `body` with a copy of the layout whose branches the compiler can resolve.
 template <class Body> FORMULA void with_fixed_branches(const Layout& g, Body body) {
     with_unrolled<FLAT, ARC>(g.detector == PARALLEL ? ARC + 1 : g.detector, [&](auto detector) {
