@@ -17,7 +17,7 @@ from .grid import Grid
 from .likelihoods import LIKELIHOODS, Likelihood
 from .memory import needs
 from .priors import PRIORS, Differences, Prior
-from .projector import Projector, Region, from_columns, to_columns
+from .projector import Bounds, Projector, Region, from_columns, to_columns
 from .residuals import normalised_residuals
 from .scan import Scan
 from .settings import Settings
@@ -115,7 +115,7 @@ class Reconstruction:
             return
         strengths = list(strengths or [settings.strength])
         first, restore = resume or (0, None)
-        lead_in, x = int(settings.start == "pwls"), None
+        lead_in, x = settings.lead_in, None
         if first < lead_in:
             admm = self._admm("pwls", strengths[0])
             x = self._solve(admm, Moment(0, admm.start(self._first_image()), self.rays), restore).x
@@ -155,14 +155,18 @@ class Reconstruction:
     def pilot(self) -> Pilot:
         self.observer.working("first image", 0, 1)
         own = make_pilot(self.share, self.backend)
-        return replace(self.sample, image=own.image) if self.sample else own
+        return replace(self.sample, image=own.image, bounds=own.bounds) if self.sample else own
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """A resumed run sets this to its checkpoint's."""
+        return self.pilot.bounds if self.settings.object_radius is None else Bounds()
 
     @cached_property
     def region(self) -> Region:
         radius = self.settings.object_radius
-        return Region.around(
-            self.grid, self.geometry, self.pilot.object_radius if radius is None else radius
-        )
+        radius = self.pilot.object_radius if radius is None else radius
+        return Region.around(self.grid, self.geometry, radius, self.bounds)
 
     @cached_property
     def operator(self) -> Projector:
@@ -248,7 +252,7 @@ class Reconstruction:
         if start in ("fbp", "pwls"):
             self.rays.passes += 0.5
             return self._fbp(self.region.grid, self.region.radius).clip(0)
-        self.rays.passes += 0.5 * self.pilot.work
+        self.rays.passes += 1.5 * self.pilot.work  # its FBP, and at most two for the bounds
         x = self._on_region(self.pilot.image)
         if isinstance(start, Volume):
             if start.units != f"1/{self.geometry.unit}":

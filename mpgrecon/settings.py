@@ -65,3 +65,8 @@ class Settings:
         if self.solver == "fast":
             return "pilot"
         return "fbp" if self.method == "pwls" else "pwls"
+
+    @property
+    def lead_in(self) -> int:
+        """How many solves come before the first that gives a volume."""
+        return int(self.start == "pwls")

@@ -89,7 +89,8 @@ def test_few_counts_without_electronic_noise(method):
 def test_papers_chain_starts_from_pwls_which_starts_from_fbp():
     scan = small_scan("fan-arc")
     fbp = solve(scan, "fbp").data.clip(0)
-    assert solve(scan, "pwls", solver="paper", iterations=0).data == pytest.approx(fbp, abs=1e-6)
+    first = solve(scan, "pwls", solver="paper", iterations=0, object_radius=0)
+    assert first.data == pytest.approx(fbp, abs=1e-6)
     pwls = solve(scan, "pwls", solver="paper", iterations=40, tol=0, object_radius=0)
     chained, by_hand = (
         solve(scan, solver="paper", iterations=40, tol=0, object_radius=0, init=init)

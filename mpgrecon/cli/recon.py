@@ -82,7 +82,7 @@ def _bytes(text: str) -> int:
     "--object-radius",
     type=float,
     metavar="MM",
-    help="Solve out to here, if beyond the field of view. Default: from the data.",
+    help="Solve the whole field of view, and out to here. Default: where the data show matter.",
 )
 @option(
     "--filter",

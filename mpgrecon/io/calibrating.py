@@ -20,6 +20,19 @@ MOST_FRAMES = 40  # of the flats or darks, for their noise
 LOGGED_BELOW = 25.0  # line integrals and transmissions never reach this
 
 
+def has_flat_per_view(raw: RawScan, options: ReadOptions) -> bool:
+    """NXtomo's flats are frames of the scan, so their number matches only by chance."""
+    matching = raw.flats is not None and raw.flats.shape[0] == raw.readings.shape[0]
+    if options.flat_per_view is None:
+        return matching and raw.format != "NXtomo"
+    if options.flat_per_view and not matching:
+        raise InputError(
+            f"{raw.readings.data.file.filename} does not have one flat for each view; "
+            "drop --flat-per-view"
+        )
+    return options.flat_per_view
+
+
 def blocks(frames: Frames, rows: range, weight: int = 1) -> Iterator[tuple[slice, slice]]:
     """Runs of frames and of `rows` that are small, and that split few of the file's chunks.
 
@@ -85,18 +98,8 @@ class Calibrator:
                 f"{name} in {raw.origins.get(name)}", raw.values.get(name), or_zero=name == "sigma"
             )
 
-        matching = raw.flats is not None and raw.flats.shape[0] == raw.readings.shape[0]
-        if options.flat_per_view and not matching:
-            raise InputError(
-                f"{self.name} does not have one flat for each view; drop --flat-per-view"
-            )
-        per_view = (
-            matching and raw.format != "NXtomo"
-            if options.flat_per_view is None
-            else options.flat_per_view
-        )
-        self.per_view = bool(per_view)
-        self.flats = raw.flats.select(views) if raw.flats and per_view else raw.flats
+        self.per_view = has_flat_per_view(raw, options)
+        self.flats = raw.flats.select(views) if raw.flats and self.per_view else raw.flats
         # Runs of neighbouring views in a few spread rows, for whatever needs no full pass.
         run = min(geometry.views, 256)
         self.sample_views = geometry.path[0][(geometry.views - run) // 2 :][:run]

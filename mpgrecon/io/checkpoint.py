@@ -4,7 +4,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..backend.team import Team
 from ..errors import InputError
 from ..grid import Grid
+from ..projector import Bounds
 from ..settings import Settings
 from ..share import Share
 from ..solvers import Rays, Record, State
@@ -77,7 +78,14 @@ def save_start(path: Path, identity: dict[str, Any]) -> None:
         file.attrs.update(format_version=FORMAT_VERSION, fingerprint=json.dumps(identity), stage=0)
 
 
-def save(path: Path, identity: dict[str, Any], stage: int, state: State, rays: Rays) -> None:
+def save(
+    path: Path,
+    identity: dict[str, Any],
+    stage: int,
+    state: State,
+    rays: Rays,
+    bounds: Bounds | None = None,
+) -> None:
     """Every rank calls this; rank 0 writes, taking the others' rays a block at a time."""
     team, to_host = rays.share.team, rays.backend.to_host
     parts = _gathered_rays(state, rays, team)
@@ -93,6 +101,7 @@ def save(path: Path, identity: dict[str, Any], stage: int, state: State, rays: R
                 step_length=state.step_length,
                 least_dual_residual=state.least_dual_residual,
             )
+            file.create_group("bounds").attrs.update(asdict(bounds or Bounds()))
             for name in VOLUMES:
                 file[name] = to_host(getattr(state, name))
             file["trail"] = np.stack([to_host(sample) for sample in state.trail])
@@ -137,6 +146,15 @@ def saved_stage(path: Path, identity: dict[str, Any]) -> int:
         ) from None
     require_same_run(stored, identity, path)
     return stage
+
+
+def saved_bounds(path: Path) -> Bounds | None:
+    """Those of the saved state, if there is one. A state without them spans the field of view."""
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        if "bounds" not in file:
+            return Bounds() if "x" in file else None
+        stored = file["bounds"].attrs
+        return Bounds(float(stored["radius"]), tuple(stored["y"]), tuple(stored["x"]))
 
 
 def restore(path: Path, state: State, rays: Rays) -> None:

@@ -14,7 +14,7 @@ from ..projector import Region
 from ..settings import Settings
 
 OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
-MARGIN = 0.92  # of the budget that a slab may be planned to take
+MARGIN = 0.88  # of the budget that a slab may be planned to take
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from ..errors import InputError, ResourceError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..io.atomic import remove, remove_partials, write_text
+from ..io.calibrating import has_flat_per_view
 from ..io.provenance import plain
 from ..io.scans import ScanFile
 from ..io.volumes import write_volume
@@ -144,16 +145,13 @@ class ReconJob:
             self.team.exchange(request.max_memory or available_memory() // self.team.node_size)
         )
         grid = request.grid(geometry, file.grid)
-        per_view = (
-            file.raw.flats is not None and file.raw.flats.shape[0] == file.raw.readings.shape[0]
-        )
         return make_plan(
             geometry,
             grid,
             request.settings,
             budget,
             ranks=self.team.size,
-            blank_per_view=per_view,
+            blank_per_view=has_flat_per_view(file.raw, request.reading),
             object_radius=object_radius,
         )
 
@@ -196,16 +194,11 @@ class ReconJob:
             share = Share(file.read(views_of(self.team, geometry)), geometry, self.team)
             run = Reconstruction(share, grid, settings, self.backend())
             supervisor = Supervisor(run, request.strengths, self.checkpoint, request.safety)
-            try:
-                # An object wider than the detector shows only now, and takes more memory.
-                if not (
-                    settings.is_iterative
-                    and self._plan(file, geometry, run.pilot.object_radius).slabs
-                ):
-                    yield from supervisor.volumes()
-                    return
-            finally:
-                del run.observer  # the two refer to each other, which would keep the scan in memory
+            # An object wider than the detector shows only now, and takes more memory.
+            radius = run.pilot.object_radius if settings.is_iterative else 0.0
+            if not self._plan(file, geometry, radius).slabs:
+                yield from supervisor.volumes()
+                return
             del share, run, supervisor
         sample = sample_pilot(file, self.backend()) if settings.is_iterative else None
         slabs = self._plan(file, geometry, sample.object_radius if sample else 0.0).slabs
@@ -297,7 +290,8 @@ def _log_outcome(record: dict[str, Any], scores: dict[str, float]) -> None:
             level = logging.WARNING if record["settings"]["tol"] else logging.INFO
             log.log(
                 level,
-                "not converged: stopped at the limit of %d iterations; raise --iterations to go on",
+                "not converged: stopped at the limit of %d iterations; run again with more "
+                "--iterations, and with this volume as --init to start from it",
                 record["iterations"],
             )
     if scores:

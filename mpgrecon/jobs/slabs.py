@@ -118,19 +118,16 @@ class SlabRun:
             self.safety,
             label,
         )
-        try:
-            last = self._path(number, len(self.strengths) - 1)
-            if self.safety.resume and last.exists():
-                stored = json.loads(self._provenance(last)["fingerprint"])
-                checkpoint.require_same_run(stored, supervisor.identity, self.folder)
-                return
-            for index, volume in supervisor.volumes():
-                volume.provenance["fingerprint"] = json.dumps(supervisor.identity)
-                hdf5_volume.write(volume, self._path(number, index))
-            remove(supervisor.path)
-            log.info("%sdone", label)
-        finally:
-            del run.observer  # the two refer to each other, which would keep the slab in memory
+        last = self._path(number, len(self.strengths) - 1)
+        if self.safety.resume and last.exists():
+            stored = json.loads(self._provenance(last)["fingerprint"])
+            checkpoint.require_same_run(stored, supervisor.identity, self.folder)
+            return
+        for index, volume in supervisor.volumes():
+            volume.provenance["fingerprint"] = json.dumps(supervisor.identity)
+            hdf5_volume.write(volume, self._path(number, index))
+        remove(supervisor.path)
+        log.info("%sdone", label)
 
     def _merged(self, parts: list[dict[str, Any]]) -> dict[str, Any]:
         """The record of the slab that took longest, with the totals of all."""

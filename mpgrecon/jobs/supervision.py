@@ -2,6 +2,7 @@
 
 import logging
 import time
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -44,7 +45,7 @@ class Supervisor(Observer):
             label,
         )
         self.team, self.progress, self.saved_at = run.share.team, Progress(), time.monotonic()
-        run.observer = self
+        run.observer = weakref.proxy(self)  # a cycle would keep the scan in memory
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -59,7 +60,9 @@ class Supervisor(Observer):
             stage = checkpoint.saved_stage(self.path, self.identity)
             log.info("resuming from %s", self.path)
             resume = stage, partial(checkpoint.restore, self.path)
-            first = max(0, stage - (self.run.settings.start == "pwls"))
+            first = max(0, stage - self.run.settings.lead_in)
+            if bounds := checkpoint.saved_bounds(self.path):
+                self.run.bounds = bounds
         try:
             for index, volume in enumerate(self.run.volumes(self.strengths, resume), first):
                 self.progress.close()
@@ -100,7 +103,9 @@ class Supervisor(Observer):
 
     def _save(self, moment: Moment) -> None:
         try:
-            checkpoint.save(self.path, self.identity, moment.stage, moment.state, moment.rays)
+            checkpoint.save(
+                self.path, self.identity, moment.stage, moment.state, moment.rays, self.run.bounds
+            )
             log.debug("saved %s", self.path)
         finally:
             self.saved_at = time.monotonic()

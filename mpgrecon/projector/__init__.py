@@ -1,6 +1,6 @@
 """The system matrix A, and the region that its rays cross."""
 
 from .operator import Projector, from_columns, to_columns
-from .region import Region
+from .region import Bounds, Region
 
-__all__ = ["Projector", "Region", "from_columns", "to_columns"]
+__all__ = ["Bounds", "Projector", "Region", "from_columns", "to_columns"]

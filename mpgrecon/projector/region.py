@@ -16,6 +16,15 @@ from .operator import clear_radius
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """A disc about the axis and a box in the plane. Outside either there is only air."""
+
+    radius: float = math.inf
+    y: tuple[float, float] = (-math.inf, math.inf)
+    x: tuple[float, float] = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
 class Region:
     """The voxels of `grid` within `radius` of the axis. `wanted` has the same lattice."""
 
@@ -38,12 +47,24 @@ class Region:
         return cls(wanted, radius, wanted)
 
     @classmethod
-    def around(cls, wanted: Grid, geometry: Geometry, object_radius: float = 0.0) -> "Region":
-        """Everything that the rays cross within the field of view, or within a wider object."""
+    def around(
+        cls,
+        wanted: Grid,
+        geometry: Geometry,
+        object_radius: float = 0.0,
+        bounds: Bounds | None = None,
+    ) -> "Region":
+        """What the rays cross within the field of view or a wider object, up to `bounds`."""
         wanted = cls.of(wanted, geometry).wanted
         radius = min(max(geometry.field_radius, object_radius), clear_radius(geometry, wanted))
-        shape, origin = [], []
+        bounds, slack = bounds or Bounds(), max(wanted.voxel_size[1:])
+        radius = min(radius, bounds.radius + slack)
         ranges = _crossed(wanted, geometry, radius)
+        ranges[1:] = [
+            (max(low - slack, -radius), min(high + slack, radius))
+            for low, high in (bounds.y, bounds.x)
+        ]
+        shape, origin = [], []
         for (low, high), start, size in zip(ranges, wanted.start, wanted.voxel_size, strict=True):
             first, last = math.ceil((low - start) / size), math.floor((high - start) / size)
             shape.append(max(1, last - first + 1))

@@ -15,9 +15,10 @@ from ..backend import Array, Backend
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..projector import Region, from_columns
+from ..projector import Bounds, Region, from_columns
 from ..share import Share
 from ..volume import Volume
+from .bounds import find_bounds
 
 COLUMNS = 256  # at most, after merging
 WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.0)  # of the Gaussians tried, in merged pixels
@@ -36,7 +37,8 @@ class Pilot:
     readings: np.ndarray
     shares: np.ndarray
     usable: float  # the share of the readings that are not NaN
-    work: float  # the size of its backprojection, relative to one of the whole scan
+    work: float  # the size of each of its backprojections, relative to one of the whole scan
+    bounds: Bounds = Bounds()
 
     def information(self, variance: float, power: float) -> float:
         """A power mean of ȳ² / (ȳ + σ²) over the rays through the object."""
@@ -76,8 +78,11 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(share.geometry.shape)
     first, (low, high) = Volume(image, region.grid), share.geometry.z_range(0.0)
+    deviations = (blank - photons) / np.sqrt(np.where(number, blank + number * variance, np.nan))
+    bounds = find_bounds(deviations, geometry, region, backend)
+    shares /= shares.sum()
     return Pilot(
-        first, object_radius, high - low, attenuation, readings, shares / shares.sum(), usable, work
+        first, object_radius, high - low, attenuation, readings, shares, usable, work, bounds
     )
 
 

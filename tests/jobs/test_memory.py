@@ -46,12 +46,19 @@ def cylinder_scan(path, views, rows, columns):
 )
 def test_estimate_is_within_a_quarter_of_the_peak(tmp_path, options):
     cylinder_scan(tmp_path / "scan.h5", 96, 96, 224)
-    line = f"recon scan.h5 --iterations 1 {options}"
+    # The estimate is for the whole field of view, since it comes before the readings.
+    line = f"recon scan.h5 --iterations 1 --object-radius 0 {options}"
     estimate = int(
         re.search(r"memory estimate: (\d+) MiB", run(f"{line} --dry-run", tmp_path).stdout)[1]
     )
     assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
     assert estimate == pytest.approx(measured_mib(line, tmp_path), rel=0.25)
+
+
+def test_air_around_the_object_takes_no_memory(tmp_path):
+    cylinder_scan(tmp_path / "scan.h5", 96, 96, 224)
+    line = "recon scan.h5 --iterations 1 --force"
+    assert measured_mib(line, tmp_path) < 0.85 * measured_mib(f"{line} --object-radius 0", tmp_path)
 
 
 def test_slabs_keep_within_the_budget(tmp_path):

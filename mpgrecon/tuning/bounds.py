@@ -1,0 +1,88 @@
+"""Where the object can be, so that the solver can leave out the air around it.
+
+Attenuation is never negative, so a ray that reads as the open beam crosses nothing. The object's
+shadows give first bounds. Whatever is too faint for single rays is then looked for in the
+backprojection of the rays outside those bounds, which is the matched filter for a small object.
+"""
+
+import math
+
+import numpy as np
+
+from ..backend import Backend
+from ..geometry import Geometry
+from ..projector import Bounds, Projector, Region
+
+SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fall between two
+SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
+MARGIN = 2.0  # pixels at the axis
+
+
+def find_bounds(
+    deviations: np.ndarray, geometry: Geometry, region: Region, backend: Backend
+) -> Bounds:
+    """`deviations` are (I0 - reading) / its standard deviation in air; NaN where unusable.
+
+    Both signs count as matter, so air that does not match its flat is solved for like the rest.
+    `region` has voxels of about a pixel's size.
+    """
+    usable = ~np.isnan(deviations)
+    deviations = np.nan_to_num(deviations)
+    deviations /= _noise_at_edges(deviations)
+    sectors, distances = _normals(geometry)
+    shaded = _reach((np.abs(deviations) > SIGNIFICANT).any(axis=1), sectors, distances)
+    if np.isneginf(shaded).any():  # nothing but air, or directions that no view covers
+        return Bounds()
+    pixel = region.grid.voxel_size[2]
+    reach = np.where(_reach(usable.any(axis=1), sectors, distances) > shaded, shaded, np.inf)
+    reach = np.maximum(reach, np.roll(reach, 1))  # along the edge between two sectors
+    if np.isinf(reach).all():
+        return Bounds()
+
+    outside = (distances > reach[sectors]) | (-distances > reach[sectors - SECTORS // 2])
+    usable &= outside[:, None]
+    y, x = _faint_matter(deviations, usable, geometry, region, backend)
+    right, back, left, front = reach[:: SECTORS // 4].tolist()
+    margin = MARGIN * pixel
+
+    def span(found: np.ndarray, low: float, high: float) -> tuple[float, float]:
+        return float(found.min(initial=low)) - margin, float(found.max(initial=high)) + margin
+
+    radius = float(np.hypot(y, x).max(initial=reach.max())) + margin
+    return Bounds(radius, span(y, -front, back), span(x, -left, right))
+
+
+def _noise_at_edges(deviations: np.ndarray) -> float:
+    """1 by the noise model, or less for readings that are smoother than it says."""
+    steps = np.diff(deviations[:, :, [0, -1]], axis=0)
+    return min(1.0, max(1e-6, math.sqrt(np.mean(steps**2) / 2))) if steps.size else 1.0
+
+
+def _normals(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Each (view, column) is the line x cos φ + y sin φ = s. Returns φ's sector, and s."""
+    turns = (np.radians(geometry.angles)[:, None] + geometry.fan_angles()) / (2 * np.pi)
+    sectors = np.floor(turns * SECTORS).astype(np.int64) % SECTORS
+    return sectors, np.broadcast_to(geometry.axis_distances(), sectors.shape)
+
+
+def _reach(chosen: np.ndarray, sectors: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The largest s of the chosen lines in each sector. (φ + 180°, -s) is the same line."""
+    reach = np.full(SECTORS, -np.inf)
+    np.maximum.at(reach, sectors[chosen], distances[chosen])
+    np.maximum.at(reach, sectors[chosen] - SECTORS // 2, -distances[chosen])
+    return reach
+
+
+def _faint_matter(
+    deviations: np.ndarray, chosen: np.ndarray, geometry: Geometry, region: Region, backend: Backend
+) -> tuple[np.ndarray, np.ndarray]:
+    """The y and x of the voxels where Aᵀ deviations, over the chosen rays, stands out."""
+    operator = Projector(geometry, region.grid, backend=backend, radius=region.radius)
+    sums, lengths = (
+        backend.to_host(operator.adjoint(rays)) for rays in (deviations * chosen, chosen)
+    )
+    # The variance is Σ a², and a voxel's entries of A average half of its side.
+    variance = (lengths + region.grid.voxel_size[2]) * region.grid.voxel_size[2] / 2
+    rows, columns = np.nonzero((sums**2 > SIGNIFICANT**2 * variance).any(axis=0))
+    _, y, x = region.grid.coordinates()
+    return y[rows], x[columns]
