@@ -20,6 +20,7 @@ from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.share import Share
 
 RESULTS = Path("results")
+Place = tuple[int, int]  # in a search over two settings
 
 
 @cache
@@ -91,6 +92,18 @@ def sweep(
 
 def best(points: list[dict[str, float]]) -> dict[str, float]:
     return min(points, key=lambda point: point["rmse_hu"])
+
+
+def descend(score: Callable[[Place], float], place: Place, axes: int) -> Place:
+    """Steps downhill along the first `axes` coordinates, until no neighbour scores less."""
+    score, moves = cache(score), [(-1, 0), (1, 0), (0, -1), (0, 1)][: 2 * axes]
+    while True:
+        for move in moves:
+            if score(near := (place[0] + move[0], place[1] + move[1])) < score(place):
+                place = near
+                break
+        else:
+            return place
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

@@ -1,159 +1,168 @@
-"""The study of Ding, Long, Zhang and Fessler, through the public interface.
+"""The study of Ding, Long, Zhang and Fessler, through the command line.
 
-Resumable: finished runs are kept under results/. Every iterative method gets the same sweep of λ,
-and each run goes on to the stopping rule. FBP is given with the paper's plain ramp and ε = 1, and
-with the best filter and ε of a search. Writes tables to standard output, and figures.
+Every dose runs at --scale, and I0 = 1e4, σ = 60 also at full size. Scans, volumes, tables and
+figures go under results/paper, and a rerun goes on where the last one stopped.
+
+Each iterative method gets the same search of λ, by RMSE, and every run starts afresh and goes on
+to the stopping rule. The ε of PWLS, and the ε and filter of "tuned fbp", are searched too. "fbp"
+is the plain ramp with ε = 1. Full size takes the settings found at --scale.
 """
 
 import os
-from functools import cache, partial
-from itertools import product
+from contextlib import redirect_stdout
+from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
-from common import RESULTS, backend_of, parser, print_table, remembered
+import published
+from commands import Commands
+from common import RESULTS, Place, backend_of, descend, parser, print_table, remembered
 
-import mpgrecon
-from mpgrecon.simulation import expose, preset
+from mpgrecon import read_scan, read_volume
+from mpgrecon.report.pictures import PAPER_WINDOW, planes
+from mpgrecon.settings import FILTERS
 
-STUDIES = {
-    "axial": [(1e4, sigma) for sigma in (20, 30, 40, 50, 60, 70, 100)]
-    + [(5e3, sigma) for sigma in (50, 60, 70, 100)],
-    "helical": [(1e4, sigma) for sigma in (20, 30, 40, 50, 60)],
-}
+Dose = tuple[float, float]  # I0 and σ
+Results = dict[Dose, dict[str, dict]]
+REFERENCE: Dose = (1e4, 60)
 METHODS = ("fbp", "tuned fbp", "pwls", "sp", "mpg")
-STEP = 1.5
-# From the paper's tables: percent not positive, then RMSE and SNR of FBP, PWLS, SP and MPG.
-PUBLISHED = {
-    ("axial", 1e4, 20): (0.5, (160.1, 52.3, 52.0, 51.8), (8.3, 18.0, 18.1, 18.1)),
-    ("axial", 1e4, 30): (1.0, (215.8, 55.7, 53.3, 53.0), (5.7, 17.5, 17.8, 17.9)),
-    ("axial", 1e4, 40): (1.5, (263.1, 60.6, 55.5, 55.0), (4.0, 16.7, 17.5, 17.6)),
-    ("axial", 1e4, 50): (2.0, (303.7, 65.8, 58.0, 57.0), (2.7, 16.0, 17.1, 17.3)),
-    ("axial", 1e4, 60): (2.5, (340.3, 70.2, 60.3, 58.8), (1.7, 15.4, 16.8, 17.0)),
-    ("axial", 1e4, 70): (3.3, (372.9, 76.3, 62.1, 60.5), (1.0, 14.7, 16.5, 16.7)),
-    ("axial", 1e4, 100): (4.6, (458.9, 133.3, 69.9, 64.1), (-0.9, 9.9, 15.5, 16.2)),
-    ("axial", 5e3, 50): (4.6, (408.3, 126.2, 66.8, 64.4), (0.2, 10.3, 15.9, 16.2)),
-    ("axial", 5e3, 60): (5.5, (453.5, 145.1, 70.7, 67.0), (-0.8, 9.1, 15.4, 15.9)),
-    ("axial", 5e3, 70): (6.3, (493.4, 162.3, 73.7, 69.3), (-1.5, 8.2, 15.0, 15.6)),
-    ("axial", 5e3, 100): (8.6, (592.2, 186.9, 83.0, 75.5), (-3.1, 6.9, 14.0, 14.8)),
-    **{
-        ("helical", 1e4, sigma): (share, (), ())
-        for sigma, share in zip(range(20, 70, 10), (2.6, 4.0, 5.2, 6.1, 6.9), strict=True)
-    },
-}
+FOLDER = RESULTS / "paper"
+
+
+def scan(study: str, scale: float, dose: Dose) -> str:
+    return commands.scan(
+        f"{study}_{scale:g}_{dose[0]:g}_{dose[1]:g}.h5",
+        f"--preset lightspeed-{study} --scale {scale} --I0 {dose[0]} --sigma {dose[1]} --phantom",
+        "torso" if study == "axial" else str(arguments.volume.resolve()),
+    )
+
+
+def settings(method: str, sigma: float, place: Place) -> dict[str, str]:
+    """The options at a place in the search: (steps of ε from σ, steps of λ or of the filter)."""
+    epsilon, strength = f"{sigma * 2 ** place[0]:g}", f"{1.5 ** place[1]:.3g}"
+    window = FILTERS[min(max(len(FILTERS) - 1 + place[1], 0), len(FILTERS) - 1)]
+    return {
+        "fbp": {"method": "fbp"},
+        "tuned fbp": {"method": "fbp", "filter": window, "epsilon": epsilon},
+        "pwls": {"method": "pwls", "strength": strength, "epsilon": epsilon},
+    }.get(method, {"method": method, "strength": strength})
+
+
+def run(study: str, scale: float, dose: Dose, method: str, place: Place) -> dict:
+    source, chosen = scan(study, scale, dose), settings(method, dose[1], place)
+    name = "_".join([source.removesuffix(".h5"), *chosen.values()])
+    options = " ".join(f"--{option} {value}" for option, value in chosen.items())
+    line = f"{source} {options} --resume -o {name}.h5"
+    return remembered("paper/runs", name, lambda: commands.recon(line) | {"options": options})
 
 
 @cache
-def exposure(study: str):
-    subject = "torso" if study == "axial" else mpgrecon.read_volume(arguments.volume)
-    return expose(*preset(f"lightspeed-{study}", arguments.scale), subject)
+def best_place(study: str, dose: Dose, method: str) -> Place:
+    def rmse(place: Place) -> float:
+        return run(study, arguments.scale, dose, method, place)["rmse_hu"]
+
+    if dose == REFERENCE:
+        return descend(rmse, (0, 0), axes=2)
+    return descend(rmse, best_place(study, REFERENCE, method), axes=1 if arguments.quick else 2)
 
 
-def run(study: str, dose: tuple[float, float], method: str, **settings) -> dict:
-    """The figures and the middle slice of one reconstruction."""
-
-    def compute() -> dict:
-        scan = exposure(study).scan(*dose)
-        volume = mpgrecon.reconstruct(
-            scan, method, device=arguments.device, threads=arguments.threads, **settings
-        )
-        middle = np.rint(volume.data[len(volume.data) // 2] * 1000 / volume.mu_water).astype(int)
-        found = {
-            "not_positive": 100 * scan.share_not_positive(),
-            "converged": volume.provenance.get("converged", True),
-        }
-        return (
-            mpgrecon.evaluate(volume, scan.truth)
-            | found
-            | {"settings": settings, "slice": middle.tolist()}
-        )
-
-    name = "_".join(
-        f"{value:.3g}" if isinstance(value, float) else str(value)
-        for value in (study, *dose, method, *settings.values())
-    )
-    return remembered(FOLDER, name, compute)
+def not_positive(study: str, scale: float, dose: Dose) -> float:
+    path = FOLDER / scan(study, scale, dose)
+    return remembered("paper/runs", path.stem, lambda: 100 * read_scan(path).share_not_positive())
 
 
-def tuned(study: str, dose: tuple[float, float], method: str) -> dict:
-    attempt = partial(run, study, dose)
-    if method == "fbp":
-        return attempt("fbp")
-    if method == "tuned fbp":
-        trials = [
-            attempt("fbp", filter=name, epsilon=share * dose[1])
-            for name, share in product(("cosine", "hann"), (0.5, 1.0, 2.0))
-        ]
-        return min(trials, key=lambda found: found["rmse_hu"])
-    place = 0
-    while True:
-        around = {k: attempt(method, strength=STEP**k) for k in (place, place - 1, place + 1)}
-        if (better := min(around, key=lambda k: around[k]["rmse_hu"])) == place:
-            return around[place]
-        place = better
-
-
-def tables(study: str, found: dict) -> None:
-    def beside(ours: float, published: tuple, index: int | None) -> str:
-        return f"{ours:.1f}" + (f" ({published[index]})" if published and index is not None else "")
-
-    for which, (key, title) in enumerate((("rmse_hu", "RMSE in HU"), ("snr_db", "SNR in dB")), 1):
+def print_figures(study: str, scale: float, results: Results) -> None:
+    for figure, title in (("rmse_hu", "RMSE in HU"), ("snr_db", "SNR in dB")):
         rows = []
-        for dose, results in found.items():
-            published = PUBLISHED[study, *dose]
+        for dose, runs in results.items():
+            paper = published.STUDIES[study][dose]
+            theirs = dict(zip(published.METHODS, getattr(paper, figure), strict=False))
+            share = f"{not_positive(study, scale, dose):.1f} ({paper.not_positive})"
             cells = [
-                beside(results[method][key], published[which], index)
-                for method, index in zip(METHODS, (0, None, 1, 2, 3), strict=True)
+                f"{found[figure]:.1f}" + (f" ({theirs[method]})" if method in theirs else "")
+                for method, found in runs.items()
             ]
-            rows.append(
-                [
-                    f"{dose[0]:g}",
-                    dose[1],
-                    beside(results["mpg"]["not_positive"], published, 0),
-                    *cells,
-                ]
-            )
-        print(f"{study}, scale {arguments.scale:g}: {title}, with the paper's in brackets")
+            rows.append([f"{dose[0]:g}", f"{dose[1]:g}", share, *cells])
+        print(f"{study}, scale {scale:g}: {title}, with the paper's in brackets\n")
         print_table(["I0", "σ", "not positive, %", *METHODS], rows)
-    unfinished = [
-        (dose, method)
-        for dose, results in found.items()
-        for method in METHODS
-        if not results[method]["converged"]
+
+
+def print_runs(results: Results) -> None:
+    header = ["I0", "σ", "options", "bias, HU", "passes", "converged", "minutes", "projection"]
+    rows = [
+        [
+            f"{dose[0]:g}",
+            f"{dose[1]:g}",
+            found["options"],
+            found["bias_hu"],
+            found.get("passes", ""),
+            found.get("converged", ""),
+            found["wall"] / 60,
+            f"{found['projecting'] / found['wall']:.0%}",
+            f"{found['mib'] / 1024:.2f}",
+        ]
+        for dose, runs in results.items()
+        for found in runs.values()
     ]
-    print(f"runs that ended at the iteration limit: {unfinished or 'none'}\n")
+    print_table([*header, "peak, GiB"], rows)
 
 
-def figure(study: str, found: dict) -> None:
+def draw(results: Results, path: Path) -> None:
+    """The middle slices in the paper's window, without the air above and below."""
+    size = 3 * len(METHODS), 2.05 * len(results)
     sheet, axes = plt.subplots(
-        len(found),
-        len(METHODS),
-        figsize=(2.6 * len(METHODS), 2.6 * len(found)),
-        squeeze=False,
-        layout="constrained",
+        len(results), len(METHODS), figsize=size, squeeze=False, layout="constrained"
     )
-    for row, (dose, results) in zip(axes, found.items(), strict=True):
-        for axis, method in zip(row, METHODS, strict=True):
-            axis.imshow(results[method]["slice"], cmap="gray", vmin=800, vmax=1200)
-            axis.set(title=f"{method}, I0 {dose[0]:g}, σ {dose[1]}", xticks=[], yticks=[])
-    sheet.savefig(RESULTS / FOLDER / f"{study}.png", dpi=100)
+    for row, (dose, runs) in zip(axes, results.items(), strict=True):
+        row[0].set_ylabel(f"I0 {dose[0]:g}, σ {dose[1]:g}")
+        for axis, (method, found) in zip(row, runs.items(), strict=True):
+            image = planes(read_volume(FOLDER / found["volume"]))[0].values
+            air = len(image) // 5
+            axis.imshow(image[air:-air], cmap="gray", clim=PAPER_WINDOW)
+            axis.set(title=f"{method}: {found['rmse_hu']:.1f} HU", xticks=[], yticks=[])
+    sheet.savefig(path, dpi=110)
+
+
+def report(study: str, scale: float, doses: list[Dose]) -> None:
+    results = {
+        dose: {
+            method: run(study, scale, dose, method, best_place(study, dose, method))
+            for method in METHODS
+        }
+        for dose in doses
+    }
+    name = f"{study}_scale_{scale:g}"
+    tables = FOLDER / f"{name}.md"
+    with tables.open("w", encoding="utf-8") as file, redirect_stdout(file):
+        print_figures(study, scale, results)
+        print_runs(results)
+    print(tables.read_text(encoding="utf-8"), flush=True)
+    draw(results, FOLDER / f"{name}.png")
 
 
 options = parser(__doc__)
 options.add_argument("--scale", type=float, default=2)
-options.add_argument("--studies", nargs="+", default=list(STUDIES), choices=STUDIES)
+options.add_argument(
+    "--studies", nargs="+", default=[*published.STUDIES], choices=published.STUDIES
+)
+options.add_argument(
+    "--quick", action="store_true", help="search λ and the filter at I0 = 1e4, σ = 60 alone"
+)
+options.add_argument("--only", choices=["doses", "full"], help="half of the work")
 options.add_argument(
     "--volume",
+    type=Path,
     default=Path(os.environ.get("MPGRECON_TEST_DATA", ""), "chest.nii.gz"),
     help="the helical study's CT volume",
 )
-options.add_argument("--only", nargs=2, type=float, metavar=("I0", "SIGMA"), help="one dose")
 arguments = options.parse_args()
+if "helical" in arguments.studies and not arguments.volume.exists():
+    options.error(f"{arguments.volume} does not exist; name a CT volume with --volume")
 backend_of(arguments)
-FOLDER = f"paper_{arguments.scale:g}"
-for study in arguments.studies:
-    doses = [dose for dose in STUDIES[study] if arguments.only in (None, list(dose))]
-    found = {dose: {method: tuned(study, dose, method) for method in METHODS} for dose in doses}
-    tables(study, found)
-    figure(study, found)
+commands = Commands(FOLDER, arguments)
+if arguments.only != "full":
+    for study in arguments.studies:
+        report(study, arguments.scale, list(published.STUDIES[study]))
+if arguments.only != "doses":
+    for study in arguments.studies:
+        report(study, 1, [REFERENCE])

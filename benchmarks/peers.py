@@ -1,56 +1,40 @@
-"""Whole jobs beside svmbir, on low-dose parallel and fan scans of the torso.
+"""Whole jobs beside svmbir (parallel and fan) and mbirjax (cone), on low-dose scans of the torso.
 
-A peer gets line integrals with the readings clipped, and PWLS weights. A coordinate search picks
-its clipping level and its sharpness by RMSE. It is then timed at that setting with its caches warm.
-mpgrecon runs with its defaults, and its time is taken when its RMSE first reaches the peer's.
+A peer gets line integrals of clipped readings, and PWLS weights. A search picks its clipping level
+and its sharpness by RMSE, and is kept under results/. The peer is then timed with its caches warm:
+at its own stopping rule, and at the loosest that costs under 1% of RMSE. mpgrecon runs with its
+defaults, and its time is taken when its RMSE first reaches the peer's.
 """
 
-import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from common import backend_of, parser, print_table, seconds
+from common import RESULTS, Place, backend_of, descend, parser, print_table, remembered, seconds
+from mbir_peers import mbirjax_peer, svmbir_peer
 
-from mpgrecon import Scan, Settings, Volume, evaluate
+from mpgrecon import Geometry, Grid, Scan, Settings, Volume, evaluate
 from mpgrecon.reconstruction import Moment, Observer, Reconstruction
 from mpgrecon.share import Share
 from mpgrecon.simulation import expose, preset
 
 I0, SIGMA = 1e4, 60.0
-Peer = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
-def svmbir_peer(scan: Scan) -> Peer:
-    import svmbir
+def cone() -> tuple[Geometry, Grid]:
+    geometry, _ = preset("small-cone", 2)
+    geometry = replace(
+        geometry, detector="flat", center_column=None, row_pitch=geometry.column_pitch
+    )
+    return geometry, replace(geometry, rows=geometry.rows + 4, center_row=None).default_grid()
 
-    g, (_, ny, nx), folder = scan.geometry, scan.grid.shape, tempfile.TemporaryDirectory()
-    fan = {
-        "geometry": "fan-curved",
-        "dist_source_detector": g.source_to_detector,
-        "magnification": g.magnification,
-    }
 
-    def solve(integrals: np.ndarray, weights: np.ndarray, sharpness: float) -> np.ndarray:
-        return svmbir.recon(
-            integrals,
-            np.radians(g.angles),
-            weights=weights,
-            sharpness=sharpness,
-            num_rows=ny,
-            num_cols=nx,
-            delta_channel=g.column_pitch,
-            delta_pixel=scan.grid.voxel_size[2],
-            center_offset=g.center_column - (g.columns - 1) / 2,
-            num_threads=getattr(backend, "threads", None),
-            svmbir_lib_path=folder.name,
-            verbose=0,
-            **(fan if g.is_cone else {}),
-        )
-
-    return solve
+# Small, because the peers take minutes on anything larger and the search needs a dozen runs.
+CASES = {
+    "parallel": (preset("small-parallel", 2), svmbir_peer),
+    "fan": (preset("small-fan", 2), svmbir_peer),
+    "cone": (cone(), mbirjax_peer),
+}
 
 
 def rmse(image: np.ndarray, scan: Scan) -> float:
@@ -59,35 +43,37 @@ def rmse(image: np.ndarray, scan: Scan) -> float:
     return min(evaluate(Volume(data, scan.grid), scan.truth)["rmse_hu"] for data in turned)
 
 
-def best_of_peer(peer: Peer, scan: Scan) -> tuple[float, float, str]:
-    """The least RMSE, the seconds that it takes, and its setting."""
+class Contender:
+    """A peer on one scan, at the best setting of a search."""
 
-    def setting(place: tuple[int, int]) -> tuple[float, float]:
+    def __init__(self, case: str, scan: Scan) -> None:
+        self.case, self.scan, make = case, scan, CASES[case][1]
+        self.name = make.__name__.removesuffix("_peer")
+        self.peer = make(scan, getattr(backend, "threads", None), RESULTS.resolve() / "peers/cache")
+        self.place = descend(self.score, (0, 0), axes=2)
+        self.rmse, self.least_patience = self.score(self.place), 1.0
+        while self.least_patience > 1 / 256:
+            if self.score(self.place, self.least_patience / 4) > 1.01 * self.rmse:
+                break
+            self.least_patience /= 4
+
+    @staticmethod
+    def setting(place: Place) -> tuple[float, float]:
+        """The clipping level in photons, and the sharpness."""
         return SIGMA / 2 * 2.0 ** place[0], float(place[1])
 
-    def run(place: tuple[int, int]) -> np.ndarray:
-        floor, sharpness = setting(place)
-        clipped = np.maximum(scan.counts, floor)
+    def run(self, place: Place, patience: float) -> np.ndarray:
+        floor, sharpness = self.setting(place)
+        clipped = np.maximum(self.scan.counts, floor)
         weights = clipped**2 / (clipped + SIGMA**2)
-        return peer(
-            np.log(I0 / clipped).astype(np.float32),
-            (weights / weights.max()).astype(np.float32),
-            sharpness,
-        )
+        return self.peer(np.log(I0 / clipped), weights / weights.max(), sharpness, patience)
 
-    score, place = cache(lambda place: rmse(run(place), scan)), (0, 0)
-    while (
-        better := min(
-            [(place[0] + a, place[1] + b) for a, b in ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0))],
-            key=score,
-        )
-    ) != place:
-        place = better
-    return (
-        score(place),
-        min(seconds(lambda: run(place)) for _ in range(2)),
-        "clip at {:g}, sharpness {:g}".format(*setting(place)),
-    )
+    def score(self, place: Place, patience: float = 1.0) -> float:
+        name = "{}_{:g}_{:g}_{:g}".format(self.case, *self.setting(place), patience)
+        return remembered("peers", name, lambda: rmse(self.run(place, patience), self.scan))
+
+    def seconds(self, patience: float) -> float:
+        return seconds(lambda: self.run(self.place, patience))
 
 
 class Race(Observer):
@@ -95,60 +81,51 @@ class Race(Observer):
 
     def __init__(self, scan: Scan, goal: float) -> None:
         self.scan, self.goal, self.reached, self.start = scan, goal, np.inf, time.perf_counter()
-        self.run = Reconstruction(
-            Share.whole(replace(scan, truth=None)), None, Settings(), backend, self
-        )
-        self.final = evaluate(next(self.run.volumes()), scan.truth)["rmse_hu"]
+        share = Share.whole(replace(scan, truth=None))
+        self.run = Reconstruction(share, None, Settings(), backend, self)
+        volume = next(self.run.volumes())
         self.total = time.perf_counter() - self.start
+        self.final = evaluate(volume, scan.truth)["rmse_hu"]
 
     def iterated(self, method: str, moment: Moment) -> None:
-        now = time.perf_counter()
-        if (
-            evaluate(Volume(self.run.image(moment.state), self.run.grid), self.scan.truth)[
-                "rmse_hu"
-            ]
-            <= self.goal
-        ):
+        now, volume = time.perf_counter(), Volume(self.run.image(moment.state), self.run.grid)
+        if evaluate(volume, self.scan.truth)["rmse_hu"] <= self.goal:
             self.reached = min(self.reached, now - self.start)
         self.start += time.perf_counter() - now
 
 
-CASES = {
-    "parallel": (lambda: preset("small-parallel", arguments.scale), svmbir_peer),
-    "fan": (lambda: preset("small-fan", arguments.scale), svmbir_peer),
-}
+def race(peer: Contender) -> dict[str, object]:
+    """The best of --repeats, after a run of each that warms its caches."""
+    peer.seconds(peer.least_patience), Race(peer.scan, peer.rmse)
+    rounds = [
+        (peer.seconds(1.0), peer.seconds(peer.least_patience), Race(peer.scan, peer.rmse))
+        for _ in range(arguments.repeats)
+    ]
+    usual, hurried, ours = zip(*rounds, strict=True)
+    reached = min(run.reached for run in ours)
+    return {
+        "scan": "{}, {} x {} x {}".format(peer.case, *peer.scan.geometry.shape),
+        "peer": "{}, clip at {:g}, sharpness {:g}".format(peer.name, *peer.setting(peer.place)),
+        "its RMSE, HU": peer.rmse,
+        "its seconds": min(usual),
+        "stopped early": min(hurried),
+        "ours to that RMSE": f"{reached:.2f}",
+        "ratio": min(usual) / reached,
+        "ratio, stopped early": min(hurried) / reached,
+        "our final RMSE": ours[0].final,
+        "our seconds in all": min(run.total for run in ours),
+    }
+
+
 options = parser(__doc__)
 options.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
-options.add_argument("--scale", type=float, default=1, help="of the small presets")
+options.add_argument("--repeats", type=int, default=2, help="0 only searches")
 arguments = options.parse_args()
-backend, rows = backend_of(arguments), []
-for name in arguments.cases:
-    scanner, make_peer = CASES[name]
-    scan = expose(*scanner(), "torso", backend).scan(I0, SIGMA)
-    error, taken, chosen = best_of_peer(make_peer(scan), scan)
-    race = min((Race(scan, error) for _ in range(2)), key=lambda race: race.reached)
-    rows.append(
-        [
-            name,
-            f"{make_peer.__name__.removesuffix('_peer')}: {chosen}",
-            error,
-            taken,
-            f"{race.reached:.2f}",
-            taken / race.reached,
-            race.final,
-            race.total,
-        ]
-    )
-print_table(
-    [
-        "scan",
-        "peer's best setting",
-        "its RMSE, HU",
-        "its seconds",
-        "our seconds to that RMSE",
-        "ratio",
-        "our final RMSE",
-        "our seconds in all",
-    ],
-    rows,
-)
+backend = backend_of(arguments)
+peers = [
+    Contender(case, expose(*CASES[case][0], "torso", backend).scan(I0, SIGMA))
+    for case in arguments.cases
+]
+if arguments.repeats:
+    rows = [race(peer) for peer in peers]
+    print_table(list(rows[0]), [list(row.values()) for row in rows])

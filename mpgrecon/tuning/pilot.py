@@ -5,7 +5,7 @@ negative readings need no clipping. The result starts the solver and sets its pa
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Pilot:
     shares: np.ndarray
     usable: float  # the share of the readings that are not NaN
     work: float  # the size of each of its backprojections, relative to one of the whole scan
-    bounds: Bounds = Bounds()
+    bounds: Bounds = field(default_factory=Bounds)
 
     def information(self, variance: float, power: float) -> float:
         """A power mean of ȳ² / (ȳ + σ²) over the rays through the object."""

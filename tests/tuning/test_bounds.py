@@ -41,7 +41,7 @@ def test_bounds_hold_a_cylinder_with_a_few_pixels_to_spare(seed):
         y - found.y[0],
         found.y[1] - y,
     ]
-    assert PIXEL < min(spare) - radius
+    assert min(spare) - radius > PIXEL
     assert max(spare) - radius < 5 * PIXEL
 
 
