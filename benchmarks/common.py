@@ -94,7 +94,7 @@ def best(points: list[dict[str, float]]) -> dict[str, float]:
     return min(points, key=lambda point: point["rmse_hu"])
 
 
-def descend(score: Callable[[Place], float], place: Place, axes: int) -> Place:
+def descend(score: Callable[[Place], Any], place: Place, axes: int) -> Place:
     """Steps downhill along the first `axes` coordinates, until no neighbour scores less."""
     score, moves = cache(score), [(-1, 0), (1, 0), (0, -1), (0, 1)][: 2 * axes]
     while True:

@@ -12,7 +12,7 @@ from itertools import product
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import RESULTS, backend_of, parser, phantom, print_table, remembered
+from common import RESULTS, Place, backend_of, descend, parser, phantom, print_table, remembered
 
 from mpgrecon import Scan, Settings, Volume, evaluate
 from mpgrecon.reconstruction import Moment, Observer, Reconstruction
@@ -76,7 +76,7 @@ def paper_curve(scan: Scan, reference: Volume) -> tuple[list, dict]:
             for name in ("mu1", "mu2", "mu3")
         }
 
-    def run(place: tuple[int, int], start: str, passes: int) -> list:
+    def run(place: Place, start: str, passes: int) -> list:
         iterations = int(passes - starts[start].get("spent", [0])[0]) // 2
         return track(
             scan,
@@ -90,18 +90,13 @@ def paper_curve(scan: Scan, reference: Volume) -> tuple[list, dict]:
         )
 
     @cache
-    def score(place: tuple[int, int], start: str) -> tuple[float, float]:
+    def score(place: Place, start: str) -> tuple[float, float]:
         passes, _, distance = run(place, start, SEARCH_PASSES)[-1]
         return max(distance, TARGET_HU), passes
 
-    place, start = (0, 0), min(starts, key=partial(score, (0, 0)))
-    while True:
-        around = [
-            (place[0] + a, place[1] + b) for a, b in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
-        ]
-        if (better := min(around, key=lambda p: score(p, start))) == place:
-            return run(place, start, PAPER_PASSES), mus(*place) | {"start": start, "steps": place}
-        place = better
+    start = min(starts, key=partial(score, (0, 0)))
+    place = descend(partial(score, start=start), (0, 0), axes=2)
+    return run(place, start, PAPER_PASSES), mus(*place) | {"start": start, "steps": place}
 
 
 def case(name: str, scanner: str, dose: tuple[float, float]) -> dict:
@@ -139,10 +134,8 @@ for number, (name, scanner, dose) in enumerate(
 ):
     key = f"{name}_{scanner}_{dose[0]:g}_{arguments.scale:g}{'_fast' * arguments.no_paper}"
     result = remembered("convergence", key, partial(case, name, scanner, dose))
-    label, ours = (
-        f"{name}, {scanner.removeprefix('small-')}, {dose[0]:g}, {dose[1]}",
-        passes_to_target(result["fast"]),
-    )
+    label = f"{name}, {scanner.removeprefix('small-')}, {dose[0]:g}, {dose[1]}"
+    ours = passes_to_target(result["fast"])
     rows.append([label, [d for p, _, d in result["fast"] if p <= 30][-1], ours, *result["stop"]])
     if "paper" in result:
         theirs = min(passes_to_target(result["paper"]), result["paper"][-1][0])

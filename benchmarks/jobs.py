@@ -41,10 +41,8 @@ def growth() -> None:
 def mpi() -> None:
     line = f"{axial_scan(2)} --threads 1 --iterations 8 --tol 0"
     launcher = str(Path(sys.executable).with_name("mpiexec")), "-n", "2"
-    alone, together = (
-        commands.recon(line)["wall"],
-        commands.recon(f"{line} --mpi", launcher)["wall"],
-    )
+    alone = commands.recon(line)["wall"]
+    together = commands.recon(f"{line} --mpi", launcher)["wall"]
     print(f"two ranks: {alone / together:.2f} times one ({together:.1f} against {alone:.1f} s)\n")
 
 

@@ -144,10 +144,8 @@ def clinical() -> None:
             f"{backend.threads} threads: {pair(times['mpgrecon, one thread']) / pair(own):.2f} "
             "times one"
         )
-        peak, useful = (
-            peak_multiply_adds(),
-            2 * useful_multiply_adds(axial, grid) / (pair(own) / 1e3),
-        )
+        peak = peak_multiply_adds()
+        useful = 2 * useful_multiply_adds(axial, grid) / (pair(own) / 1e3)
         print(
             f"non-zero entries of A applied: {useful / 1e9:.1f} of a peak {peak / 1e9:.1f} G "
             f"multiply-adds a second, {useful / peak:.0%}\n"
@@ -176,10 +174,8 @@ def one_row() -> None:
         (fan, parallel), grids, peers, (["line_fanflat"], ["linear", "line"]), strict=True
     ):
         contenders = {"mpgrecon": ours(geometry, grid, backend)}
-        image, sinogram = (
-            np.ones((512, 512), np.float32),
-            np.ones((geometry.views, geometry.columns), np.float32),
-        )
+        image = np.ones((512, 512), np.float32)
+        sinogram = np.ones((geometry.views, geometry.columns), np.float32)
         for kernel in kernels:
             operator = astra.OpTomo(
                 astra.create_projector(kernel, peer, astra.create_vol_geom(512, 512))

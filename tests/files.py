@@ -48,11 +48,9 @@ def measurement(views=60, rows=6, columns=64, frames=12, drift=0.0, seed=0):
         ).astype(np.uint16)
 
     integrals = ellipsoids.line_integrals(geometry, SAMPLE)
-    data, flats, darks = (
-        read(blank * np.exp(-integrals)),
-        read(blank * beam),
-        read(np.zeros((frames, rows, columns))),
-    )
+    data = read(blank * np.exp(-integrals))
+    flats = read(blank * beam)
+    darks = read(np.zeros((frames, rows, columns)))
     return Measurement(data, flats, darks, geometry.angles, blank, integrals)
 
 

@@ -56,10 +56,8 @@ def _circular_fbp(
     radius: float,
     progress: Callable[[int, int], None],
 ) -> Array:
-    sides, (below, above) = (
-        _column_margins(geometry, grid, radius),
-        _row_margins(geometry, grid, radius),
-    )
+    sides = _column_margins(geometry, grid, radius)
+    below, above = _row_margins(geometry, grid, radius)
     wider = replace(
         geometry,
         columns=geometry.columns + sum(sides),
@@ -121,6 +119,5 @@ def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, in
         )
         heights = np.outer(heights, geometry.source_to_detector / depths)
     rows = heights / geometry.row_pitch + geometry.center_row
-    return max(0, math.ceil(-0.501 - rows.min())), max(
-        0, math.ceil(rows.max() + 0.499 - geometry.rows)
-    )
+    below, above = math.ceil(-0.501 - rows.min()), math.ceil(rows.max() + 0.499 - geometry.rows)
+    return max(0, below), max(0, above)

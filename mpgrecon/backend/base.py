@@ -13,6 +13,8 @@ class Backend(ABC):
 
     xp: Any
     description: str
+    # Elements that array code should handle at a time: a CPU's cache, or enough to fill a GPU.
+    piece = 1 << 16
 
     @abstractmethod
     def run(self, kernel: str, *arguments: Any) -> None:
@@ -46,6 +48,3 @@ class Backend(ABC):
         for start in range(0, a.size, piece):
             total = total + (a[start : start + piece] * b[start : start + piece]).sum()
         return float(total)
-
-    # Elements that array code should handle at a time: a CPU's cache, or enough to fill a GPU.
-    piece = 1 << 16

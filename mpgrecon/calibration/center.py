@@ -100,10 +100,8 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     views, columns = min(len(angles), MOST_VIEWS), sinograms[0].shape[1]
     even = angles[0] + 180 * np.arange(views)[:, None] / views
     length, fine = 4 * columns, 16
-    harmonics, frequencies = (
-        np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None],
-        np.fft.rfftfreq(length),
-    )
+    harmonics = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]
+    frequencies = np.fft.rfftfreq(length)
     outside = np.abs(harmonics) > 2 * np.pi * frequencies * 0.6 * columns + 2
     cross = np.zeros(frequencies.size, complex)
     for sinogram in sinograms:

@@ -49,9 +49,8 @@ def emit(text: object, end: str = "\n") -> None:
         sys.stdout.buffer.write(os.fsencode(f"{text}{end}"))
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # Python flushes again at exit
+        # Python flushes again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise ClosedPipe from None
 
 
@@ -66,11 +65,8 @@ def input_paths(arguments: Sequence[str]) -> list[Path]:
         text = (
             data.decode("utf-16") if data[:2] in (b"\xff\xfe", b"\xfe\xff") else os.fsdecode(data)
         )
-        lines = (
-            text.removeprefix("\ufeff").split("\0")
-            if "\0" in text
-            else text.removeprefix("\ufeff").splitlines()
-        )
+        text = text.removeprefix("\ufeff")
+        lines = text.split("\0") if "\0" in text else text.splitlines()
         names += [line if os.path.exists(line) else line.strip() for line in lines if line.strip()]
     if not names:
         log.error("no paths came on standard input; see the message of the command before")

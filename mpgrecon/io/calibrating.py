@@ -81,13 +81,11 @@ class Calibrator:
         options: ReadOptions,
         team: Team,
     ) -> None:
-        self.raw, self.rows, self.geometry, self.options, self.team = (
-            raw,
-            rows,
-            geometry,
-            options,
-            team,
-        )
+        self.raw = raw
+        self.rows = rows
+        self.geometry = geometry
+        self.options = options
+        self.team = team
         self.readings, self.name = raw.readings.select(views), raw.readings.data.file.filename
         self.shape = len(rows), raw.readings.shape[2]
         self.origins: dict[str, str] = {}
@@ -129,9 +127,8 @@ class Calibrator:
         if dead.mean() > 0.75:
             raise InputError(
                 f"{dead.mean():.0%} of the pixels in {self.name} are dead or saturated in the "
-                "flats; "
-                "check that flats and darks are not swapped, "
-                "or name them with --flat-path and --dark-path"
+                "flats; check that flats and darks are not swapped, or name them with "
+                "--flat-path and --dark-path"
             )
         self.dark = np.where(dead, np.nan, dark)
         gain, sigma = self._noise(self._unsaturated(sample) - self.dark[self.sample_part], flat)
@@ -181,11 +178,9 @@ class Calibrator:
     def _survey(self) -> Survey:
         mine = views_of(self.team, self.geometry)
         sectors = np.argsort(self.geometry.path[0])[mine] * SECTORS // self.geometry.views
-        readings, survey, lost = (
-            self.readings.select(mine),
-            Survey(*self.shape),
-            np.zeros(2, np.int64),
-        )
+        readings = self.readings.select(mine)
+        survey = Survey(*self.shape)
+        lost = np.zeros(2, np.int64)
         for views, rows in blocks(readings, self.rows):
             frames = readings.select(views).read(self.rows[rows])
             if not np.abs(frames).max() < (self.saturation or np.inf):
@@ -194,9 +189,8 @@ class Calibrator:
                 lost += missing, np.isnan(frames).sum() - missing
             survey.add(frames, sectors[views], rows)
         survey.combine(self.team)
-        self.counts["nan_readings"], self.counts["saturated_readings"] = self.team.add_up(
-            lost
-        ).tolist()
+        self.team.add_up(lost)
+        self.counts["nan_readings"], self.counts["saturated_readings"] = lost.tolist()
         return survey
 
     def _mean_frame(self, frames: Frames) -> np.ndarray:
@@ -235,10 +229,8 @@ class Calibrator:
         else:
             level = None if flat is None else float(np.median(np.nan_to_num(flat)))
         # Line integrals rise towards the middle of the detector, where readings fall.
-        edges, middle = (
-            mean[:, [0, -1]].mean(),
-            mean[:, mean.shape[1] // 4 : -mean.shape[1] // 4].mean(),
-        )
+        edges = mean[:, [0, -1]].mean()
+        middle = mean[:, mean.shape[1] // 4 : -mean.shape[1] // 4].mean()
         logged = middle > 2 * abs(edges)
         repeats = (
             self.flats is not None
@@ -298,12 +290,7 @@ class Calibrator:
         finite = signals[np.isfinite(signals)]
         counting = finite.min() >= 0 and (finite == finite.round()).all()
         how = "estimated from the readings"
-        if (
-            counting
-            and (gain or fitted) < 1.25
-            and (gain or fitted) > 0.8
-            and variance < 0.15 * finite.mean()
-        ):
+        if counting and 0.8 < (gain or fitted) < 1.25 and variance < 0.15 * finite.mean():
             fitted, variance, how = gain or 1.0, 0.0, "the readings are whole Poisson counts"
         elif fitted < 1e-8 * finite.max():
             fitted, how = 1.0, "assumed, as the readings show no photon noise"
@@ -353,8 +340,10 @@ class Calibrator:
                 "give --flat-path or --I0"
             )
 
-        measured = stated is None
-        if measured and flat is not None if options.rescale_flat is None else options.rescale_flat:
+        def wanted(option: bool | None, by_default: bool) -> bool:
+            return stated is None and by_default if option is None else option
+
+        if wanted(options.rescale_flat, by_default=flat is not None):
             level = pixels.air_level(mean / blank)
             if level is not None:
                 blank = blank * level
@@ -363,9 +352,8 @@ class Calibrator:
                     f"the air reads {level.mean():.3f} of the flat, which was rescaled; "
                     "--no-rescale-flat keeps it"
                 )
-        if (
-            measured and not self.per_view if options.rings is None else options.rings
-        ) and self.geometry.views >= 2 * SECTORS:
+        enough_views = self.geometry.views >= 2 * SECTORS
+        if enough_views and wanted(options.rings, by_default=not self.per_view):
             factors = np.ones(self.shape, np.float32)
             for row in range(0, self.shape[0], 32):
                 rows = slice(row, row + 32)

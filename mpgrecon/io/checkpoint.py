@@ -124,10 +124,8 @@ def _gathered_rays(
         for index in range(rounds if arrays else 0):
             views, values = np.zeros(0, np.int64), np.zeros(0, np.float32)
             if index < len(arrays):
-                views, values = (
-                    rays.share.views[rays.blocks[index].views],
-                    rays.backend.to_host(arrays[index]),
-                )
+                views = rays.share.views[rays.blocks[index].views]
+                values = rays.backend.to_host(arrays[index])
             everyones = team.exchange(views)
             for rank, frames in enumerate(team.collect(values)):
                 yield name, everyones[rank], frames

@@ -95,10 +95,8 @@ def _read_distances(raw: RawScan, entry: h5py.Group) -> None:
         value = hdf5.length(hdf5.child(entry, path), unit)
         return abs(value) if value else None
 
-    source, behind = (
-        size("instrument/source/distance", "mm"),
-        size("instrument/detector/distance", "mm"),
-    )
+    source = size("instrument/source/distance", "mm")
+    behind = size("instrument/detector/distance", "mm")
     pixel = size("instrument/detector/x_pixel_size")
     cone = bool(
         source
@@ -116,10 +114,8 @@ def _read_distances(raw: RawScan, entry: h5py.Group) -> None:
         ):
             raw.offer(name, value, origin)
     for name, axis in (("column_pitch", "x"), ("row_pitch", "y")):
-        at_sample, at_detector = (
-            f"sample/{axis}_pixel_size",
-            f"instrument/detector/{axis}_pixel_size",
-        )
+        at_sample = f"sample/{axis}_pixel_size"
+        at_detector = f"instrument/detector/{axis}_pixel_size"
         raw.offer(name, None if cone else size(at_sample), f"{entry.name}/{at_sample}")
         pitch = size(at_detector)
         raw.offer(

@@ -113,10 +113,8 @@ class ScanFile:
             and "described" in self.raw.values
             and abs(found - self.outline.center_column) < 0.5
         ):
-            found, origin = (
-                self.outline.center_column,
-                "the detector's middle, as the readings confirm",
-            )
+            found = self.outline.center_column
+            origin = "the detector's middle, as the readings confirm"
         self.raw.origins["center_column"] = origin
         return replace(self.outline, center_column=found)
 
@@ -211,9 +209,8 @@ class ScanFile:
         """Counts and I0, binned. A bad pixel is left out of both sums of its bin."""
         if rows.step > 1:
             parts = [self._photons(views, range(row, row + 1)) for row in rows]
-            return np.concatenate([p[0] for p in parts], axis=1), np.concatenate(
-                [p[1] for p in parts], axis=1
-            )
+            counts, blank = (np.concatenate(layer, axis=1) for layer in zip(*parts, strict=True))
+            return counts, blank
         found, tall = self.calibration, self._window[0].step
         counts = np.empty((len(views), len(rows), self.outline.columns), np.float32)
         blank = np.empty((len(views) if found.flats else 1, *counts.shape[1:]), np.float32)

@@ -70,7 +70,7 @@ def read(path: Path) -> Volume:
     elif np.nanmax(data) > 100 or series.dtype.kind != "f":
         raise InputError(
             f"{path} holds {np.nanmin(data):g} to {np.nanmax(data):g}, "
-            "which is neither HU with air "
-            "at -1000 nor attenuation in 1/mm; rescale it to one of them"
+            "which is neither HU with air at -1000 nor attenuation in 1/mm; "
+            "rescale it to one of them"
         )
     return Volume(data, grid, "1/mm" if scale else "1/pixel")

@@ -99,6 +99,6 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
 def _refusal(needed: float, budget: int, what: str) -> ResourceError:
     return ResourceError(
         f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}; "
-        "raise "
-        "--max-memory, use --bin, --rows or larger voxels, or share it among nodes with --mpi"
+        "raise --max-memory, use --bin, --rows or larger voxels, "
+        "or share it among nodes with --mpi"
     )

@@ -78,13 +78,11 @@ class ReconJob:
         backend: Callable[[], Backend],
         team: Team,
     ) -> None:
-        self.scan, self.targets, self.request, self.backend, self.team = (
-            scan,
-            targets,
-            request,
-            backend,
-            team,
-        )
+        self.scan = scan
+        self.targets = targets
+        self.request = request
+        self.backend = backend
+        self.team = team
         self.checkpoint = targets[0].beside(".checkpoint.h5")
         self.slab_folder = targets[0].beside(".slabs")
 

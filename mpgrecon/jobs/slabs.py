@@ -106,10 +106,8 @@ class SlabRun:
             return hdf5_volume.read_tree(file["provenance"])
 
     def _solve(self, number: int, slab: Slab, label: str) -> None:
-        share, grid = (
-            Share.whole(self.file.read(rows=slab.rows)),
-            self.grid.slab(slab.slices.start, slab.slices.stop),
-        )
+        share = Share.whole(self.file.read(rows=slab.rows))
+        grid = self.grid.slab(slab.slices.start, slab.slices.stop)
         run = Reconstruction(share, grid, self.settings, self.backend, sample=self.sample)
         supervisor = Supervisor(
             run,

@@ -37,13 +37,11 @@ class Supervisor(Observer):
         safety: Safety,
         label: str = "",
     ) -> None:
-        self.run, self.strengths, self.path, self.safety, self.label = (
-            run,
-            strengths,
-            path,
-            safety,
-            label,
-        )
+        self.run = run
+        self.strengths = strengths
+        self.path = path
+        self.safety = safety
+        self.label = label
         self.team, self.progress, self.saved_at = run.share.team, Progress(), time.monotonic()
         run.observer = weakref.proxy(self)  # a cycle would keep the scan in memory
 

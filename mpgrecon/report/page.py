@@ -78,19 +78,16 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
     sections = [
         f"<h2>Figures</h2>{_table(entries)}",
         "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
-        "residuals, (reading − fitted mean) / √(fitted mean + σ²), "
-        "have mean 0 and spread 1 when the "
-        "noise model fits. A larger spread points to too small a gain or σ, a wrong centre, "
-        "coarse voxels or too "
-        "strong a prior; a smaller one to too large a gain or σ, "
+        "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when "
+        "the noise model fits. A larger spread points to too small a gain or σ, a wrong centre, "
+        "coarse voxels or too strong a prior; a smaller one to too large a gain or σ, "
         "or an image that fits the noise.</p>",
         f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, "
-        "from "
-        f"{window[0]:.4g} (black) to {window[1]:.4g} HU (white). Air is 0 HU, and 1000 HU is "
+        f"from {window[0]:.4g} (black) to {window[1]:.4g} HU (white). Air is 0 HU, and 1000 HU is "
         f"{first.mu_water:g} per {first.unit}.</p><div class='row'>{''.join(figures)}</div>",
         _errors(entries, (window[1] - window[0]) / 4),
-        "<h2>Profile</h2><p>Along x, "
-        f"through the middle of the axial plane.</p>{_profile(entries, first)}",
+        "<h2>Profile</h2><p>Along x, through the middle of the axial plane.</p>"
+        + _profile(entries, first),
         _convergence(entries),
     ]
     return (

@@ -23,12 +23,10 @@ class ConjugateGradientStep:
     def __init__(
         self, rays: Rays, differences: Differences, mus: tuple[float, float, float], steps: int
     ) -> None:
-        self.rays, self.backend, self.differences, self.steps = (
-            rays,
-            rays.backend,
-            differences,
-            steps,
-        )
+        self.rays = rays
+        self.backend = rays.backend
+        self.differences = differences
+        self.steps = steps
         self.typical_mu1, self.mu2, self.mu3 = mus
         self.bound_share = self.mu3
         operator = rays.operator

@@ -101,10 +101,8 @@ class LinearisedStep:
         """Of the preconditioner times n Aᵀ μ1 A on the first of the n subsets."""
         backend, rays, blocks = self.backend, self.rays, self.rays.subsets[0]
         random = np.random.RandomState(0)
-        plane, line = (
-            random.normal(0.3, 1, (*self.shape[:2], 1)),
-            random.normal(1, 0.5, self.shape[2]),
-        )
+        plane = random.normal(0.3, 1, (*self.shape[:2], 1))
+        line = random.normal(1, 0.5, self.shape[2])
         x = self.scale * backend.to_device(plane)
         x *= backend.to_device(line)
         eigenvalue = 0.0
@@ -114,11 +112,7 @@ class LinearisedStep:
 
         for _ in range(POWER_ITERATIONS):
             x /= math.sqrt(backend.dot(x, x)) or 1.0
-            product = rays.backproject(
-                weighted,
-                backend.zeros(self.shape),
-                blocks,
-            )
+            product = rays.backproject(weighted, backend.zeros(self.shape), blocks)
             before = backend.dot(x, product)
             x[...] = 0
             self._subtract(x, product * self.scale, -len(rays.subsets))

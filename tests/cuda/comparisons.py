@@ -30,10 +30,8 @@ def projector_pair(geometry, grid, backend):
 
 def fbp(kind, backend):
     geometry = geometry_of(kind, views=37, rows=7, columns=23)
-    grid, rays = (
-        geometry.default_grid(),
-        np.random.default_rng(0).random(geometry.shape, np.float32),
-    )
+    grid = geometry.default_grid()
+    rays = np.random.default_rng(0).random(geometry.shape, np.float32)
     found, expected = (
         filtered_backprojection(rays.__getitem__, geometry, grid, b)
         for b in (backend, CpuBackend())

@@ -83,10 +83,8 @@ def test_slabs_leave_no_seam(tmp_path, voxel):
     budget, prelude = budget_for_slabs(scan)
     line = "recon scan.h5 --lambda 400 --iterations 60 --tol 0"
     if voxel:
-        line, budget = (
-            f"recon scan.h5 --method fbp {voxel}",
-            f"--max-memory {PROGRAM // 1024 + 1500}K",
-        )
+        line = f"recon scan.h5 --method fbp {voxel}"
+        budget = f"--max-memory {PROGRAM // 1024 + 1500}K"
     run(f"{line} {budget} -o slabs.h5", tmp_path, prelude=prelude)
     run(f"{line} --object-radius 0 -o whole.h5", tmp_path)
     slabs, whole = (read_volume(tmp_path / name) for name in ("slabs.h5", "whole.h5"))

@@ -28,11 +28,9 @@ def readings(sigma, count=60):
 @pytest.mark.parametrize("sigma", [0.5, 2.0, 20.0])
 @pytest.mark.parametrize("method", LIKELIHOODS)
 def test_value_and_derivatives_follow_the_formula(method, sigma, instructions):
-    likelihood, (u, z), h = (
-        LIKELIHOODS[method](CpuBackend(1, instructions), sigma),
-        readings(sigma),
-        1e-3,
-    )
+    likelihood = LIKELIHOODS[method](CpuBackend(1, instructions), sigma)
+    u, z = readings(sigma)
+    h = 1e-3
     below, at, above = (DATA_TERMS[method](u + shift, z, BLANK, sigma) for shift in (-h, 0, h))
     arrays = rays(u, z, BLANK)
     assert likelihood.value(*arrays).ravel() == pytest.approx(at, rel=1e-4, abs=2e-3)

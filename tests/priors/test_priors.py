@@ -24,11 +24,9 @@ def test_prox_matches_brute_force(name, mu):
 @pytest.mark.parametrize("directions", [3, 13])
 @pytest.mark.parametrize("name", PRIORS)
 def test_value_gradient_and_multipliers_follow_the_formula(name, directions, shape, instructions):
-    backend, grid, random = (
-        CpuBackend(2, instructions),
-        Grid(shape, (2.0, 0.9, 1.2)),
-        np.random.default_rng(0),
-    )
+    backend = CpuBackend(2, instructions)
+    grid = Grid(shape, (2.0, 0.9, 1.2))
+    random = np.random.default_rng(0)
     x, kappa = random.normal(size=shape), random.uniform(0.5, 2, shape)
     matrix, beta, (first, second) = difference_matrix(grid, directions)
     weights, t = 0.8 * beta * kappa.flat[first] * kappa.flat[second], matrix @ x.ravel()

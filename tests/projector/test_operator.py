@@ -51,10 +51,8 @@ def test_within_one_percent_of_exact_line_integrals(kind, ratio, columns, rows):
     low, high = geometry.z_range(220)
     slices = 1 if geometry.is_fan else int((high - low) / size[0]) + 2
     grid = Grid((slices, int(340 / size[1]), int(420 / size[2])), size).placed((low + high) / 2)
-    volume, exact = (
-        ellipsoids.voxels(grid, PHANTOM),
-        ellipsoids.line_integrals(geometry, PHANTOM, 4),
-    )
+    volume = ellipsoids.voxels(grid, PHANTOM)
+    exact = ellipsoids.line_integrals(geometry, PHANTOM, 4)
     for instructions in supported_instructions():
         found = Projector(geometry, grid, backend=CpuBackend(2, instructions)).forward(volume)
         assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)

@@ -76,10 +76,8 @@ def test_page_is_self_contained_and_shows_names_as_text(truth, images):
     }
     tags, words = [], []
     parser = HTMLParser()
-    parser.handle_starttag, parser.handle_data = (
-        lambda tag, attributes: tags.append((tag, dict(attributes))),
-        words.append,
-    )
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = words.append
     entry = page.Entry.of(
         Volume(FOUND.data, GRID, provenance=provenance),
         truth,

@@ -16,10 +16,8 @@ BLANK, SIGMA, LAMBDA, DELTA = 150.0, 6.0, 12.0, 0.05
 def problem():
     """The grid is just the solved region, whose corners lie outside the field and are zero."""
     geometry, grid = Geometry(np.arange(32) * 180 / 32, 2, 5), Grid((2, 5, 5), (1, 1, 1))
-    projector, inside = (
-        Projector(geometry, grid),
-        np.broadcast_to(grid.radii() <= 2.5, grid.shape).ravel(),
-    )
+    projector = Projector(geometry, grid)
+    inside = np.broadcast_to(grid.radii() <= 2.5, grid.shape).ravel()
     matrix = np.array(
         [projector.forward(unit.reshape(grid.shape)).ravel() for unit in np.eye(grid.size)[inside]],
         float,
@@ -37,11 +35,9 @@ def problem():
 def minimiser(method, prior, directions):
     scan, matrix, inside = problem()
     differences, beta, _ = difference_matrix(scan.grid, directions)
-    differences, counts, size = (
-        differences[:, inside],
-        scan.counts.ravel().astype(float),
-        inside.sum(),
-    )
+    differences = differences[:, inside]
+    counts = scan.counts.ravel().astype(float)
+    size = inside.sum()
 
     def with_slope(function, t):
         return function(t), (function(t + 1e-6) - function(t - 1e-6)) / 2e-6
