@@ -1,9 +1,10 @@
 """svmbir and mbirjax behind one call: (line integrals, weights, sharpness, patience) → image.
 
-`patience` divides the peer's default stopping threshold. The image is (z, y, x), up to a turn or a
-flip of the plane. Both adapters were checked on noiseless scans.
+`patience` is 1 for the peer's own stopping rule, and more for a stricter one. The image is
+(z, y, x), up to a turn or a flip of the plane.
 """
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -48,11 +49,11 @@ def svmbir_peer(scan: Scan, threads: int | None, cache: Path) -> Peer:
 
 
 def mbirjax_peer(scan: Scan, threads: int | None, cache: Path) -> Peer:
-    """For a centred flat detector and cubic voxels. JAX chooses its own threads."""
-    import jax
+    """For a centred flat detector and cubic voxels. It chooses its own threads and cache."""
+    # Its default of one virtual device a core takes twice as long on so small a scan.
+    os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
     import mbirjax
 
-    jax.config.update("jax_compilation_cache_dir", str(cache))
     g, (nz, ny, nx) = scan.geometry, scan.grid.shape
     model = mbirjax.ConeBeamModel(
         g.shape,
@@ -73,7 +74,7 @@ def mbirjax_peer(scan: Scan, threads: int | None, cache: Path) -> Peer:
         image, _ = model.recon(
             integrals[:, :, ::-1].copy(),  # its columns run the other way
             weights=weights[:, :, ::-1].copy(),
-            max_iterations=40,
+            max_iterations=round(15 * patience**0.5),
             stop_threshold_change_pct=0.2 / patience,
             logfile_path=None,
             print_logs=False,

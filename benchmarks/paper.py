@@ -109,7 +109,7 @@ def print_runs(results: Results) -> None:
 
 def draw(results: Results, path: Path) -> None:
     """The middle slices in the paper's window, without the air above and below."""
-    size = 3 * len(METHODS), 2.05 * len(results)
+    size = 3 * len(METHODS), 2.05 * len(results) + 0.2
     sheet, axes = plt.subplots(
         len(results), len(METHODS), figsize=size, squeeze=False, layout="constrained"
     )

@@ -2,8 +2,8 @@
 
 A peer gets line integrals of clipped readings, and PWLS weights. A search picks its clipping level
 and its sharpness by RMSE, and is kept under results/. The peer is then timed with its caches warm:
-at its own stopping rule, and at the loosest that costs under 1% of RMSE. mpgrecon runs with its
-defaults, and its time is taken when its RMSE first reaches the peer's.
+at its own stopping rule, or a stricter one if that gains 1% of RMSE, and at the loosest that costs
+under 1%. mpgrecon runs with its defaults, and is timed until its RMSE first reaches the peer's.
 """
 
 import time
@@ -22,7 +22,7 @@ I0, SIGMA = 1e4, 60.0
 
 
 def cone() -> tuple[Geometry, Grid]:
-    geometry, _ = preset("small-cone", 2)
+    geometry, _ = preset("small-cone", 3)
     geometry = replace(
         geometry, detector="flat", center_column=None, row_pitch=geometry.column_pitch
     )
@@ -51,7 +51,9 @@ class Contender:
         self.name = make.__name__.removesuffix("_peer")
         self.peer = make(scan, getattr(backend, "threads", None), RESULTS.resolve() / "peers/cache")
         self.place = descend(self.score, (0, 0), axes=2)
-        self.rmse, self.least_patience = self.score(self.place), 1.0
+        gains = self.score(self.place, 4.0) < 0.99 * self.score(self.place)
+        self.patience = self.least_patience = 4.0 if gains else 1.0
+        self.rmse = self.score(self.place, self.patience)
         while self.least_patience > 1 / 256:
             if self.score(self.place, self.least_patience / 4) > 1.01 * self.rmse:
                 break
@@ -60,7 +62,7 @@ class Contender:
     @staticmethod
     def setting(place: Place) -> tuple[float, float]:
         """The clipping level in photons, and the sharpness."""
-        return SIGMA / 2 * 2.0 ** place[0], float(place[1])
+        return SIGMA * 2.0 ** place[0], float(place[1])
 
     def run(self, place: Place, patience: float) -> np.ndarray:
         floor, sharpness = self.setting(place)
@@ -96,12 +98,14 @@ class Race(Observer):
 
 def race(peer: Contender) -> dict[str, object]:
     """The best of --repeats, after a run of each that warms its caches."""
-    peer.seconds(peer.least_patience), Race(peer.scan, peer.rmse)
-    rounds = [
-        (peer.seconds(1.0), peer.seconds(peer.least_patience), Race(peer.scan, peer.rmse))
-        for _ in range(arguments.repeats)
-    ]
-    usual, hurried, ours = zip(*rounds, strict=True)
+    peer.seconds(1 / 9)  # enough iterations for mbirjax to compile every partition
+    Race(peer.scan, peer.rmse)
+    times, ours = {peer.patience: [], peer.least_patience: []}, []
+    for _ in range(arguments.repeats):
+        for patience, found in times.items():
+            found.append(peer.seconds(patience))
+        ours.append(Race(peer.scan, peer.rmse))
+    usual, hurried = times[peer.patience], times[peer.least_patience]
     reached = min(run.reached for run in ours)
     return {
         "scan": "{}, {} x {} x {}".format(peer.case, *peer.scan.geometry.shape),

@@ -116,3 +116,14 @@ def test_a_scan_of_air_gives_air():
         np.random.default_rng(0).poisson(1e4, geometry.shape),
     ):
         assert solve(Scan(counts, geometry, 1e4), iterations=20).data.max() < 2e-4
+
+
+def test_readings_that_a_perfect_bowtie_makes_all_alike():
+    geometry = geometry_of("parallel", rows=1)
+    disc = [(0.02, (0, 0, 0), (150, 150, 1e4))]
+    scan = Scan(
+        np.full(geometry.shape, 1e5),
+        geometry,
+        1e5 * np.exp(ellipsoids.line_integrals(geometry, disc)),
+    )
+    assert solve(scan).data[0, 20:28, 20:28].mean() == pytest.approx(0.02, rel=0.01)

@@ -14,7 +14,9 @@ from ..projector import Region
 from ..settings import Settings
 
 OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
-MARGIN = 0.88  # of the budget that a slab may be planned to take
+# Of the budget, what a slab may be planned to take. It decides where slabs are cut, so another
+# value would not resume the slabs of an earlier release.
+MARGIN = 0.92
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     attenuation = _typical(seen) or 1 / (2 * geometry.field_radius)
     weights = (integrals.clip(1e-6) * number).ravel()
     means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(1e-3)
-    shares, edges = np.histogram(np.log(means), 64, weights=weights.astype(np.float64))
+    shares, edges = np.histogram(np.log(means, dtype=float), 64, weights=weights.astype(float))
     usable = float(number.mean(dtype=np.float64) / number.max())
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(share.geometry.shape)
