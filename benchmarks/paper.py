@@ -98,7 +98,7 @@ def print_runs(results: Results) -> None:
             found.get("passes", ""),
             found.get("converged", ""),
             found["wall"] / 60,
-            f"{found['projecting'] / found['wall']:.0%}",
+            f"{found['projecting'] / found['wall']:.0%}" if "passes" in found else "",
             f"{found['mib'] / 1024:.2f}",
         ]
         for dose, runs in results.items()
