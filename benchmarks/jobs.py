@@ -1,5 +1,6 @@
-"""Time and memory of whole `mpgrecon recon` runs. paper.py has those at the paper's sizes.
+"""Time and memory of whole `mpgrecon recon` runs.
 
+full: the default MPG on the torso at the paper's sizes. Not run unless named, as paper.py has it.
 growth: the default scan against one ten times its size.
 mpi: two ranks of one thread against one.
 slabs: a parallel-beam scan ten times its memory budget.
@@ -13,12 +14,23 @@ import h5py
 import numpy as np
 from commands import Commands
 from common import RESULTS, backend_of, parser, print_table
+from published import STUDIES
 
 FOLDER = RESULTS / "jobs"
 
 
 def axial_scan(scale: float) -> str:
     return commands.scan(f"axial_{scale:g}.h5", f"--preset lightspeed-axial --scale {scale}")
+
+
+def full() -> None:
+    rows = []
+    for study in arguments.studies:
+        scan = commands.scan(f"{study}_1.h5", f"--preset lightspeed-{study}")
+        run = commands.recon(f"{scan} --iterations {arguments.iterations}")
+        share, peak = f"{run['projecting'] / run['wall']:.0%}", f"{run['mib'] / 1024:.2f}"
+        rows.append([study, run["passes"], run["converged"], run["wall"] / 60, share, peak])
+    print_table(["scan", "passes", "converged", "minutes", "projection", "peak, GiB"], rows)
 
 
 def growth() -> None:
@@ -66,10 +78,11 @@ def slabs() -> None:
         path.unlink()
 
 
-PARTS = {part.__name__: part for part in (growth, mpi, slabs)}
+PARTS = {part.__name__: part for part in (full, growth, mpi, slabs)}
 options = parser(__doc__)
-options.add_argument("--only", nargs="+", default=list(PARTS), choices=PARTS)
-options.add_argument("--iterations", type=int, default=200, help="at most, for slabs")
+options.add_argument("--only", nargs="+", default=list(PARTS)[1:], choices=PARTS)
+options.add_argument("--studies", nargs="+", default=[*STUDIES], choices=STUDIES, help="for full")
+options.add_argument("--iterations", type=int, default=200, help="at most, for full and slabs")
 arguments = options.parse_args()
 backend_of(arguments)
 FOLDER.mkdir(parents=True, exist_ok=True)

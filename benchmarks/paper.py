@@ -148,7 +148,10 @@ options.add_argument(
 options.add_argument(
     "--quick", action="store_true", help="search λ and the filter at I0 = 1e4, σ = 60 alone"
 )
-options.add_argument("--only", choices=["doses", "full"], help="half of the work")
+options.add_argument(
+    "--only", nargs=2, type=float, metavar=("I0", "SIGMA"), help="one dose, at --scale"
+)
+options.add_argument("--no-full-size", action="store_true")
 options.add_argument(
     "--volume",
     type=Path,
@@ -160,9 +163,9 @@ if "helical" in arguments.studies and not arguments.volume.exists():
     options.error(f"{arguments.volume} does not exist; name a CT volume with --volume")
 backend_of(arguments)
 commands = Commands(FOLDER, arguments)
-if arguments.only != "full":
-    for study in arguments.studies:
-        report(study, arguments.scale, list(published.STUDIES[study]))
-if arguments.only != "doses":
+for study in arguments.studies:
+    if doses := [dose for dose in published.STUDIES[study] if arguments.only in (None, list(dose))]:
+        report(study, arguments.scale, doses)
+if not (arguments.no_full_size or arguments.only):
     for study in arguments.studies:
         report(study, 1, [REFERENCE])

@@ -8,6 +8,7 @@ under 1%. mpgrecon runs with its defaults, and is timed until its RMSE first rea
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from common import RESULTS, Place, backend_of, descend, parser, print_table, remembered, seconds
@@ -21,19 +22,18 @@ from mpgrecon.simulation import expose, preset
 I0, SIGMA = 1e4, 60.0
 
 
-def cone() -> tuple[Geometry, Grid]:
-    geometry, _ = preset("small-cone", 3)
+def cone(scale: float) -> tuple[Geometry, Grid]:
+    geometry, _ = preset("small-cone", 1.5 * scale)
     geometry = replace(
         geometry, detector="flat", center_column=None, row_pitch=geometry.column_pitch
     )
     return geometry, replace(geometry, rows=geometry.rows + 4, center_row=None).default_grid()
 
 
-# Small, because the peers take minutes on anything larger and the search needs a dozen runs.
 CASES = {
-    "parallel": (preset("small-parallel", 2), svmbir_peer),
-    "fan": (preset("small-fan", 2), svmbir_peer),
-    "cone": (cone(), mbirjax_peer),
+    "parallel": (partial(preset, "small-parallel"), svmbir_peer),
+    "fan": (partial(preset, "small-fan"), svmbir_peer),
+    "cone": (cone, mbirjax_peer),
 }
 
 
@@ -72,7 +72,9 @@ class Contender:
 
     def score(self, place: Place, patience: float = 1.0) -> float:
         name = "{}_{:g}_{:g}_{:g}".format(self.case, *self.setting(place), patience)
-        return remembered("peers", name, lambda: rmse(self.run(place, patience), self.scan))
+        return remembered(
+            f"peers_{arguments.scale:g}", name, lambda: rmse(self.run(place, patience), self.scan)
+        )
 
     def seconds(self, patience: float) -> float:
         return seconds(lambda: self.run(self.place, patience))
@@ -123,11 +125,13 @@ def race(peer: Contender) -> dict[str, object]:
 
 options = parser(__doc__)
 options.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+# At scale 1 the peers take minutes, and the search needs a dozen runs.
+options.add_argument("--scale", type=float, default=2, help="of the small presets")
 options.add_argument("--repeats", type=int, default=2, help="0 only searches")
 arguments = options.parse_args()
 backend = backend_of(arguments)
 peers = [
-    Contender(case, expose(*CASES[case][0], "torso", backend).scan(I0, SIGMA))
+    Contender(case, expose(*CASES[case][0](arguments.scale), "torso", backend).scan(I0, SIGMA))
     for case in arguments.cases
 ]
 if arguments.repeats:

@@ -25,9 +25,8 @@ def in_degrees(
             "name the real ones with --theta-path or --angles FIRST,LAST"
         )
     if given_units:
-        return np.degrees(
-            values
-        ) if given_units == "radians" else values, f"{given_units} by option"
+        angles = np.degrees(values) if given_units == "radians" else values
+        return angles, f"{given_units} by option"
     settle = "give --angle-units degrees or --angle-units radians"
     if file_units.startswith("rad"):
         if abs(span / 180 - 1) < 0.03 or abs(span / 360 - 1) < 0.015:
