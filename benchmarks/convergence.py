@@ -5,7 +5,6 @@ in the paper's ROI, to a long run. The paper's solver gets the best μs of a sea
 the better of its own start and a direct one from FBP, and a PWLS start cut to 10 passes.
 """
 
-import time
 from contextlib import suppress
 from functools import cache, partial
 from itertools import product
@@ -13,38 +12,15 @@ from itertools import product
 import matplotlib.pyplot as plt
 import numpy as np
 from common import RESULTS, Place, backend_of, descend, parser, phantom, print_table, remembered
+from tracking import Arrived, Tracker
 
 from mpgrecon import Scan, Settings, Volume, evaluate
-from mpgrecon.reconstruction import Moment, Observer, Reconstruction
+from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.share import Share
 from mpgrecon.simulation import expose, preset
 
 DOSES = [(1e4, 60), (5e3, 100), (1e5, 10)]
 TARGET_HU, REFERENCE_PASSES, SEARCH_PASSES, PAPER_PASSES = 10, 250, 40, 240
-
-
-class Arrived(Exception):
-    pass
-
-
-class Tracker(Observer):
-    """Notes (passes, seconds, distance) after each iteration. Its own time is not counted."""
-
-    def __init__(
-        self, run: Reconstruction, reference: Volume, until: float, spent: tuple[float, float]
-    ) -> None:
-        self.run, self.reference, self.until, self.curve = run, reference, until, []
-        self.earlier_passes, self.start = spent[0], time.perf_counter() - spent[1]
-
-    def iterated(self, method: str, moment: Moment) -> None:
-        now = time.perf_counter()
-        distance = evaluate(Volume(self.run.image(moment.state), self.run.grid), self.reference)[
-            "rmse_hu"
-        ]
-        self.curve.append((self.earlier_passes + moment.rays.passes, now - self.start, distance))
-        self.start += time.perf_counter() - now
-        if distance < self.until:
-            raise Arrived
 
 
 def solve(scan: Scan, **settings) -> Volume:

@@ -19,15 +19,14 @@ from published import STUDIES
 FOLDER = RESULTS / "jobs"
 
 
-def axial_scan(scale: float) -> str:
-    return commands.scan(f"axial_{scale:g}.h5", f"--preset lightspeed-axial --scale {scale}")
+def scan(study: str, scale: float) -> str:
+    return commands.scan(f"{study}_{scale:g}.h5", f"--preset lightspeed-{study} --scale {scale}")
 
 
 def full() -> None:
     rows = []
     for study in arguments.studies:
-        scan = commands.scan(f"{study}_1.h5", f"--preset lightspeed-{study}")
-        run = commands.recon(f"{scan} --iterations {arguments.iterations}")
+        run = commands.recon(f"{scan(study, 1)} --iterations {arguments.iterations}")
         share, peak = f"{run['projecting'] / run['wall']:.0%}", f"{run['mib'] / 1024:.2f}"
         rows.append([study, run["passes"], run["converged"], run["wall"] / 60, share, peak])
     print_table(["scan", "passes", "converged", "minutes", "projection", "peak, GiB"], rows)
@@ -35,7 +34,7 @@ def full() -> None:
 
 def growth() -> None:
     def sizes(scale: float) -> dict[str, float]:
-        run = commands.recon(f"{axial_scan(scale)} --iterations 16 --tol 0")
+        run = commands.recon(f"{scan('axial', scale)} --iterations 16 --tol 0")
         voxels, shape = math.prod(run["settings"]["solved_shape"]), run["scan"]["shape"]
         return {
             "voxels": voxels,
@@ -51,7 +50,7 @@ def growth() -> None:
 
 
 def mpi() -> None:
-    line = f"{axial_scan(2)} --threads 1 --iterations 8 --tol 0"
+    line = f"{scan('axial', 2)} --threads 1 --iterations 8 --tol 0"
     launcher = str(Path(sys.executable).with_name("mpiexec")), "-n", "2"
     alone = commands.recon(line)["wall"]
     together = commands.recon(f"{line} --mpi", launcher)["wall"]

@@ -13,9 +13,10 @@ from functools import partial
 import numpy as np
 from common import RESULTS, Place, backend_of, descend, parser, print_table, remembered, seconds
 from mbir_peers import mbirjax_peer, svmbir_peer
+from tracking import Tracker
 
 from mpgrecon import Geometry, Grid, Scan, Settings, Volume, evaluate
-from mpgrecon.reconstruction import Moment, Observer, Reconstruction
+from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.share import Share
 from mpgrecon.simulation import expose, preset
 
@@ -80,22 +81,17 @@ class Contender:
         return seconds(lambda: self.run(self.place, patience))
 
 
-class Race(Observer):
+class Race:
     """The seconds until the RMSE first reaches `goal`, without the time spent scoring."""
 
     def __init__(self, scan: Scan, goal: float) -> None:
-        self.scan, self.goal, self.reached, self.start = scan, goal, np.inf, time.perf_counter()
-        share = Share.whole(replace(scan, truth=None))
-        self.run = Reconstruction(share, None, Settings(), backend, self)
-        volume = next(self.run.volumes())
-        self.total = time.perf_counter() - self.start
+        start = time.perf_counter()
+        run = Reconstruction(Share.whole(replace(scan, truth=None)), None, Settings(), backend)
+        run.observer = tracker = Tracker(run, scan.truth, 0, (0, time.perf_counter() - start))
+        volume = next(run.volumes())
+        self.total = time.perf_counter() - tracker.start
+        self.reached = next((taken for _, taken, error in tracker.curve if error <= goal), np.inf)
         self.final = evaluate(volume, scan.truth)["rmse_hu"]
-
-    def iterated(self, method: str, moment: Moment) -> None:
-        now, volume = time.perf_counter(), Volume(self.run.image(moment.state), self.run.grid)
-        if evaluate(volume, self.scan.truth)["rmse_hu"] <= self.goal:
-            self.reached = min(self.reached, now - self.start)
-        self.start += time.perf_counter() - now
 
 
 def race(peer: Contender) -> dict[str, object]:
