@@ -6,7 +6,11 @@ import h5py
 import numpy as np
 import pytest
 
-from mpgrecon import evaluate, read_scan, read_volume
+from mpgrecon import Settings, evaluate, read_scan, read_volume
+from mpgrecon.backend import CpuBackend
+from mpgrecon.io import checkpoint
+from mpgrecon.reconstruction import Reconstruction
+from mpgrecon.share import Share
 from tests.support import ROOT, run
 
 V1 = ROOT / "sample_data" / "v1"
@@ -52,3 +56,23 @@ def test_checkpoint(tmp_path):
     assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
     truth = read_scan(V1 / "scan.h5").truth
     assert evaluate(resumed, truth)["rmse_hu"] < 1.05 * evaluate(whole, truth)["rmse_hu"]
+
+
+def test_checkpoint_is_restored_whole():
+    """The run above goes on with today's steps, so only this can ask for the same bits."""
+    path = V1 / "scan_mpg.checkpoint.h5"
+    share, settings = Share.whole(read_scan(V1 / "scan.h5")), Settings(iterations=0, lambda_=500)
+    solver, restored = Reconstruction(share, None, settings, CpuBackend(1)), []
+    solver.bounds = checkpoint.saved_bounds(path)
+
+    def restore(state, rays):
+        checkpoint.restore(path, state, rays)
+        restored.append(state)
+
+    next(solver.volumes(resume=(0, restore)))
+    (state,) = restored
+    with h5py.File(path) as file:
+        for name in (*checkpoint.VOLUMES, "trail"):
+            assert np.array_equal(getattr(state, name), file[name]), name
+        for block, found in zip(solver.rays.blocks, state.ray_multipliers, strict=True):
+            assert np.array_equal(found, file["ray_multipliers"][()][block.views])
