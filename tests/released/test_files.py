@@ -11,7 +11,7 @@ from mpgrecon.backend import CpuBackend
 from mpgrecon.io import checkpoint
 from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.share import Share
-from tests.support import ROOT, run
+from tests.support import ROOT, rms_hu, run
 
 V1 = ROOT / "sample_data" / "v1"
 
@@ -76,3 +76,14 @@ def test_checkpoint_is_restored_whole():
             assert np.array_equal(getattr(state, name), file[name]), name
         for block, found in zip(solver.rays.blocks, state.ray_multipliers, strict=True):
             assert np.array_equal(found, file["ray_multipliers"][()][block.views])
+
+
+def test_checkpoint_with_bounds(tmp_path):
+    shutil.copytree(V1 / "bounds", tmp_path, dirs_exist_ok=True)
+    bounds = checkpoint.saved_bounds(tmp_path / "scan_mpg.checkpoint.h5")
+    assert (bounds.radius, *bounds.x) == pytest.approx((136.714, -112.117, 112.117), abs=1e-3)
+    assert "resuming" in run("recon scan.h5 --iterations 12 --tol 0 --resume", tmp_path).stderr
+    resumed, whole = (read_volume(tmp_path / name) for name in ("scan_mpg.h5", "volume.h5"))
+    assert resumed.provenance["settings"]["solved_shape"] == [4, 28, 24]
+    assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
+    assert rms_hu(resumed, whole) < 0.1  # other processors round otherwise
