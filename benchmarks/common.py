@@ -14,10 +14,10 @@ from scipy import ndimage
 
 from mpgrecon import Grid, Scan, Settings, Volume, evaluate, read_scan, read_volume, reconstruct
 from mpgrecon.backend import Backend
-from mpgrecon.devices import choose_backend
+from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.errors import ResourceError
 from mpgrecon.reconstruction import Reconstruction
-from mpgrecon.share import Share
+from mpgrecon.reconstruction.devices import choose_backend
 
 RESULTS = Path("results")
 Place = tuple[int, int]  # in a search over two settings
@@ -76,7 +76,7 @@ def sweep(
 ) -> list[dict[str, float]]:
     """The figures at strengths a factor apart, from `start` outwards until RMSE's least is
     enclosed. Each run starts from the one before and goes on to the stopping rule."""
-    run = Reconstruction(Share.whole(scan), None, Settings(**settings), backend)
+    run = Reconstruction(LocalScan.whole(scan), None, Settings(**settings), backend)
     points: list[dict[str, float]] = []
     for strengths in (start * factor ** np.arange(12), start / factor ** np.arange(1, 12)):
         for volume in run.volumes(list(strengths)):

@@ -15,8 +15,8 @@ from common import RESULTS, Place, backend_of, descend, parser, phantom, print_t
 from tracking import Arrived, Tracker
 
 from mpgrecon import Scan, Settings, Volume, evaluate
+from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.reconstruction import Reconstruction
-from mpgrecon.share import Share
 from mpgrecon.simulation import expose, preset
 
 DOSES = [(1e4, 60), (5e3, 100), (1e5, 10)]
@@ -24,14 +24,16 @@ TARGET_HU, REFERENCE_PASSES, SEARCH_PASSES, PAPER_PASSES = 10, 250, 40, 240
 
 
 def solve(scan: Scan, **settings) -> Volume:
-    return next(Reconstruction(Share.whole(scan), None, Settings(**settings), backend).volumes())
+    return next(
+        Reconstruction(LocalScan.whole(scan), None, Settings(**settings), backend).volumes()
+    )
 
 
 def track(
     scan: Scan, reference: Volume, until: float = 0, spent: tuple[float, float] = (0, 0), **settings
 ) -> list:
-    run = Reconstruction(Share.whole(scan), None, Settings(**settings), backend)
-    run.observer = tracker = Tracker(run, reference, until, spent)
+    run = Reconstruction(LocalScan.whole(scan), None, Settings(**settings), backend)
+    run.problem.observer = tracker = Tracker(run, reference, until, spent)
     with suppress(Arrived):
         next(run.volumes())
     return tracker.curve

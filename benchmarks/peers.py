@@ -16,8 +16,8 @@ from mbir_peers import mbirjax_peer, svmbir_peer
 from tracking import Tracker
 
 from mpgrecon import Geometry, Grid, Scan, Settings, Volume, evaluate
+from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.reconstruction import Reconstruction
-from mpgrecon.share import Share
 from mpgrecon.simulation import expose, preset
 
 I0, SIGMA = 1e4, 60.0
@@ -86,8 +86,10 @@ class Race:
 
     def __init__(self, scan: Scan, goal: float) -> None:
         start = time.perf_counter()
-        run = Reconstruction(Share.whole(replace(scan, truth=None)), None, Settings(), backend)
-        run.observer = tracker = Tracker(run, scan.truth, 0, (0, time.perf_counter() - start))
+        run = Reconstruction(LocalScan.whole(replace(scan, truth=None)), None, Settings(), backend)
+        run.problem.observer = tracker = Tracker(
+            run, scan.truth, 0, (0, time.perf_counter() - start)
+        )
         volume = next(run.volumes())
         self.total = time.perf_counter() - tracker.start
         self.reached = next((taken for _, taken, error in tracker.curve if error <= goal), np.inf)

@@ -55,7 +55,8 @@ def peak_multiply_adds() -> float:
     """Per second, on the threads that the benchmark uses."""
     cpu, result = CpuBackend(arguments.threads), np.zeros(2, np.float32)
     return max(
-        1 / seconds(lambda: cpu.run("multiply_adds", 50_000_000, result)) for _ in range(5)
+        1 / seconds(lambda: cpu.launch("multiply_adds", rounds=50_000_000, count_and_sum=result))
+        for _ in range(5)
     ) * float(result[0])
 
 

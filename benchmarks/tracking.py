@@ -3,7 +3,7 @@
 import time
 
 from mpgrecon import Volume, evaluate
-from mpgrecon.reconstruction import Moment, Observer, Reconstruction
+from mpgrecon.reconstruction import Observer, Reconstruction, SolverSnapshot
 
 
 class Arrived(Exception):
@@ -19,12 +19,12 @@ class Tracker(Observer):
         self.run, self.reference, self.until, self.curve = run, reference, until, []
         self.earlier_passes, self.start = spent[0], time.perf_counter() - spent[1]
 
-    def iterated(self, method: str, moment: Moment) -> None:
+    def iterated(self, method: str, snapshot: SolverSnapshot) -> None:
         now = time.perf_counter()
-        distance = evaluate(Volume(self.run.image(moment.state), self.run.grid), self.reference)[
-            "rmse_hu"
-        ]
-        self.curve.append((self.earlier_passes + moment.rays.passes, now - self.start, distance))
+        distance = evaluate(
+            Volume(self.run.image(snapshot.state), self.run.problem.grid), self.reference
+        )["rmse_hu"]
+        self.curve.append((self.earlier_passes + snapshot.rays.passes, now - self.start, distance))
         self.start += time.perf_counter() - now
         if distance < self.until:
             raise Arrived

@@ -1,36 +1,83 @@
 """Ultra-low-dose X-ray CT reconstruction with a mixed Poisson-Gaussian noise model."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from .compat.finder import install as _keep_former_modules
 from .version import VERSION as __version__
 
-# Imported on first use, so that `mpgrecon --help` does not wait for NumPy.
-_HOMES = {
-    "Geometry": "geometry",
-    "Grid": "grid",
-    "MpgreconError": "errors",
-    "Projector": "projector",
-    "Scan": "scan",
-    "Settings": "settings",
-    "Volume": "volume",
-    "evaluate": "report.metrics",
-    "read_scan": "io.scans",
-    "read_volume": "io.volumes",
-    "reconstruct": "reconstruction",
-    "simulate": "simulation",
-    "tomopy_algorithm": "tomopy_plugin",
-    "write_scan": "io.scan_writer",
-    "write_volume": "io.volumes",
-}
-__all__ = ["__version__", *_HOMES]
+__all__ = [
+    "Geometry",
+    "Grid",
+    "MpgreconError",
+    "Projector",
+    "Scan",
+    "Settings",
+    "Volume",
+    "__version__",
+    "evaluate",
+    "read_scan",
+    "read_volume",
+    "reconstruct",
+    "simulate",
+    "tomopy_algorithm",
+    "write_scan",
+    "write_volume",
+]
 
+# Editors read the first branch. Python imports each name on first use, so that `mpgrecon --help`
+# does not wait for NumPy.
+if TYPE_CHECKING:
+    from . import likelihoods as likelihoods
+    from . import priors as priors
+    from . import simulation as simulation
+    from .errors import MpgreconError
+    from .geometry import Geometry
+    from .grid import Grid
+    from .io.scans import read_scan
+    from .io.scans.writer import write_scan
+    from .io.volumes import read_volume, write_volume
+    from .projector import Projector
+    from .reconstruction import reconstruct
+    from .report.metrics import evaluate
+    from .scan import Scan
+    from .settings import Settings
+    from .simulation import simulate
+    from .tomopy_plugin import tomopy_algorithm
+    from .volume import Volume
+else:
+    _HOMES = {
+        "Geometry": "geometry",
+        "Grid": "grid",
+        "MpgreconError": "errors",
+        "Projector": "projector",
+        "Scan": "scan",
+        "Settings": "settings",
+        "Volume": "volume",
+        "evaluate": "report.metrics",
+        "read_scan": "io.scans",
+        "read_volume": "io.volumes",
+        "reconstruct": "reconstruction",
+        "simulate": "simulation",
+        "tomopy_algorithm": "tomopy_plugin",
+        "write_scan": "io.scans.writer",
+        "write_volume": "io.volumes",
+    }
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        try:
+            if name.isidentifier() and not name.startswith("_"):
+                return import_module(f".{name}", __name__)
+        except ModuleNotFoundError as error:
+            if error.name != f"{__name__}.{name}":
+                raise
         raise AttributeError(f"module 'mpgrecon' has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, "likelihoods", "priors", "simulation"])
+
+
+_keep_former_modules()

@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
+
+# The solver squares readings and adds them up in float32, which ends at 3e38.
+MOST_PHOTONS = 1e15
 
 
 class MpgreconError(Exception):
@@ -20,14 +24,59 @@ class Interrupted(MpgreconError):
     """A signal stopped the run."""
 
 
+def require_finite(name: str, value: Any, wanted: str = "a finite number") -> None:
+    """Refuse anything but one finite number. `wanted` words the remedy."""
+    try:
+        if not math.isfinite(value):
+            raise InputError(f"{name} is {float(value):g}; give {wanted}")
+    except (TypeError, OverflowError):
+        raise InputError(f"{name} is {_brief(value)}; give {wanted}") from None
+
+
 def require_positive(name: str, value: float | None, *, or_zero: bool = False) -> None:
     """Refuse a value that is given but not finite and positive."""
-    if value is not None and not (math.isfinite(value) and (value >= 0 if or_zero else value > 0)):
-        wanted = "zero or more" if or_zero else "above zero"
-        raise InputError(f"{name} is {value:g}; give a finite number {wanted}")
+    if value is None:
+        return
+    wanted = f"a finite number {'zero or more' if or_zero else 'above zero'}"
+    require_finite(name, value, wanted)
+    if not (value >= 0 if or_zero else value > 0):
+        raise InputError(f"{name} is {float(value):g}; give {wanted}")
+
+
+def require_within(
+    name: str, value: float | None, low: float, high: float, *, or_zero: bool = False
+) -> None:
+    """Refuse a value that is given but not positive and from `low` to `high`."""
+    require_positive(name, value, or_zero=or_zero)
+    if value and not low <= value <= high:
+        wanted = f"{low:g} to {high:g}" if low else f"at most {high:g}"
+        raise InputError(
+            f"{name} is {float(value):g}, which is past what single precision can compute with; "
+            f"check its unit, and give {wanted}"
+        )
+
+
+def require_whole(name: str, value: Any) -> int:
+    """The value as an integer, if it is a whole number."""
+    require_finite(name, value, "a whole number")
+    if value != int(value):
+        raise InputError(f"{name} is {float(value):g}; give a whole number")
+    return int(value)
+
+
+def require_type(name: str, value: object, kind: Any, remedy: str) -> None:
+    """Refuse a value that is not of a class, or of a union of classes."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is {_brief(value)}; {remedy}")
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of some words."""
     choices = list(choices)
-    if value not in choices:
-        raise InputError(f"{name} {value!r} is unknown; choose one of {', '.join(choices)}")
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} {_brief(value)} is unknown; choose one of {', '.join(choices)}")
+
+
+def _brief(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"of type {type(value).__name__}"

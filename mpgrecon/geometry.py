@@ -1,18 +1,30 @@
 """Where the source and the detector stand in each view. docs/files.md has the conventions."""
 
+import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .errors import InputError, require_choice, require_positive
-from .grid import MAX_SIDE, Grid
+from .errors import InputError, require_choice, require_finite, require_whole, require_within
+from .grid import LEAST_LENGTH, MAX_SIDE, MOST_LENGTH, Grid
+from .renaming import formerly
+
+log = logging.getLogger(__name__)
 
 MAX_VIEWS = 2_000_000
+WIDEST_FAN = 70  # degrees from the central ray; a wider one is a mix-up of units
 # A full turn whose detector reaches this much farther on one side is a half-beam scan.
 OFFSET_RATIO = 1.1
+# A gap between views is a part that was not scanned if it is wider than this many degrees and
+# than this many usual steps, and always if it is wider than a third of a turn.
+GAP_DEGREES, GAP_STEPS, WIDEST_GAP = 30, 2.5, 120
+LEAST_FEED = 1e-3  # rows, over the whole scan; less is a circle with rounding in its heights
+RADIAN_TURN = 2 * math.pi * 1.1  # the most that a turn in radians spans, with some overscan
+# A helix needs half a turn. Fewer views than LEAST_SCAN may be any part of an orbit.
+LEAST_HELIX, LEAST_SCAN = 90.0, 4
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:
@@ -23,6 +35,7 @@ def check_scan_size(views: int, rows: int, columns: int) -> None:
         )
 
 
+@formerly(path="_orbit")
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """A parallel or cone beam on a circle or a helix. Angles are degrees; lengths are `unit`.
@@ -45,7 +58,22 @@ class Geometry:
     unit: str = "mm"
 
     def __post_init__(self) -> None:
+        self._settle()
+        span = float(np.ptp(self.angles))
+        if self.views >= LEAST_SCAN and 0 < span <= (
+            LEAST_HELIX if self.is_helical else RADIAN_TURN
+        ):
+            log.warning(
+                "the angles span only %.4g degrees, so they look like radians; "
+                "Geometry takes degrees, which numpy.degrees gives",
+                span,
+            )
+
+    def _settle(self) -> None:
+        """Fill in the defaults, and refuse what is wrong."""
         angles = _per_view("angles", self.angles)
+        for name in ("rows", "columns"):
+            object.__setattr__(self, name, require_whole(name, getattr(self, name)))
         check_scan_size(angles.size, self.rows, self.columns)
         heights = np.zeros(angles.size) if self.source_z is None else self.source_z
         object.__setattr__(self, "angles", angles)
@@ -56,15 +84,14 @@ class Geometry:
                 "give one per view"
             )
         for name, count in (("center_column", self.columns), ("center_row", self.rows)):
-            center = (count - 1) / 2 if getattr(self, name) is None else float(getattr(self, name))
-            if not math.isfinite(center):
-                raise InputError(f"{name} is {center}; give a finite pixel index")
-            object.__setattr__(self, name, center)
+            center = (count - 1) / 2 if getattr(self, name) is None else getattr(self, name)
+            require_finite(name, center, "a finite pixel index")
+            object.__setattr__(self, name, float(center))
         require_choice("beam", self.beam, ("parallel", "cone"))
         require_choice("detector", self.detector, ("flat", "arc"))
         require_choice("unit", self.unit, ("mm", "pixel"))
-        require_positive("column_pitch", self.column_pitch)
-        require_positive("row_pitch", self.row_pitch)
+        for name in ("column_pitch", "row_pitch"):
+            require_within(name, getattr(self, name), LEAST_LENGTH, MOST_LENGTH)
         if not -0.5 <= self.center_column <= self.columns - 0.5:
             raise InputError(
                 f"the centre of rotation, column {self.center_column:g}, is off the detector; "
@@ -74,18 +101,18 @@ class Geometry:
             self._check_cone()
 
     def _check_cone(self) -> None:
-        require_positive("source_to_axis", self.source_to_axis)
-        require_positive("source_to_detector", self.source_to_detector)
+        for name in ("source_to_axis", "source_to_detector"):
+            require_within(name, getattr(self, name), LEAST_LENGTH, MOST_LENGTH)
         if self.source_to_detector < self.source_to_axis:
             raise InputError(
                 f"source_to_detector ({self.source_to_detector:g}) is less than source_to_axis "
                 f"({self.source_to_axis:g}); measure both from the source, in the same unit"
             )
         widest = math.degrees(max(abs(self.fan_angles(np.array([-0.5, self.columns - 0.5])))))
-        if widest > 70:
+        if widest > WIDEST_FAN:
             raise InputError(
                 f"the detector reaches {widest:.0f} degrees from the central ray and the limit "
-                "is 70; check that column_pitch and source_to_detector are in the same unit"
+                f"is {WIDEST_FAN}; check that column_pitch and source_to_detector have one unit"
             )
 
     @property
@@ -102,7 +129,7 @@ class Geometry:
 
     @cached_property
     def is_helical(self) -> bool:
-        return bool(np.ptp(self.source_z) > 1e-3 * self.row_pitch / self.magnification)
+        return bool(np.ptp(self.source_z) > LEAST_FEED * self.row_pitch / self.magnification)
 
     @property
     def is_fan(self) -> bool:
@@ -169,16 +196,25 @@ class Geometry:
         """Whether no gap between the angles is wider than 30 degrees and a few usual steps."""
         turn = np.unique(np.round(self.angles % 360, 6) % 360)
         gaps = np.diff(turn, append=turn[0] + 360)
-        return bool(gaps.max() <= min(max(30, 2.5 * np.median(gaps)), 120))
+        return bool(gaps.max() <= min(max(GAP_DEGREES, GAP_STEPS * np.median(gaps)), WIDEST_GAP))
 
     @property
     def is_half_beam(self) -> bool:
         """Whether an offset detector widens the field of view by taking a full turn."""
         return self.is_full_turn and self.field_radius > OFFSET_RATIO * self.side_radii.min()
 
+    @property
+    def view_order(self) -> np.ndarray:
+        """The views' indices in order of rising angle along the orbit, shape (views,)."""
+        return self._orbit[0]
+
+    @property
+    def unwrapped_angles(self) -> np.ndarray:
+        """The angles of `view_order` in degrees, rising past 360 on a helix; shape (views,)."""
+        return self._orbit[1]
+
     @cached_property
-    def path(self) -> tuple[np.ndarray, np.ndarray]:
-        """The views in order of rising angle, and those angles unwound along the orbit."""
+    def _orbit(self) -> tuple[np.ndarray, np.ndarray]:
         if self.is_helical:
             order = np.lexsort((self.angles, self.source_z))
             unwound = np.unwrap(self.angles[order], period=360)
@@ -221,14 +257,22 @@ class Geometry:
         shape = (nz, math.ceil(width / dy - 1e-6), math.ceil(width / dx - 1e-6))
         return Grid(shape, (dz, dy, dx)).placed(self.middle_z)
 
+    def replaced(self, **changes: Any) -> "Geometry":
+        """Like `dataclasses.replace`, but with no doubt of the angles, which may now be a few."""
+        other = object.__new__(type(self))
+        vars(other).update(
+            {field.name: getattr(self, field.name) for field in fields(self)}, **changes
+        )
+        other._settle()
+        return other
+
     def __getitem__(self, views: slice | np.ndarray) -> "Geometry":
         """The same scanner at some of its views."""
-        return replace(self, angles=self.angles[views], source_z=self.source_z[views])
+        return self.replaced(angles=self.angles[views], source_z=self.source_z[views])
 
     def window(self, rows: range, columns: range) -> "Geometry":
         """A part of the detector. A step above 1 merges that many pixels into each."""
-        return replace(
-            self,
+        return self.replaced(
             rows=len(rows),
             columns=len(columns),
             row_pitch=self.row_pitch * rows.step,
@@ -239,7 +283,10 @@ class Geometry:
 
 
 def _per_view(name: str, values: Any) -> np.ndarray:
-    array = np.array(values, dtype=np.float64)
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not a list of numbers; give one value per view") from None
     if array.ndim != 1:
         raise InputError(f"{name} has shape {array.shape}; give a list with one value per view")
     if not np.isfinite(array).all():

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, require_positive
+from .errors import InputError, require_within
 
 MAX_SIDE = 32768  # voxels; beyond it, float32 no longer places them well enough
+SAME_PLACE = 0.01  # voxels; file formats round positions by less than this
+# In mm. The solver's penalties go as the square of a length, and must fit float32.
+LEAST_LENGTH, MOST_LENGTH = 1e-9, 1e9
 
 
 @dataclass(frozen=True, init=False)
@@ -40,7 +43,7 @@ class Grid:
         object.__setattr__(self, "voxel_size", _triple("voxel size", voxel_size))
         object.__setattr__(self, "origin", None if origin is None else _triple("origin", origin))
         for size in self.voxel_size:
-            require_positive("voxel size", size)
+            require_within("voxel size", size, LEAST_LENGTH, MOST_LENGTH)
 
     @property
     def size(self) -> int:
@@ -87,7 +90,7 @@ class Grid:
         """Whether the voxels coincide to a hundredth of their size."""
         axes = zip(self.coordinates(), other.coordinates(), self.voxel_size, strict=True)
         return self.shape == other.shape and all(
-            np.abs(ours - theirs).max() < 0.01 * size for ours, theirs, size in axes
+            np.abs(ours - theirs).max() < SAME_PLACE * size for ours, theirs, size in axes
         )
 
 

@@ -1,60 +1,108 @@
 """What to reconstruct and how. Imports no NumPy, because the command line's help reads it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from .errors import InputError, require_choice, require_positive
+from . import registry
+from .errors import (
+    MOST_PHOTONS,
+    InputError,
+    require_choice,
+    require_positive,
+    require_whole,
+    require_within,
+)
 
-METHODS = ("fbp", "gridrec", "pwls", "sp", "mpg", "exact")
 ANALYTIC_METHODS = ("fbp", "gridrec")
-PRIORS = ("l1", "huber", "qggmrf")
+METHODS = (*ANALYTIC_METHODS, *registry.LIKELIHOODS)
+PRIORS = tuple(registry.PRIORS)
 FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
 SOLVERS = ("fast", "paper")
 STARTS = ("pilot", "fbp", "pwls")
+# The kernels multiply and divide weights and penalties by each other in float32.
+LEAST_WEIGHT, MOST_WEIGHT = 1e-18, 1e18
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves a value to the data. docs/settings.md explains each one."""
+    """How to reconstruct. None leaves a value to the data; docs/settings.md gives advice.
+
+    Lengths are in the scan's unit, which is mm unless it has no pixel size. Each field has its
+    own docstring, and they fall into these groups:
+
+    - The model: `method`, `epsilon`, `object_radius` and, for FBP, `filter`.
+    - The prior: `prior`, `strength`, `lambda_`, `delta`, `directions` and `spatial_weighting`.
+    - The solver: `solver`, `iterations`, `tol`, `init`, `subsets`, `cg_steps`, `mu1`, `mu2`, `mu3`.
+    """
 
     method: str = "mpg"
+    """Either "fbp", "gridrec", or a likelihood: "pwls", "sp", "mpg", "exact" or one of your own."""
     lambda_: float | None = None
+    """The prior's weight λ, a length in mm. None takes it from the noise, times `strength`."""
     strength: float = 1.0
+    """A factor on the automatic λ, with no unit. It is not used when `lambda_` is given."""
     prior: str = "l1"
+    """The potential on differences between voxels: "l1", "huber", "qggmrf" or one of your own."""
     directions: int = 3
+    """The neighbourhood of the prior: 3 for the axes alone, or 13 with the diagonals."""
     delta: float | None = None
+    """The difference in 1/mm at which a smooth potential stops being quadratic. None takes a
+    share of the object's attenuation."""
     spatial_weighting: bool = False
+    """Whether the prior follows the weight of the data, for a more uniform resolution."""
     object_radius: float | None = None
+    """Solve the whole field of view, and out to this radius in mm; 0 is just the field. None
+    solves where the data show matter."""
     iterations: int = 200
+    """The most iterations of each solve. One is about a forward and a back projection."""
     tol: float = 0.008
+    """Stop when both relative residuals, which have no unit, are below this. 0 never stops."""
     solver: str = "fast"
-    init: Any = None  # one of STARTS, or a Volume
+    """Either "fast", or "paper" for the published algorithm with conjugate gradients."""
+    init: Any = None
+    """The first image: "pilot", "fbp", "pwls", or a `Volume` of shape (z, y, x) on any grid. None
+    is "pilot" for the fast solver, and the chain FBP, PWLS for the paper's."""
     subsets: int | None = None
+    """The ordered subsets of the views, for the fast solver. None gives up to 12."""
     mu1: float | None = None
+    """ADMM's penalty on u = Ax, in photons. For the fast solver, that of a typical ray."""
     mu2: float | None = None
+    """ADMM's penalty on v = Cx, in photons · mm²."""
     mu3: float | None = None
+    """ADMM's penalty on w = x, in photons · mm². For the fast solver, that of a typical voxel."""
     cg_steps: int = 2
+    """The conjugate-gradient steps in each iteration of the paper's solver."""
     filter: str = "ramp"
+    """FBP's window: "ramp", "shepp-logan", "cosine", "hamming" or "hann"."""
     epsilon: float = 1.0
+    """FBP and PWLS raise readings to this many photons before the logarithm."""
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, METHODS)
-        require_choice("prior", self.prior, PRIORS)
+        require_choice("method", self.method, (*ANALYTIC_METHODS, *registry.LIKELIHOODS))
+        require_choice("prior", self.prior, registry.PRIORS)
         require_choice("solver", self.solver, SOLVERS)
         require_choice("filter", self.filter, FILTERS)
-        if isinstance(self.init, str):
+        if self.init is not None and not hasattr(self.init, "grid"):
             require_choice("init", self.init, STARTS)
         if self.directions not in (3, 13):
             raise InputError(f"directions is {self.directions}; give 3 or 13")
-        for name in ("delta", "subsets", "mu1", "mu2", "mu3", "cg_steps", "epsilon"):
+        for name in ("subsets", "cg_steps"):
             require_positive(name, getattr(self, name))
-        for name in ("lambda_", "strength", "object_radius", "iterations", "tol"):
-            require_positive(name.rstrip("_"), getattr(self, name), or_zero=True)
+            if name == "cg_steps" or self.subsets is not None:
+                object.__setattr__(self, name, require_whole(name, getattr(self, name)))
+        for name in ("delta", "mu1", "mu2", "mu3"):
+            require_within(name, getattr(self, name), LEAST_WEIGHT, MOST_WEIGHT)
+        for name in ("lambda_", "strength"):
+            require_within(name.rstrip("_"), getattr(self, name), 0, MOST_WEIGHT, or_zero=True)
+        require_within("epsilon", self.epsilon, 1 / MOST_PHOTONS, MOST_PHOTONS)
+        for name in ("object_radius", "iterations", "tol"):
+            require_positive(name, getattr(self, name), or_zero=True)
         if self.solver == "paper" and self.subsets not in (None, 1):
             raise InputError("the paper's solver has no subsets; drop one of the two settings")
 
     @property
     def is_iterative(self) -> bool:
+        """Whether the method is a likelihood, which ADMM solves."""
         return self.method not in ANALYTIC_METHODS
 
     @property
@@ -70,3 +118,20 @@ class Settings:
     def lead_in(self) -> int:
         """How many solves come before the first that gives a volume."""
         return int(self.start == "pwls")
+
+    def unused(self) -> dict[str, str]:
+        """The fields that have no effect, each with the option that makes it so."""
+        method = f"--method {self.method}"
+        if not self.is_iterative:
+            used = ("method", "filter", "epsilon")
+            return {field.name: method for field in fields(self) if field.name not in used}
+        unused = {"subsets" if self.solver == "paper" else "cg_steps": f"--solver {self.solver}"}
+        if self.start not in ("fbp", "pwls"):
+            unused["filter"] = method
+            if not registry.LIKELIHOODS[self.method].uses_epsilon:
+                unused["epsilon"] = method
+        if not registry.PRIORS[self.prior].delta_share:
+            unused["delta"] = f"--prior {self.prior}"
+        if self.lambda_ is not None:
+            unused["strength"] = "--lambda"
+        return unused

@@ -1,6 +1,7 @@
 """Scanners, scans and a way to run the command line."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -110,5 +111,5 @@ def run(line, folder, *, status=0, stdin="", prelude="", launcher=(), **variable
         timeout=300,
     )
     assert result.returncode == status, result.stderr
-    assert "Traceback" not in result.stderr
+    assert not re.search(r"Traceback|internal error|Warning:", result.stderr), result.stderr
     return result

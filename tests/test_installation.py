@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from mpgrecon.cli.main import cli
+from mpgrecon.cli.commands import cli
 from tests.support import ROOT, environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -58,8 +57,7 @@ def _circular_fbp(
 ) -> Array:
     sides = _column_margins(geometry, grid, radius)
     below, above = _row_margins(geometry, grid, radius)
-    wider = replace(
-        geometry,
+    wider = geometry.replaced(
         columns=geometry.columns + sum(sides),
         center_column=geometry.center_column + sides[0],
         rows=geometry.rows + below + above,

@@ -22,7 +22,7 @@ class _Rebinning:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self.order, self.angles = geometry.path[0], np.radians(geometry.path[1])
+        self.order, self.angles = geometry.view_order, np.radians(geometry.unwrapped_angles)
         self.spacing = geometry.column_pitch / geometry.magnification
         self.reach = int(geometry.field_radius / self.spacing)
         offsets = np.arange(-self.reach, self.reach + 1) * self.spacing
@@ -107,8 +107,15 @@ def helical_fbp(
         slices = (sources - projector.grid.start[0]) / grid.voxel_size[0] + 0.5
         views = np.stack([np.cos(angles), np.sin(angles), np.zeros_like(angles)], axis=1)
         layout["views"] = len(angles)
-        tables = map(backend.to_device, (views, np.nan_to_num(slices, nan=NOT_MEASURED)))
-        backend.run("backproject_helix", layout, half_turns, *tables, buffer, volume)
+        backend.launch(
+            "backproject_helix",
+            g=layout,
+            half_turns=half_turns,
+            views=backend.to_device(views),
+            sources=backend.to_device(np.nan_to_num(slices, nan=NOT_MEASURED)),
+            data=buffer,
+            volume=volume,
+        )
         progress(first + len(angles), directions)
     volume *= np.pi / directions / rebinning.spacing
     return volume

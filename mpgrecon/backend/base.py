@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .signatures import in_order
+
 Array = Any  # a NumPy or a CuPy array, whichever the back end uses
 
 
@@ -16,9 +18,13 @@ class Backend(ABC):
     # Elements that array code should handle at a time: a CPU's cache, or enough to fill a GPU.
     piece = 1 << 16
 
+    def launch(self, kernel: str, /, **arguments: Any) -> None:
+        """Run a kernel on arguments that bear the names which signatures.py declares."""
+        self.run(kernel, *in_order(kernel, arguments))
+
     @abstractmethod
     def run(self, kernel: str, *arguments: Any) -> None:
-        """Launch a kernel."""
+        """The device's part of `launch`: run a kernel on arguments in the declared order."""
 
     @abstractmethod
     def to_device(self, array: Array, dtype: Any = np.float32) -> Array:

@@ -110,7 +110,9 @@ class CudaBackend(Backend):
         if kernel == "adjoint":
             layout, views, obliquity, projections, volume = values
             panels = self.xp.ascontiguousarray((projections * obliquity).transpose(0, 2, 1))
-            return self.run("adjoint_panels", layout, views, panels, volume)
+            return self.launch(
+                "adjoint_panels", g=layout, views=views, panels=panels, volume=volume
+            )
         if kernel not in self._kernels:
             text = cuda_source.source(cuda_source.unit_of(kernel))
             self._kernels[kernel] = self.xp.RawKernel(text, kernel, options=cuda_source.OPTIONS)

@@ -4,6 +4,8 @@ Neither ctypes nor CuPy checks what a kernel is given, and both ignore strides, 
 type or a transposed array would give wrong numbers and no error.
 """
 
+import re
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,15 @@ LAYOUT: Any = np.dtype(
 
 SCALARS: dict[str, Any] = {"int": np.int32, "int64": np.int64, "float": np.float32}
 
-# As in FOR_EACH_LIKELIHOOD and FOR_EACH_POTENTIAL of the headers.
-LIKELIHOOD_KERNELS = ("pwls", "sp", "mpg", "exact")
-POTENTIAL_KERNELS = ("l1", "huber", "qggmrf")
+
+def _names_in(header: str) -> tuple[str, ...]:
+    """The names in a header's FOR_EACH list, each of which the compiler makes kernels for."""
+    text = (files(__package__) / "kernels" / header).read_text(encoding="utf-8")
+    return tuple(re.findall(r"\bX\((\w+),", text))
+
+
+LIKELIHOOD_KERNELS = _names_in("likelihoods.h")
+POTENTIAL_KERNELS = _names_in("potentials.h")
 
 _RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
 _VOXELS = "int ny, int nx, int nz"
@@ -41,8 +49,8 @@ _DECLARATIONS = {
         for name in LIKELIHOOD_KERNELS
     },
     **{
-        f"update_differences_{name}": f"{_VOXELS}, int count, float lambda, float mu, float delta, "
-        "int steps, float* directions, float* slice_of, float*? certainty, float* x, "
+        f"update_differences_{name}": f"{_VOXELS}, int count, float lambda_, float mu, "
+        "float delta, int steps, float* directions, float* slice_of, float*? certainty, float* x, "
         "float* multipliers, float*? misfit"
         for name in POTENTIAL_KERNELS
     },
@@ -70,6 +78,14 @@ SIGNATURES = {
 }
 
 CPU_ONLY = ("adjoint", "multiply_adds")  # CUDA's "adjoint" is a transpose and "adjoint_panels"
+
+
+def in_order(kernel: str, arguments: dict[str, Any]) -> list[Any]:
+    """Named arguments in the order that the kernel declares them."""
+    names = [name for _, name in SIGNATURES[kernel]]
+    if wrong := sorted(arguments.keys() ^ set(names)):
+        raise TypeError(f"{kernel} takes {', '.join(names)}; check {', '.join(wrong)}")
+    return [arguments[name] for name in names]
 
 
 def checked(kernel: str, arguments: tuple[Any, ...], array_type: type) -> list[Any]:

@@ -3,14 +3,66 @@
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
+from ..distributed import Communicator, local_views
 from ..errors import InputError
 from ..geometry import Geometry
 from ..tuning.pilot import smoothed_transmission
+from .finding import Finding
+from .photons import PhotonReader
 
-BAND_ROWS = 8
-MOST_VIEWS = 720
-FEW_PHOTONS = 300
+BAND_ROWS, MOST_BANDS = 8, 5  # rows that are added up against the noise, and such sums
+HELICAL_BAND = 8  # a helix's band is at most this part of the rows, so that it follows the feed
+CONFIRMS_MIDDLE = 0.5  # pixels: the accuracy of the search
+LEAST_COLUMNS = 16
+MOST_SHORTFALL = 4.0  # degrees, or two steps, by which the views may miss a half turn
+HALF_TURN_BELOW = 200.0  # degrees; a shorter parallel scan has too few opposite rays to compare
+ENCLOSED_EDGE = 0.03  # of the largest line integral: less at both edges is an object within view
+FEW_PHOTONS, DARK_QUANTILE = 300, 0.25  # a scan is starved if this share of its sums has fewer
+
+MOST_VIEWS = 720  # of a half turn; more only cost time
+PADDING, STEPS_PER_PIXEL = 4, 16  # of the correlation: against wrapping, and to resolve the centre
+WIDEST_OBJECT, SPARE_HARMONICS = 0.6, 2  # its radius in detector widths; the leakage past it
+
 LEAST_OVERLAP = 0.04  # of the columns, between a view and its mirror image
+LEAST_MARGIN = 3.0  # columns, to the same end on a narrow detector
+BLUR = 1.5  # columns; more than interpolation's own, which lowers the noise at half pixels
+LEAST_PAIRS = 16  # of opposite rays; fewer agree by chance
+COARSE_TRIALS = 128  # across the detector
+COARSE_VIEWS, FINER_SEARCHES = 32, ((0.5, 120), (0.1, 360))  # then each (step, most views)
+
+
+def check_center(
+    photons: PhotonReader,
+    geometry: Geometry,
+    comm: Communicator,
+    *,
+    required: bool,
+    expects_middle: bool,
+) -> tuple[float, Finding]:
+    """The axis's column in `geometry`, whose own centre is the detector's middle.
+
+    Unless a centre is `required`, the middle stands in for one that cannot be found. With
+    `expects_middle` it is also kept if the readings agree, since a file that describes its
+    geometry means the middle by saying nothing.
+    """
+    middle, mine, rows = geometry.center_column, local_views(comm, geometry), bands(geometry)
+    sums = np.zeros((3, geometry.views, len(rows), geometry.columns), np.float32)
+    for index, band in enumerate(rows):
+        counts, blank = photons.read(mine, band)
+        usable = ~np.isnan(counts)
+        layers = np.nan_to_num(counts), blank * usable, usable * np.float32(photons.sigma**2)
+        sums[:, mine, index] = [layer.sum(axis=1) for layer in layers]
+    counts, blank, variance = comm.allreduce_sum(sums)
+    try:
+        found = find_center(counts, blank, variance, geometry)
+    except InputError as error:
+        if required:
+            raise
+        warning = f"taking the detector's middle for the centre: {error}"
+        return middle, Finding({"center_column": "the detector's middle"}, warnings=[warning])
+    if expects_middle and not required and abs(found - middle) < CONFIRMS_MIDDLE:
+        return middle, Finding({"center_column": "the detector's middle, as the readings confirm"})
+    return found, Finding({"center_column": "found from the readings"})
 
 
 def bands(geometry: Geometry) -> list[range]:
@@ -20,14 +72,17 @@ def bands(geometry: Geometry) -> list[range]:
     """
     middle, count = geometry.center_row, min(BAND_ROWS, geometry.rows)
     if geometry.is_helical:
-        order, angles = geometry.path
+        order, angles = geometry.view_order, geometry.unwrapped_angles
         feed = np.polyfit(angles, geometry.source_z[order], 1)[0] * 180
         shift = feed / 2 * geometry.magnification / geometry.row_pitch
-        centers, count = [middle + shift, middle - shift], max(1, min(count, geometry.rows // 8))
+        centers, count = (
+            [middle + shift, middle - shift],
+            max(1, min(count, geometry.rows // HELICAL_BAND)),
+        )
     elif geometry.is_cone:
         centers = [middle]
     else:
-        spots = min(5, max(1, geometry.rows // count))
+        spots = min(MOST_BANDS, max(1, geometry.rows // count))
         centers = list((np.arange(spots) + 0.5) * geometry.rows / spots - 0.5)
     starts = [int(np.clip(round(c - (count - 1) / 2), 0, geometry.rows - count)) for c in centers]
     return [range(start, start + count) for start in starts]
@@ -37,7 +92,7 @@ def find_center(
     photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, geometry: Geometry
 ) -> float:
     """From the bands' summed readings, I0 and σ², each of shape (views, bands, columns)."""
-    order, angles = geometry.path
+    order, angles = geometry.view_order, geometry.unwrapped_angles
     sinograms = [
         fill_gaps(
             -np.log(
@@ -50,17 +105,17 @@ def find_center(
     ]
     step = float(np.median(np.diff(np.unique(angles))))
     span = angles[-1] - angles[0] + step
-    if span < 180 - max(2 * step, 4) or geometry.columns < 16:
+    if span < 180 - max(2 * step, MOST_SHORTFALL) or geometry.columns < LEAST_COLUMNS:
         raise InputError(
             f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; "
             "give it with --center"
         )
-    if not geometry.is_cone and span < 200:
+    if not geometry.is_cone and span < HALF_TURN_BELOW:
         total = np.sum(sinograms, axis=0)
-        enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < 0.03 * total.max()
+        enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < ENCLOSED_EDGE * total.max()
         # The join of two half turns rests on a few views, which need photons. The centre of mass
         # uses every view, but an error in the flats pulls it aside.
-        starved = np.quantile(photons, 0.25) < FEW_PHOTONS
+        starved = np.quantile(photons, DARK_QUANTILE) < FEW_PHOTONS
         return (
             _from_mass(total, angles)
             if starved and enclosed
@@ -99,10 +154,12 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     """
     views, columns = min(len(angles), MOST_VIEWS), sinograms[0].shape[1]
     even = angles[0] + 180 * np.arange(views)[:, None] / views
-    length, fine = 4 * columns, 16
+    length, fine = PADDING * columns, STEPS_PER_PIXEL
     harmonics = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]
     frequencies = np.fft.rfftfreq(length)
-    outside = np.abs(harmonics) > 2 * np.pi * frequencies * 0.6 * columns + 2
+    outside = (
+        np.abs(harmonics) > 2 * np.pi * frequencies * WIDEST_OBJECT * columns + SPARE_HARMONICS
+    )
     cross = np.zeros(frequencies.size, complex)
     for sinogram in sinograms:
         # Slopes, unlike levels, are near zero at the edges even when the object is cut off.
@@ -121,9 +178,8 @@ def _from_opposite_rays(
     from scipy.ndimage import gaussian_filter1d
 
     columns = np.arange(geometry.columns)
-    # Blurring first keeps interpolation, which lowers noise, from favouring half pixels.
     pairs = [
-        (gaussian_filter1d(a, 1.5, axis=1), gaussian_filter1d(b, 1.5, axis=1)) for a, b in pairs
+        (gaussian_filter1d(a, BLUR, axis=1), gaussian_filter1d(b, BLUR, axis=1)) for a, b in pairs
     ]
     closed = geometry.is_full_turn and not geometry.is_helical
 
@@ -138,7 +194,7 @@ def _from_opposite_rays(
             opposite = (opposite - angles[0]) % 360 + angles[0]
         measured = opposite <= angles[-1]
         error = spread = 0.0
-        for first, second in pairs if measured.sum() > 16 else []:
+        for first, second in pairs if measured.sum() > LEAST_PAIRS else []:
             ours = first[views][:, own][measured]
             below, above = (
                 _at_angles(second[:, at], angles, opposite)[measured] for at in (left, left + 1)
@@ -150,14 +206,17 @@ def _from_opposite_rays(
             spread += float(ours.var() + theirs.var())
         return error / spread if spread > 1e-9 else np.inf
 
-    margin = max(3.0, LEAST_OVERLAP * geometry.columns / 2)
+    margin = max(LEAST_MARGIN, LEAST_OVERLAP * geometry.columns / 2)
     best, reach = columns[-1] / 2, columns[-1] / 2 - margin
-    for step, most_views in ((max(1.0, geometry.columns / 128), 32), (0.5, 120), (0.1, 360)):
+    for step, most_views in (
+        (max(1.0, geometry.columns / COARSE_TRIALS), COARSE_VIEWS),
+        *FINER_SEARCHES,
+    ):
         trials = (best + step * np.arange(-int(reach / step), int(reach / step) + 1)).clip(
             margin, columns[-1] - margin
         )
         scores = [mismatch(center, most_views) for center in trials]
         if not np.isfinite(scores).any():
             raise InputError("the views show nothing to find the centre by; give it with --center")
-        best, reach = float(trials[np.argmin(scores)]), step * (2 if step > 0.5 else 1)
+        best, reach = float(trials[np.argmin(scores)]), step * (2 if step >= 1 else 1)
     return best

@@ -4,8 +4,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 LAG = 3  # columns between pixels that are compared: a scintillator blurs nearer ones together
-DRIFT_COLUMNS = 21
-BINS = 12
+DRIFT_COLUMNS = 21  # over which the beam's drift is taken as even
+BINS, LEAST_IN_BIN = 12, 20  # classes of brightness, and the values that each needs for a variance
+# The square of a standard normal value stays below 2.7 nine times in ten.
+START_QUANTILE, ITS_SQUARE = 0.9, 2.7
+LEAST_START = 1e-3  # of the mean square, for values that are nearly all zero
+OUTLIER_SQUARE = 20  # variances: 4.5 deviations, which noise reaches once in 100,000
+# A dark is lit if its mean exceeds the darkest's by this many standard errors, and by this share
+# of the open beam, which allows for an offset that drifts.
+LIT_ERRORS, LIT_SHARE = 8, 0.002
+LIT_FLAT = 0.2  # of the median flat; dimmer pixels lie outside the beam
+LEAST_GAIN = 1e-9  # of the flat's level: rounding, so the flats are copies of one frame
+EXPLAINED = 0.9  # of a class's scatter must be noise, or the object has added to it
 
 
 def robust_variance(deviations: np.ndarray) -> float:
@@ -14,9 +24,12 @@ def robust_variance(deviations: np.ndarray) -> float:
     if squares.size == 0:
         return 0.0
     # Starting from a quantile and not the median suits small whole numbers, which are often 0.
-    variance = max(float(np.quantile(squares, 0.9)) / 2.7, 1e-3 * float(squares.mean()))
+    variance = max(
+        float(np.quantile(squares, START_QUANTILE)) / ITS_SQUARE,
+        LEAST_START * float(squares.mean()),
+    )
     for _ in range(3):
-        variance = float(squares[squares <= 20 * variance].mean())
+        variance = float(squares[squares <= OUTLIER_SQUARE * variance].mean())
     return variance
 
 
@@ -24,8 +37,8 @@ def unlit(darks: np.ndarray, flat_level: float) -> np.ndarray:
     """Which dark frames were taken with the shutter closed."""
     frames = np.nan_to_num(darks, posinf=0, neginf=0).reshape(len(darks), -1)
     means = frames.mean(axis=1, dtype=np.float64)
-    wobble = 8 * float(frames[means.argmin()].std()) / np.sqrt(frames.shape[1])
-    return means <= means.min() + wobble + 0.002 * max(flat_level - means.min(), 0)
+    wobble = LIT_ERRORS * float(frames[means.argmin()].std()) / np.sqrt(frames.shape[1])
+    return means <= means.min() + wobble + LIT_SHARE * max(flat_level - means.min(), 0)
 
 
 def dark_variance(darks: np.ndarray) -> float:
@@ -47,7 +60,7 @@ def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
     mean, width = signals.mean(axis=0), min(DRIFT_COLUMNS, signals.shape[2] // 4 * 2 + 1)
     if not np.isfinite(mean).any() or width < 3:
         return None
-    mean = np.where(mean > 0.2 * np.nanmedian(mean), mean, np.nan)
+    mean = np.where(mean > LIT_FLAT * np.nanmedian(mean), mean, np.nan)
     expected = np.nanmean(signals / mean, axis=(1, 2), keepdims=True) * mean
     inner = slice(width // 2, -(width // 2))
     departure = signals / expected - 1
@@ -55,7 +68,7 @@ def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
     kept = (1 - 1 / width) * (1 - 1 / len(signals))  # of the variance, after taking both means
     scatter = robust_variance(local * np.sqrt(expected[..., inner])) / kept
     gain = scatter - variance * float(np.nanmean(1 / expected))
-    return gain if gain > 1e-9 * np.nanmedian(mean) else None
+    return gain if gain > LEAST_GAIN * np.nanmedian(mean) else None
 
 
 def noise_from_readings(
@@ -73,7 +86,7 @@ def noise_from_readings(
     scatter = ((curved[..., LAG:] - curved[..., :-LAG]) / np.sqrt(12)).ravel()
     level = ((level[..., LAG:] + level[..., :-LAG]) / 2).ravel()
     usable = np.isfinite(scatter)
-    if usable.sum() < 20 * BINS:
+    if usable.sum() < LEAST_IN_BIN * BINS:
         return gain or 0.0, variance or 0.0
     classes = np.array_split(np.flatnonzero(usable)[np.argsort(level[usable], kind="stable")], BINS)
     means = np.array([max(level[members].mean(dtype=np.float64), 0) for members in classes])
@@ -91,5 +104,5 @@ def noise_from_readings(
             design[kept][:, free], (1 - design @ known)[kept], (0, upper), "bvls"
         ).x
         explained = design @ fitted
-        kept = explained >= min(0.9, np.median(explained))
+        kept = explained >= min(EXPLAINED, np.median(explained))
     return float(fitted[0]), float(fitted[1])

@@ -1,19 +1,24 @@
 """Standard input, output and error."""
 
+import errno
 import logging
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
 
+from ..errors import MpgreconError, ResourceError
+
 log = logging.getLogger("mpgrecon")
+_closed_at_start: set[str] = set()
 
 
-class ClosedPipe(Exception):
-    """Whoever read our output has gone."""
+class ClosedPipe(BaseException):
+    """Whoever read our output has gone. It ends a whole batch, and is no failure of one scan."""
 
 
 class _Formatter(logging.Formatter):
@@ -22,12 +27,41 @@ class _Formatter(logging.Formatter):
         return label + " ".join(record.getMessage().splitlines())
 
 
+def start(interrupted: Callable[[], bool]) -> None:
+    """Make all three streams usable and start the log, which falls silent once `interrupted`."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            # Its number must not go to a data file, which a library would then print into.
+            _discard(number)
+            _closed_at_start.add(name)
+            setattr(sys, name, open(number, "w" if number else "r", closefd=False))  # noqa: SIM115
+    start_logging()
+    log.handlers[0].addFilter(lambda record: not interrupted())
+
+
 def start_logging() -> None:
+    """Send the package's messages to standard error, one line each."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
     logging.raiseExceptions = False  # a closed standard error is no reason for a traceback
+
+
+def finish() -> None:
+    """Drop what cannot be written. Python would try again at exit, and change the status."""
+    for number, stream in ((1, sys.stdout), (2, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            _discard(number)
+
+
+def _discard(number: int) -> None:
+    null = os.open(os.devnull, os.O_RDWR)
+    if null != number:
+        os.dup2(null, number)
+        os.close(null)
 
 
 def complain(error: object, about: Path | None = None) -> None:
@@ -40,18 +74,42 @@ def complain(error: object, about: Path | None = None) -> None:
         )
     elif isinstance(error, OSError):
         message += "; check the path, its permissions and the disk"
+    elif isinstance(error, Exception) and not isinstance(error, MpgreconError):
+        message = (
+            f"internal error ({type(error).__name__}: {message}); "
+            "please report it, with the trace that --verbose adds"
+        )
+        if log.isEnabledFor(logging.DEBUG):
+            traceback.print_exception(error)
     log.error("%s", f"{about}: {message}" if about and str(about) not in message else message)
 
 
 def emit(text: object, end: str = "\n") -> None:
     """A result, at once, so that the next command in a pipeline can start on it."""
+    if "stdout" in _closed_at_start:
+        raise ResourceError(
+            "standard output is closed, and the result would be lost; leave it open"
+        )
+    announce(text, end)
+
+
+def announce(text: object, end: str = "\n") -> None:
+    """Like `emit`, for news of a file that is written, which a closed output may drop."""
     try:
         sys.stdout.buffer.write(os.fsencode(f"{text}{end}"))
         sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise ClosedPipe from None
+    except OSError as error:
+        _discard(1)
+        if error.errno in (errno.EPIPE, errno.EIO):  # a pipe or a terminal that has gone
+            raise ClosedPipe from None
+        raise ResourceError(
+            f"cannot write to standard output ({error.strerror}); send it to another place"
+        ) from None
+
+
+def standard_input(arguments: Sequence[str]) -> list[Path]:
+    """The file behind `-`, if that is among the arguments."""
+    return [Path("/dev/stdin")] if "-" in arguments else []
 
 
 def input_paths(arguments: Sequence[str]) -> list[Path]:
@@ -75,4 +133,5 @@ def input_paths(arguments: Sequence[str]) -> list[Path]:
 
 
 def command_line() -> str:
+    """The running command, as it could be typed again."""
     return shlex.join(["mpgrecon", *sys.argv[1:]])

@@ -6,7 +6,7 @@ import click
 
 from ..errors import ResourceError
 from ..version import VERSION
-from . import console, options
+from . import console, groups
 
 PACKAGES = (
     "numpy",
@@ -22,14 +22,14 @@ PACKAGES = (
 
 
 @click.command()
-@options.common
+@groups.common
 def doctor() -> int:
     """Show versions, processors, GPUs and MPI, and check the kernels on each device."""
     from importlib import metadata
 
     from ..backend import CpuBackend, cuda, resources
     from ..backend.cpu import supported_instructions
-    from ..devices import fault_of
+    from ..reconstruction.devices import fault_of
 
     def show(name: str, value: object) -> None:
         console.emit(f"{name:<22}{value}")

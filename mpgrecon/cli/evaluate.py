@@ -1,13 +1,20 @@
 """mpgrecon evaluate."""
 
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError, MpgreconError
-from . import console, options
+from . import config, console, groups, types
+from .config import option
 from .console import log
-from .options import numbers, option
+from .types import numbers
+
+if TYPE_CHECKING:
+    from ..report.metrics import Roi
+    from ..volume import Volume
 
 
 @click.command()
@@ -20,7 +27,7 @@ from .options import numbers, option
     metavar="FILE",
     help="A volume or a simulated scan. Default: the scan in the provenance.",
 )
-@option("--format", type=click.Choice(options.TABLE_FORMATS), default="table", show_default=True)
+@option("--format", type=click.Choice(config.TABLE_FORMATS), default="table", show_default=True)
 @option(
     "--roi-radius",
     type=float,
@@ -28,7 +35,7 @@ from .options import numbers, option
     help="Default: the circle inscribed in the grid. inf takes whole slices.",
 )
 @option("--roi-center", type=numbers("Y,X"), help="In mm. Default: the middle of the grid.")
-@option("--roi-slices", type=options.SLICE, help="Default: the central 64%.")
+@option("--roi-slices", type=types.SLICE, help="Default: the central 64%.")
 @option(
     "--html",
     type=click.Path(),
@@ -41,7 +48,7 @@ from .options import numbers, option
     help="Of the page's images, in HU with water at 1000. Default: 800,1200.",
 )
 @option("--force", is_flag=True, help="Replace an existing page.")
-@options.common
+@groups.common
 def evaluate(
     volumes: tuple[str, ...],
     truth: str | None,
@@ -54,41 +61,71 @@ def evaluate(
     force: bool,
 ) -> int:
     """Print RMSE, SNR and bias against the truth. `-` reads paths from standard input."""
-    from ..io.atomic import write_text
+    from ..io.atomic import store_text
     from ..io.volumes import read_volume
-    from ..jobs.outputs import require_free
-    from ..jobs.truths import truth_of
+    from ..jobs.outputs import Outputs
+    from ..jobs.protection import Inputs
     from ..report import metrics, page, tables
 
-    with options.as_usage_error():
+    with types.as_usage_error():
         roi = metrics.Roi(roi_radius, roi_center, roi_slices)
     if window and not -1e30 < window[0] < window[1] < 1e30:
         raise click.UsageError("--window needs LOW below HIGH")
+    if not html:
+        config.warn_of_unused({"window": "without --html"})
     paths = console.input_paths(volumes)
-    if html:
-        require_free(Path(html), [*paths, Path(truth or paths[0])], force)
-    given = read_volume(truth, truth=True) if truth else None
-
+    read = [
+        *paths,
+        Path(truth or paths[0]),
+        *config.config_files(),
+        *console.standard_input(volumes),
+    ]
     rows, entries = [], []
-    for path in paths:
-        try:
-            volume = read_volume(path)
+    with Outputs(Inputs(read), force, "--html") as outputs:
+        if html:
+            outputs.reserve(Path(html))
+        given = read_volume(truth, truth=True) if truth else None
+        for path in paths:
             try:
-                expected = given or truth_of(volume, path)
-            except InputError as error:
-                if not html:
-                    raise
-                log.info("no figures against a truth: %s", str(error).rsplit(";", 1)[0])
-                expected = None
-            row = {"volume": str(path), "method": str(volume.provenance.get("method", "unknown"))}
-            scores = metrics.evaluate(volume, expected, roi) if expected else {}
-            entries += [page.Entry.of(volume, expected, row | scores)] if html else []
-            rows.append(row | scores)
-        except MpgreconError as error:
-            console.complain(error, about=path)
-    if html and entries:
-        write_text(Path(html), page.render(entries, window))
-        log.info("wrote %s", html)
+                volume = read_volume(path)
+                expected = given or _own_truth(volume, path, required=not html)
+                row = _row(path, volume, expected, roi)
+                entries += [page.Entry.of(volume, expected, row)] if html else []
+                rows.append(row)
+            except MpgreconError as error:
+                console.complain(error, about=path)
+        if html and entries:
+            outputs.write(Path(html), partial(store_text, page.render(entries, window)))
+            log.info("wrote %s", html)
     if rows:
-        console.emit(tables.render(rows, format), end="")
+        (console.announce if html else console.emit)(tables.render(rows, format), end="")
     return 0 if len(rows) == len(paths) else 1
+
+
+def _own_truth(volume: "Volume", path: Path, required: bool) -> "Volume | None":
+    from ..report.truths import truth_of
+
+    try:
+        return truth_of(volume, path)
+    except InputError as error:
+        if required:
+            raise
+        log.info("no figures against a truth: %s", str(error).rsplit(";", 1)[0])
+        return None
+
+
+def _row(path: Path, volume: "Volume", truth: "Volume | None", roi: "Roi") -> dict[str, Any]:
+    from ..report.metrics import evaluate
+
+    row = {"volume": str(path), "method": str(volume.provenance.get("method", "unknown"))}
+    if truth is None:
+        return row
+    scores = evaluate(volume, truth, roi)
+    if not truth.has_hounsfield_scale:
+        log.warning(
+            "%s has no pixel size, so its RMSE and bias are not true HU but thousandths of %g "
+            "per pixel; reconstruct it with --pixel-size or --mu-water",
+            path,
+            truth.mu_water,
+        )
+    return row | scores

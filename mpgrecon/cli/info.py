@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from ..errors import MpgreconError
-from ..read_options import ReadOptions
-from . import console, options
-from .options import option
+from ..io.read_options import ReadOptions
+from . import console, groups, types
+from .config import option
 
 
 @click.command()
@@ -17,14 +17,14 @@ from .options import option
 )
 @option("--format", type=click.Choice(["table", "json"]), default="table", show_default=True)
 @option("--json", "as_json", is_flag=True, help="The same as --format json.")
-@options.reading
-@options.common
+@groups.reading
+@groups.common
 def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> int:
     """Show what recon would find in a scan, and where each value comes from."""
     from ..io.provenance import plain
     from ..io.scans import ScanFile
 
-    reading, status = options.take(ReadOptions, values), 0
+    reading, status = types.take(ReadOptions, values), 0
     for path in console.input_paths(scans):
         try:
             with ScanFile(path, reading) as file:

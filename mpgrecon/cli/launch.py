@@ -12,9 +12,12 @@ from ..errors import Interrupted, MpgreconError, ResourceError
 from . import console
 
 if TYPE_CHECKING:
-    from ..backend.team import Team
+    from ..distributed.communicator import Communicator
 
 TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+# Seconds that a failing rank leaves rank 0 to speak, and each further rank up to LAST_TURN.
+FIRST_TURN, NEXT_TURN, LAST_TURN = 2.0, 0.5, 50
+RELAY = 0.2  # seconds for the launcher to pass a message on
 
 
 def launched_tasks(mpi: bool) -> int:
@@ -28,13 +31,13 @@ def launched_tasks(mpi: bool) -> int:
 
 
 @contextmanager
-def joined(mpi: bool, independent: bool) -> Iterator["Team"]:
-    """The team. Within it, a failure on any rank ends them all with one message."""
-    from ..backend.team import MpiTeam, Team
+def joined(mpi: bool, independent: bool) -> Iterator["Communicator"]:
+    """The communicator. Within it, a failure on any rank ends them all with one message."""
+    from ..distributed.communicator import Communicator, MpiCommunicator
 
-    team = MpiTeam() if mpi else Team()
+    comm = MpiCommunicator() if mpi else Communicator()
     tasks = launched_tasks(mpi)
-    if team.size == 1 and tasks > 1 and not independent:
+    if comm.size == 1 and tasks > 1 and not independent:
         remedy = (
             "start them with the launcher of the MPI that mpi4py loads (see `mpgrecon doctor`)"
             if mpi
@@ -44,25 +47,25 @@ def joined(mpi: bool, independent: bool) -> Iterator["Team"]:
             f"{tasks} tasks were started but each is alone, and all would write the same files; "
             f"{remedy}"
         )
-    if team.size == 1:
-        yield team
+    if comm.size == 1:
+        yield comm
         return
-    if team.rank > 0:
+    if comm.rank > 0:
         console.log.setLevel(logging.ERROR)
     try:
-        yield team
+        yield comm
     except Interrupted:
-        team.exchange(None)  # no rank leaves before the checkpoint is whole
+        comm.allgather(None)  # no rank leaves before the checkpoint is whole
         raise
     except BaseException as error:
         # Most failures strike every rank. The lowest speaks first, and its abort silences the rest.
-        time.sleep(min(team.rank, 1) * 2 + min(team.rank, 50) * 0.5)
+        time.sleep(min(comm.rank, 1) * FIRST_TURN + min(comm.rank, LAST_TURN) * NEXT_TURN)
         if isinstance(error, MpgreconError | OSError | MemoryError):
             console.complain(error)
         elif not isinstance(error, console.ClosedPipe):
-            console.complain(f"rank {team.rank} failed: {error!r}")
+            console.complain(f"rank {comm.rank} failed: {error!r}")
         sys.stderr.flush()
-        time.sleep(0.2)  # for the launcher to pass the message on
+        time.sleep(RELAY)
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice adds nothing
-        team.abort(1)
+        comm.abort(1)
         raise

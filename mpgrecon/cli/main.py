@@ -1,67 +1,57 @@
-"""The `mpgrecon` command: its subcommands, and how failures become exit statuses."""
+"""The entry point. It imports next to nothing before it can take a Ctrl-C quietly."""
 
 import os
+import signal
 import sys
 
-import click
+from ..compat.finder import keep_moved_names
 
-from ..errors import Interrupted, MpgreconError
-from ..version import VERSION
-from . import console
-from .doctor import doctor
-from .evaluate import evaluate
-from .info import info
-from .options import verbosity
-from .recon import recon
-from .simulate import simulate
+keep_moved_names(__name__)
 
-STOPPED, CLOSED_PIPE, ABORTED = 75, 141, 130
-
-
-@click.group(
-    commands=[simulate, recon, evaluate, info, doctor],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-@click.version_option(VERSION, prog_name="mpgrecon")
-@verbosity
-def cli() -> None:
-    """Reconstruct ultra-low-dose X-ray CT from raw readings.
-
-    \b
-        mpgrecon simulate --I0 1e4 --sigma 60
-        mpgrecon recon scan.h5
-        mpgrecon evaluate scan_mpg.h5
-
-    Results go to standard output and logs to standard error. Any option can also be set in a
-    TOML file (--config) or by a variable such as MPGRECON_METHOD.
-    """
+ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def main() -> None:
-    # No step is bound by BLAS, whose idle threads would ignore the job's allocation.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    console.start_logging()
-    sys.exit(_status())
+    """Run the command line, and exit with its status.
 
+    A signal unwinds the command, so that it leaves no lock or partial file. `recon` takes the
+    signals over once it has something to save.
+    """
+    received: list[int] = []
 
-def _status() -> int:
+    def unwind(number: int, frame: object) -> None:
+        received.append(number)
+        signal.signal(number, signal.SIG_DFL)  # a second one does not wait
+        raise KeyboardInterrupt
+
+    # Python only prints an exception that is raised in a finaliser, and would then go on.
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda failure: _end(received[0]) if received else report(failure)
     try:
-        return cli.main(prog_name="mpgrecon", standalone_mode=False) or 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        return 2
-    except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "mpgrecon"
-        console.complain(f"{error.format_message().rstrip('.')} (see {command} --help)")
-        return 2
-    except Interrupted as error:
-        console.log.warning("%s", error)
-        return STOPPED
-    except (MpgreconError, MemoryError, OSError) as error:
-        console.complain(error)
-        return 1
-    except console.ClosedPipe:
-        return CLOSED_PIPE
-    except click.Abort:
-        return ABORTED
+        for number in ENDING_SIGNALS:
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, unwind)
+        # No step is bound by BLAS, whose idle threads would ignore the job's allocation.
+        for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(variable, "1")
+        from .commands import run
+
+        status = run(lambda: bool(received))
+        for number in ENDING_SIGNALS:  # all is done, and only the exit is left
+            signal.signal(number, signal.SIG_IGN)
+    except BaseException as error:
+        # A library that is interrupted while it loads raises errors of its own.
+        if not received and not isinstance(error, KeyboardInterrupt):
+            raise
+        received.append(signal.SIGINT)
+    if received:
+        _end(received[0])
+    sys.exit(status)
+
+
+def _end(number: int) -> None:
+    """End as the signal would have. HDF5 crashes at a normal exit if it was interrupted."""
+    if number != signal.SIGINT:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+    os._exit(128 + number)

@@ -1,27 +1,25 @@
 """mpgrecon recon."""
 
-from collections.abc import Iterable
+import difflib
+import os
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import Interrupted, MpgreconError, require_positive
+from ..errors import InputError, require_positive
 from ..io.formats import ENDINGS
+from ..io.read_options import ReadOptions
 from ..jobs.signals import StopRequest
-from ..read_options import ReadOptions
 from ..settings import FILTERS, METHODS, PRIORS, SOLVERS, STARTS, Settings
-from . import console, launch, options
-from .console import log
-from .options import numbers, option
+from . import config, console, groups, launch, types
+from .config import option
+from .types import numbers
 
-
-def _bytes(text: str) -> int:
-    from ..backend.resources import parse_bytes
-
-    return parse_bytes(text)
+if TYPE_CHECKING:
+    from ..distributed import Communicator
 
 
 @click.command()
@@ -70,9 +68,7 @@ def _bytes(text: str) -> int:
     type=numbers("NZ,NY,NX", int),
     help="The grid. Default: the file's, else the field of view.",
 )
-@option(
-    "--voxel", type=numbers("DZ,DY,DX"), help="In mm. Default: the pixel over the magnification."
-)
+@option("--voxel", type=types.VOXEL, help="In mm. Default: the pixel over the magnification.")
 @option(
     "--origin",
     type=numbers("Z,Y,X"),
@@ -133,11 +129,11 @@ def _bytes(text: str) -> int:
 @option("--mu1", type=float, metavar="X", help="ADMM's penalty on u = Ax.")
 @option("--mu2", type=float, metavar="X", help="ADMM's penalty on v = Cx.")
 @option("--mu3", type=float, metavar="X", help="ADMM's penalty on w = x.")
-@options.reading
-@options.device
+@groups.reading
+@groups.device
 @option(
     "--max-memory",
-    type=options.Parsed("SIZE", _bytes),
+    type=types.BYTES,
     help="Per process, such as 8G. Default: the cgroup's or the machine's.",
 )
 @option("--dry-run", is_flag=True, help="Print the plan and a memory estimate, and stop.")
@@ -152,17 +148,15 @@ def _bytes(text: str) -> int:
 )
 @option("--mpi", is_flag=True, help="Solve each scan across all MPI ranks.")
 @option("--independent", is_flag=True, help="This is one of several tasks with scans of their own.")
-@options.common
+@groups.common
 def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -> int:
     """Reconstruct scans, and print the path of each volume. `-` reads paths from standard input."""
-    given = values.pop("strength")
-    strengths = list(dict.fromkeys(given or [1.0]))
-    init_file = values["init"] if values["init"] not in (None, *STARTS) else None
-    values["init"] = None if init_file else values["init"]
-    settings, reading = options.take(Settings, values), options.take(ReadOptions, values)
-    with options.as_usage_error():
+    strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
+    values["init"], init_file = _start(values["init"])
+    settings, reading = types.take(Settings, values), types.take(ReadOptions, values)
+    with types.as_usage_error():
         for strength in strengths:
-            require_positive("strength", strength, or_zero=True)
+            replace(settings, strength=strength)
         require_positive("the checkpoint interval", values["checkpoint_interval"], or_zero=True)
     if len(strengths) > 1 and (settings.lambda_ is not None or not settings.is_iterative):
         raise click.UsageError(
@@ -170,87 +164,83 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
             "drop one of them"
         )
 
-    with launch.joined(mpi, independent) as team:
-        paths = team.exchange(console.input_paths(scans) if team.rank == 0 else None)[0]
-        stop = StopRequest()
-        stop.listen()
-        return _run_batch(paths, settings, strengths, reading, init_file, stop, team, values)
+    with launch.joined(mpi, independent) as comm:
+        paths = comm.allgather(console.input_paths(scans) if comm.rank == 0 else None)[0]
+        inputs = [*paths, *reading.files, *config.config_files(), *console.standard_input(scans)]
+        if init_file and settings.is_iterative:
+            from ..io.volumes import read_volume
+
+            start = replace(read_volume(init_file), provenance={"path": init_file})
+            settings = replace(settings, init=start)
+        inputs += [Path(init_file)] if init_file else []
+        unused = settings.unused()
+        if not settings.is_iterative:
+            unused["checkpoint_interval"] = unused["iterations"]
+        config.warn_of_unused({name: f"with {reason}" for name, reason in unused.items()})
+        return _run(paths, inputs, settings, strengths, reading, comm, values)
 
 
-def _run_batch(
+def _start(init: str | None) -> tuple[str | None, str | None]:
+    """What --init names: one of STARTS, or else a file."""
+    if init is None or init in STARTS:
+        return init, None
+    if os.path.exists(init):
+        return None, init
+    if init.lower() in STARTS:
+        return init.lower(), None
+    near = difflib.get_close_matches(init.lower(), STARTS, 1)
+    raise InputError(
+        f"--init {init} is not {', '.join(STARTS)} or a file that exists; "
+        + (f"did you mean {near[0]}?" if near else "check the path")
+    )
+
+
+def _run(
     paths: list[Path],
+    inputs: list[Path],
     settings: Settings,
     strengths: list[float],
     reading: ReadOptions,
-    init_file: str | None,
-    stop: StopRequest,
-    team: Any,
+    comm: "Communicator",
     values: dict[str, Any],
 ) -> int:
-    from ..devices import choose_backend
-    from ..io.volumes import read_volume
-    from ..jobs import outputs
-    from ..jobs.recon import ReconJob, Request
-    from ..jobs.supervision import Safety
+    stop = StopRequest()
+    stop.listen()
 
-    with options.as_usage_error():
-        all_targets = outputs.targets_for(
-            paths, values["output"], values["format"], settings.method, strengths
-        )
-    if init_file:
-        start = read_volume(init_file, truth=False)
-        settings = replace(settings, init=replace(start, provenance={"path": init_file}))
-    named = [
-        init_file,
-        reading.geometry,
-        reading.flat_path,
-        reading.dark_path,
-        reading.data_path,
-        reading.theta_path,
-        reading.key_path,
-    ]
+    from ..jobs.batch import run_batch
+    from ..jobs.checkpoint import CheckpointPolicy
+    from ..jobs.request import Request
+    from ..jobs.targets import targets_for
+    from ..reconstruction.devices import choose_backend
+
+    with types.as_usage_error():
+        targets = targets_for(paths, values["output"], values["format"], settings.method, strengths)
     request = Request(
         settings,
         strengths,
         reading,
-        Safety(values["resume"], values["checkpoint_interval"], stop),
-        **{
-            name: values[name]
-            for name in ("shape", "voxel", "origin", "max_memory", "force", "preview")
-        },
+        CheckpointPolicy(values["resume"], values["checkpoint_interval"], stop),
+        shape=values["shape"],
+        voxel=values["voxel"],
+        origin=values["origin"],
+        max_memory=values["max_memory"],
+        force=values["force"],
+        preview=values["preview"],
         command=console.command_line(),
-        inputs=paths + [Path(str(name).split("::")[0]) for name in named if name],
+        inputs=inputs,
     )
-    threads = values["threads"] or team.threads()
-    backend = cache(lambda: choose_backend(values["device"], threads, team.node_rank))
-    if values["device"] != "auto" and values["device"] != "cpu":
+    threads = values["threads"] or comm.threads()
+    backend = cache(lambda: choose_backend(values["device"], threads, comm.node_rank))
+    if values["device"] not in ("auto", "cpu"):
         backend()  # a missing GPU is one failure, not one for each scan
-
-    failures = 0
-    for path, targets in zip(paths, all_targets, strict=True):
-        if signal := next(filter(None, team.exchange(stop.name)), None):
-            raise Interrupted(
-                f"stopped by {signal} before {path}; add --resume --skip-existing to go on"
-            )
-        try:
-            job = ReconJob(path, targets, request, backend, team)
-            if team.exchange(job.is_done(values["skip_existing"]))[0]:
-                log.info("%s: skipped, as its volume exists", path)
-                results: Iterable[Any] = (
-                    [] if values["dry_run"] else [target.path for target in targets]
-                )
-            elif values["dry_run"]:
-                results = [f"{name}: {value}" for name, value in job.describe().items()]
-            else:
-                results = job.run()
-            for result in results:
-                if team.rank == 0:
-                    console.emit(result)
-        except (MpgreconError, OSError, MemoryError) as error:
-            if isinstance(error, Interrupted) or team.size > 1:
-                raise
-            console.complain(error, about=path)
-            failures += 1
-    if failures and len(paths) > 1:
-        log.error("%d of %d scans failed", failures, len(paths))
+    failures = run_batch(
+        dict(zip(paths, targets, strict=True)),
+        request,
+        backend,
+        comm,
+        skip_existing=values["skip_existing"],
+        dry_run=values["dry_run"],
+        emit=console.emit if values["dry_run"] else console.announce,
+        complain=console.complain,
+    )
     return 1 if failures else 0

@@ -1,14 +1,16 @@
 """mpgrecon simulate."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import click
 
 from ..errors import InputError
-from . import console, options
+from ..io.formats import split_ending
+from . import config, console, groups, types
+from .config import option
 from .console import log
-from .options import option
 
 PRESETS = (
     "small-cone",
@@ -18,6 +20,8 @@ PRESETS = (
     "lightspeed-axial",
     "lightspeed-helical",
 )
+SCAN_COPIES = 2.2  # the line integrals, the readings, and a few views in double precision
+PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in two layouts
 
 
 @click.command()
@@ -52,8 +56,8 @@ PRESETS = (
     metavar="NAME|FILE",
     help="torso, shepp-logan, or a CT volume in any format that recon writes.",
 )
-@options.device
-@options.common
+@groups.device
+@groups.common
 def simulate(
     output: str | None,
     force: bool,
@@ -69,14 +73,16 @@ def simulate(
 ) -> None:
     """Write a noisy scan of a phantom, with its truth."""
     from .. import simulation
-    from ..devices import choose_backend
     from ..io.geometry_file import read_geometry
     from ..io.limits import require_memory
-    from ..io.scan_writer import write_scan
+    from ..io.scans.writer import store_scan
     from ..io.volumes import read_volume
-    from ..jobs.outputs import is_folder, require_free
+    from ..jobs.outputs import Outputs
     from ..jobs.progress import Progress
+    from ..jobs.protection import Inputs
+    from ..jobs.targets import is_folder
     from ..projector import Region
+    from ..reconstruction.devices import choose_backend
     from ..simulation.phantoms import PHANTOMS
     from ..simulation.scanning import check_dose
     from ..version import VERSION
@@ -84,11 +90,11 @@ def simulate(
     if preset and geometry:
         raise click.UsageError("--preset and --geometry both name a scanner; keep one")
     whole = read_geometry(Path(geometry)) if geometry else simulation.preset(preset or PRESETS[0])
-    with options.as_usage_error():
+    with types.as_usage_error():
         check_dose(I0, sigma, seed)
         scanner, grid = simulation.coarsened(*whole, scale)
-    require_memory("the scan", scanner.shape, copies=2.2)
-    require_memory("the phantom", Region.around(grid, scanner).grid.shape, copies=11)
+    require_memory("the scan", scanner.shape, SCAN_COPIES)
+    require_memory("the phantom", Region.around(grid, scanner).grid.shape, PHANTOM_COPIES)
 
     if phantom not in PHANTOMS and not Path(phantom).exists():
         raise InputError(
@@ -97,30 +103,27 @@ def simulate(
         )
     path = Path(output or "scan.h5")
     path = path / "scan.h5" if output and is_folder(output) else path
-    require_free(path, [Path(name) for name in (phantom, geometry) if name], force)
-    subject = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
-
-    progress = Progress()
-    exposure = simulation.expose(
-        scanner,
-        grid,
-        subject,
-        choose_backend(device, threads),
-        lambda done, total: progress.show("projecting", done, total),
-    )
-    progress.close()
-    record = {
-        "version": VERSION,
-        "command": console.command_line(),
-        "phantom": phantom,
-        "seed": seed,
-    }
-    scan = replace(exposure.scan(I0, sigma, seed), provenance=record)
-    write_scan(scan, path)
+    if path.suffix and split_ending(path)[2] != "hdf5":
+        log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)
+    read = [name for name in (geometry, None if phantom in PHANTOMS else phantom) if name]
+    inputs = Inputs([*map(Path, read), *config.config_files()])
+    with Outputs(inputs, force, simulating=True) as outputs:
+        outputs.reserve(path)
+        subject = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
+        progress = Progress()
+        backend = choose_backend(device, threads)
+        exposure = simulation.expose(
+            scanner, grid, subject, backend, partial(progress.show, "projecting")
+        )
+        progress.close()
+        command = console.command_line()
+        record = {"version": VERSION, "command": command, "phantom": phantom, "seed": seed}
+        scan = replace(exposure.scan(I0, sigma, seed), provenance=record)
+        outputs.write(path, partial(store_scan, scan))
     log.info(
         "%s: %d views of %d x %d; %.2f%% of the readings are not positive",
         scanner.kind,
         *scanner.shape,
         100 * scan.share_not_positive(),
     )
-    console.emit(path)
+    console.announce(path)

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.team import Team
+from ..distributed.communicator import Communicator
+from ..distributed.local_scan import LocalScan
 from ..errors import InputError
 from ..grid import Grid
 from ..projector import Bounds
+from ..renaming import formerly
 from ..settings import Settings
-from ..share import Share
 from ..solvers import Rays, Record, State
 from ..volume import Volume
 from . import hdf5
@@ -23,22 +24,23 @@ from .atomic import writing_hdf5
 from .provenance import FORMAT_VERSION, plain
 
 VOLUMES = ("x", "difference_multipliers", "bound_multipliers", "ray_pull", "voxel_pull")
+ROUNDING = 1e-6  # relative: a few bits of float32
 PER_RAY = ("ray_multipliers", "projections")
 HISTORY = np.dtype(
     [(name, np.int64 if name == "iteration" else np.float64) for name in Record._fields]
 )
 
 
+@formerly(share="local")
 def fingerprint(
-    share: Share, grid: Grid, settings: Settings, strengths: list[float]
+    local: LocalScan, grid: Grid, settings: Settings, strengths: list[float]
 ) -> dict[str, Any]:
     """What must be the same for a checkpoint to belong to a run."""
-    geometry, scan = share.geometry, share.scan
+    geometry, scan = local.geometry, local.scan
     checksums = np.zeros(geometry.views, np.int64)
-    checksums[share.views] = [zlib.crc32(view.data) for view in scan.counts]
+    checksums[local.views] = [zlib.crc32(view.data) for view in scan.counts]
     blank = (
-        share.team.total(float(scan.I0.mean(dtype=np.float64)) * scan.geometry.views)
-        / geometry.views
+        local.comm.sum(float(scan.I0.mean(dtype=np.float64)) * scan.geometry.views) / geometry.views
     )
     described = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
     described |= {name: zlib.crc32(described[name].tobytes()) for name in ("angles", "source_z")}
@@ -46,7 +48,7 @@ def fingerprint(
     if isinstance(settings.init, Volume):
         chosen["init"] = zlib.crc32(np.ascontiguousarray(settings.init.data[:]).data)
     data = {
-        "readings": zlib.crc32(share.team.add_up(checksums).data),
+        "readings": zlib.crc32(local.comm.allreduce_sum(checksums).data),
         "I0": blank,
         "sigma": scan.sigma,
     }
@@ -60,7 +62,7 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
     def same(old: Any, new: Any) -> bool:
         # Calibration adds up in another order on another number of ranks.
         return (
-            math.isclose(old, new, rel_tol=1e-6)
+            math.isclose(old, new, rel_tol=ROUNDING)
             if isinstance(old, float) and isinstance(new, float)
             else old == new
         )
@@ -87,10 +89,10 @@ def save(
     bounds: Bounds | None = None,
 ) -> None:
     """Every rank calls this; rank 0 writes, taking the others' rays a block at a time."""
-    team, to_host = rays.share.team, rays.backend.to_host
-    parts = _gathered_rays(state, rays, team)
+    comm, to_host = rays.local.comm, rays.backend.to_host
+    parts = _gathered_rays(state, rays, comm)
     try:
-        if team.rank > 0:
+        if comm.rank > 0:
             return
         with writing_hdf5(path) as file:
             file.attrs.update(
@@ -107,7 +109,7 @@ def save(
             file["trail"] = np.stack([to_host(sample) for sample in state.trail])
             file["history"] = np.array(state.history, HISTORY)
             for name, views, values in parts:
-                data = file.require_dataset(name, rays.share.geometry.shape, np.float32)
+                data = file.require_dataset(name, rays.local.geometry.shape, np.float32)
                 for view, frame in zip(views, values, strict=True):
                     data[view] = frame
     finally:
@@ -116,23 +118,38 @@ def save(
 
 
 def _gathered_rays(
-    state: State, rays: Rays, team: Team
+    state: State, rays: Rays, comm: Communicator
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    rounds = max(team.exchange(len(rays.blocks)))
+    rounds = max(comm.allgather(len(rays.blocks)))
     for name in PER_RAY:
         arrays = getattr(state, name)
         for index in range(rounds if arrays else 0):
             views, values = np.zeros(0, np.int64), np.zeros(0, np.float32)
             if index < len(arrays):
-                views = rays.share.views[rays.blocks[index].views]
+                views = rays.local.views[rays.blocks[index].views]
                 values = rays.backend.to_host(arrays[index])
-            everyones = team.exchange(views)
-            for rank, frames in enumerate(team.collect(values)):
+            everyones = comm.allgather(views)
+            for rank, frames in enumerate(comm.gather(values)):
                 yield name, everyones[rank], frames
 
 
 def saved_stage(path: Path, identity: dict[str, Any]) -> int:
     """The stage to resume from, once the checkpoint is known to be this run's."""
+    stored, stage = saved_run(path)
+    require_same_run(stored, identity, path)
+    return stage
+
+
+def has_state(path: Path) -> bool:
+    """Whether there is a checkpoint, and its run had begun to iterate."""
+    if not path.exists():
+        return False
+    saved_run(path)
+    return saved_bounds(path) is not None
+
+
+def saved_run(path: Path) -> tuple[dict[str, Any], int]:
+    """A checkpoint's fingerprint and stage."""
     try:
         with hdf5.open_file(path) as file:
             stored, stage = json.loads(file.attrs["fingerprint"]), int(file.attrs["stage"])
@@ -142,8 +159,7 @@ def saved_stage(path: Path, identity: dict[str, Any]) -> int:
         raise InputError(
             f"{path} is not a readable checkpoint; delete it to start afresh"
         ) from None
-    require_same_run(stored, identity, path)
-    return stage
+    return stored, stage
 
 
 def saved_bounds(path: Path) -> Bounds | None:
@@ -170,7 +186,7 @@ def restore(path: Path, state: State, rays: Rays) -> None:
         for name in PER_RAY:
             arrays = getattr(state, name)
             for block in rays.blocks if arrays else []:
-                frames = np.stack([file[name][view] for view in rays.share.views[block.views]])
+                frames = np.stack([file[name][view] for view in rays.local.views[block.views]])
                 arrays[block.index] = rays.keep(frames)
         state.trail = [to_device(sample) for sample in file["trail"][()]]
         state.history = [Record(*row) for row in file["history"][()].tolist()]

@@ -9,6 +9,7 @@ ENDINGS = {
     "nifti": (".nii.gz", ".nii"),
     "dicom": ("", ".dcm"),
 }
+IN_HOUNSFIELD = ("nifti", "dicom")
 
 
 def split_ending(path: Path) -> tuple[str, str, str | None]:

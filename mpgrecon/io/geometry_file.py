@@ -8,9 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import Geometry, check_scan_size
 from ..grid import Grid
+from ..raw.header import LENGTHS
 from . import toml
-from .data_exchange import LENGTHS
-from .hdf5 import millimetres_per
+from .units import millimetres_per
 
 WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
@@ -65,7 +65,7 @@ def source_heights(values: dict[str, Any], angles: np.ndarray) -> np.ndarray | N
 def build_geometry(
     values: dict[str, Any], angles: np.ndarray, rows: int, columns: int, name: object
 ) -> Geometry:
-    """A geometry from values under the contract's names. One pitch stands for both."""
+    """A geometry from values under the names of its fields. One pitch stands for both."""
     given = {
         key: values[key]
         for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "source_z")

@@ -11,33 +11,30 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
+from .paths import require_file
 from .provenance import require_known_version
+from .units import millimetres_per
 
-MILLIMETRES = {
-    **dict.fromkeys(("m", "meter", "metre"), 1e3),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
-    **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1e-3),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
-}
+CHUNK_CACHE = 16 << 20  # bytes; HDF5's own 1 MiB holds no chunk of a large detector
+DEEPEST_SOURCE = 8  # virtual datasets within virtual datasets; deeper is a loop
+LARGEST_FIELD = 1 << 22  # values; a larger dataset is no single number or text
 
 
-def require_file(path: Path) -> None:
-    if not os.path.exists(path):
-        raise InputError(f"{path} does not exist; check the path")
-    if not os.access(path, os.R_OK):
-        raise InputError(f"{path} cannot be read; check its permissions")
+def is_hdf5(path: Path) -> bool:
+    """Whether the path is a file with HDF5's signature."""
+    return path.is_file() and bool(h5py.is_hdf5(path))
 
 
 def open_file(path: Path) -> h5py.File:
+    """Open for reading, unless the file is damaged or of a later format version."""
     require_file(path)
-    if not path.is_file() or not h5py.is_hdf5(path):
+    if not is_hdf5(path):
         raise InputError(
             f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file"
         )
     try:
         # Many cluster file systems have no locks, and reading needs none.
-        file = h5py.File(path, "r", locking=False, rdcc_nbytes=16 << 20)
+        file = h5py.File(path, "r", locking=False, rdcc_nbytes=CHUNK_CACHE)
     except OSError:
         with reading(path):  # HDF5 wants the same locking as an earlier opening in this process
             file = h5py.File(path, "r")
@@ -68,6 +65,7 @@ def child(group: Any, path: str) -> Any:
 
 
 def subgroups(group: h5py.Group) -> list[h5py.Group]:
+    """The groups directly within a group, without broken links."""
     return [found for name in group if isinstance(found := child(group, name), h5py.Group)]
 
 
@@ -113,27 +111,31 @@ def _require_filters(data: h5py.Dataset) -> None:
             )
 
 
+def virtual_sources(data: h5py.Dataset) -> list[tuple[str, str]]:
+    """The file and the dataset of each source of a virtual dataset; none for any other."""
+    if not data.is_virtual:
+        return []
+    plist = data.id.get_create_plist()
+    indices = range(plist.get_virtual_count())
+    return sorted({(plist.get_virtual_filename(k), plist.get_virtual_dsetname(k)) for k in indices})
+
+
+def places_of(name: str, home: Path, variable: str = "HDF5_VDS_PREFIX") -> list[Path]:
+    """Where HDF5 looks for a file that the file `home` names. `variable` holds more folders."""
+    if name == ".":
+        return [home]
+    prefix = os.environ.get(variable, "").replace("${ORIGIN}", str(home.parent))
+    folders = [*(Path(folder) for folder in prefix.split(":") if folder), home.parent, Path()]
+    return [folder / tried for tried in (name, Path(name).name) for folder in folders]
+
+
 def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
     """HDF5 reads a missing source of a virtual dataset as zeros, like a ray with no photons."""
-    if not data.is_virtual or depth > 8:
-        return
     home = Path(data.file.filename)
-    prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
-    folders = [*(Path(folder) for folder in prefix.split(":") if folder), home.parent, Path()]
-    plist = data.id.get_create_plist()
-    names = {
-        (plist.get_virtual_filename(k), plist.get_virtual_dsetname(k))
-        for k in range(plist.get_virtual_count())
-    }
-    for name, inside in sorted(names):
+    for name, inside in virtual_sources(data) if depth <= DEEPEST_SOURCE else []:
         if "%b" in name + inside:
             continue  # a pattern: the dataset ends where its files do
-        places = (
-            [home]
-            if name == "."
-            else [folder / n for n in (name, Path(name).name) for folder in folders]
-        )
-        place = next((place for place in places if place.is_file()), None)
+        place = next((place for place in places_of(name, home) if place.is_file()), None)
         source = None
         if place is not None:
             source = child(data.file if place == home else open_file(place), inside)
@@ -149,7 +151,7 @@ def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
 def _single(value: Any) -> Any:
     if isinstance(value, h5py.Dataset):
         try:
-            value = value[()] if value.size is not None and value.size <= 1 << 22 else None
+            value = value[()] if value.size is not None and value.size <= LARGEST_FIELD else None
         except OSError:
             return None
     return value
@@ -181,14 +183,11 @@ def number(value: Any) -> float | None:
 
 
 def units_of(data: Any) -> str:
+    """The text of a dataset's `units` attribute, in any letter case; else ""."""
     attributes = data.attrs if isinstance(data, h5py.Dataset) else {}
     return next(
         (text(value) for name, value in attributes.items() if name.lower() in ("units", "unit")), ""
     )
-
-
-def millimetres_per(unit: str) -> float | None:
-    return MILLIMETRES.get(unit) or MILLIMETRES.get(unit.removesuffix("s"))
 
 
 def length(data: Any, default_unit: str = "") -> float | None:

@@ -1,148 +1,133 @@
-"""Where results go, and what may be replaced."""
+"""The one way in which a command writes: claim each name, do the work, then publish."""
 
-import json
+import logging
 import os
-import zlib
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
+from ..compat.finder import keep_moved_names
 from ..errors import InputError
-from ..io.atomic import require_writable
-from ..io.formats import ENDINGS, split_ending
-from ..io.volumes import is_series
+from ..io import atomic
+from ..io.formats import split_ending
+from .locks import Locks
+from .protection import Inputs, require_free, require_replaceable
+
+log = logging.getLogger(__name__)
+keep_moved_names(__name__)
+
+Store = Callable[[Path], None]  # writes a file's content straight to the path that it is given
 
 
-@dataclass(frozen=True)
-class Target:
-    """One volume, and the files that go beside it."""
+class Outputs:
+    """The files that one job makes. As a context, it gives up its locks at the end.
 
-    path: Path
-    format: str
+    With `force`, earlier files are replaced, unless they are `inputs` or raw scans. `option` is
+    the one that names the outputs, and `simulating` allows a simulated scan to be replaced.
+    """
 
-    def beside(self, ending: str) -> Path:
-        return self.path.with_name(split_ending(self.path)[0] + ending)
+    def __init__(
+        self, inputs: Inputs, force: bool, option: str = "-o", *, simulating: bool = False
+    ) -> None:
+        self.inputs, self.force, self.option, self.simulating = inputs, force, option, simulating
+        self.locks = Locks()
+        self._may_replace: dict[Path, bool] = {}
 
-    @property
-    def report(self) -> Path:
-        return self.beside(".json")
+    def __enter__(self) -> "Outputs":
+        return self
 
-    def record(self) -> dict[str, str]:
-        """The text entries of an earlier report in this place, if there is one."""
+    def __exit__(self, *failure: object) -> None:
+        self.locks.release()
+
+    def lock(self, path: Path) -> None:
+        """Refuse at once an output that another run is making. --force goes on regardless."""
+        atomic.require_writable(path, self.option)
+        if self.try_lock(path):
+            atomic.remove_partials(path)
+        elif self.force:
+            log.warning("another run is making %s too; the one that ends last will have it", path)
+        else:
+            raise InputError(
+                f"another run is making {path}; wait for it, choose another output with "
+                f"{self.option}, or go on regardless with --force"
+            )
+
+    def try_lock(self, path: Path) -> bool:
+        """Whether the name is now this job's alone."""
+        with atomic.explained(path, self.option):
+            return self.locks.take(path)
+
+    def holds(self, path: Path) -> bool:
+        """Whether this job has a name's lock."""
+        return atomic.hidden(path, "lock") in self.locks.held
+
+    def claim(self, path: Path, *, replace: bool = False) -> None:
+        """Refuse a place that must not be written. `replace` stands in for --force."""
+        self._may_replace[path] = replace = replace or self.force
+        require_free(
+            path, self.inputs, replace, probe=False, option=self.option, simulating=self.simulating
+        )
+
+    def reserve(self, path: Path) -> None:
+        """Lock and claim an output that has no companions."""
+        self.claim(path)  # first without waiting, or making folders
+        self.lock(path)
+        self.claim(path)
+
+    def write(self, path: Path, store: Store, companions: dict[Path, Store] | None = None) -> None:
+        """Write a claimed output and its companions. None gets its name before all are whole."""
+        stores = {path: store} | (companions or {})
+        with ExitStack() as stack:
+            partials = {name: stack.enter_context(atomic.staged(name)) for name in stores}
+            for name, partial in partials.items():
+                with atomic.explained(name, self.option):
+                    stores[name](partial)
+                    atomic.flush(partial)
+            self._publish(path, partials)
+
+    def _publish(self, main: Path, partials: dict[Path, Path]) -> None:
+        # A new output comes last, so that one which exists has its companions. One that replaces
+        # another comes first, so that no report speaks for a volume that is not yet there.
+        order = list(partials) if os.path.lexists(main) else list(reversed(partials))
+        added: list[Path] = []
         try:
-            found = json.loads(self.report.read_text())
-            return {key: value for key, value in found.items() if isinstance(value, str)}
-        except (OSError, ValueError, AttributeError):
-            return {}
+            for name in partials:
+                self._require_still_free(name)
+            for name in order:
+                is_new = not os.path.lexists(name)
+                self._rename(partials[name], name)
+                added += [name] * is_new
+        except InputError as error:
+            for name in [] if main in added else added:
+                atomic.remove(name)
+            raise self._kept_aside(main, partials[main], error) from None
 
-    @property
-    def has_report(self) -> bool:
-        """Whether the report in this place is ours, for this volume in any format."""
-        volume = self.record().get("volume")
-        return bool(volume) and split_ending(Path(str(volume)))[0] == split_ending(self.path)[0]
+    def _require_still_free(self, path: Path) -> None:
+        require_replaceable(path, self.inputs, self.option, simulating=self.simulating)
+        if os.path.lexists(path) and not self._may_replace[path]:
+            raise _appeared(path)
 
-
-def is_folder(output: str) -> bool:
-    return output.endswith(("/", os.sep)) or (os.path.isdir(output) and not is_series(Path(output)))
-
-
-def distinct_stems(inputs: list[Path]) -> list[str]:
-    """Each input's stem, prefixed with as many of its folders as tell it from the others."""
-    whole = [Path(os.path.abspath(path)) for path in inputs]
-    stems = [split_ending(path)[0] if split_ending(path)[2] else path.stem for path in whole]
-    names = list(stems)
-    for depth in range(1, 6):
-        seen = Counter(name.casefold() for name in names)
-        for index, path in enumerate(whole):
-            if seen[names[index].casefold()] > 1:
-                folders = "_".join(path.parts[1:-1][-depth:])
-                # Files that differ only in their ending or case are told apart by a checksum.
-                checksum = f"{zlib.crc32(os.fsencode(path)):08x}"
-                names[index] = (
-                    f"{folders}_{stems[index]}" if depth < 5 else f"{stems[index]}_{checksum}"
+    def _rename(self, partial: Path, path: Path) -> None:
+        with atomic.explained(path, self.option):
+            try:
+                (atomic.rename_over if self._may_replace[path] else atomic.rename_new)(
+                    partial, path
                 )
-    return names
+            except FileExistsError:
+                raise _appeared(path) from None
+
+    def _kept_aside(self, path: Path, partial: Path, error: InputError) -> InputError:
+        """The work is not thrown away for want of its name."""
+        cause = str(error).rsplit(";", 1)[0]
+        if not partial.exists():
+            return InputError(f"{cause}; {path} is written, but not all that goes beside it")
+        stem, ending, _ = split_ending(path)
+        stem, ending = (stem, ending) if ending else (path.stem, path.suffix)
+        kept = path.with_name(f"{stem}.kept-{atomic.unique()}{ending}")
+        with atomic.explained(kept, self.option):
+            atomic.rename_new(partial, kept)
+        return InputError(f"{cause}; the result is kept as {kept}, for you to rename")
 
 
-def targets_for(
-    inputs: list[Path], output: str | None, format: str | None, method: str, strengths: list[float]
-) -> list[list[Target]]:
-    """For each input, one target for each strength."""
-    suffixes = [f"_s{strength:g}" for strength in strengths] if len(strengths) > 1 else [""]
-    implied = split_ending(Path(output))[2] if output else None
-    if output is None or is_folder(output) or (len(inputs) > 1 and not Path(output).suffix):
-        format = format or "hdf5"
-        bases = [
-            (Path(output or ""), f"{stem}_{method}", ENDINGS[format][0])
-            for stem in distinct_stems(inputs)
-        ]
-    elif len(inputs) > 1:
-        raise InputError(
-            f"-o names the one file {output} for {len(inputs)} scans; name a folder, ending in /"
-        )
-    elif format and implied and format != implied:
-        raise InputError(
-            f"{output} ends like {implied} but --format is {format}; change one of them"
-        )
-    else:
-        stem, ending, _ = split_ending(Path(output))
-        format = format or implied or ("dicom" if is_series(Path(output)) else None)
-        if format is None and Path(output).suffix:
-            raise InputError(
-                f"the ending of {output} names no format; use .h5, .tif or .nii.gz, "
-                "or give --format"
-            )
-        if format is None or (format != "dicom" and not Path(output).suffix):  # a bare name
-            return targets_for(inputs, output + os.sep, format, method, strengths)
-        bases = [(Path(output).parent, stem, ending)]
-    return [
-        [Target(folder / f"{stem}{suffix}{ending}", format) for suffix in suffixes]
-        for folder, stem, ending in bases
-    ]
-
-
-def require_free(path: Path, inputs: list[Path], force: bool, *, probe: bool = True) -> None:
-    """Refuse, before any work, a place that must not or cannot be written."""
-    if os.path.exists(path):
-        if any(os.path.exists(source) and os.path.samefile(path, source) for source in inputs):
-            raise InputError(
-                f"{path} is an input and is never replaced; choose another output with -o"
-            )
-        if not force:
-            raise InputError(
-                f"{path} exists; replace it with --force, or choose another output with -o"
-            )
-        if (
-            not path.is_file()
-            and not is_series(path)
-            and (not path.is_dir() or any(path.iterdir()))
-        ):
-            raise InputError(
-                f"{path} is not a file or a DICOM series and is never replaced; "
-                "choose another output with -o"
-            )
-    if probe:
-        require_writable(path)
-
-
-def is_done(target: Target, scan: Path) -> bool:
-    """Whether a volume exists, and did not come from another scan of the same name."""
-    if not os.path.exists(target.path):
-        return False
-    source = Path(target.record().get("input", scan))
-    if source.exists() and scan.exists() and not source.samefile(scan):
-        raise InputError(
-            f"{target.path} was made from {source}, not from {scan}; choose another output with -o"
-        )
-    return True
-
-
-def was_made_by(target: Target, scan: Path, command: str) -> bool:
-    """Whether this command wrote the volume from the scan as it now is."""
-    record = target.record()
-    return (
-        (record.get("command"), record.get("input")) == (command, str(scan.absolute()))
-        and target.path.exists()
-        and scan.exists()
-        and target.path.stat().st_mtime >= scan.stat().st_mtime
-    )
+def _appeared(path: Path) -> InputError:
+    return InputError(f"{path} appeared during the run and is not replaced; choose another name")

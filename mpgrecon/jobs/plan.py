@@ -1,6 +1,7 @@
 """Fitting a job into its memory: whole, in slabs, or not at all."""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,18 +10,19 @@ from ..backend.resources import format_bytes
 from ..errors import ResourceError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..memory import needs, reading_needs
 from ..projector import Region
 from ..settings import Settings
+from .memory import Writing, peak_memory, reading_needs
 
 OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
-# Of the budget, what a slab may be planned to take. It decides where slabs are cut, so another
-# value would not resume the slabs of an earlier release.
-MARGIN = 0.92
+MARGIN = 0.92  # of the budget for a slab, since the allocator keeps some of each for the next
+ROW_SLACK = 1e-2  # a slice that reaches less far into a row does so only by rounding
 
 
 @dataclass(frozen=True)
 class Slab:
+    """A part of a parallel-beam scan that is solved on its own."""
+
     slices: range  # of the output
     rows: range  # that are read to solve them
 
@@ -44,7 +46,13 @@ def make_plan(
     ranks: int = 1,
     blank_per_view: bool = False,
     object_radius: float = 0.0,
+    writing: Writing | None = None,
+    slab_count: int | None = None,
 ) -> Plan:
+    """Fit a job into `budget` bytes on each of `ranks` processes, or refuse it.
+
+    `object_radius` is in mm. A `slab_count` settles the cut whatever the budget; 0 is whole.
+    """
     if settings.object_radius is not None:
         object_radius = settings.object_radius
 
@@ -54,15 +62,21 @@ def make_plan(
         return Region.of(wanted, part)
 
     def memory(part: Geometry, wanted: Grid, sharing: int) -> int:
-        region = region_of(part, wanted)
-        solving = needs(part, region, settings, ranks=sharing, blank_per_view=blank_per_view).total
+        solving = peak_memory(
+            part,
+            region_of(part, wanted),
+            settings,
+            writing or Writing(),
+            ranks=sharing,
+            blank_per_view=blank_per_view,
+        )
         return max(solving, reading_needs(geometry))
 
     region, whole = region_of(geometry, grid), memory(geometry, grid, ranks)
-    if whole <= budget:
+    if slab_count == 0 or (slab_count is None and whole <= budget):
         return Plan(region, [], whole, budget)
     if geometry.kind != "parallel" or grid.shape[0] == 1:
-        raise _refusal(whole, budget, "the job")
+        raise _refusal(whole, budget, "the job", grid)
 
     def slab_memory(height: int) -> int:
         """Of a slab in the middle of the scan, which has both overlaps."""
@@ -73,16 +87,22 @@ def make_plan(
             geometry.window(rows, range(geometry.columns)), grid.slab(first, first + height), 1
         )
 
-    if slab_memory(1) > MARGIN * budget:
-        raise _refusal(slab_memory(1) / MARGIN, budget, "even a slab of one slice")
-    low, high = 1, grid.shape[0]
-    while low < high:
-        middle = (low + high + 1) // 2
-        low, high = (middle, high) if slab_memory(middle) <= MARGIN * budget else (low, middle - 1)
-    parts = np.array_split(np.arange(grid.shape[0]), -(-grid.shape[0] // low))
-    slices = [range(part[0], part[-1] + 1) for part in parts]
+    height = grid.shape[0]
+    if slab_count is None:
+        if slab_memory(1) > MARGIN * budget:
+            raise _refusal(slab_memory(1) / MARGIN, budget, "even a slab of one slice", grid)
+        tallest = bisect_right(range(1, height + 1), MARGIN * budget, key=slab_memory)
+        slab_count = -(-height // max(tallest, 1))
+    slices = [slab_slices(height, slab_count, number) for number in range(slab_count)]
     slabs = [Slab(part, _rows_for(part, geometry, grid, settings)) for part in slices]
     return Plan(region, slabs, slab_memory(len(slices[0])), budget)
+
+
+def slab_slices(height: int, count: int, number: int) -> range:
+    """The slices of one of `count` slabs that share `height` slices, the taller ones first."""
+    least, taller = divmod(height, count)
+    first = number * least + min(number, taller)
+    return range(first, first + least + (number < taller))
 
 
 def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings) -> range:
@@ -93,14 +113,16 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
             [slices[0] - margin, slices[-1] + margin]
         )
         low, high = (ends - geometry.source_z[0]) / geometry.row_pitch + geometry.center_row + 0.5
-        return range(max(0, math.floor(low + 1e-2)), min(geometry.rows, math.ceil(high - 1e-2)))
+        return range(
+            max(0, math.floor(low + ROW_SLACK)), min(geometry.rows, math.ceil(high - ROW_SLACK))
+        )
 
     return rows(0.5) and rows(0.5 + OVERLAP * settings.is_iterative)
 
 
-def _refusal(needed: float, budget: int, what: str) -> ResourceError:
+def _refusal(needed: float, budget: int, what: str, grid: Grid) -> ResourceError:
     return ResourceError(
         f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}; "
-        "raise --max-memory, use --bin, --rows or larger voxels, "
-        "or share it among nodes with --mpi"
+        f"raise --max-memory, use --bin, --rows, larger voxels or a smaller --shape than "
+        f"{','.join(map(str, grid.shape))}, or share it among nodes with --mpi"
     )

@@ -1,74 +1,37 @@
-"""One scan file to its volumes and reports."""
+"""One scan file to its volumes and reports: plan, claim, solve, write."""
 
-import json
-import logging
-import os
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..analytic.gridrec import require_gridrec
 from ..backend import Backend
 from ..backend.resources import available_memory, format_bytes
-from ..backend.team import Team
-from ..errors import InputError, ResourceError
+from ..distributed import Communicator
+from ..errors import Interrupted
 from ..geometry import Geometry
-from ..grid import Grid
-from ..io.atomic import remove, remove_partials, write_text
-from ..io.calibrating import has_flat_per_view
-from ..io.provenance import plain
 from ..io.scans import ScanFile
-from ..io.volumes import write_volume
-from ..read_options import ReadOptions
-from ..reconstruction import Reconstruction
-from ..report.metrics import evaluate
-from ..settings import Settings
-from ..share import Share, views_of
-from ..volume import Volume
-from . import outputs
-from .outputs import Target
+from ..io.volumes import warn_of_missing_scale
+from ..renaming import formerly
+from . import locks, messages
+from .checkpoint import WorkFiles
+from .disk import require_room
+from .memory import Writing
+from .outputs import Outputs
 from .plan import Plan, make_plan
-from .slabs import SlabRun, sample_pilot
-from .supervision import Safety, Supervisor
-from .truths import checksum
-
-log = logging.getLogger(__name__)
-
-Triple = tuple[float, float, float]
+from .request import Request
+from .results import claim_results, has_hounsfield_scale, write_result
+from .solving import solved_volumes
+from .targets import Target, is_done, was_made_by
 
 
-@dataclass(frozen=True)
-class Request:
-    """What a command line asks of every scan in it. `inputs` are never replaced."""
-
-    settings: Settings
-    strengths: list[float]
-    reading: ReadOptions
-    safety: Safety
-    shape: tuple[int, int, int] | None = None
-    voxel: Triple | None = None
-    origin: Triple | None = None
-    max_memory: int | None = None
-    force: bool = False
-    preview: bool = False
-    command: str = ""
-    inputs: list[Path] = field(default_factory=list)
-
-    def grid(self, geometry: Geometry, default: Grid | None) -> Grid:
-        """A new voxel size keeps the field of view, and a new shape keeps the voxel size."""
-        base = default or geometry.default_grid()
-        if not (self.shape or self.voxel or self.origin):
-            return base.placed(geometry.middle_z)
-        voxel = Grid(base.shape, self.voxel or base.voxel_size).voxel_size
-        sides = zip(base.shape, base.voxel_size, voxel, strict=True)
-        shape = [max(1, round(count * old / new)) for count, old, new in sides]
-        shape[0] = 1 if geometry.is_fan else shape[0]
-        return Grid(self.shape or shape, voxel, self.origin).placed(geometry.middle_z)
-
-
+@formerly(team="comm", checkpoint="work.checkpoint", slab_folder="work.slab_folder")
 class ReconJob:
-    """`backend` is called only for a scan that can be read, so that a bad one fails at once."""
+    """One scan, with a target for each strength.
+
+    `backend` is called only for a scan that can be read, so that a bad one fails at once.
+    """
 
     def __init__(
         self,
@@ -76,40 +39,39 @@ class ReconJob:
         targets: list[Target],
         request: Request,
         backend: Callable[[], Backend],
-        team: Team,
+        comm: Communicator,
     ) -> None:
-        self.scan = scan
-        self.targets = targets
-        self.request = request
-        self.backend = backend
-        self.team = team
-        self.checkpoint = targets[0].beside(".checkpoint.h5")
-        self.slab_folder = targets[0].beside(".slabs")
+        self.scan, self.targets, self.request = scan, targets, request
+        self.backend, self.comm = backend, comm
+        self.outputs, self.work = (
+            Outputs(request.protected, request.force),
+            WorkFiles.of(targets[0]),
+        )
 
     def is_done(self, skip_existing: bool) -> bool:
         """With --resume, a job that this very command has finished is done too."""
         if skip_existing:
-            return all(outputs.is_done(target, self.scan) for target in self.targets)
+            return all(is_done(target, self.scan) for target in self.targets)
         request = self.request
         return (
-            request.safety.resume
+            request.policy.resume
             and not request.force
-            and all(outputs.was_made_by(t, self.scan, request.command) for t in self.targets)
+            and all(was_made_by(target, self.scan, request.command) for target in self.targets)
         )
 
     def describe(self) -> dict[str, Any]:
         """The plan, from the file's metadata alone."""
-        with ScanFile(self.scan, self.request.reading, self.team) as file:
-            plan, geometry = self._plan(file, file.outline), file.outline
+        with ScanFile(self.scan, self.request.reading, self.comm) as file:
+            plan, geometry = self._first_plan(file), file.nominal_geometry
         return {
             "input": str(self.scan),
             "outputs": ", ".join(str(target.path) for target in self.targets),
             "scan": "{}, {} views of {} x {}".format(geometry.kind, *geometry.shape),
             "method": self.request.settings.method,
-            "grid": _words(plan.region.wanted, geometry.unit),
-            "solved on": _words(plan.region.grid, geometry.unit),
+            "grid": messages.grid_words(plan.region.wanted, geometry.unit),
+            "solved on": messages.grid_words(plan.region.grid, geometry.unit),
             "device": self.backend().description,
-            "ranks": self.team.size,
+            "ranks": self.comm.size,
             "slabs": len(plan.slabs) or 1,
             "memory estimate": format_bytes(plan.memory),
             "memory budget": format_bytes(plan.budget),
@@ -117,181 +79,60 @@ class ReconJob:
 
     def run(self) -> Iterator[Path]:
         """Yields, on rank 0, each volume's path once it is written."""
-        with ScanFile(self.scan, self.request.reading, self.team) as file:
-            self._plan(file, file.outline)  # refuses what cannot fit before anything is read
-            if self.team.rank == 0:
+        with ScanFile(self.scan, self.request.reading, self.comm) as file, self.outputs:
+            self._first_plan(file)  # refuses what cannot fit before anything is read
+            if self.comm.rank == 0:
                 self._claim_outputs()
-            self.team.exchange(None)  # no rank starts before that
-            _log_findings(self.scan, file)
-            named = 0
-            for index, volume in self._volumes(file):
-                if self.team.rank == 0:
-                    self._write(volume, self.targets[index], file)
-                    # A resumed run also names the volumes from before it was stopped.
-                    yield from (target.path for target in self.targets[named : index + 1])
-                    named = index + 1
-                del volume
-        if self.team.rank == 0:
-            self._discard_progress()
-
-    def _plan(self, file: ScanFile, geometry: Geometry, object_radius: float = 0.0) -> Plan:
-        request = self.request
-        if request.settings.method == "gridrec":
-            require_gridrec(geometry)
-        # The budget is a rank's; all ranks must make the same plan.
-        budget = min(
-            self.team.exchange(request.max_memory or available_memory() // self.team.node_size)
-        )
-        grid = request.grid(geometry, file.grid)
-        return make_plan(
-            geometry,
-            grid,
-            request.settings,
-            budget,
-            ranks=self.team.size,
-            blank_per_view=has_flat_per_view(file.raw, request.reading),
-            object_radius=object_radius,
-        )
+            own = self.outputs.locks  # no rank starts before it has heard from rank 0
+            self.work, held, token = self.comm.allgather((self.work, own.held, own.token))[0]
+            try:
+                yield from self._solve_and_write(file)
+            except BaseException as error:
+                if not isinstance(error, Interrupted):  # this rank's abort will kill rank 0
+                    locks.release(held, token)
+                raise
+            if self.comm.rank == 0:
+                self.work.discard()
 
     def _claim_outputs(self) -> None:
+        self.targets = claim_results(self.outputs, self.targets, self.request)
+        self.work = WorkFiles.of(self.targets[0])
+
+    def _solve_and_write(self, file: ScanFile) -> Iterator[Path]:
+        messages.log_findings(file)
+        planner, named = partial(self._plan, file, file.geometry), 0
+        for index, volume in solved_volumes(file, self.request, self.backend(), self.work, planner):
+            if self.comm.rank == 0:
+                report = write_result(self.outputs, volume, self.targets[index], file, self.request)
+                messages.log_outcome(report)
+                # A resumed run also names the volumes from before it was stopped.
+                yield from (target.path for target in self.targets[named : index + 1])
+                named = index + 1
+            del volume
+
+    def _first_plan(self, file: ScanFile) -> Plan:
+        if self.request.settings.method == "gridrec":
+            require_gridrec(file.nominal_geometry)
+        plan = self._plan(file, file.nominal_geometry, 0.0, None)
+        require_room(self.targets, plan.region.wanted)
+        if not has_hounsfield_scale(file):
+            warn_of_missing_scale(self.targets[0].path, self.targets[0].format)
+        return plan
+
+    def _plan(
+        self, file: ScanFile, geometry: Geometry, object_radius: float, slab_count: int | None
+    ) -> Plan:
         request = self.request
-        unfinished = next(
-            (path for path in (self.checkpoint, self.slab_folder) if os.path.exists(path)), None
+        # The budget is a rank's; all ranks must make the same plan.
+        own = request.max_memory or available_memory() // self.comm.node_size
+        return make_plan(
+            geometry,
+            request.grid(geometry, file.grid),
+            request.settings,
+            min(self.comm.allgather(own)),
+            ranks=self.comm.size,
+            blank_per_view=file.has_flat_per_view,
+            object_radius=object_radius,
+            writing=Writing.of(file, self.targets[0].format, request.preview),
+            slab_count=slab_count,
         )
-        if unfinished and not (request.safety.resume or request.force):
-            raise InputError(
-                f"{unfinished} holds an unfinished run; go on with --resume, "
-                "or start again with --force"
-            )
-        force = request.force or unfinished is not None
-        for target in self.targets:
-            outputs.require_free(target.path, request.inputs, force)
-            # A report without its volume is left from a run that was killed between the two.
-            outputs.require_free(target.report, request.inputs, force or target.has_report)
-            if request.preview:
-                outputs.require_free(
-                    target.beside(".png"), request.inputs, force or target.has_report
-                )
-        outputs.require_free(self.checkpoint, request.inputs, force, probe=False)
-        if not request.safety.resume:
-            self._discard_progress()
-
-    def _discard_progress(self) -> None:
-        remove(self.checkpoint)
-        remove_partials(self.checkpoint)
-        for path in [*self.slab_folder.glob("slab_*.h5"), *self.slab_folder.glob(".slab_*")]:
-            remove(path)
-        if self.slab_folder.is_dir() and not any(self.slab_folder.iterdir()):
-            self.slab_folder.rmdir()
-
-    def _volumes(self, file: ScanFile) -> Iterator[tuple[int, Volume]]:
-        request, geometry = self.request, file.geometry
-        settings, plan = request.settings, self._plan(file, geometry)
-        grid = plan.region.wanted
-        if not plan.slabs:
-            share = Share(file.read(views_of(self.team, geometry)), geometry, self.team)
-            run = Reconstruction(share, grid, settings, self.backend())
-            supervisor = Supervisor(run, request.strengths, self.checkpoint, request.safety)
-            # An object wider than the detector shows only now, and takes more memory.
-            radius = run.pilot.object_radius if settings.is_iterative else 0.0
-            if not self._plan(file, geometry, radius).slabs:
-                yield from supervisor.volumes()
-                return
-            del share, run, supervisor
-        sample = sample_pilot(file, self.backend()) if settings.is_iterative else None
-        slabs = self._plan(file, geometry, sample.object_radius if sample else 0.0).slabs
-        if not slabs:
-            raise ResourceError(
-                "the object is wider than the detector in a few rows only; raise --max-memory"
-            )
-        log.info("solving in %d slabs, to stay within %s", len(slabs), format_bytes(plan.budget))
-        slab_run = SlabRun(
-            file,
-            grid,
-            settings,
-            request.strengths,
-            self.backend(),
-            sample,
-            self.slab_folder,
-            request.safety,
-        )
-        yield from slab_run.volumes(slabs)
-
-    def _write(self, volume: Volume, target: Target, file: ScanFile) -> None:
-        record = {
-            "command": self.request.command,
-            "input": str(self.scan.absolute()),
-        } | volume.provenance
-        record |= {"reading": _given(self.request.reading), "scan": file.findings()}
-        scores = {}
-        try:
-            if (truth := file.truth()) is not None:
-                record["truth_checksum"] = checksum(truth)
-                scores = evaluate(volume, truth)
-        except InputError as error:  # never worth losing the volume for
-            log.warning("no figures against the truth: %s", error)
-        volume = replace(volume, provenance=record)
-        # The volume comes last, so that one which exists is complete with its companions.
-        earlier = os.path.exists(target.path)
-        if earlier:
-            write_volume(volume, target.path, target.format)
-        write_text(
-            target.report,
-            json.dumps(plain({"volume": str(target.path)} | scores | record), indent=2) + "\n",
-        )
-        if self.request.preview:
-            from ..report.pictures import write_preview
-
-            write_preview(volume, target.beside(".png"))
-        if not earlier:
-            try:
-                write_volume(volume, target.path, target.format)
-            except BaseException:
-                remove(target.report)
-                raise
-        _log_outcome(record, scores)
-
-
-def _given(options: ReadOptions) -> dict[str, Any]:
-    return {name: value for name, value in asdict(options).items() if value is not None}
-
-
-def _words(grid: Grid, unit: str) -> str:
-    return (
-        f"{' x '.join(map(str, grid.shape))} voxels of "
-        f"{' x '.join(f'{size:.4g}' for size in grid.voxel_size)} {unit}"
-    )
-
-
-def _log_findings(scan: Path, file: ScanFile) -> None:
-    found = file.findings()
-    values = {name: entry["value"] for name, entry in found["values"].items()}
-    log.info(
-        "%s: %s, %d views of %d x %d; centre %.2f, I0 %s, sigma %.3g, gain %.3g",
-        scan, values["beam"], *found["shape"], values["center_column"],
-        f"{values['I0']:.4g}" if values["I0"] else "per view", values["sigma"], values["gain"],
-    )  # fmt: skip
-    if counts := ", ".join(
-        f"{count} {name.replace('_', ' ')}" for name, count in found["counts"].items() if count
-    ):
-        log.info("%s: %s", scan, counts)
-
-
-def _log_outcome(record: dict[str, Any], scores: dict[str, float]) -> None:
-    words = [f"{record['seconds']:.1f} s"]
-    if "converged" in record:
-        words.insert(0, f"lambda {record['settings']['lambda']:.4g}")
-        words.insert(
-            1, f"{'converged in ' if record['converged'] else ''}{record['iterations']} iterations"
-        )
-        if not record["converged"]:
-            level = logging.WARNING if record["settings"]["tol"] else logging.INFO
-            log.log(
-                level,
-                "not converged: stopped at the limit of %d iterations; run again with more "
-                "--iterations, and with this volume as --init to start from it",
-                record["iterations"],
-            )
-    if scores:
-        words.append(f"RMSE {scores['rmse_hu']:.1f} HU")
-    log.info("%s: %s", record["method"], ", ".join(words))

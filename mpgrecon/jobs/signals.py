@@ -1,9 +1,9 @@
-"""Turning the signals of a scheduler or a keyboard into a request to stop."""
+"""Turning the signals of a scheduler, a keyboard or a lost terminal into a request to stop."""
 
 import signal
 from types import FrameType
 
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP)
 
 
 class StopRequest:
@@ -13,8 +13,10 @@ class StopRequest:
         self.name: str | None = None
 
     def listen(self) -> None:
+        """Take over the signals. Under nohup, SIGHUP stays ignored."""
         for number in STOP_SIGNALS:
-            signal.signal(number, self._note)
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.name = signal.Signals(number).name

@@ -15,29 +15,54 @@ from typing import Any
 import numpy as np
 
 from ..backend import Backend
+from ..distributed.local_scan import LocalScan
 from ..errors import Interrupted
 from ..grid import Grid
-from ..io import checkpoint, hdf5, hdf5_volume
+from ..io import checkpoint
 from ..io.atomic import remove, require_writable
 from ..io.scans import ScanFile
+from ..io.volumes import native
 from ..reconstruction import Reconstruction
+from ..renaming import formerly
 from ..settings import Settings
-from ..share import Share
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
-from .plan import Slab
-from .supervision import Safety, Supervisor
+from .checkpoint import CheckpointPolicy
+from .plan import Slab, slab_slices
+from .supervision import Supervisor
 
 log = logging.getLogger(__name__)
 
-SAMPLE_ROWS = 12
+SAMPLE_ROWS = 12  # enough for a pilot's statistics, which vary slowly along the axis
 
 
 def sample_pilot(file: ScanFile, backend: Backend) -> Pilot:
     """The statistics of the whole scan, from rows spread over it."""
     step = -(-file.geometry.rows // SAMPLE_ROWS)
-    sample = Share.whole(file.read(rows=range(step // 2, file.geometry.rows, step)))
+    sample = LocalScan.whole(file.read(rows=range(step // 2, file.geometry.rows, step)))
     return replace(make_pilot(sample, backend), height=file.geometry.rows * file.geometry.row_pitch)
+
+
+def saved_slab_count(folder: Path, grid: Grid, planned: int) -> int | None:
+    """The number of slabs that cuts `grid` as those saved in a folder were cut, if there is one.
+
+    Where the saved slabs leave a choice, it is the nearest to the `planned` number.
+    """
+    saved = {}
+    for path in folder.glob("slab_[0-9][0-9][0-9][0-9][0-9]*.h5"):
+        if path.name.endswith(".checkpoint.h5"):
+            identity = checkpoint.saved_run(path)[0]
+        else:
+            identity = json.loads(native.read_provenance(path)["fingerprint"])
+        first = round((identity["origin"][0] - grid.start[0]) / grid.voxel_size[0])
+        saved[int(path.name[5:10])] = range(first, first + identity["shape"][0])
+    height = grid.shape[0]
+    counts = [
+        count
+        for count in range(max(saved, default=height) + 1, height + 1)
+        if all(slab_slices(height, count, number) == slices for number, slices in saved.items())
+    ]
+    return min(counts, key=lambda count: abs(count - planned), default=None)
 
 
 class SlabStack:
@@ -50,11 +75,13 @@ class SlabStack:
         index = bisect_right([slab.slices.start for slab in self.slabs], z) - 1
         if not self.slabs[index].rows:
             return np.zeros(self.shape[1:], np.float32)
-        with hdf5.open_file(self.paths[index]) as file:
-            return file["volume"][z - self.slabs[index].slices.start]
+        return native.read_slice(self.paths[index], z - self.slabs[index].slices.start)
 
 
+@formerly(safety="policy")
 class SlabRun:
+    """Solves the slabs of `grid` into `folder`. `sample` is a pilot of the whole scan."""
+
     def __init__(
         self,
         file: ScanFile,
@@ -64,27 +91,29 @@ class SlabRun:
         backend: Backend,
         sample: Pilot | None,
         folder: Path,
-        safety: Safety,
+        policy: CheckpointPolicy,
     ) -> None:
         self.file, self.grid, self.settings, self.strengths = file, grid, settings, strengths
-        self.backend, self.sample, self.folder, self.safety = backend, sample, folder, safety
+        self.backend, self.sample, self.folder, self.policy = backend, sample, folder, policy
 
     def volumes(self, slabs: list[Slab]) -> Iterator[tuple[int, Volume]]:
         """Ranks take the slabs in turn. Only rank 0 yields the volumes."""
-        team, stopped = self.file.team, None
+        comm, stopped = self.file.comm, None
         require_writable(self._path(0, 0))
         try:
-            for number in range(team.rank, len(slabs), team.size):
+            for number in range(comm.rank, len(slabs), comm.size):
                 if slabs[number].rows:
                     self._solve(number, slabs[number], f"slab {number + 1}/{len(slabs)}, ")
         except Interrupted as interruption:
             stopped = interruption
-        if stopped := next(filter(None, team.exchange(stopped)), None):
+        if stopped := next(filter(None, comm.allgather(stopped)), None):
             raise stopped
-        for index in range(len(self.strengths) if team.rank == 0 else 0):
+        for index in range(len(self.strengths) if comm.rank == 0 else 0):
             paths = [self._path(number, index) for number in range(len(slabs))]
             parts = [
-                self._provenance(path) for path, slab in zip(paths, slabs, strict=True) if slab.rows
+                native.read_provenance(path)
+                for path, slab in zip(paths, slabs, strict=True)
+                if slab.rows
             ]
             stack = SlabStack(self.grid.shape, slabs, paths)
             yield (
@@ -101,29 +130,26 @@ class SlabRun:
     def _path(self, number: int, index: int) -> Path:
         return self.folder / f"slab_{number:05d}_{index}.h5"
 
-    def _provenance(self, path: Path) -> dict[str, Any]:
-        with hdf5.open_file(path) as file:
-            return hdf5_volume.read_tree(file["provenance"])
-
     def _solve(self, number: int, slab: Slab, label: str) -> None:
-        share = Share.whole(self.file.read(rows=slab.rows))
+        local = LocalScan.whole(self.file.read(rows=slab.rows))
         grid = self.grid.slab(slab.slices.start, slab.slices.stop)
-        run = Reconstruction(share, grid, self.settings, self.backend, sample=self.sample)
+        run = Reconstruction(local, grid, self.settings, self.backend, sample=self.sample)
         supervisor = Supervisor(
             run,
             self.strengths,
             self.folder / f"slab_{number:05d}.checkpoint.h5",
-            self.safety,
+            self.policy,
             label,
         )
         last = self._path(number, len(self.strengths) - 1)
-        if self.safety.resume and last.exists():
-            stored = json.loads(self._provenance(last)["fingerprint"])
+        if self.policy.resume and last.exists():
+            stored = json.loads(native.read_provenance(last)["fingerprint"])
             checkpoint.require_same_run(stored, supervisor.identity, self.folder)
             return
         for index, volume in supervisor.volumes():
             volume.provenance["fingerprint"] = json.dumps(supervisor.identity)
-            hdf5_volume.write(volume, self._path(number, index))
+            native.write(volume, self._path(number, index))
+            del volume
         remove(supervisor.path)
         log.info("%sdone", label)
 
@@ -132,10 +158,11 @@ class SlabRun:
         merged = max(parts, key=lambda part: part.get("iterations", 0))
         del merged["fingerprint"]
         merged["settings"] |= {"shape": self.grid.shape, "origin": self.grid.origin}
-        merged |= {"slabs": len(parts), "ranks": self.file.team.size}
+        merged |= {"slabs": len(parts), "ranks": self.file.comm.size}
         merged["seconds"] = round(sum(part["seconds"] for part in parts), 3)
         if "converged" in merged:
             merged["converged"] = all(part["converged"] for part in parts)
+            merged["stalled"] = any(part.get("stalled") for part in parts)
         if fits := [part["residuals"] for part in parts if "residuals" in part]:
             mean = float(np.mean([fit["mean"] for fit in fits]))
             square = np.mean([fit["mean"] ** 2 + fit["spread"] ** 2 for fit in fits])

@@ -4,105 +4,112 @@ import logging
 import time
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from ..compat.finder import keep_moved_names
 from ..errors import Interrupted, ResourceError
 from ..io import checkpoint
-from ..reconstruction import Moment, Observer, Reconstruction
+from ..reconstruction import Observer, Reconstruction, Resume, SolverSnapshot
+from ..renaming import formerly
 from ..volume import Volume
+from .checkpoint import CheckpointPolicy
 from .progress import Progress
-from .signals import StopRequest
 
 log = logging.getLogger(__name__)
+keep_moved_names(__name__)
 
 
-@dataclass(frozen=True)
-class Safety:
-    """`interval` is the seconds between checkpoints."""
-
-    resume: bool
-    interval: float
-    stop: StopRequest
-
-
+@formerly(safety="policy", team="comm")
 class Supervisor(Observer):
+    """Observes a run, whose checkpoint is `path`. `label` goes before its progress."""
+
     def __init__(
         self,
         run: Reconstruction,
         strengths: list[float],
         path: Path,
-        safety: Safety,
+        policy: CheckpointPolicy,
         label: str = "",
     ) -> None:
         self.run = run
         self.strengths = strengths
         self.path = path
-        self.safety = safety
+        self.policy = policy
         self.label = label
-        self.team, self.progress, self.saved_at = run.share.team, Progress(), time.monotonic()
-        run.observer = weakref.proxy(self)  # a cycle would keep the scan in memory
+        self.comm, self.progress, self.saved_at = run.local.comm, Progress(), time.monotonic()
+        run.problem.observer = weakref.proxy(self)  # a cycle would keep the scan in memory
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        return checkpoint.fingerprint(
-            self.run.share, self.run.grid, self.run.settings, self.strengths
-        )
+        """The run's fingerprint. Every rank takes part in making it."""
+        problem = self.run.problem
+        return checkpoint.fingerprint(problem.local, problem.grid, problem.settings, self.strengths)
 
     def volumes(self) -> Iterator[tuple[int, Volume]]:
         """Each volume still to be made, with the index of its strength."""
-        resume, first = None, 0
-        if self.safety.resume and self.team.exchange(self.path.exists())[0]:
+        resume, index = None, 0
+        if self.policy.resume and self.comm.allgather(self.path.exists())[0]:
             stage = checkpoint.saved_stage(self.path, self.identity)
             log.info("resuming from %s", self.path)
-            resume = stage, partial(checkpoint.restore, self.path)
-            first = max(0, stage - self.run.settings.lead_in)
-            if bounds := checkpoint.saved_bounds(self.path):
-                self.run.bounds = bounds
+            restore = partial(checkpoint.restore, self.path)
+            resume = Resume(stage, restore, checkpoint.saved_bounds(self.path))
+            index = max(0, stage - self.run.problem.settings.lead_in)
         try:
-            for index, volume in enumerate(self.run.volumes(self.strengths, resume), first):
+            for volume in self.run.volumes(self.strengths, resume):
                 self.progress.close()
                 yield index, volume
+                index += 1
+                del volume  # or it would be held throughout the next solve, as enumerate would
         finally:
             self.progress.close()
 
     def working(self, task: str, done: int, total: int) -> None:
+        """Show progress, and stop if a signal has come."""
         self.progress.show(self.label + task, done, total)
         if signal := self._agreed(False)[0]:
             identity = self.identity  # every rank takes part in this
-            if self.team.rank == 0 and not (self.safety.resume and self.path.exists()):
+            if self.comm.rank == 0 and not (self.policy.resume and self.path.exists()):
                 checkpoint.save_start(self.path, identity)
             raise self._interruption(signal)
 
-    def iterated(self, method: str, moment: Moment) -> None:
-        record, settings = moment.state.history[-1], self.run.settings
+    @formerly(moment="snapshot")
+    def iterated(self, method: str, snapshot: SolverSnapshot) -> None:
+        """Show progress, and save if it is time or a signal has come."""
+        record, settings = snapshot.state.history[-1], self.run.problem.settings
         residual = max(record.primal_residual, record.dual_residual)
         note = f"residual {residual:.4f}, stops at {settings.tol:g}"
         self.progress.show(self.label + method, record.iteration, settings.iterations, note)
-        signal, due = self._agreed(time.monotonic() - self.saved_at >= self.safety.interval)
+        signal, due = self._agreed(time.monotonic() - self.saved_at >= self.policy.interval)
         if signal:
-            self._save(moment)
+            self._save(snapshot)
             raise self._interruption(signal)
         if due:
-            self.between_volumes(moment)
+            self.between_volumes(snapshot)
 
-    def between_volumes(self, moment: Moment) -> None:
+    @formerly(moment="snapshot")
+    def between_volumes(self, snapshot: SolverSnapshot) -> None:
+        """Save, and go on even if the disk is full."""
         try:
-            self._save(moment)
+            self._save(snapshot)
         except ResourceError as error:  # the run may yet finish, and there may be room by then
             log.warning("no new checkpoint: %s", error)
 
     def _agreed(self, due: bool) -> tuple[str | None, bool]:
         """Any rank's signal and rank 0's clock, so that all act at the same iteration."""
-        signals, dues = zip(*self.team.exchange((self.safety.stop.name, due)), strict=True)
+        signals, dues = zip(*self.comm.allgather((self.policy.stop.name, due)), strict=True)
         return next(filter(None, signals), None), dues[0]
 
-    def _save(self, moment: Moment) -> None:
+    def _save(self, snapshot: SolverSnapshot) -> None:
         try:
             checkpoint.save(
-                self.path, self.identity, moment.stage, moment.state, moment.rays, self.run.bounds
+                self.path,
+                self.identity,
+                snapshot.stage,
+                snapshot.state,
+                snapshot.rays,
+                self.run.problem.bounds,
             )
             log.debug("saved %s", self.path)
         finally:

@@ -1,38 +1,59 @@
 """What ADMM needs from a data term."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ..backend import Array, Backend
+from ..backend.signatures import LIKELIHOOD_KERNELS
+from .newton import Terms, newton_shift
 
 PROX_STEPS = 60  # a bound only: the kernel stops when u has settled
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Σ_i D(u_i), with u = A x and the mean reading ȳ = I0 exp(-u).
+    """Σ_i D(u_i), with the line integrals u = A x and the mean reading ȳ = I0 exp(-u).
 
-    The formulas live in backend/kernels/likelihoods.h, under the subclass's `name`. Arrays are
-    (views, rows, columns) on the device; `blank` may have one view for all. A reading of NaN
-    has no weight.
+    A subclass has a `name`, and either overrides `terms` or has its formula under that name in
+    backend/kernels/likelihoods.h, which is faster. It joins `LIKELIHOODS` to become a method.
+
+    All arrays are float32 (views, rows, columns) on the device. `counts` are the readings z and
+    `blank` is I0, both in photons; `blank` may have one view for all. A reading of NaN has no
+    weight. `sigma` is the electronic noise and `epsilon` a clipping level, both in photons.
     """
 
     name: ClassVar[str]
+    uses_epsilon: ClassVar[bool] = False
     backend: Backend
     sigma: float
     epsilon: float = 1.0
 
     @property
     def variance(self) -> float:
+        """σ², in photons²."""
         return self.sigma**2
 
+    def terms(self, u: Array, counts: Array, blank: Array) -> Terms:
+        """D, D′ and D″ for each ray. Override it with array code that uses `self.backend.xp`."""
+        if self.name not in LIKELIHOOD_KERNELS:
+            raise NotImplementedError(f"the likelihood {self.name!r} has no kernel; define `terms`")
+        terms = self.backend.empty((3, *counts.shape))
+        self.backend.launch(
+            f"ray_terms_{self.name}", **self._readings(counts, blank), rays=u, terms=terms
+        )
+        return terms[0], terms[1], terms[2]
+
     def value(self, u: Array, counts: Array, blank: Array) -> Array:
+        """D(u) for each ray."""
         return self._terms(u, counts, blank)[0]
 
     def gradient(self, u: Array, counts: Array, blank: Array) -> Array:
+        """D′(u) for each ray."""
         return self._terms(u, counts, blank)[1]
 
     def curvature(self, u: Array, counts: Array, blank: Array) -> Array:
+        """D″(u) for each ray."""
         return self._terms(u, counts, blank)[2]
 
     def prox(self, target: Array, mu: Array, counts: Array, blank: Array) -> Array:
@@ -47,23 +68,47 @@ class Likelihood:
         """ADMM's u-step and dual step, fused and in place.
 
         u = prox(Ax + b/μ) by `steps` Newton steps from Ax, then b += μ (Ax - u). `rays` holds
-        Ax on entry and the change in b on return.
+        Ax on entry and the change in b on return. `multipliers` is b, and `mu` is μ for each ray.
         """
-        arrays = counts, blank, mu, multipliers, rays
-        self.backend.run(f"update_rays_{self.name}", *self._scalars(counts, blank), steps, *arrays)
+        if self._is_compiled():
+            self.backend.launch(
+                f"update_rays_{self.name}",
+                **self._readings(counts, blank),
+                steps=steps,
+                mu=mu,
+                multipliers=multipliers,
+                rays=rays,
+            )
+            return
+        xp = self.backend.xp
+        shift = newton_shift(self._terms_at(counts, blank), rays, multipliers, mu, steps, xp)
+        rays[...] = xp.where(xp.isnan(counts), 0, -mu * shift)
+        multipliers += rays
 
     def information(self, mean: Array, counts: Array) -> Array:
         """The curvature to expect of D where the readings' mean is `mean`: ȳ² / (ȳ + σ²)."""
         return mean * mean / (mean + self.variance)
 
-    def _terms(self, u: Array, counts: Array, blank: Array) -> Array:
-        terms = self.backend.empty((3, *counts.shape))
-        self.backend.run(
-            f"ray_terms_{self.name}", *self._scalars(counts, blank), counts, blank, u, terms
-        )
-        return terms
+    def _is_compiled(self) -> bool:
+        return type(self).terms is Likelihood.terms and self.name in LIKELIHOOD_KERNELS
 
-    def _scalars(self, counts: Array, blank: Array) -> tuple[Any, ...]:
+    def _terms_at(self, counts: Array, blank: Array) -> Callable[[Array], Terms]:
+        """`terms` as a function of u alone. It never sees a NaN."""
+        readings = self.backend.xp.where(self.backend.xp.isnan(counts), 0, counts)
+        return lambda u: self.terms(u, readings, blank)
+
+    def _terms(self, u: Array, counts: Array, blank: Array) -> list[Array]:
+        xp = self.backend.xp
+        return [xp.where(xp.isnan(counts), 0, term) for term in self._terms_at(counts, blank)(u)]
+
+    def _readings(self, counts: Array, blank: Array) -> dict[str, Any]:
         views, rows, columns = counts.shape
-        stride = rows * columns if blank.shape[0] > 1 else 0
-        return views, rows * columns, stride, self.variance, self.epsilon
+        return {
+            "views": views,
+            "pixels": rows * columns,
+            "blank_stride": rows * columns if blank.shape[0] > 1 else 0,
+            "variance": self.variance,
+            "epsilon": self.epsilon,
+            "counts": counts,
+            "blank": blank,
+        }

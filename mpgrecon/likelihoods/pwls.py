@@ -8,6 +8,7 @@ class Pwls(Likelihood):
     """D = w (u - p)² / 2, with m = max(z, ε), p = log(I0 / m) and w = m² / (m + σ²)."""
 
     name = "pwls"
+    uses_epsilon = True
 
     def information(self, mean: Array, counts: Array) -> Array:
         return super().information(self.backend.xp.fmax(counts, self.epsilon), counts)

@@ -6,19 +6,24 @@ from typing import ClassVar
 import numpy as np
 
 from ..backend import Array
+from ..backend.signatures import POTENTIAL_KERNELS
 from ..grid import Grid
-from .differences import Differences
+from .differences import Differences, Window
 
-PROX_STEPS = 200
+PROX_STEPS = 200  # of a kernel's inner iteration, which converges linearly
+BISECTIONS = 24  # one for each bit of a float32
 
 
 @dataclass(frozen=True)
 class Prior:
     """R(x) = λ Σ_dj β_d κ_j κ_k ψ([C x]_dj), k being j's neighbour in direction d.
 
-    ψ lives in backend/kernels/potentials.h, under the subclass's `name`. `delta` is the
-    difference at which a smooth ψ turns from quadratic to nearly linear, in the units of x.
-    `certainty` is κ, a (y, x, z) volume, or None for 1.
+    A subclass has a `name`, and either overrides `potential` or has ψ under that name in
+    backend/kernels/potentials.h, which is faster. It joins `PRIORS` to become a choice of prior.
+
+    Volumes are float32 (y, x, z) on the device, in 1/mm. `differences` is C, and `lambda_` is λ
+    in mm. `delta` is the difference at which a smooth ψ turns from quadratic to nearly linear, in
+    1/mm. `certainty` is κ, a volume with no unit, or None for 1.
     """
 
     name: ClassVar[str]
@@ -32,16 +37,50 @@ class Prior:
     delta: float = 0.0
     certainty: Array = None
 
+    def potential(self, t: Array) -> tuple[Array, Array]:
+        """ψ(t) and ψ′(t) for an array of differences. ψ is convex, and least at 0.
+
+        Override it with array code that uses `self.differences.backend.xp`.
+        """
+        if self.name not in POTENTIAL_KERNELS:
+            raise NotImplementedError(f"the prior {self.name!r} has no kernel; define `potential`")
+        backend = self.differences.backend
+        t, values, slopes = backend.to_device(t), backend.empty(t.shape), backend.empty(t.shape)
+        backend.launch(
+            f"potential_terms_{self.name}",
+            rows=t.shape[0],
+            line=t.size // t.shape[0],
+            delta=self.delta,
+            t=t,
+            values=values,
+            slopes=slopes,
+        )
+        return values, slopes
+
+    def shrink(self, target: Array, threshold: Array) -> Array:
+        """argmin_v threshold ψ(v) + (v - target)² / 2 for each element, by bisection.
+
+        A prior that overrides `potential` runs several times as fast with a closed form here.
+        """
+        xp = self.differences.backend.xp
+        v, reach = target / 2, xp.abs(target) / 4
+        for _ in range(BISECTIONS):
+            v = v - reach * xp.sign(threshold * self.potential(v)[1] + v - target)
+            reach = reach / 2
+        return v
+
     def value(self, x: Array) -> float:
+        """R(x)."""
         return sum(
-            float((weight * self._terms(x[there] - x[here])[0]).sum(dtype=np.float64))
+            float((weight * self.potential(x[there] - x[here])[0]).sum(dtype=np.float64))
             for weight, here, there in self._weighted_pairs()
         )
 
     def gradient(self, x: Array) -> Array:
+        """The gradient of R at x, a volume."""
         result = self.differences.backend.zeros(x.shape)
         for weight, here, there in self._weighted_pairs():
-            slope = weight * self._terms(x[there] - x[here])[1]
+            slope = weight * self.potential(x[there] - x[here])[1]
             result[there] += slope
             result[here] -= slope
         return result
@@ -61,15 +100,40 @@ class Prior:
     ) -> None:
         """ADMM's v-step and dual step, fused and in place, with the penalty μ β_d.
 
-        v = prox(Cx + b/μβ), then b += μβ (Cx - v). Unless it is None, `misfit` takes each
-        voxel's Σ_d μβ (Cx - v)².
+        v = prox(Cx + b/μβ), then b += μβ (Cx - v). `multipliers` is b, with shape (directions,
+        y, x, z). Unless it is None, the volume `misfit` takes each voxel's Σ_d μβ (Cx - v)².
+        `steps` bounds a kernel's inner iteration.
         """
         c = self.differences
-        scalars = *c.shape, len(c), self.lambda_, mu, self.delta, steps
-        arrays = c.table, c.slice_of, self.certainty, x, multipliers, misfit
-        c.backend.run(f"update_differences_{self.name}", *scalars, *arrays)
+        if type(self).potential is not Prior.potential or self.name not in POTENTIAL_KERNELS:
+            return self._update_arrays(x, multipliers, mu, misfit)
+        c.backend.launch(
+            f"update_differences_{self.name}",
+            **c.sizes,
+            lambda_=self.lambda_,
+            mu=mu,
+            delta=self.delta,
+            steps=steps,
+            directions=c.table,
+            slice_of=c.slice_of,
+            certainty=self.certainty,
+            x=x,
+            multipliers=multipliers,
+            misfit=misfit,
+        )
 
-    def _weighted_pairs(self) -> list[tuple[Array, tuple[slice, ...], tuple[slice, ...]]]:
+    def _update_arrays(self, x: Array, multipliers: Array, mu: float, misfit: Array) -> None:
+        if misfit is not None:
+            misfit[...] = 0
+        for direction, (weight, here, there) in enumerate(self._weighted_pairs()):
+            penalty, b = mu * self.differences.weights[direction], multipliers[direction]
+            t = x[there] - x[here]
+            gap = t - self.shrink(t + b[here] / penalty, weight / penalty)
+            b[here] += penalty * gap
+            if misfit is not None:
+                misfit[here] += penalty * gap * gap
+
+    def _weighted_pairs(self) -> list[tuple[Array, Window, Window]]:
         kappa = self.certainty
         return [
             (
@@ -79,10 +143,3 @@ class Prior:
             )
             for beta, here, there in self.differences.pairs()
         ]
-
-    def _terms(self, t: Array) -> tuple[Array, Array]:
-        backend = self.differences.backend
-        t, values, slopes = backend.to_device(t), backend.empty(t.shape), backend.empty(t.shape)
-        sizes = t.shape[0], t.size // t.shape[0]
-        backend.run(f"potential_terms_{self.name}", *sizes, self.delta, t, values, slopes)
-        return values, slopes

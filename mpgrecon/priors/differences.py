@@ -42,6 +42,11 @@ class Differences:
     def __len__(self) -> int:
         return len(self.offsets)
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The volume's sides and the number of directions, as the kernels name them."""
+        return dict(zip(("ny", "nx", "nz", "count"), (*self.shape, len(self)), strict=True))
+
     def pairs(self) -> Iterator[tuple[float, Window, Window]]:
         """For each direction: β, the voxels that have a neighbour, and those neighbours."""
         for offset, weight in zip(self.offsets, self.weights, strict=True):

@@ -103,13 +103,18 @@ class Projector:
     def project(self, columns: Array) -> Array:
         _require_shape("volume", columns, self.column_shape)
         projections = self.backend.empty(self.geometry.shape)
-        self.backend.run("forward", self.layout, self._views, self._obliquity, columns, projections)
+        self._launch("forward", volume=columns, projections=projections)
         return projections
 
     def add_backprojection(self, projections: Array, columns: Array) -> None:
         _require_shape("projections", projections, self.geometry.shape)
         _require_shape("volume", columns, self.column_shape)
-        self.backend.run("adjoint", self.layout, self._views, self._obliquity, projections, columns)
+        self._launch("adjoint", volume=columns, projections=projections)
+
+    def _launch(self, kernel: str, **arrays: Array) -> None:
+        self.backend.launch(
+            kernel, g=self.layout, views=self._views, obliquity=self._obliquity, **arrays
+        )
 
 
 def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:

@@ -1,12 +1,13 @@
 """Errors against a truth, in the paper's modified HU (air 0, water 1000)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError, require_positive
-from ..grid import Grid
+from ..errors import InputError, require_positive, require_type
+from ..grid import SAME_PLACE, Grid
+from ..resampling import Resampled
 from ..volume import Volume
 
 CENTRAL_SHARE = 0.64  # the paper scores the central 64 of 100 slices
@@ -43,8 +44,8 @@ class Roi:
         return slices, mask
 
 
-def truth_on(truth: Volume, volume: Volume) -> Volume:
-    """The truth on a volume's grid."""
+def truth_on(truth: Volume, volume: Volume, *, by_slice: bool = False) -> Volume:
+    """The truth on a volume's grid. With `by_slice`, each slice is made when it is asked for."""
     if truth.units != volume.units:
         raise InputError(
             f"the volume is in {volume.units} and the truth in {truth.units}; "
@@ -60,22 +61,34 @@ def truth_on(truth: Volume, volume: Volume) -> Volume:
                 f"the truth, with origin {truth.grid.start}, does not overlap the volume, with "
                 f"origin {volume.grid.start}; give a truth in the scan's coordinates"
             )
+    if by_slice:
+        return replace(truth, data=Resampled(truth.data, truth.grid, volume.grid), grid=volume.grid)
     return truth.resampled(volume.grid)
 
 
 def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str, float]:
-    """rmse_hu, snr_db = 10 log10(Σ(x - mean x)² / Σ(x̂ - x)²), and bias_hu = mean(x̂ - x).
+    """Score a volume x̂ against the truth x, which is resampled to its grid.
 
-    Slices of the ROI that lie beyond the truth are left out.
+    Args:
+        volume: Attenuation of shape (z, y, x).
+        truth: The object, in the same units and coordinates. Its `mu_water` is 1000 HU.
+        roi: The voxels that count. Slices of it that lie beyond the truth are left out.
+
+    Returns:
+        `rmse_hu` = √mean((x̂ - x)²) and `bias_hu` = mean(x̂ - x), both in HU, and
+        `snr_db` = 10 log10(Σ(x - mean x)² / Σ(x̂ - x)²).
     """
+    require_type("the volume", volume, Volume, "give a Volume, such as reconstruct returns")
+    require_type("the truth", truth, Volume, "give a Volume; only a simulated scan has a truth")
+    require_type("the ROI", roi, Roi | None, "give mpgrecon.report.metrics.Roi(radius)")
     slices, mask = (roi or Roi()).on(volume.grid)
     heights, known = volume.grid.coordinates()[0], truth.grid.coordinates()[0]
     reach = (
         max(truth.grid.voxel_size[0] - volume.grid.voxel_size[0], 0) / 2
-        + 0.01 * volume.grid.voxel_size[0]
+        + SAME_PLACE * volume.grid.voxel_size[0]
     )
     scored = [z for z in slices if known[0] - reach <= heights[z] <= known[-1] + reach] or slices
-    truth = truth_on(truth, volume)
+    truth = truth_on(truth, volume, by_slice=True)
     sums = np.zeros(4)
     for z in scored:
         expected = truth.data[z][mask].astype(np.float64)

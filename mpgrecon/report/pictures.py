@@ -5,12 +5,17 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from ..io.atomic import replacing
 from ..volume import Volume
 
 PAPER_WINDOW = (800.0, 1200.0)
+SOFT_TISSUE = 0.02  # of the pixels: a body fills more with it, and other objects less
+BRIGHTEST = 0.999  # the quantile that is white, so that a few hot voxels do not darken the rest
 WIDTH = 512
+GAP, BACKGROUND = 4, 96  # pixels between the planes, and their grey
+SIGNATURE = ("Software", "mpgrecon")
 Window = tuple[float, float]
 
 
@@ -52,25 +57,43 @@ def window_for(volume: Volume, shown: list[Plane]) -> Window:
     """The paper's window for an object of soft tissue; for any other, its own range."""
     values = np.nan_to_num(np.concatenate([plane.values.ravel() for plane in shown]))
     soft = ((values > PAPER_WINDOW[0]) & (values < PAPER_WINDOW[1])).mean()
-    if volume.units == "1/mm" and soft > 0.02:
+    if volume.units == "1/mm" and soft > SOFT_TISSUE:
         return PAPER_WINDOW
-    return 0.0, max(float(np.quantile(values, 0.999)), 1e-6)
+    return 0.0, max(float(np.quantile(values, BRIGHTEST)), 1e-6)
 
 
 def montage(shown: list[Plane], window: Window) -> Image.Image:
     """The planes one above the other."""
     pictures = [plane.picture(window) for plane in shown]
     sheet = Image.new(
-        "L", (max(p.width for p in pictures), sum(p.height + 4 for p in pictures) - 4), 96
+        "L",
+        (max(p.width for p in pictures), sum(p.height + GAP for p in pictures) - GAP),
+        BACKGROUND,
     )
     top = 0
     for picture in pictures:
         sheet.paste(picture, (0, top))
-        top += picture.height + 4
+        top += picture.height + GAP
     return sheet
 
 
 def write_preview(volume: Volume, path: Path) -> None:
-    shown = planes(volume)
+    """Write a PNG of the three planes, replacing any file at `path` once it is whole."""
     with replacing(path) as partial:
-        montage(shown, window_for(volume, shown)).save(partial, "PNG")
+        store_preview(volume, partial)
+
+
+def store_preview(volume: Volume, path: Path) -> None:
+    """Write a PNG of the three planes straight to `path`."""
+    shown, signature = planes(volume), PngInfo()
+    signature.add_text(*SIGNATURE)
+    montage(shown, window_for(volume, shown)).save(path, "PNG", pnginfo=signature)
+
+
+def is_preview(path: Path) -> bool:
+    """Whether a file is a preview of ours, and not a picture of the user's own."""
+    try:
+        with Image.open(path, formats=["PNG"]) as picture:
+            return SIGNATURE in picture.info.items()
+    except (OSError, Image.DecompressionBombError):
+        return False

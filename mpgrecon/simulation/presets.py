@@ -1,7 +1,6 @@
 """Named scanners, each with its default grid."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -75,8 +74,7 @@ def coarsened(geometry: Geometry, grid: Grid, scale: float) -> tuple[Geometry, G
     # A cone keeps two rows, because with one it would be a fan.
     rows = max(round(geometry.rows / scale), min(geometry.rows, 2))
     columns = round(geometry.columns / scale)
-    coarse = replace(
-        geometry,
+    coarse = geometry.replaced(
         angles=np.interp(places, known, geometry.angles),
         source_z=np.interp(places, known, geometry.source_z),
         rows=rows,

@@ -178,15 +178,25 @@ class Admm:
         rays.backproject(change, gradient, blocks)
         self.prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
         c = self.prior.differences
-        backend.run(
-            "lagrangian_gradient", *c.shape, len(c), subsets, step.bound_share, c.table, step.scale,
-            state.x, state.difference_multipliers, state.bound_multipliers, state.ray_pull,
-            state.voxel_pull, gradient, misfit,
-        )  # fmt: skip
+        backend.launch(
+            "lagrangian_gradient",
+            **c.sizes,
+            subsets=subsets,
+            bound_share=step.bound_share,
+            directions=c.table,
+            scale=step.scale,
+            x=state.x,
+            multipliers=state.difference_multipliers,
+            bound_multipliers=state.bound_multipliers,
+            ray_pull=state.ray_pull,
+            voxel_pull=state.voxel_pull,
+            gradient=gradient,
+            misfit=misfit,
+        )
         step.descend(state, gradient)
         if misfit is None:
             return math.nan
-        size, ray_misfit, least_size = subsets * rays.share.team.add_up(sums)
+        size, ray_misfit, least_size = subsets * rays.local.comm.allreduce_sum(sums)
         total = ray_misfit + float(misfit.sum())
         return math.sqrt(total / max(size, least_size, total)) if total else 0.0
 

@@ -53,7 +53,7 @@ class ConjugateGradientStep:
                 projected.append(rays.keep(u))
             rest = self.mu2 * self.differences.normal(direction) + self.mu3 * direction
             length = energy / (
-                self.typical_mu1 * rays.share.team.total(squares) + backend.dot(direction, rest)
+                self.typical_mu1 * rays.local.comm.sum(squares) + backend.dot(direction, rest)
             )
             state.x -= length * direction
             for kept, change in zip(state.projections, projected, strict=True):

@@ -91,11 +91,21 @@ class LinearisedStep:
         return share.clip(0.01, 1)
 
     def _subtract(self, x: Array, scaled_gradient: Array, length: float) -> None:
-        sharp, blurred, run = self._coarse[0], self._coarse[1], self.backend.run
-        run("coarsen_lines", *self.shape, sharp.shape[0], scaled_gradient, sharp)
-        run("blur_lines", *sharp.shape, sharp, blurred)
-        smooth = length * (1 - 1 / self.gain)
-        run("descend", *self.shape, length, smooth, self.scale, blurred, scaled_gradient, x)
+        coarse, blurred, launch = self._coarse[0], self._coarse[1], self.backend.launch
+        (ny, nx, nz), lines = self.shape, coarse.shape[0]
+        sides = {"ny": ny, "nx": nx, "nz": nz}
+        launch("coarsen_lines", **sides, coarse_lines=lines, fine=scaled_gradient, coarse=coarse)
+        launch("blur_lines", ny=lines, nx=nx, nz=nz, sharp=coarse, blurred=blurred)
+        launch(
+            "descend",
+            **sides,
+            sharp=length,
+            smooth=length * (1 - 1 / self.gain),
+            scale=self.scale,
+            blurred=blurred,
+            gradient=scaled_gradient,
+            x=x,
+        )
 
     def _largest_eigenvalue(self) -> float:
         """Of the preconditioner times n Aᵀ μ1 A on the first of the n subsets."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array
+from ..distributed.local_scan import LocalScan
 from ..projector import Projector
-from ..share import Share
+from ..renaming import formerly
 
 BLOCK_RAYS = 1 << 23
 
@@ -17,10 +18,11 @@ class Block:
     """Some views of one subset. `index` finds its part in a list of per-ray arrays."""
 
     index: int
-    views: np.ndarray  # in the share's scan
+    views: np.ndarray  # in this rank's scan
     operator: Projector
 
 
+@formerly(share="local")
 class Rays:
     """Subset s holds every `subsets`-th view along the orbit, starting with the s-th.
 
@@ -29,15 +31,15 @@ class Rays:
     when it is needed. `passes` counts the work done, in forward-and-back projections of all views.
     """
 
-    def __init__(self, share: Share, operator: Projector, subsets: int, resident: bool) -> None:
-        self.share, self.operator, self.backend = share, operator, operator.backend
+    def __init__(self, local: LocalScan, operator: Projector, subsets: int, resident: bool) -> None:
+        self.local, self.operator, self.backend = local, operator, operator.backend
         self.resident = resident
         self.blocks: list[Block] = []
         self.subsets: list[list[Block]] = [[] for _ in range(subsets)]
         self.passes = 0.0
-        places, whole = share.places(), share.views
+        places, whole = local.orbit_positions(), local.views
         along = np.argsort(places)
-        most = max(1, BLOCK_RAYS // share.scan.counts[0].size)
+        most = max(1, BLOCK_RAYS // local.scan.counts[0].size)
         for number, subset in enumerate(self.subsets):
             members = along[places[along] % subsets == number]
             for views in np.array_split(members, -(-members.size // most)) if members.size else []:
@@ -66,13 +68,15 @@ class Rays:
     def backproject(
         self, values: Callable[[Block], Array], volume: Array, blocks: list[Block] | None = None
     ) -> Array:
-        """Fill a volume of zeros with Aᵀ values, summed over the team."""
+        """Fill a volume of zeros with Aᵀ values, summed over the ranks."""
         for block in self.blocks if blocks is None else blocks:
             block.operator.add_backprojection(self.backend.to_device(values(block)), volume)
             self._count(block)
-        if self.share.team.size > 1:
+        if self.local.comm.size > 1:
             # Through the host, so that any MPI library will do.
-            total = self.backend.to_device(self.share.team.add_up(self.backend.to_host(volume)))
+            total = self.backend.to_device(
+                self.local.comm.allreduce_sum(self.backend.to_host(volume))
+            )
             if total is not volume:
                 volume[...] = total
         return volume
@@ -83,8 +87,8 @@ class Rays:
         return self.backproject(lambda b: full(b.operator.geometry.shape, 1, np.float32), volume)
 
     def _count(self, block: Block) -> None:
-        self.passes += 0.5 * block.views.size / self.share.scan.geometry.views
+        self.passes += 0.5 * block.views.size / self.local.scan.geometry.views
 
     def _fetch(self, block: Block) -> tuple[Array, Array]:
-        scan, to_device = self.share.scan, self.backend.to_device
+        scan, to_device = self.local.scan, self.backend.to_device
         return to_device(scan.counts[block.views]), to_device(scan.blank(block.views))

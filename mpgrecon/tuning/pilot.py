@@ -5,18 +5,19 @@ negative readings need no clipping. The result starts the solver and sets its pa
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..analytic import filtered_backprojection
 from ..analytic.line_integrals import fill_gaps
 from ..backend import Array, Backend
+from ..distributed.local_scan import LocalScan
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Bounds, Region, from_columns
-from ..share import Share
+from ..renaming import formerly
 from ..volume import Volume
 from .bounds import find_bounds
 
@@ -33,7 +34,7 @@ class Pilot:
     height: float  # of the scan, on the axis
     attenuation: float  # typical of the object: Σ x² / Σ x
     # The object's rays in 64 classes of line integral: the mean reading of each, and its share of
-    # all the attenuation that rays meet. Air has no share.
+    # all the attenuation that rays meet. Air has no local.
     readings: np.ndarray
     shares: np.ndarray
     usable: float  # the share of the readings that are not NaN
@@ -46,11 +47,12 @@ class Pilot:
         return float(self.shares @ information**power) ** (1 / power)
 
 
-def make_pilot(share: Share, backend: Backend) -> Pilot:
-    geometry, (photons, blank, number) = _merged(share)
+@formerly(share="local")
+def make_pilot(local: LocalScan, backend: Backend) -> Pilot:
+    geometry, (photons, blank, number) = _merged(local)
     if not number.any():
         raise InputError("the scan has no usable reading; check the flats, darks and the data")
-    variance = share.scan.sigma**2
+    variance = local.scan.sigma**2
     integrals = fill_gaps(-np.log(smoothed_transmission(photons, blank, number * variance)))
     object_radius = _object_radius(integrals, geometry)
 
@@ -76,8 +78,8 @@ def make_pilot(share: Share, backend: Backend) -> Pilot:
     shares, edges = np.histogram(np.log(means, dtype=float), 64, weights=weights.astype(float))
     usable = float(number.mean(dtype=np.float64) / number.max())
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
-    work = math.prod(geometry.shape) / math.prod(share.geometry.shape)
-    first, (low, high) = Volume(image, region.grid), share.geometry.z_range(0.0)
+    work = math.prod(geometry.shape) / math.prod(local.geometry.shape)
+    first, (low, high) = Volume(image, region.grid), local.geometry.z_range(0.0)
     deviations = (blank - photons) / np.sqrt(np.where(number, blank + number * variance, np.nan))
     bounds = find_bounds(deviations, geometry, region, backend)
     shares /= shares.sum()
@@ -99,9 +101,9 @@ def _seen_slices(grid: Grid, geometry: Geometry) -> slice:
     return grid.slices_within(*geometry.z_range(0.0))
 
 
-def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
+def _merged(local: LocalScan) -> tuple[Geometry, np.ndarray]:
     """Sums of the readings, of their I0 and of their number, over small boxes of rays."""
-    whole, scan = share.geometry, share.scan
+    whole, scan = local.geometry, local.scan
     step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= 64 else 1
     tall = int(
         np.clip(round(step * whole.column_pitch / whole.row_pitch), 1, max(1, whole.rows // 4))
@@ -111,12 +113,11 @@ def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
         range(size % box // 2, size - box + 1, box)
         for size, box in ((whole.rows, tall), (whole.columns, step))
     )
-    order, angles = whole.path
+    order, angles = whole.view_order, whole.unwrapped_angles
     starts = np.arange(0, whole.views, wide)
     sizes = np.diff(starts, append=whole.views)
     center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
-    geometry = replace(
-        whole,
+    geometry = whole.replaced(
         angles=np.add.reduceat(angles, starts) / sizes,
         source_z=np.add.reduceat(whole.source_z[order], starts) / sizes,
         center_column=center,
@@ -128,12 +129,12 @@ def _merged(share: Share) -> tuple[Geometry, np.ndarray]:
 
     sums = np.zeros((3, *geometry.shape), np.float32)
     blanks = np.broadcast_to(scan.I0, scan.counts.shape)
-    for counts, blank, place in zip(scan.counts, blanks, share.places(), strict=True):
+    for counts, blank, place in zip(scan.counts, blanks, local.orbit_positions(), strict=True):
         usable = np.isfinite(counts)
         layers = counts, blank, usable.astype(np.float32)
         for total, layer in zip(sums[:, place // wide], layers, strict=True):
             total += boxes(layer if usable.all() else np.where(usable, layer, 0))
-    return geometry, share.team.add_up(sums)
+    return geometry, local.comm.allreduce_sum(sums)
 
 
 def smoothed_transmission(

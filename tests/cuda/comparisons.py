@@ -102,7 +102,7 @@ COMPARISONS = {
 }
 
 if __name__ == "__main__":
-    from mpgrecon.devices import choose_backend
+    from mpgrecon.reconstruction.devices import choose_backend
     from tests.cuda import fake_cupy
 
     fake_cupy.install()

@@ -73,14 +73,19 @@ class ndarray:
 ARRAY_PROPERTIES = ("shape", "size", "ndim", "dtype", "flags")
 ARRAY_METHODS = ("clip", "copy", "max", "mean", "reshape", "sum", "transpose")
 FUNCTIONS = (
+    "abs",
     "ascontiguousarray",
     "empty",
     "exp",
     "fmax",
     "full",
     "isnan",
+    "log",
     "maximum",
+    "minimum",
+    "sign",
     "sqrt",
+    "where",
     "zeros",
 )
 

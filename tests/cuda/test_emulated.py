@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import mpgrecon
-from mpgrecon import devices
 from mpgrecon.backend import cuda_source
 from mpgrecon.backend.cuda import CudaBackend
 from mpgrecon.errors import ResourceError
-from mpgrecon.memory import needs
 from mpgrecon.projector import Region
+from mpgrecon.reconstruction import devices
+from mpgrecon.reconstruction.memory import needs
 from tests.cuda import fake_cupy
 from tests.cuda.comparisons import COMPARISONS
 from tests.support import ROOT, rms_hu, run, small_scan

@@ -4,8 +4,8 @@ import pytest
 
 import mpgrecon
 from mpgrecon.backend.cuda import CudaBackend
-from mpgrecon.devices import fault_of
 from mpgrecon.errors import ResourceError
+from mpgrecon.reconstruction.devices import fault_of
 from tests.cuda.comparisons import COMPARISONS
 from tests.support import rms_hu, small_scan
 

@@ -10,7 +10,7 @@ import pytest
 
 from mpgrecon import Settings, read_volume, write_scan
 from mpgrecon.jobs.plan import make_plan
-from mpgrecon.memory import PROGRAM
+from mpgrecon.reconstruction.memory import PROGRAM
 from tests.jobs.test_checkpoints import at_iteration
 from tests.support import rms_hu, run, small_scan
 

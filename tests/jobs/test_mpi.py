@@ -16,7 +16,7 @@ from tests.support import rms_hu, run, small_scan
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="the mpich wheel is not installed")
 # Messages far smaller than any array here, so that every one goes in pieces.
-SMALL_PIECES = "from mpgrecon.backend import team; team.PIECE = 1001\n"
+SMALL_PIECES = "from mpgrecon.distributed import communicator; communicator.PIECE = 1001\n"
 
 
 def ranks(count, line, folder, prelude="", **keywords):
@@ -60,7 +60,7 @@ def test_uneven_shares_match_one_process(folder, count, options):
 def test_ranks_calibrate_together_and_read_only_their_views(tmp_path):
     data_exchange(tmp_path / "scan.h5")
     spy = """
-from mpgrecon.io.raw import Frames
+from mpgrecon.io.scans.hdf5_frames import Hdf5Frames as Frames
 import atexit, os
 read, seen = Frames.read, set()
 def noted(self, rows):
@@ -68,7 +68,7 @@ def noted(self, rows):
         seen.update(self.numbers.tolist())
     return read(self, rows)
 Frames.read = noted
-from mpgrecon.io import calibrating; calibrating.SAMPLE_VALUES = 60 * 64 * 3
+from mpgrecon.calibration import sampling; sampling.SAMPLE_VALUES = 60 * 64 * 3
 atexit.register(lambda: open(f"{os.getpid()}.views", "w").write(str(sorted(seen))))
 """
     ranks(2, "recon scan.h5 --iterations 4", tmp_path, spy)
@@ -93,7 +93,7 @@ def test_more_ranks_than_slabs(tmp_path):
 def test_a_signal_to_one_rank_checkpoints_them_all(folder):
     line = "recon scan.h5 --iterations 6 --resume"
     ranks(2, f"{line} -o alone.h5", folder)
-    stop = at_iteration(3, "self.rays.share.team.rank and os.kill(os.getpid(), signal.SIGUSR1)")
+    stop = at_iteration(3, "self.rays.local.comm.rank and os.kill(os.getpid(), signal.SIGUSR1)")
     ranks(2, line, folder, stop, status=75)
     shutil.copy(folder / "scan_mpg.checkpoint.h5", folder / "other.checkpoint.h5")
     assert "resuming" in ranks(2, line, folder).stderr
@@ -109,7 +109,7 @@ def test_a_signal_to_one_rank_checkpoints_them_all(folder):
     ("scan", "prelude", "message"),
     [
         ("missing.h5", "", "does not exist"),
-        ("scan.h5", at_iteration(2, "1 / (1 - self.rays.share.team.rank)"), "rank 1 failed"),
+        ("scan.h5", at_iteration(2, "1 / (1 - self.rays.local.comm.rank)"), "rank 1 failed"),
     ],
 )
 def test_a_failing_rank_aborts_all_with_one_message(folder, scan, prelude, message):

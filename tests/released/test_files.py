@@ -8,9 +8,9 @@ import pytest
 
 from mpgrecon import Settings, evaluate, read_scan, read_volume
 from mpgrecon.backend import CpuBackend
+from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.io import checkpoint
-from mpgrecon.reconstruction import Reconstruction
-from mpgrecon.share import Share
+from mpgrecon.reconstruction import Reconstruction, Resume
 from tests.support import ROOT, rms_hu, run
 
 V1 = ROOT / "sample_data" / "v1"
@@ -61,20 +61,22 @@ def test_checkpoint(tmp_path):
 def test_checkpoint_is_restored_whole():
     """The run above goes on with today's steps, so only this can ask for the same bits."""
     path = V1 / "scan_mpg.checkpoint.h5"
-    share, settings = Share.whole(read_scan(V1 / "scan.h5")), Settings(iterations=0, lambda_=500)
-    solver, restored = Reconstruction(share, None, settings, CpuBackend(1)), []
-    solver.bounds = checkpoint.saved_bounds(path)
+    local, settings = (
+        LocalScan.whole(read_scan(V1 / "scan.h5")),
+        Settings(iterations=0, lambda_=500),
+    )
+    solver, restored = Reconstruction(local, None, settings, CpuBackend(1)), []
 
     def restore(state, rays):
         checkpoint.restore(path, state, rays)
         restored.append(state)
 
-    next(solver.volumes(resume=(0, restore)))
+    next(solver.volumes(resume=Resume(0, restore, checkpoint.saved_bounds(path))))
     (state,) = restored
     with h5py.File(path) as file:
         for name in (*checkpoint.VOLUMES, "trail"):
             assert np.array_equal(getattr(state, name), file[name]), name
-        for block, found in zip(solver.rays.blocks, state.ray_multipliers, strict=True):
+        for block, found in zip(solver.problem.rays.blocks, state.ray_multipliers, strict=True):
             assert np.array_equal(found, file["ray_multipliers"][()][block.views])
 
 

@@ -64,7 +64,7 @@ def test_python_names_and_signatures(name, pinned):
         if member in [field.name for field in fields]:
             continue
         value = getattr(value, member) if member else value
-        if parameters is not None:
+        if parameters is not None and not isinstance(value, property):  # one that passes it on
             function = value.__init__ if inspect.isclass(value) else value
             assert not list(broken_calls(parameters, function)), path
 

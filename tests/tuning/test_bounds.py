@@ -7,8 +7,8 @@ import pytest
 
 from mpgrecon import Scan, reconstruct
 from mpgrecon.backend import CpuBackend
+from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.projector import Bounds
-from mpgrecon.share import Share
 from mpgrecon.tuning.pilot import make_pilot
 from tests.ellipsoids import line_integrals
 from tests.support import KINDS, geometry_of, rms_hu, small_scan
@@ -24,7 +24,7 @@ def scan_of(geometry, ellipsoids, I0=1e4, sigma=20.0, seed=0):
 
 
 def bounds_of(scan):
-    return make_pilot(Share.whole(scan), CpuBackend(1)).bounds
+    return make_pilot(LocalScan.whole(scan), CpuBackend(1)).bounds
 
 
 @pytest.mark.parametrize("seed", range(21))

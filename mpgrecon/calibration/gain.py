@@ -1,0 +1,86 @@
+"""The gain and the electronic noise, each from the best source that the scan has."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..raw import Header
+from . import noise
+from .finding import Finding
+
+MOST_FRAMES = 40  # of the flats or darks; more would not improve a variance that matters
+# Whole numbers are taken for photon counts if the fitted gain is within this range, and the
+# fitted dark variance is below this share of the mean reading.
+COUNTING_GAIN, COUNTING_VARIANCE = (0.8, 1.25), 0.15
+LEAST_GAIN = 1e-8  # of the largest reading: below float32's rounding, so the fit saw no noise
+
+
+class Noise(NamedTuple):
+    """`gain` is in detector units per photon, and `sigma` in photons."""
+
+    gain: float
+    sigma: float
+
+
+def check_noise(
+    signals: np.ndarray,
+    flats: np.ndarray | None,
+    darks: np.ndarray | None,
+    usable: np.ndarray,
+    flat_level: float | None,
+    header: Header,
+) -> tuple[Noise, Finding]:
+    """From the header, else the scatter of flats and darks over time, else that of the readings.
+
+    `signals` are neighbouring views and `flats` repeated flats, both less the dark and NaN at
+    dead pixels. `darks` are as read, and `usable` (row, column) is False at dead pixels.
+    `flat_level` is the median of the flats less the dark.
+    """
+    gain, sigma = header.gain, header.sigma
+    origins: dict[str, str] = {
+        name: header.origin(name) for name in Noise._fields if name in header.stated
+    }
+    if gain is None and header.I0 is not None:
+        gain = 1.0 if flat_level is None else flat_level / header.I0
+        origins["gain"] = (
+            "1, as I0 is given in photons" if flat_level is None else "the flats over I0"
+        )
+    if gain is not None and sigma is not None:
+        return Noise(gain, sigma), Finding(origins)
+
+    variance, bound, warnings = None, np.inf, []
+    if darks is not None and len(darks) > 1 and (darks[1:] != darks[0]).any():
+        variance = noise.dark_variance(np.where(usable, darks, np.nan))
+        origins.setdefault("sigma", f"the scatter of {len(darks)} darks")
+    elif darks is not None and np.ptp(np.nan_to_num(darks)) > 0:
+        bound = noise.dark_variance_bound(darks[0])
+    if gain is None and flats is not None and len(flats) > 1:
+        gain = noise.gain_from_flats(flats, variance or 0.0)
+        if gain is not None:
+            origins["gain"] = f"the scatter of {len(flats)} flats"
+    if gain is None or (variance is None and sigma is None):
+        guessed = [name for name in Noise._fields if name not in origins]
+        gain, variance, how = _from_readings(signals, gain, variance, bound)
+        origins |= dict.fromkeys(guessed, how)
+        options = " and ".join(f"--{name}" for name in guessed)
+        warnings.append(
+            f"too few flats or darks to measure {' and '.join(guessed)} ({how}); "
+            f"give {options} if you know better"
+        )
+    sigma = float(np.sqrt(variance or 0.0)) / gain if sigma is None else sigma
+    return Noise(gain, sigma), Finding(origins, warnings=warnings)
+
+
+def _from_readings(
+    signals: np.ndarray, gain: float | None, variance: float | None, bound: float
+) -> tuple[float, float, str]:
+    """The gain, the dark variance, and how they were found."""
+    fitted, variance = noise.noise_from_readings(signals, gain, variance, bound)
+    finite = signals[np.isfinite(signals)]
+    whole = finite.min() >= 0 and (finite == finite.round()).all()
+    low, high = COUNTING_GAIN
+    if whole and low < (gain or fitted) < high and variance < COUNTING_VARIANCE * finite.mean():
+        return gain or 1.0, 0.0, "the readings are whole Poisson counts"
+    if fitted < LEAST_GAIN * finite.max():
+        return 1.0, variance, "assumed, as the readings show no photon noise"
+    return fitted, variance, "estimated from the readings"

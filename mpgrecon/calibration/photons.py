@@ -1,0 +1,61 @@
+"""Applying a calibration: from a detector's readings to binned photons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..raw import Frames, Selection
+from ..raw.frames import blocks
+from .pipeline import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class PhotonReader:
+    """Reads the `selection` of a file's `readings`, a block at a time."""
+
+    readings: Frames
+    selection: Selection
+    calibration: Calibration
+
+    @property
+    def sigma(self) -> float:
+        """The noise of a binned reading in photons, which adds up that of its pixels."""
+        return self.calibration.sigma * float(np.sqrt(self.selection.tall * self.selection.wide))
+
+    def read(self, views: np.ndarray, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        """Counts (views, rows, columns) and I0 (1 or views, rows, columns), in photons.
+
+        `views` and `rows` count the selection's, after binning. A bad pixel is left out of both
+        sums of its bin, and a saturated reading makes its bin NaN.
+        """
+        if rows.step > 1:
+            parts = [self.read(views, range(row, row + 1)) for row in rows]
+            counts, blank = (np.concatenate(layer, axis=1) for layer in zip(*parts, strict=True))
+            return counts, blank
+        found, chosen = self.calibration, self.selection
+        counts = np.empty((len(views), len(rows), len(chosen.columns) // chosen.wide), np.float32)
+        blank = np.empty((len(views) if found.flats else 1, *counts.shape[1:]), np.float32)
+        readings = self.readings.select(chosen.views[views])
+        for some, part in blocks(readings, rows, weight=chosen.tall):
+            own = slice(rows[part].start * chosen.tall, rows[part].stop * chosen.tall)
+            frames, good = readings.select(some).read(chosen.rows[own]), ~found.bad[own]
+            frames[~(np.abs(frames) < (found.saturation or np.inf))] = np.nan
+            frames -= found.dark[own]
+            frames /= found.gain
+            open_beam = found.blank[None, own]
+            if found.flats:
+                flats = found.flats.select(views[some]).read(chosen.rows[own])
+                open_beam = open_beam * (flats - found.dark[own])
+                frames[~(open_beam > 0) | np.isinf(open_beam)] = np.nan
+            counts[some, part] = self._binned(frames, good)
+            open_beam = self._binned(open_beam, good)
+            blank[some if found.flats else 0, part] = np.where(
+                (open_beam > 0) & np.isfinite(open_beam), open_beam, 1
+            )
+        return counts, blank
+
+    def _binned(self, frames: np.ndarray, good: np.ndarray) -> np.ndarray:
+        chosen = self.selection
+        if chosen.tall * chosen.wide == 1:
+            return frames if good.all() else np.where(good, frames, np.nan)
+        return np.where(chosen.sums(good[None]) > 0, chosen.sums(np.where(good, frames, 0)), np.nan)

@@ -1,0 +1,148 @@
+"""The checks in their order, from raw frames to the detector's calibration."""
+
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from ..distributed import Communicator
+from ..errors import MOST_PHOTONS, InputError, require_positive, require_within
+from ..geometry import Geometry
+from ..raw import Frames, RawScan
+from . import rings as ring_check
+from .air import check_air
+from .bad_pixels import check_dead_pixels, check_stuck_pixels
+from .dark import check_dark, check_lit_darks
+from .finding import Finding
+from .flat_field import check_blank, mean_flat
+from .gain import MOST_FRAMES, check_noise
+from .processed import require_raw
+from .sampling import Sampler
+from .saturation import check_saturation, unsaturated
+from .statistics import PixelStatistics, check_readings
+
+T = TypeVar("T")
+
+
+@dataclass
+class Calibration:
+    """photons = (reading - dark) / gain. Arrays are (row, column), over the chosen rows.
+
+    I0 in photons is `blank`, or `blank` times a view's own flat less the dark when `flats` is set.
+    `bad` is True at pixels with no weight, and `sigma` is in photons. The last three fields are
+    the sum of the checks' findings.
+    """
+
+    dark: np.ndarray
+    blank: np.ndarray
+    flats: Frames | None
+    bad: np.ndarray
+    gain: float
+    sigma: float
+    saturation: float | None
+    origins: dict[str, str] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def calibrate(
+    raw: RawScan,
+    views: np.ndarray,
+    rows: range,
+    geometry: Geometry,
+    comm: Communicator,
+    *,
+    name: str,
+    flat_per_view: bool,
+    rescale_flat: bool | None = None,
+    rings: bool | None = None,
+) -> Calibration:
+    """Calibrate some `views` and `rows` of a scan, whose `geometry` has just those views.
+
+    `name` is the scan's, for messages. Left at None, I0 is matched to the air and corrected for
+    rings only if it is not stated.
+    """
+    header, columns, findings = raw.header, raw.readings.shape[2], _Findings()
+    for field_name in ("I0", "gain", "sigma"):
+        what = f"{field_name} in {header.origin(field_name)}"
+        require_positive(what, getattr(header, field_name), or_zero=field_name == "sigma")
+    readings = raw.readings.select(views)
+    flats = raw.flats.select(views) if raw.flats and flat_per_view else raw.flats
+
+    sampler = Sampler.of(geometry, rows, columns)
+    sample = sampler.readings(readings)
+    if not np.isfinite(sample).any():
+        raise InputError(f"the readings in {name} are NaN; check that the scan was written whole")
+    saturation = findings.take(check_saturation(sample, readings.dtype, header))
+    statistics = findings.take(check_readings(readings, rows, geometry, saturation, comm))
+    flat = mean_flat(flats, header, rows, columns, saturation)
+    open_beam = statistics.high if flat is None else flat
+    darks = findings.take(check_lit_darks(raw.darks, open_beam, sampler))
+    dark = findings.take(check_dark(darks, header, rows, columns, saturation))
+    flat = None if flat is None else flat - dark
+    require_raw(statistics, flats, flat, header, name)
+
+    # From here on the dark is NaN at bad pixels, and so is whatever it is taken from.
+    mask = None if header.mask is None else header.mask[rows]
+    dead = findings.take(check_dead_pixels(flat, dark, statistics, mask, name))
+    dark = np.where(dead, np.nan, dark)
+
+    def signals(frames: np.ndarray) -> np.ndarray:
+        return unsaturated(frames, saturation) - dark[sampler.part]
+
+    gain, sigma = findings.take(
+        check_noise(
+            signals(sample),
+            signals(sampler.frames(flats, MOST_FRAMES)) if flats and not flat_per_view else None,
+            sampler.frames(darks, MOST_FRAMES) if darks else None,
+            ~dead[sampler.part],
+            None if flat is None else float(np.nanmedian(flat[~dead])),
+            header,
+        )
+    )
+    _require_computable(statistics, flat, gain, name)
+    bad = dead | findings.take(check_stuck_pixels(statistics, dark, gain))
+    dark[bad] = np.nan
+
+    mean_view = (statistics.mean() - dark) / gain
+    photons = None if flat is None else np.where(bad, np.nan, flat) / gain
+    blank = findings.take(check_blank(photons, mean_view, flats, flat_per_view, gain, header, name))
+    if rescale_flat is None:
+        rescale_flat = header.I0 is None and flat is not None
+    if rescale_flat:
+        blank = findings.take(check_air(blank, mean_view))
+    if rings is None:
+        rings = header.I0 is None and not flat_per_view
+    if rings and geometry.views >= ring_check.LEAST_VIEWS:
+        blank = findings.take(ring_check.check_rings(blank, statistics, dark, gain))
+    if flat_per_view and flat is not None:
+        blank = blank / np.where(dead, 1, flat)
+
+    return Calibration(
+        np.where(bad, 0, dark).astype(np.float32),
+        np.where(bad, np.nanmedian(blank), blank).astype(np.float32),
+        flats if flat_per_view else None,
+        bad,
+        gain,
+        sigma,
+        saturation,
+        **vars(findings.total),
+    )
+
+
+class _Findings:
+    def __init__(self) -> None:
+        self.total = Finding()
+
+    def take(self, result: tuple[T, Finding]) -> T:
+        self.total += result[1]
+        return result[0]
+
+
+def _require_computable(
+    statistics: PixelStatistics, flat: np.ndarray | None, gain: float, name: str
+) -> None:
+    """A gain or an I0 in the wrong unit would overflow every later step."""
+    level = float(np.median(np.abs(np.nan_to_num(statistics.mean() if flat is None else flat))))
+    what = f"with a gain of {gain:g}, the number of photons in {name}"
+    require_within(what, level / gain, 1 / MOST_PHOTONS, MOST_PHOTONS, or_zero=True)

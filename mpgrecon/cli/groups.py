@@ -1,0 +1,145 @@
+"""The groups of options that several commands share."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from ..io.read_options import ANGLE_UNITS, UPWARDS
+from .config import Decorator, load_config, option
+from .console import log
+from .types import SLICE, Parsed, numbers, parse_slice
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """One decorator that adds several options, in the order given."""
+
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _log_level(level: int) -> Callable[[click.Context, click.Parameter, bool], None]:
+    def apply(ctx: click.Context, param: click.Parameter, wanted: bool) -> None:
+        if wanted:
+            log.setLevel(level)
+
+    return apply
+
+
+verbosity = together(
+    option(
+        "-q",
+        "--quiet",
+        is_flag=True,
+        expose_value=False,
+        callback=_log_level(logging.ERROR),
+        help="Log only errors.",
+    ),
+    option(
+        "-v",
+        "--verbose",
+        is_flag=True,
+        expose_value=False,
+        callback=_log_level(logging.DEBUG),
+        help="Log every step.",
+    ),
+)
+common = together(
+    option(
+        "--config",
+        type=click.Path(),
+        metavar="FILE.toml",
+        is_eager=True,
+        expose_value=False,
+        callback=load_config,
+        help="Read options from a file.",
+    ),
+    verbosity,
+)
+device = together(
+    option(
+        "--device",
+        default="auto",
+        metavar="auto|cpu|cuda[:N]",
+        help="auto (the default) takes a working GPU, else the CPU.",
+    ),
+    option(
+        "--threads",
+        type=click.IntRange(1, 4096),
+        metavar="N",
+        help="CPU threads. Default: the job's allocation.",
+    ),
+)
+reading = together(
+    option(
+        "--geometry",
+        type=click.Path(),
+        metavar="FILE.toml",
+        help="The scanner, over what the file says.",
+    ),
+    option(
+        "--center",
+        type=Parsed("COLUMN|auto", lambda text: "auto" if text.lower() == "auto" else float(text)),
+        help="The axis's column, from 0. Default: the file's, else auto.",
+    ),
+    option("--pixel-size", type=float, metavar="MM", help="The detector's pitch."),
+    option(
+        "--I0", "--i0", "I0", type=float, metavar="PHOTONS", help="Photons per ray with no object."
+    ),
+    option("--sigma", type=float, metavar="PHOTONS", help="The electronic noise."),
+    option("--gain", type=float, metavar="UNITS", help="Detector units per photon."),
+    option(
+        "--saturation", type=float, metavar="READING", help="Readings from here up get no weight."
+    ),
+    option(
+        "--mu-water",
+        type=float,
+        metavar="1/MM",
+        help="The attenuation of water, for HU. Default: 0.02.",
+    ),
+    option("--rows", type=SLICE, help="Use only these detector rows."),
+    option("--views", type=Parsed("START:END[:STEP]", parse_slice), help="Use only these views."),
+    option("--bin", type=int, metavar="N", help="Add up N x N pixels."),
+    option(
+        "--rings/--no-rings",
+        default=None,
+        help="Correct each pixel's I0. Default: when I0 comes from flats.",
+    ),
+    option(
+        "--rescale-flat/--no-rescale-flat",
+        default=None,
+        help="Match I0 to the air. Default: when I0 comes from flats.",
+    ),
+    option(
+        "--flat-per-view/--no-flat-per-view",
+        default=None,
+        help="Default: when there are as many flats as views.",
+    ),
+    option("--entry", metavar="GROUP", help="Which scan, in a file with several."),
+    option("--data-path", metavar="[FILE::]PATH", help="The dataset of readings."),
+    option("--theta-path", metavar="[FILE::]PATH", help="The dataset of angles."),
+    option(
+        "--flat-path", metavar="[FILE::]PATH", help="The dataset of flats, or a Data Exchange file."
+    ),
+    option(
+        "--dark-path", metavar="[FILE::]PATH", help="The dataset of darks, or a Data Exchange file."
+    ),
+    option("--key-path", metavar="[FILE::]PATH", help="The NXtomo image_key."),
+    option("--axes", metavar="theta:y:x", help="The order of the readings' axes."),
+    option(
+        "--angles",
+        type=numbers("FIRST,LAST"),
+        help="Evenly spaced degrees, in place of the file's.",
+    ),
+    option("--angle-units", type=click.Choice(ANGLE_UNITS), help="The unit of the file's angles."),
+    option(
+        "--up",
+        type=click.Choice(UPWARDS),
+        help="Which end of the detector is up, for a helical NXtomo scan.",
+    ),
+)

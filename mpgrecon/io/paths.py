@@ -1,0 +1,20 @@
+"""Paths that a user names as inputs."""
+
+import os
+from pathlib import Path
+
+from ..errors import InputError, require_type
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """A path from text or from any kind of path object."""
+    require_type("the path", path, str | os.PathLike, "give the name of a file")
+    return Path(path)
+
+
+def require_file(path: Path) -> None:
+    """Refuse a file or folder that is absent or unreadable."""
+    if not os.path.exists(path):
+        raise InputError(f"{path} does not exist; check the path")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read; check its permissions")

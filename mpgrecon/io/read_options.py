@@ -1,0 +1,118 @@
+"""What a user can say about a scan file. Imports no NumPy, like settings.py."""
+
+import os
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from ..errors import (
+    MOST_PHOTONS,
+    InputError,
+    require_choice,
+    require_finite,
+    require_positive,
+    require_type,
+    require_whole,
+    require_within,
+)
+
+ANGLE_UNITS = ("degrees", "radians")
+UPWARDS = ("first-row", "last-row")
+DATASETS = ("data_path", "theta_path", "flat_path", "dark_path", "key_path")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each beats the file. None leaves it to the file, or to an estimate.
+
+    `read_scan` takes the same names, and its docstring explains them.
+    """
+
+    geometry: str | Path | None = None
+    entry: str | None = None
+    data_path: str | None = None
+    theta_path: str | None = None
+    flat_path: str | None = None
+    dark_path: str | None = None
+    key_path: str | None = None
+    axes: str | None = None
+    angles: tuple[float, float] | None = None
+    angle_units: str | None = None
+    up: str | None = None
+    pixel_size: float | None = None
+    center: float | str | None = None
+    I0: float | None = None
+    sigma: float | None = None
+    gain: float | None = None
+    saturation: float | None = None
+    mu_water: float | None = None
+    flat_per_view: bool | None = None
+    rescale_flat: bool | None = None
+    rings: bool | None = None
+    rows: slice | None = None
+    views: slice | None = None
+    bin: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("geometry", "entry", "axes", *DATASETS):
+            require_type(name, getattr(self, name), str | os.PathLike | None, "give it as text")
+            if name in DATASETS and getattr(self, name):
+                self._set(name, os.fspath(getattr(self, name)))
+        for name in ("pixel_size", "gain", "saturation", "mu_water", "bin"):
+            require_positive(name, getattr(self, name))
+        require_within("I0", self.I0, 1 / MOST_PHOTONS, MOST_PHOTONS)
+        require_within("sigma", self.sigma, 0, MOST_PHOTONS, or_zero=True)
+        self._set("bin", require_whole("bin", self.bin))
+        if self.angles is not None:
+            self._set("angles", _first_and_last(self.angles))
+        if self.angle_units is not None:
+            require_choice("angle unit", self.angle_units, ANGLE_UNITS)
+        if self.up is not None:
+            require_choice("up", self.up, UPWARDS)
+        if isinstance(self.center, str):
+            require_choice("center", self.center, ["auto"])
+        elif self.center is not None:
+            require_finite("center", self.center, "a column index or auto")
+        for name in ("rows", "views"):
+            self._set(name, _as_slice(name, getattr(self, name)))
+        if self.rows is not None and self.rows.step not in (None, 1):
+            raise InputError("rows cannot be skipped; give START:END, and --bin to merge them")
+        if self.views is not None and self.views.step is not None and self.views.step < 1:
+            raise InputError(f"the step between views is {self.views.step}; give 1 or more")
+
+    @property
+    def keeps_detector(self) -> bool:
+        """Whether the detector is still the one that a file's default grid was made for."""
+        return not (self.rows or self.bin > 1 or self.pixel_size)
+
+    @property
+    def files(self) -> list[Path]:
+        """The other files that these options may name."""
+        named = [self.geometry, *(getattr(self, name) for name in DATASETS)]
+        return [Path(str(name).rpartition("::")[0] or name) for name in named if name]
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+def _first_and_last(angles: Any) -> tuple[float, float]:
+    remedy = "the first and the last angle, such as (0, 180)"
+    if not hasattr(angles, "__len__") or len(angles) != 2:
+        raise InputError(f"angles is not a pair of numbers; give {remedy}")
+    for angle in angles:
+        require_finite("one of the angles", angle, remedy)
+    return angles[0], angles[1]
+
+
+def _as_slice(name: str, part: Any) -> slice | None:
+    """A list is refused, since [0, 2] might as well mean rows 0 and 2."""
+    if isinstance(part, range):
+        part = slice(part.start, part.stop, part.step)
+    elif isinstance(part, tuple) and len(part) == 2:
+        part = slice(*part)
+    remedy = "give slice(START, END) or (START, END), in whole numbers"
+    require_type(name, part, slice | None, remedy)
+    for bound in (part.start, part.stop, part.step) if part else ():
+        require_type(f"a bound of {name}", bound, Integral | None, remedy)
+    return part

@@ -1,0 +1,88 @@
+"""`read_scan`: a whole scan file in one call."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...scan import Scan
+from ..limits import require_memory
+from ..read_options import ReadOptions
+from .file import ScanFile
+
+COPIES = 1.2  # of the readings: themselves, and the blocks that they are read in
+
+
+def read_scan(
+    path: str | Path,
+    *,
+    geometry: str | Path | None = None,
+    entry: str | None = None,
+    data_path: str | None = None,
+    theta_path: str | None = None,
+    flat_path: str | Path | None = None,
+    dark_path: str | Path | None = None,
+    key_path: str | None = None,
+    axes: str | None = None,
+    angles: tuple[float, float] | None = None,
+    angle_units: str | None = None,
+    up: str | None = None,
+    pixel_size: float | None = None,
+    center: float | str | None = None,
+    I0: float | None = None,
+    sigma: float | None = None,
+    gain: float | None = None,
+    saturation: float | None = None,
+    mu_water: float | None = None,
+    flat_per_view: bool | None = None,
+    rescale_flat: bool | None = None,
+    rings: bool | None = None,
+    rows: slice | range | tuple[int, int] | None = None,
+    views: slice | range | tuple[int, int] | None = None,
+    bin: int = 1,
+) -> Scan:
+    """Read and calibrate a Data Exchange, NXtomo or mpgrecon scan.
+
+    Each argument beats the file. None leaves a value to the file, or else to an estimate.
+
+    Args:
+        path: The scan file.
+        geometry: A TOML file that describes the scanner.
+        entry: The scan's group, in a file with several.
+        data_path: The dataset of the readings, as "/path" or "FILE::/path".
+        theta_path: The dataset of the angles.
+        flat_path: The dataset of the flats, or a Data Exchange file that has them.
+        dark_path: The same for the darks.
+        key_path: The dataset of NXtomo's image_key.
+        axes: The order of the readings' axes, such as "theta:y:x".
+        angles: The first and the last of evenly spaced angles, in degrees.
+        angle_units: "degrees" or "radians", whatever the file says.
+        up: "first-row" or "last-row": the top of the detector in a helical NXtomo scan.
+        pixel_size: The detector's pitch, in mm.
+        center: The column of the rotation axis, from 0 and before binning, or "auto".
+        I0: Photons per ray with no object.
+        sigma: The electronic noise, in photons.
+        gain: Detector units per photon.
+        saturation: The reading from which on a pixel gets no weight, in detector units.
+        mu_water: The attenuation of water in 1/mm, which sets the scale of HU.
+        flat_per_view: Whether each view has a flat of its own.
+        rescale_flat: Whether to match I0 to the air beside the object.
+        rings: Whether to correct each pixel's I0 for rings.
+        rows: The detector rows to use, as a slice or (start, end) without the end.
+        views: The views to use, likewise. A slice may have a step.
+        bin: Add up this many pixels along both rows and columns.
+
+    Returns:
+        The scan, with `counts` in photons of shape (views, rows, columns).
+        `provenance["found"]` has each value and where it came from.
+
+    Example:
+        >>> read_scan("sample_data/v1/scan.h5", rows=(0, 2)).counts.shape
+        (40, 2, 32)
+    """
+    options: dict[str, Any] = dict(locals())
+    del options["path"]
+    with ScanFile(path, ReadOptions(**options)) as file:
+        require_memory(path, file.nominal_geometry.shape, COPIES)
+        truth = file.truth()
+        loaded = truth and replace(truth, data=truth.data[:])
+        return replace(file.read(), truth=loaded)

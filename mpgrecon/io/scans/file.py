@@ -1,0 +1,156 @@
+"""An open scan file of any format: described at once, calibrated on demand, read in parts."""
+
+import logging
+from functools import cached_property
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from ...calibration.center import check_center
+from ...calibration.finding import Finding
+from ...calibration.flat_field import has_flat_per_view
+from ...calibration.photons import PhotonReader
+from ...calibration.pipeline import Calibration, calibrate
+from ...calibration.statistics import WORKING_FRAMES
+from ...distributed import Communicator
+from ...geometry import Geometry
+from ...grid import Grid
+from ...raw import Selection
+from ...renaming import formerly
+from ...scan import Scan
+from ...volume import MU_WATER, Volume
+from ..limits import require_memory
+from ..paths import as_path
+from ..read_options import ReadOptions
+from .header_geometry import header_geometry
+from .overrides import apply_options
+from .reader import reader_for
+from .summary import summarise
+
+log = logging.getLogger(__name__)
+
+
+@formerly(
+    team="comm",
+    outline="nominal_geometry",
+    views="selection.views",
+    rows="selection.rows",
+    sigma="photons.sigma",
+    file="reader.file",
+)
+class ScanFile:
+    """Opening reads only metadata, and gives `nominal_geometry`, whose centre may be a guess.
+
+    `calibration` and `geometry` take a pass over the readings, which the ranks of `comm` share.
+    """
+
+    def __init__(
+        self, path: str | Path, options: ReadOptions | None = None, comm: Communicator | None = None
+    ) -> None:
+        self.path, self.comm = as_path(path), comm or Communicator()
+        self.options = options = options or ReadOptions()
+        self.reader = reader_for(self.path, options)
+        try:
+            self.raw = self.reader.read()
+            header, shape = self.raw.header, self.raw.readings.shape
+            apply_options(header, shape, options)
+            self.selection = chosen = Selection.of(shape, options.views, options.rows, options.bin)
+            require_memory(f"calibrating {path}", (len(chosen.rows), shape[2]), WORKING_FRAMES)
+            self._unbinned, self._angles_origin = header_geometry(
+                header, shape, chosen.views, options.angle_units, self.path
+            )
+            self.nominal_geometry = chosen.binned(self._unbinned)
+        except BaseException:
+            self.reader.close()
+            raise
+        self._warn(header.warnings)
+
+    def __enter__(self) -> "ScanFile":
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.reader.close()
+
+    @property
+    def grid(self) -> Grid | None:
+        """The file's default grid, unless options have changed the detector that it was for."""
+        return self.raw.header.grid
+
+    @property
+    def mu_water(self) -> float:
+        """The attenuation of water in 1/mm, as stated or by default."""
+        return self.raw.header.mu_water or MU_WATER
+
+    @property
+    def has_flat_per_view(self) -> bool:
+        """Whether I0 differs from view to view, and so takes as much memory as the readings."""
+        return has_flat_per_view(self.raw, self.options.flat_per_view, self.path)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """The dark, I0, gain, noise and bad pixels."""
+        found = calibrate(
+            self.raw,
+            self.selection.views,
+            self.selection.rows,
+            self.nominal_geometry,
+            self.comm,
+            name=str(self.path),
+            flat_per_view=self.has_flat_per_view,
+            rescale_flat=self.options.rescale_flat,
+            rings=self.options.rings,
+        )
+        self._warn(found.warnings)
+        return found
+
+    @property
+    def photons(self) -> PhotonReader:
+        """The calibrated readings."""
+        return PhotonReader(self.raw.readings, self.selection, self.calibration)
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of the selected views and bins, with the centre of rotation stated or found."""
+        return self._centred[0]
+
+    def truth(self) -> Volume | None:
+        """The simulated object, left on disk."""
+        return self.raw.truth()
+
+    def read(self, views: np.ndarray | None = None, rows: range | None = None) -> Scan:
+        """Some views and rows of `geometry`. Rows taken with a step pose as neighbours."""
+        geometry = self.geometry if views is None else self.geometry[views]
+        rows = rows or range(geometry.rows)
+        part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
+        photons = self.photons
+        counts, blank = photons.read(np.arange(geometry.views) if views is None else views, rows)
+        provenance = {"input": str(self.path.absolute()), "found": self.findings()}
+        return Scan(counts, part, blank, photons.sigma, self.grid, None, self.mu_water, provenance)
+
+    def findings(self) -> dict[str, Any]:
+        """Each value with where it came from, then the counts of what gets no weight."""
+        geometry, found = self._centred
+        found += Finding({"angles": self._angles_origin})
+        return summarise(self.raw, geometry, self._unbinned.center_row, self.photons, found)
+
+    @cached_property
+    def _centred(self) -> tuple[Geometry, Finding]:
+        if self.raw.header.center_column is not None:
+            return self.nominal_geometry, Finding()
+        center, found = check_center(
+            self.photons,
+            self.nominal_geometry,
+            self.comm,
+            required=self.options.center == "auto",
+            expects_middle=self.raw.header.describes_geometry,
+        )
+        self._warn(found.warnings)
+        return self.nominal_geometry.replaced(center_column=center), found
+
+    def _warn(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            log.warning("%s: %s", self.path, warning)

@@ -1,0 +1,58 @@
+"""What a format's reader does, and finding the one for a file."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+from ...errors import InputError
+from ...raw import RawScan
+from ...registry import READERS
+from ..paths import require_file
+from ..read_options import ReadOptions
+
+
+class Reader(ABC):
+    """One format. A subclass joins `READERS`, and is then used by every command.
+
+    It gives frames and a header, and applies the `options` that say where in a file things are.
+    Calibration, the selection of rows and views, and the options that state values come after it.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path, self.options = path, options
+
+    @abstractmethod
+    def recognises(self) -> bool:
+        """Whether the file or folder is of this format, from a quick look."""
+
+    @abstractmethod
+    def read(self) -> RawScan:
+        """The header and the frames, which need not be read before they are asked for."""
+
+    def close(self) -> None:  # noqa: B027 (a reader that holds nothing open needs none)
+        """Release whatever `read` has opened."""
+
+    def holds_raw_data(self) -> bool:
+        """Whether the file may be a measurement, which no command may replace."""
+        return self.recognises()
+
+    def companions(self) -> set[Path]:
+        """The other files that belong to the scan, which no command may replace either."""
+        return set()
+
+
+def readers(path: Path, options: ReadOptions | None = None) -> list[Reader]:
+    """One of each registered kind, in order."""
+    return [kind(path, options or ReadOptions()) for kind in READERS.values()]
+
+
+def reader_for(path: Path, options: ReadOptions) -> Reader:
+    """The first reader that recognises a file, or an error that says what the file is."""
+    require_file(path)
+    if reader := next((reader for reader in readers(path, options) if reader.recognises()), None):
+        return reader
+    if path.is_dir():
+        raise InputError(
+            f"{path.absolute()} is a folder, not a scan; name the scan files in it, "
+            f"such as {path / '*.h5'}"
+        )
+    raise InputError(f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file")

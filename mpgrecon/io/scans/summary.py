@@ -1,0 +1,56 @@
+"""What was found in a scan, as `mpgrecon info` and the report of `recon` show it."""
+
+from typing import Any
+
+import numpy as np
+
+from ...calibration.finding import Finding
+from ...calibration.photons import PhotonReader
+from ...geometry import Geometry
+from ...raw import RawScan
+
+
+def summarise(
+    raw: RawScan, geometry: Geometry, center_row: float, photons: PhotonReader, found: Finding
+) -> dict[str, Any]:
+    """Each value with where it came from, then the counts of what gets no weight.
+
+    Both centres count the file's own pixels, as --center does. Other values are after binning.
+    `found` tells of the geometry's origins.
+    """
+    header, calibration, chosen = raw.header, photons.calibration, photons.selection
+    values = {
+        "beam": geometry.kind,
+        "angles": [float(geometry.angles.min()), float(geometry.angles.max())],
+        "column_pitch": geometry.column_pitch,
+        "row_pitch": geometry.row_pitch,
+        "center_column": (geometry.center_column + 0.5) * chosen.wide - 0.5,
+        "center_row": center_row,
+    }
+    if geometry.is_cone:
+        names = ("detector", "source_to_axis", "source_to_detector")
+        values |= {name: getattr(geometry, name) for name in names}
+    if geometry.is_helical:
+        values["source_z"] = [float(geometry.source_z.min()), float(geometry.source_z.max())]
+    level = float(np.median(calibration.blank)) * chosen.tall * chosen.wide
+    values |= {
+        "dark": float(np.median(calibration.dark)),
+        "I0": None if calibration.flats else level,
+        "gain": calibration.gain,
+        "sigma": photons.sigma,
+        "saturation": calibration.saturation,
+    }
+    origins = {name: header.origin(name) for name in header.stated}
+    origins |= found.origins | calibration.origins
+    return {
+        "format": raw.format,
+        "dataset": raw.readings.name,
+        "shape": list(geometry.shape),
+        "length_unit": geometry.unit,
+        "values": {
+            name: {"value": value, "origin": origins.get(name, "default")}
+            for name, value in values.items()
+        },
+        "counts": calibration.counts,
+        "warnings": header.warnings + calibration.warnings + found.warnings,
+    }

@@ -1,0 +1,127 @@
+"""Our own volume files: /volume and /provenance."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ...errors import InputError
+from ...grid import Grid
+from ...volume import MU_WATER, Volume
+from .. import hdf5
+from ..atomic import creating_hdf5, replacing
+from ..limits import require_memory
+from ..provenance import FORMAT_VERSION, plain
+
+
+def read(path: Path, *, truth: bool = False) -> Volume:
+    """The whole volume, in memory. With `truth`, a simulated scan gives its object."""
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        volume = open_volume(file, truth=truth)
+        require_memory(path, volume.grid.shape)
+        return replace(volume, data=np.asarray(volume.data[()], np.float32))
+
+
+def read_slice(path: Path, z: int) -> np.ndarray:
+    """One slice, shape (y, x)."""
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        return file["volume"][z]
+
+
+def read_provenance(path: Path) -> dict[str, Any]:
+    """The provenance, without the voxels."""
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        return read_tree(file["provenance"])
+
+
+def write(volume: Volume, path: Path) -> None:
+    """Write a volume, replacing any file at `path` once the new one is whole."""
+    with replacing(path) as partial:
+        store(volume, partial)
+
+
+def store(volume: Volume, path: Path) -> None:
+    """Write a volume straight to `path`."""
+    with creating_hdf5(path) as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        add_volume(file, "volume", volume)
+        add_tree(file.create_group("provenance"), plain(volume.provenance))
+
+
+def add_volume(file: h5py.File, name: str, volume: Volume) -> None:
+    grid = volume.grid
+    data = file.create_dataset(name, grid.shape, np.float32)
+    for z in range(grid.shape[0]):
+        data[z] = volume.data[z]
+    data.attrs.update(
+        units=volume.units, voxel_size=grid.voxel_size, origin=grid.start, mu_water=volume.mu_water
+    )
+
+
+def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
+    """Dictionaries become groups, lists of dictionaries tables, and the rest attributes."""
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            add_tree(group.create_group(name), value)
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            kinds = [(key, np.array([row[key] for row in value]).dtype) for key in value[0]]
+            group[name] = np.array([tuple(row[key] for key in value[0]) for row in value], kinds)
+        elif isinstance(value, str):
+            # A file name need not be valid UTF-8, and HDF5's strings must be.
+            group.attrs[name] = value.encode(errors="backslashreplace").decode()
+        else:
+            group.attrs[name] = h5py.Empty("f") if value is None else value
+
+
+def read_tree(group: Any) -> dict[str, Any]:
+    if not isinstance(group, h5py.Group):
+        return {}
+    tree = {
+        name: None if isinstance(value, h5py.Empty) else plain(value)
+        for name, value in group.attrs.items()
+    }
+    for name in group:
+        item = hdf5.child(group, name)
+        if isinstance(item, h5py.Dataset) and item.dtype.names:
+            tree[name] = [
+                dict(zip(item.dtype.names, row, strict=True)) for row in item[()].tolist()
+            ]
+        elif isinstance(item, h5py.Group):
+            tree[name] = read_tree(item)
+    return tree
+
+
+def from_dataset(data: h5py.Dataset, provenance: dict[str, Any] | None = None) -> Volume:
+    """A volume whose voxels stay in the file."""
+    where = f"{data.name} in {data.file.filename}"
+    if data.ndim != 3 or "voxel_size" not in data.attrs:
+        raise InputError(f"{where} is not a volume; it needs three axes and a voxel_size attribute")
+    grid = Grid(data.shape, data.attrs["voxel_size"], data.attrs.get("origin"))
+    units = hdf5.text(data.attrs.get("units")) or "1/mm"
+    if units not in ("1/mm", "1/pixel"):
+        raise InputError(f"{where} is in {units!r}; give attenuation in 1/mm or 1/pixel")
+    return Volume(
+        data, grid, units, hdf5.number(data.attrs.get("mu_water")) or MU_WATER, provenance or {}
+    )
+
+
+def open_volume(file: h5py.File, *, truth: bool = False) -> Volume:
+    """The file's /volume or, with `truth`, also a scan's /truth/volume."""
+    for name in ("volume", "truth/volume")[: 1 + truth]:
+        if (data := hdf5.dataset(file, name)) is not None:
+            return from_dataset(data, read_tree(hdf5.child(file, "provenance")))
+    if truth:
+        raise InputError(
+            f"{file.filename} has no /volume or /truth/volume; give a volume or a simulated scan"
+        )
+    raise InputError(f"{file.filename} has no /volume; give a file that `mpgrecon recon` wrote")
+
+
+def has_truth(path: Path) -> bool:
+    """Whether a scan of any format holds the object that it was simulated from."""
+    if not hdf5.is_hdf5(path):
+        return False
+    with hdf5.open_file(path) as file:
+        return hdf5.child(file, "truth/volume") is not None

@@ -1,0 +1,49 @@
+"""When a run saves its progress, and the files that hold it. io/checkpoint.py has the format."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..io.atomic import remove, remove_partials
+from .signals import StopRequest
+from .targets import Target
+
+CHECKPOINT, SLABS = ".checkpoint.h5", ".slabs"
+
+
+@dataclass(frozen=True)
+class CheckpointPolicy:
+    """Whether to `resume`, the seconds between checkpoints, and the signal that asks for one."""
+
+    resume: bool
+    interval: float
+    stop: StopRequest
+
+
+@dataclass(frozen=True)
+class WorkFiles:
+    """The checkpoint of a scan that is solved whole, and the folder of one solved in slabs."""
+
+    checkpoint: Path
+    slab_folder: Path
+
+    @classmethod
+    def of(cls, target: Target) -> "WorkFiles":
+        """Those of a job whose first volume is `target`."""
+        apart = cls(target.after(CHECKPOINT), target.after(SLABS))
+        if target.apart or apart.files():
+            return apart
+        return cls(target.beside(CHECKPOINT), target.beside(SLABS))
+
+    def files(self) -> list[Path]:
+        """What an unfinished run has saved."""
+        whole = [self.checkpoint] if os.path.exists(self.checkpoint) else []
+        return whole + sorted(self.slab_folder.glob("slab_*.h5"))
+
+    def discard(self) -> None:
+        """Delete all of it, and what killed runs left half written."""
+        remove_partials(self.checkpoint)
+        for path in [*self.files(), *self.slab_folder.glob(".slab_*")]:
+            remove(path)
+        if self.slab_folder.is_dir() and not any(self.slab_folder.iterdir()):
+            self.slab_folder.rmdir()

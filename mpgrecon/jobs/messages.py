@@ -1,0 +1,56 @@
+"""What `recon` says of a scan: its plan, what was found in it, and how its run ended."""
+
+import logging
+from typing import Any
+
+from ..grid import Grid
+from ..io.scans import ScanFile
+
+log = logging.getLogger(__name__)
+
+
+def grid_words(grid: Grid, unit: str) -> str:
+    """A grid's shape and voxel size."""
+    return (
+        f"{' x '.join(map(str, grid.shape))} voxels of "
+        f"{' x '.join(f'{size:.4g}' for size in grid.voxel_size)} {unit}"
+    )
+
+
+def log_findings(file: ScanFile) -> None:
+    """The main values of the calibration, and whatever gets no weight."""
+    found = file.findings()
+    values = {name: entry["value"] for name, entry in found["values"].items()}
+    log.info(
+        "%s: %s, %d views of %d x %d; centre %.2f, I0 %s, sigma %.3g, gain %.3g",
+        file.path, values["beam"], *found["shape"], values["center_column"],
+        f"{values['I0']:.4g}" if values["I0"] else "per view", values["sigma"], values["gain"],
+    )  # fmt: skip
+    if counts := ", ".join(
+        f"{count} {name.replace('_', ' ')}" for name, count in found["counts"].items() if count
+    ):
+        log.info("%s: %s", file.path, counts)
+
+
+def log_outcome(report: dict[str, Any]) -> None:
+    """One line for a volume's report, after a warning if it has not converged."""
+    words = []
+    if "converged" in report:
+        words.append(f"lambda {report['settings']['lambda']:.4g}")
+        words.append(f"{'converged in ' * report['converged']}{report['iterations']} iterations")
+    if report.get("stalled"):
+        log.warning(
+            "not converged: the solver stalled, perhaps far from the minimiser; "
+            "leave --mu1, --mu2 and --mu3 at their defaults"
+        )
+    elif not report.get("converged", True):
+        log.log(
+            logging.WARNING if report["settings"]["tol"] else logging.INFO,
+            "not converged: stopped at the limit of %d iterations; run again with more "
+            "--iterations, and with this volume as --init to start from it",
+            report["iterations"],
+        )
+    words.append(f"{report['seconds']:.1f} s")
+    if "rmse_hu" in report:
+        words.append(f"RMSE {report['rmse_hu']:.1f} HU")
+    log.info("%s: %s", report["method"], ", ".join(words))

@@ -1,0 +1,76 @@
+"""Solving an open scan whole or in slabs, as its memory allows."""
+
+import logging
+from collections.abc import Callable, Iterator
+
+from ..backend import Backend
+from ..backend.resources import format_bytes
+from ..distributed import LocalScan, local_views
+from ..errors import ResourceError
+from ..io import checkpoint
+from ..io.scans import ScanFile
+from ..reconstruction import Reconstruction
+from ..volume import Volume
+from .checkpoint import WorkFiles
+from .plan import Plan
+from .request import Request
+from .slabs import SlabRun, sample_pilot, saved_slab_count
+from .supervision import Supervisor
+
+log = logging.getLogger(__name__)
+
+# Gives the plan for an object's radius and, if it is settled, a number of slabs.
+Planner = Callable[[float, int | None], Plan]
+
+
+def solved_volumes(
+    file: ScanFile, request: Request, backend: Backend, work: WorkFiles, planner: Planner
+) -> Iterator[tuple[int, Volume]]:
+    """Each volume still to be made, with the index of its strength."""
+    settings, geometry, comm = request.settings, file.geometry, file.comm
+    plan = planner(0.0, None)
+    count = comm.allgather(_resumed_count(work, plan) if request.policy.resume else None)[0]
+    grid = plan.region.wanted
+    if not planner(0.0, count).slabs:
+        local = LocalScan(file.read(local_views(comm, geometry)), geometry, comm)
+        run = Reconstruction(local, grid, settings, backend)
+        supervisor = Supervisor(run, request.strengths, work.checkpoint, request.policy)
+        # An object wider than the detector shows only now, and takes more memory.
+        plan = planner(run.problem.pilot.object_radius if settings.is_iterative else 0.0, count)
+        if not plan.slabs:
+            _warn_of_excess(plan)
+            yield from supervisor.volumes()
+            return
+        del local, run, supervisor
+    sample = sample_pilot(file, backend) if settings.is_iterative else None
+    radius = sample.object_radius if sample else 0.0
+    if count:  # the saved slabs may leave a choice, and the radius may change the best one
+        count = comm.allgather(_resumed_count(work, planner(radius, None)))[0]
+    plan = planner(radius, count)
+    if not plan.slabs:
+        raise ResourceError(
+            "the object is wider than the detector in a few rows only; raise --max-memory"
+        )
+    _warn_of_excess(plan)
+    log.info("solving in %d slabs, to stay within %s", len(plan.slabs), format_bytes(plan.budget))
+    slab_run = SlabRun(
+        file, grid, settings, request.strengths, backend, sample, work.slab_folder, request.policy
+    )
+    yield from slab_run.volumes(plan.slabs)
+
+
+def _resumed_count(work: WorkFiles, plan: Plan) -> int | None:
+    """A saved run is cut as it was, whatever today's budget: into so many slabs, or 0 if whole."""
+    if count := saved_slab_count(work.slab_folder, plan.region.wanted, len(plan.slabs)):
+        return count
+    return 0 if checkpoint.has_state(work.checkpoint) else None
+
+
+def _warn_of_excess(plan: Plan) -> None:
+    if plan.memory > plan.budget:
+        log.warning(
+            "going on as the stopped run was cut needs about %s, and the budget is %s; "
+            "to keep within it, start again with --force and without --resume",
+            format_bytes(plan.memory),
+            format_bytes(plan.budget),
+        )

@@ -1,0 +1,177 @@
+"""The names of a run's volumes, and of the files that go beside them."""
+
+import json
+import os
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.formats import ENDINGS, split_ending
+from ..io.volumes import is_series
+
+LARGEST_REPORT = 64 << 20  # bytes; a larger file in a report's place is not ours
+DEEPEST_PREFIX = 4  # folders that may tell scans of one name apart
+
+
+@dataclass(frozen=True)
+class Target:
+    """One volume, and the files that go beside it.
+
+    Those share its stem: two.json for two.h5. Where another volume has that stem, they have the
+    whole name: two.tif.json. `apart` asks for that because the other is only being made.
+    `chosen_report` keeps a choice, once it is made, from following the folder's content.
+    """
+
+    path: Path
+    format: str
+    apart: bool = False
+    chosen_report: Path | None = None
+
+    def beside(self, ending: str) -> Path:
+        """The stem with another ending."""
+        return self.path.with_name(split_ending(self.path)[0] + ending)
+
+    def after(self, ending: str) -> Path:
+        """The whole name with a further ending."""
+        own = "" if split_ending(self.path)[1] else f".{self.format}"
+        return self.path.with_name(self.path.name + own + ending)
+
+    @property
+    def report(self) -> Path:
+        """The JSON report."""
+        if self.chosen_report:
+            return self.chosen_report
+        plain, whole = self.beside(".json"), self.after(".json")
+        owner = _volume_of(plain)
+        taken = owner not in ("", self.path.name) and _is_namesake(self.path, owner)
+        return whole if self.apart or taken or _volume_of(whole) == self.path.name else plain
+
+    @property
+    def preview(self) -> Path:
+        """The PNG."""
+        return self.report.with_suffix(".png")
+
+    def record(self) -> dict[str, str]:
+        """The text entries of an earlier report in this place, if there is one."""
+        return _record(self.report)
+
+    @property
+    def has_report(self) -> bool:
+        """Whether the report in this place is ours, for a volume of this stem."""
+        return split_ending(Path(_volume_of(self.report)))[0] == split_ending(self.path)[0] != ""
+
+
+def _record(report: Path) -> dict[str, str]:
+    try:
+        small = report.is_file() and report.stat().st_size <= LARGEST_REPORT
+        found = json.loads(report.read_text()) if small else {}
+        return {key: value for key, value in found.items() if isinstance(value, str)}
+    except (OSError, ValueError, AttributeError):
+        return {}
+
+
+def _volume_of(report: Path) -> str:
+    return Path(_record(report).get("volume", "")).name
+
+
+def _is_namesake(volume: Path, name: str) -> bool:
+    other = volume.with_name(name)
+    return split_ending(other)[0] == split_ending(volume)[0] and os.path.exists(other)
+
+
+def is_folder(output: str) -> bool:
+    """Whether -o names a folder to write into, and not a DICOM series to replace."""
+    return output.endswith(("/", os.sep)) or (os.path.isdir(output) and not is_series(Path(output)))
+
+
+def distinct_stems(inputs: list[Path]) -> list[str]:
+    """Each input's stem, prefixed with as many of its folders as tell it from the others."""
+    whole = [Path(os.path.abspath(path)) for path in inputs]
+    stems = [split_ending(path)[0] if split_ending(path)[2] else path.stem for path in whole]
+    names = list(stems)
+    for depth in range(1, DEEPEST_PREFIX + 2):
+        seen = Counter(name.casefold() for name in names)
+        for index, path in enumerate(whole):
+            if seen[names[index].casefold()] > 1:
+                folders = "_".join(path.parts[1:-1][-depth:])
+                # Files that differ only in their ending or case are told apart by a checksum.
+                checksum = f"{zlib.crc32(os.fsencode(path)):08x}"
+                names[index] = (
+                    f"{folders}_{stems[index]}"
+                    if depth <= DEEPEST_PREFIX
+                    else f"{stems[index]}_{checksum}"
+                )
+    return names
+
+
+def targets_for(
+    inputs: list[Path], output: str | None, format: str | None, method: str, strengths: list[float]
+) -> list[list[Target]]:
+    """For each input, one target for each strength."""
+    suffixes = _suffixes(strengths)
+    implied = split_ending(Path(output))[2] if output else None
+    if output is None or is_folder(output) or (len(inputs) > 1 and not Path(output).suffix):
+        format = format or "hdf5"
+        bases = [
+            (Path(output or ""), f"{stem}_{method}", ENDINGS[format][0])
+            for stem in distinct_stems(inputs)
+        ]
+    elif len(inputs) > 1:
+        raise InputError(
+            f"-o names the one file {output} for {len(inputs)} scans; name a folder, ending in /"
+        )
+    elif format and implied and format != implied:
+        raise InputError(
+            f"{output} ends like {implied} but --format is {format}; change one of them"
+        )
+    else:
+        stem, ending, _ = split_ending(Path(output))
+        format = format or implied or ("dicom" if is_series(Path(output)) else None)
+        if format is None and Path(output).suffix:
+            raise InputError(
+                f"the ending of {output} names no format; use .h5, .tif or .nii.gz, "
+                "or give --format"
+            )
+        if format is None or (format != "dicom" and not Path(output).suffix):  # a bare name
+            return targets_for(inputs, output + os.sep, format, method, strengths)
+        bases = [(Path(output).parent, stem, ending)]
+    return [
+        [Target(folder / f"{stem}{suffix}{ending}", format) for suffix in suffixes]
+        for folder, stem, ending in bases
+    ]
+
+
+def _suffixes(strengths: list[float]) -> list[str]:
+    """Six digits of each strength, or all of them where six would not tell it from another."""
+    if len(strengths) == 1:
+        return [""]
+    short = [f"{strength:g}" for strength in strengths]
+    return [
+        f"_s{text if short.count(text) == 1 or float(text) == strength else repr(strength)}"
+        for text, strength in zip(short, strengths, strict=True)
+    ]
+
+
+def is_done(target: Target, scan: Path) -> bool:
+    """Whether a volume exists, and did not come from another scan of the same name."""
+    if not os.path.exists(target.path):
+        return False
+    source = Path(target.record().get("input", scan))
+    if source.exists() and scan.exists() and not source.samefile(scan):
+        raise InputError(
+            f"{target.path} was made from {source}, not from {scan}; choose another output with -o"
+        )
+    return True
+
+
+def was_made_by(target: Target, scan: Path, command: str) -> bool:
+    """Whether this command wrote the volume from the scan as it now is."""
+    record = target.record()
+    return (
+        (record.get("command"), record.get("input")) == (command, str(scan.absolute()))
+        and target.path.exists()
+        and scan.exists()
+        and target.path.stat().st_mtime >= scan.stat().st_mtime
+    )

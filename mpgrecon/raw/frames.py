@@ -1,0 +1,93 @@
+"""Stacks of detector frames that are read a part at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+BLOCK_VALUES = 1 << 21  # 8 MiB: few reads, and little memory beside the scan's own
+
+
+class Frames(ABC):
+    """Frames in the detector's own units. Nothing is read before `read`."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Where the frames are, as messages should say it."""
+
+    @property
+    @abstractmethod
+    def dtype(self) -> np.dtype:
+        """The stored type, whose range tells where whole numbers saturate."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int, int]:
+        """(frames, rows, columns)."""
+
+    @property
+    def is_stored_by_row(self) -> bool:
+        """Whether a row of all frames, a sinogram, is quicker to read than a frame."""
+        return False
+
+    @abstractmethod
+    def select(self, which: Any) -> "Frames":
+        """Some of the frames, by a slice, rising indices or a mask."""
+
+    @abstractmethod
+    def read(self, rows: range) -> np.ndarray:
+        """Some rows of every frame, as a new float32 array (frames, rows, columns)."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayFrames(Frames):
+    """The frames of an array or a memory map, shape (frames, rows, columns).
+
+    `label` is their `name`, and `numbers` are those selected; None is all.
+    """
+
+    array: np.ndarray
+    label: str
+    numbers: np.ndarray | None = None
+
+    @property
+    def name(self) -> str:
+        """The label."""
+        return self.label
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The array's type."""
+        return self.array.dtype
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(selected frames, rows, columns)."""
+        return len(self._numbers()), self.array.shape[1], self.array.shape[2]
+
+    def select(self, which: Any) -> "ArrayFrames":
+        """Some of the frames, without copying them."""
+        return replace(self, numbers=self._numbers()[which])
+
+    def read(self, rows: range) -> np.ndarray:
+        """Some rows of every selected frame, as float32 (frames, rows, columns)."""
+        return self.array[self._numbers(), rows.start : rows.stop : rows.step].astype(np.float32)
+
+    def _numbers(self) -> np.ndarray:
+        return np.arange(len(self.array)) if self.numbers is None else self.numbers
+
+
+def blocks(frames: Frames, rows: range, weight: int = 1) -> Iterator[tuple[slice, slice]]:
+    """Runs of frames and of `rows` that are small, and that follow the order of storage.
+
+    Each of `rows` stands for `weight` rows of the file.
+    """
+    count, columns = frames.shape[0], frames.shape[2] * weight
+    tall = max(1, BLOCK_VALUES // (count * columns if frames.is_stored_by_row else columns))
+    deep = max(1, BLOCK_VALUES // (min(tall, len(rows)) * columns))
+    for row in range(0, len(rows), tall):
+        for first in range(0, count, deep):
+            yield slice(first, first + deep), slice(row, row + tall)

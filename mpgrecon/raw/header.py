@@ -1,0 +1,88 @@
+"""What a scan file says of its geometry and its detector."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ..grid import Grid
+
+LENGTHS = ("column_pitch", "row_pitch", "source_to_axis", "source_to_detector")
+
+
+@dataclass(eq=False, slots=True)
+class Header:
+    """Values that a file or the user states. None is a value that nobody has stated.
+
+    The geometry's fields are those of `Geometry`, with lengths in mm. `origins` says for each
+    field where its value came from, and `warnings` are doubts that the user should hear.
+    """
+
+    angles: np.ndarray | None = None
+    """One for each view, in `angle_units`."""
+    angle_units: str = "degrees"
+    """As the file spells them. With "", the angles' span decides."""
+    beam: str | None = None
+    detector: str | None = None
+    unit: str | None = None
+    column_pitch: float | None = None
+    row_pitch: float | None = None
+    source_to_axis: float | None = None
+    source_to_detector: float | None = None
+    center_column: float | None = None
+    center_row: float | None = None
+    source_z: np.ndarray | None = None
+    feed_per_turn: float | None = None
+    """In mm, in place of `source_z`."""
+    describes_geometry: bool = False
+    """Whether the geometry was written on purpose, so that no centre means the middle."""
+    grid: Grid | None = None
+    """The default grid."""
+
+    I0: float | None = None
+    """Photons per ray with no object."""
+    sigma: float | None = None
+    """The electronic noise, in photons."""
+    gain: float | None = None
+    """Detector units per photon."""
+    saturation: float | None = None
+    """The reading from which on a pixel is saturated."""
+    full_scale: float | None = None
+    """The largest reading that the detector can give."""
+    flat_value: float | None = None
+    """A reading that stands for missing flats."""
+    dark_value: float | None = None
+    """A reading that stands for missing darks."""
+    exact_flat_level: float | None = None
+    """The median of flats that are known to have no noise."""
+    flats_are_interleaved: bool = False
+    """Whether the flats are frames of the scan, which match the views in number only by chance."""
+    mask: np.ndarray | None = None
+    """True at the pixels that get no weight, shape (rows, columns)."""
+    mu_water: float | None = None
+    """The attenuation of water, in 1/mm."""
+
+    origins: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def offer(self, name: str, value: Any, origin: str) -> None:
+        """Take a field's value, unless it is None or an earlier source gave one."""
+        if getattr(self, name) is None:
+            self.insist(name, value, origin)
+
+    def insist(self, name: str, value: Any, origin: str) -> None:
+        """Take a field's value over any earlier one, unless it is None."""
+        if value is not None:
+            setattr(self, name, value)
+            self.origins[name] = origin
+
+    def origin(self, name: str) -> str:
+        """Where a stated field's value came from."""
+        return self.origins.get(name, "the file")
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The fields that have a value."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        del values["origins"], values["warnings"]
+        return {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,64 @@
+"""Running FBP or gridrec."""
+
+from functools import partial
+
+import numpy as np
+
+from ..analytic import filtered_backprojection, gridrec, line_integrals
+from ..backend import Array
+from ..grid import Grid
+from ..projector import Projector, Region, from_columns, to_columns
+from .memory import rays_fit_device
+from .problem import Problem
+from .record import Outcome
+from .residuals import normalised_residuals
+
+
+def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
+    """The (z, y, x) image on the wanted grid, and how it was made."""
+    settings, geometry, grid, backend = (
+        problem.settings,
+        problem.geometry,
+        problem.grid,
+        problem.backend,
+    )
+    region = Region.of(grid, geometry)
+    rays_fit_device(problem.local, region, settings, backend)  # refuses a volume that does not
+    if settings.method == "gridrec":
+        integrals = _integrals(problem, np.arange(geometry.views))
+        data = gridrec(integrals, geometry, grid, settings.filter)
+    else:
+        data = backend.to_host(from_columns(fbp_columns(problem, grid), backend))
+    residuals = None
+    # Residuals mean nothing if the rays cross matter that the image lacks.
+    if region.holds_all_that_rays_cross(geometry):
+        operator = Projector(geometry, grid, backend=backend, radius=region.radius)
+        residuals = normalised_residuals(problem.local, operator, to_columns(data, backend))
+    used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
+    return data, Outcome(used, residuals)
+
+
+def fbp_columns(problem: Problem, grid: Grid, radius: float | None = None) -> Array:
+    """FBP on any grid out to `radius` in mm, as (y, x, z) on the device."""
+    return filtered_backprojection(
+        partial(_integrals, problem),
+        problem.geometry,
+        grid,
+        problem.backend,
+        window=problem.settings.filter,
+        radius=radius,
+        progress=partial(problem.observer.working, "fbp"),
+    )
+
+
+def _integrals(problem: Problem, views: np.ndarray) -> np.ndarray:
+    """Line integrals at any views of the whole scan, from whichever rank has them."""
+    scan, mine, comm = problem.local.scan, problem.local.views, problem.local.comm
+    held = np.isin(views, mine)
+    own = np.searchsorted(mine, views[held])
+    found = line_integrals(scan.counts[own], scan.blank(own), problem.settings.epsilon)
+    if comm.size == 1:
+        return found
+    integrals = np.zeros((len(views), *scan.counts.shape[1:]), np.float32)
+    integrals[held] = found
+    return comm.allreduce_sum(integrals)

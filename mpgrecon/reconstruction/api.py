@@ -1,0 +1,101 @@
+"""`reconstruct`: a scan to a volume in one call."""
+
+import logging
+from dataclasses import fields
+
+from ..distributed import LocalScan
+from ..errors import require_type
+from ..grid import Grid
+from ..scan import Scan
+from ..settings import Settings
+from ..volume import Volume
+from .devices import choose_backend
+from .run import Reconstruction
+
+log = logging.getLogger(__name__)
+
+
+def reconstruct(
+    scan: Scan,
+    method: str = "mpg",
+    grid: Grid | None = None,
+    *,
+    device: str = "auto",
+    threads: int | None = None,
+    lambda_: float | None = None,
+    strength: float = Settings.strength,
+    prior: str = Settings.prior,
+    directions: int = Settings.directions,
+    delta: float | None = None,
+    spatial_weighting: bool = Settings.spatial_weighting,
+    object_radius: float | None = None,
+    iterations: int = Settings.iterations,
+    tol: float = Settings.tol,
+    solver: str = Settings.solver,
+    init: str | Volume | None = None,
+    subsets: int | None = None,
+    mu1: float | None = None,
+    mu2: float | None = None,
+    mu3: float | None = None,
+    cg_steps: int = Settings.cg_steps,
+    filter: str = Settings.filter,
+    epsilon: float = Settings.epsilon,
+) -> Volume:
+    """Reconstruct a scan. An iterative method minimises Σ_i D([A x]_i) + λ R(x) over x ≥ 0.
+
+    None leaves a value to the data. `Settings` says more of each argument from `lambda_` on.
+
+    Args:
+        scan: Readings in photons of shape (views, rows, columns), with their geometry.
+        method: "mpg", "sp", "pwls", "exact", a likelihood of your own, "fbp" or "gridrec".
+        grid: The wanted voxels. By default the scan's own grid, or else its field of view.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        threads: CPU threads. By default, as many as the job may use.
+        lambda_: The prior's weight λ, in mm.
+        strength: A factor on the automatic λ.
+        prior: "l1", "huber", "qggmrf" or a prior of your own.
+        directions: The prior's neighbourhood, 3 or 13.
+        delta: The difference in 1/mm at which a smooth prior stops being quadratic.
+        spatial_weighting: Whether to weight the prior for a uniform resolution.
+        object_radius: Solve the whole field of view, and out to this radius in mm.
+        iterations: The most iterations.
+        tol: Stop when both relative residuals are below this.
+        solver: "fast" or "paper".
+        init: The first image: "pilot", "fbp", "pwls" or a volume on any grid.
+        subsets: The ordered subsets of the fast solver.
+        mu1: ADMM's penalty on u = Ax, in photons.
+        mu2: ADMM's penalty on v = Cx, in photons · mm².
+        mu3: ADMM's penalty on w = x, in photons · mm².
+        cg_steps: The conjugate-gradient steps in each iteration of the paper's solver.
+        filter: FBP's window.
+        epsilon: FBP and PWLS raise readings to this many photons.
+
+    Returns:
+        Attenuation of shape (z, y, x), in 1/mm, or in 1/pixel if the scan has no pixel size.
+        Its `provenance` has every resolved setting and the history of the iterations. A run that
+        has not converged also logs a warning, unless `tol` is 0.
+
+    Example:
+        >>> import mpgrecon
+        >>> scan = mpgrecon.read_scan("sample_data/v1/scan.h5")
+        >>> reconstruct(scan, strength=2).data.shape
+        (3, 24, 24)
+    """
+    arguments = dict(locals())
+    require_type("the scan", scan, Scan, "give a Scan, such as read_scan or simulate returns")
+    require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
+    settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
+    run = Reconstruction(LocalScan.whole(scan), grid, settings, choose_backend(device, threads))
+    volume = next(run.volumes())
+    record = volume.provenance
+    if "input" in scan.provenance:  # so that `mpgrecon evaluate` can find the truth
+        record["input"] = scan.provenance["input"]
+    if record.get("stalled"):
+        log.warning("not converged: the solver stalled; leave mu1, mu2 and mu3 at their defaults")
+    elif tol and not record.get("converged", True):
+        log.warning(
+            "not converged: stopped at the limit of %d iterations; run again with more "
+            "iterations, and with this volume as init to start from it",
+            record["iterations"],
+        )
+    return volume

@@ -1,0 +1,113 @@
+"""Choosing a back end, and proving on first use that it computes what the CPU does."""
+
+import logging
+import re
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from ..analytic import filtered_backprojection
+from ..backend import Array, Backend, CpuBackend
+from ..backend.cuda import CudaBackend, first_line
+from ..backend.signatures import LIKELIHOOD_KERNELS, POTENTIAL_KERNELS
+from ..distributed.local_scan import LocalScan
+from ..errors import InputError, ResourceError
+from ..geometry import Geometry
+from ..likelihoods import LIKELIHOODS
+from ..priors import PRIORS, Differences
+from ..projector import Projector
+from ..scan import Scan
+from ..solvers import Admm, LinearisedStep, Rays
+
+log = logging.getLogger(__name__)
+
+TOLERANCE = 1e-3  # of the largest value: far above rounding, far below any real fault
+
+
+def choose_backend(device: str = "auto", threads: int | None = None, node_rank: int = 0) -> Backend:
+    """`auto` takes a working GPU and otherwise the CPU; `cuda` and `cuda:N` insist."""
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", device)
+    if not match:
+        raise InputError(f"device {device!r} is unknown; choose auto, cpu, cuda or cuda:N")
+    reason = "as asked" if device != "auto" else "it passed the self-check"
+    backend: Backend | None = None
+    if device != "cpu":
+        try:
+            backend = CudaBackend(int(match[1]) if match[1] else None, node_rank)
+            fault = _fault_of_gpu(backend.index)
+            if fault:
+                raise ResourceError(
+                    f"{backend.description} {fault}; run `mpgrecon doctor`, or use --device cpu"
+                )
+        except ResourceError as error:
+            if device != "auto":
+                raise
+            reason = str(error).rsplit(";", 1)[0]
+            if backend is not None:
+                log.warning("falling back to the CPU: %s", reason)
+            backend = None
+    backend = backend or CpuBackend(threads)
+    log.info("device: %s; %s", backend.description, reason)
+    return backend
+
+
+@cache
+def _fault_of_gpu(index: int) -> str | None:
+    return fault_of(CudaBackend(index))
+
+
+def fault_of(backend: Backend) -> str | None:
+    """What the self-check finds wrong with a back end, if anything."""
+    try:
+        errors = self_check(backend)
+    except Exception as error:  # the compiler, the driver and cuFFT each have their own kinds
+        return f"cannot run the kernels ({first_line(error)})"
+    wrong = [name for name, error in errors.items() if not error < TOLERANCE]
+    return f"disagrees with the CPU in {', '.join(wrong)}" if wrong else None
+
+
+def self_check(backend: Backend) -> dict[str, float]:
+    """For each kind of kernel, the largest relative difference from the portable CPU code."""
+    reference = _tiny_results(CpuBackend(1, "portable"))
+    return {
+        name: float(np.abs(backend.to_host(found) - expected).max() / np.abs(expected).max())
+        for (name, expected), (_, found) in zip(reference, _tiny_results(backend), strict=True)
+    }
+
+
+def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
+    random = np.random.RandomState(0)
+    angles = np.arange(13) * 360 / 13
+    cone = {"beam": "cone", "source_to_axis": 30.0, "source_to_detector": 45.0, "column_pitch": 1.4}
+    geometries = [
+        Geometry(angles, 3, 11),
+        Geometry(angles, 1, 11, **cone),  # type: ignore[arg-type]
+        Geometry(angles * 2, 5, 11, detector="arc", source_z=angles / 90, **cone),  # type: ignore[arg-type]
+    ]
+    for geometry in geometries:
+        grid = geometry.default_grid()
+        operator = Projector(geometry, grid, backend=backend, radius=geometry.field_radius)
+        rays = random.uniform(0, 2, geometry.shape).astype(np.float32)
+        yield f"{geometry.kind} forward", operator.forward(random.uniform(0, 1, grid.shape))
+        yield f"{geometry.kind} adjoint", operator.adjoint(rays)
+        yield (
+            f"{geometry.kind} FBP",
+            filtered_backprojection(rays.__getitem__, geometry, grid, backend),
+        )
+
+    scan = Scan(50 * np.exp(-rays), geometry, I0=50, sigma=2)
+    subsets = Rays(LocalScan.whole(scan), operator, 2, resident=False)
+    differences = Differences(grid, 3, backend)
+    image = backend.to_device(random.uniform(0, 0.2, operator.column_shape))
+    step = LinearisedStep(
+        subsets, differences, [b + 10 for b in subsets.zeros()], image, (10, None, None)
+    )
+    # Every kernel once. A program's own likelihoods and priors say nothing about the device.
+    for index in range(max(len(LIKELIHOOD_KERNELS), len(POTENTIAL_KERNELS))):
+        method = LIKELIHOOD_KERNELS[index % len(LIKELIHOOD_KERNELS)]
+        prior = PRIORS[POTENTIAL_KERNELS[index % len(POTENTIAL_KERNELS)]](differences, 3.0, 0.05)
+        admm = Admm(subsets, LIKELIHOODS[method](backend, scan.sigma), prior, step, slice(None))
+        state = admm.start(image.copy())
+        admm.iterate(state)
+        yield f"{method} with {prior.name}", state.x

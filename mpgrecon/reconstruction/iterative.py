@@ -1,0 +1,124 @@
+"""Running ADMM: its first image, its stages, and what each ends in."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import fields, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import InputError
+from ..projector import Bounds, from_columns
+from ..solvers import Admm, Rays, State
+from ..solvers.admm import has_converged
+from ..volume import Volume
+from .analytic import fbp_columns
+from .observer import SolverSnapshot
+from .problem import Problem
+from .record import Convergence, Outcome
+from .residuals import normalised_residuals
+
+# Fills a starting state with a saved one, given the solver's rays.
+Restore = Callable[[State, Rays], None]
+
+BACKPROJECTION = 0.5  # passes
+PILOT_BACKPROJECTIONS = 3  # its FBP, and at most two for the bounds
+
+
+class Resume(NamedTuple):
+    """Where a run goes on: the stage, its saved state, and the bounds that it was solved in."""
+
+    stage: int = 0
+    restore: Restore | None = None
+    bounds: Bounds | None = None
+
+
+def iterative_images(
+    problem: Problem, strengths: list[float], resume: Resume
+) -> Iterator[tuple[np.ndarray, Outcome]]:
+    """A (z, y, x) image for each strength, each started from the state that the last ended in.
+
+    The stages before the resumed one are skipped, and yield nothing.
+    """
+    first, restore, bounds = resume
+    if bounds:
+        problem.bounds = bounds
+    lead_in, x = problem.settings.lead_in, None
+    if first < lead_in:
+        admm = problem.admm("pwls", strengths[0])
+        x = _solve(problem, admm, 0, admm.start(first_image(problem)), restore).state.x
+        del admm
+        first, restore = 1, None
+
+    admm = problem.admm(problem.settings.method, strengths[first - lead_in])
+    state = admm.start(first_image(problem) if x is None else x)
+    for stage, strength in enumerate(strengths[first - lead_in :], first):
+        if stage > first:
+            admm.prior, state, restore = problem.prior(strength), admm.restart(state), None
+        snapshot = _solve(problem, admm, stage, state, restore)
+        if stage - lead_in < len(strengths) - 1:
+            problem.observer.between_volumes(snapshot)
+        outcome = _outcome(problem, admm, state, strength)
+        yield image_of(problem, state), outcome
+
+
+def first_image(problem: Problem) -> Array:
+    """What the settings start from, as (y, x, z) on the device."""
+    start, unit = problem.settings.start, problem.geometry.unit
+    if start in ("fbp", "pwls"):
+        problem.rays.passes += BACKPROJECTION
+        return fbp_columns(problem, problem.region.grid, problem.region.radius).clip(0)
+    problem.rays.passes += PILOT_BACKPROJECTIONS * BACKPROJECTION * problem.pilot.work
+    x = problem.on_region(problem.pilot.image)
+    if isinstance(start, Volume):
+        if start.units != f"1/{unit}":
+            raise InputError(
+                f"the starting volume is in {start.units} and this scan gives 1/{unit}; "
+                "start from a volume of the same scan"
+            )
+        # The pilot fills in whatever the rays cross outside the given volume.
+        placed = replace(start, grid=start.grid.placed(problem.geometry.middle_z))
+        x *= 1 - problem.on_region(
+            replace(placed, data=np.ones(start.grid.shape, np.float32)), extend=False
+        )
+        x += problem.on_region(replace(placed, data=np.nan_to_num(start.data[:])), extend=False)
+    return x
+
+
+def image_of(problem: Problem, state: State) -> np.ndarray:
+    """The current x on the wanted grid, as a (z, y, x) host array."""
+    data = problem.region.crop(problem.backend.to_host(from_columns(state.x, problem.backend)))
+    return np.maximum(data, 0, out=data)
+
+
+def _solve(
+    problem: Problem, admm: Admm, stage: int, state: State, restore: Restore | None
+) -> SolverSnapshot:
+    snapshot, settings = SolverSnapshot(stage, state, problem.rays), problem.settings
+    if restore:
+        restore(state, problem.rays)
+    report = partial(problem.observer.iterated, admm.likelihood.name, snapshot)
+    admm.solve(state, settings.iterations, settings.tol, report)
+    return snapshot
+
+
+def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Outcome:
+    settings, start = problem.settings, problem.settings.start
+    used = {field.name.rstrip("_"): getattr(settings, field.name) for field in fields(settings)}
+    used |= {
+        "lambda": admm.prior.lambda_,
+        "strength": strength if settings.lambda_ is None else None,
+        "delta": admm.prior.delta or None,
+        "init": start if isinstance(start, str) else start.provenance.get("path", "volume"),
+        "subsets": len(problem.rays.subsets),
+        "mu1": admm.step.typical_mu1,
+        "mu2": admm.step.mu2,
+        "mu3": admm.step.mu3,
+        "solved_shape": list(problem.region.grid.shape),
+    }
+    converged = has_converged(state, settings.tol)
+    stalled = False
+    convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))
+    residuals = normalised_residuals(problem.local, problem.operator, state.x)
+    return Outcome(used, residuals, convergence)

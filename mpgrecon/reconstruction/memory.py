@@ -1,0 +1,85 @@
+"""The arrays of a solve, counted before any is made, and whether a GPU can hold them.
+
+The counts are of the arrays that are alive at the peak; tests hold them against measured runs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..analytic import fbp
+from ..backend import Backend
+from ..backend.resources import format_bytes
+from ..distributed import LocalScan
+from ..errors import ResourceError
+from ..geometry import Geometry
+from ..projector import Region
+from ..settings import Settings
+from ..solvers.rays import BLOCK_RAYS
+from ..tuning.penalties import default_subsets
+
+FLOAT = 4
+PROGRAM = 75 * 2**20  # Python, NumPy, SciPy and HDF5
+# x, b3, two pulls, the scale, the gradient, the misfit, and the coarse lines as a half.
+SOLVER_VOLUMES = 7.5
+CONJUGATE_GRADIENT_VOLUMES = 6  # its vectors, and the preconditioner's transforms
+BLOCK_COPIES = 4  # a block's projections, readings, and two temporaries
+DEVICE_SHARE = 0.9  # of a GPU's free memory; its pool and FFT plans take the rest
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Bytes. `volumes` and `workspace` must fit the device; `rays` may stay on the host."""
+
+    volumes: int
+    rays: int
+    workspace: int
+
+    @property
+    def total(self) -> int:
+        """The bytes of a process that solves on the CPU."""
+        return PROGRAM + self.volumes + self.rays + self.workspace
+
+
+def needs(
+    geometry: Geometry,
+    region: Region,
+    settings: Settings,
+    *,
+    ranks: int = 1,
+    blank_per_view: bool = False,
+) -> Needs:
+    """For one of `ranks` processes that share the views."""
+    sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)
+    readings = sinogram * (2 if blank_per_view else 1)
+    wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
+    if not settings.is_iterative:
+        # The filtered views are gone by the time that the image is copied to (z, y, x).
+        return Needs(wanted, readings, max(wanted, 2 * min(sinogram, FLOAT * fbp.BLOCK_RAYS)))
+
+    axes = sum(side > 1 for side in region.grid.shape)
+    directions = axes if settings.directions == 3 else 3**axes // 2
+    count = SOLVER_VOLUMES + directions + settings.spatial_weighting
+    if settings.solver == "paper":
+        count, subsets = count + CONJUGATE_GRADIENT_VOLUMES, 1
+    else:
+        subsets = settings.subsets or default_subsets(geometry)
+    block = min(sinogram // subsets, FLOAT * BLOCK_RAYS)
+    # b1 and μ1; or b1, Ax and the projection of a search direction.
+    per_ray = 3 if settings.solver == "paper" else 2
+    return Needs(int(count * solved), readings + per_ray * sinogram, BLOCK_COPIES * block)
+
+
+def rays_fit_device(local: LocalScan, region: Region, settings: Settings, backend: Backend) -> bool:
+    """Whether the rays can stay on a GPU; an error if not even the volumes can."""
+    free, blank_per_view = backend.free_memory(), len(local.scan.I0) > 1
+    needed = needs(
+        local.geometry, region, settings, ranks=local.comm.size, blank_per_view=blank_per_view
+    )
+    if needed.volumes + needed.workspace > free:
+        raise ResourceError(
+            f"the volumes need {format_bytes(needed.volumes + needed.workspace)} on "
+            f"{backend.description}, which has {format_bytes(free)} free; use larger "
+            "voxels, fewer rows or --device cpu"
+        )
+    return needed.volumes + needed.workspace + needed.rays < DEVICE_SHARE * free < np.inf

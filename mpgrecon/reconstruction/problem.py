@@ -1,0 +1,142 @@
+"""The parts of one minimisation: the solved region, the rays, the prior and the x-step."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from ..backend import Array, Backend
+from ..distributed import LocalScan
+from ..errors import InputError
+from ..grid import Grid
+from ..likelihoods import LIKELIHOODS, Likelihood
+from ..priors import PRIORS, Differences, Prior
+from ..projector import Bounds, Projector, Region, to_columns
+from ..settings import Settings
+from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays
+from ..solvers.admm import Step
+from ..tuning import penalties, regularisation
+from ..tuning.pilot import Pilot, make_pilot
+from ..volume import Volume
+from .memory import rays_fit_device
+from .observer import Observer
+
+FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
+
+
+class Problem:
+    """One scan, grid and method. Whatever does not depend on λ is worked out once, when needed.
+
+    For a slab of a larger scan, `sample` is a pilot of that scan. Its statistics then set λ and
+    the solved radius, so that all slabs agree.
+    """
+
+    def __init__(
+        self,
+        local: LocalScan,
+        grid: Grid | None,
+        settings: Settings,
+        backend: Backend,
+        observer: Observer,
+        sample: Pilot | None = None,
+    ) -> None:
+        self.local, self.settings, self.backend = local, settings, backend
+        self.observer, self.sample = observer, sample
+        self.geometry = geometry = local.geometry
+        self.grid = (grid or local.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
+        Projector(geometry, self.grid, backend=backend)  # refuses a grid that cannot work
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        """The coarse first look at the object."""
+        self.observer.working("first image", 0, 1)
+        own = make_pilot(self.local, self.backend)
+        return replace(self.sample, image=own.image, bounds=own.bounds) if self.sample else own
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """Where there may be matter. A resumed run keeps those of its checkpoint."""
+        return self.pilot.bounds if self.settings.object_radius is None else Bounds()
+
+    @cached_property
+    def region(self) -> Region:
+        """The voxels that are solved for."""
+        radius = self.settings.object_radius
+        radius = self.pilot.object_radius if radius is None else radius
+        return Region.around(self.grid, self.geometry, radius, self.bounds)
+
+    @cached_property
+    def operator(self) -> Projector:
+        """A, on the solved region."""
+        return Projector(
+            self.geometry, self.region.grid, backend=self.backend, radius=self.region.radius
+        )
+
+    @cached_property
+    def rays(self) -> Rays:
+        """This rank's rays, in their subsets."""
+        settings, views = self.settings, self.geometry.views
+        subsets = settings.subsets or penalties.default_subsets(self.geometry)
+        if subsets > views:
+            raise InputError(f"{views} views cannot make {subsets} subsets; give fewer")
+        resident = rays_fit_device(self.local, self.region, settings, self.backend)
+        return Rays(
+            self.local, self.operator, 1 if settings.solver == "paper" else subsets, resident
+        )
+
+    def likelihood(self, method: str) -> Likelihood:
+        """The data term of that name, for this scan's noise."""
+        return LIKELIHOODS[method](self.backend, self.local.scan.sigma, self.settings.epsilon)
+
+    def prior(self, strength: float) -> Prior:
+        """The prior with the given λ, or else `strength` times the automatic one."""
+        settings, kind = self.settings, PRIORS[self.settings.prior]
+        differences = Differences(self.region.grid, settings.directions, self.backend)
+        lambda_ = settings.lambda_
+        if lambda_ is None:
+            variance = self.local.scan.sigma**2
+            automatic = regularisation.automatic_lambda(
+                self.pilot, self.operator, differences, variance
+            )
+            lambda_ = strength * kind.strength * automatic
+        delta = settings.delta or kind.delta_share * self.pilot.attenuation
+        return kind(differences, lambda_, delta, self._certainty)
+
+    def admm(self, method: str, strength: float) -> Admm:
+        """The solver for one likelihood and one strength of the prior."""
+        likelihood, prior = self.likelihood(method), self.prior(strength)
+        step = self._step(likelihood, prior.differences)
+        faint = FAINT * self.pilot.attenuation
+        return Admm(self.rays, likelihood, prior, step, self._watched_slices(), faint)
+
+    def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
+        """A volume on the solved region, as (y, x, z) on the device."""
+        return to_columns(volume.resampled(self.region.grid, extend=extend).data, self.backend)
+
+    @cached_property
+    def _certainty(self) -> Array:
+        if not self.settings.spatial_weighting:
+            return None
+        rays, image, zeros = self.rays, self.on_region(self.pilot.image), self.backend.zeros
+        likelihood = self.likelihood("mpg")
+        information = rays.backproject(
+            lambda block: penalties.expected_curvature(rays, block, likelihood, image),
+            zeros(image.shape),
+        )
+        typical = self.pilot.information(likelihood.variance, regularisation.POWER)
+        return regularisation.certainty(information, rays.coverage(), typical, self.operator)
+
+    def _step(self, likelihood: Likelihood, differences: Differences) -> Step:
+        settings, pilot, rays = self.settings, self.pilot, self.rays
+        self.observer.working("step sizes", 0, 1)
+        if settings.solver == "paper":
+            mu1, mu2, mu3 = penalties.paper_penalties(pilot, likelihood, self.operator)
+            mus = settings.mu1 or mu1, settings.mu2 or mu2, settings.mu3 or mu3
+            return ConjugateGradientStep(rays, differences, mus, settings.cg_steps)
+        mu1 = settings.mu1 or penalties.typical_mu1(pilot, likelihood, self.operator)
+        image = self.on_region(pilot.image)
+        per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1)
+        return LinearisedStep(rays, differences, per_ray, image, (mu1, settings.mu2, settings.mu3))
+
+    def _watched_slices(self) -> slice:
+        low, high = self.geometry.z_range(0.0)
+        z, half = self.grid.coordinates()[0], self.grid.voxel_size[0] / 2
+        return self.region.grid.slices_within(max(low, z[0] - half), min(high, z[-1] + half))

@@ -1,0 +1,69 @@
+"""What a run says of itself: the typed form of a volume's provenance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..grid import Grid
+from ..solvers import Record
+from ..version import VERSION
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a solve ended. `passes` counts forward-and-back projections of all views.
+
+    A `stalled` solve has small residuals only because its steps are small.
+    """
+
+    converged: bool
+    stalled: bool
+    passes: float
+    history: list[Record]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The settings as a method resolved them, and how well its image fits the readings.
+
+    `residuals` are those of `normalised_residuals`, where they mean something.
+    """
+
+    settings: dict[str, Any]
+    residuals: dict[str, float] | None
+    convergence: Convergence | None = None
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """One volume's outcome, with where it was computed and in how many seconds."""
+
+    outcome: Outcome
+    grid: Grid
+    device: str
+    ranks: int
+    seconds: float
+
+    def provenance(self) -> dict[str, Any]:
+        """The record as volume files and reports have it. Released keys never change."""
+        outcome, grid, convergence = self.outcome, self.grid, self.outcome.convergence
+        place = {"shape": grid.shape, "voxel_size": grid.voxel_size, "origin": grid.origin}
+        record = {
+            "version": VERSION,
+            "method": outcome.settings["method"],
+            "settings": outcome.settings | place,
+            "device": self.device,
+            "ranks": self.ranks,
+            "seconds": round(self.seconds, 3),
+        }
+        if convergence:
+            record |= {
+                "converged": convergence.converged,
+                "stalled": convergence.stalled,
+                "iterations": len(convergence.history),
+                "passes": round(convergence.passes, 2),
+            }
+        if outcome.residuals:
+            record["residuals"] = outcome.residuals
+        if convergence:
+            record["history"] = [step._asdict() for step in convergence.history]
+        return record

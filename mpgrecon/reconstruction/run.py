@@ -1,0 +1,73 @@
+"""From a problem to its volumes, by whichever method it names."""
+
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..backend import Backend
+from ..distributed import LocalScan
+from ..grid import Grid
+from ..renaming import formerly
+from ..settings import Settings
+from ..solvers import State
+from ..tuning.pilot import Pilot
+from ..volume import Volume
+from .analytic import analytic_image
+from .iterative import Restore, Resume, image_of, iterative_images
+from .observer import Observer
+from .problem import Problem
+from .record import Outcome, RunRecord
+
+_PARTS = "settings backend observer sample geometry grid pilot bounds region operator rays prior"
+
+
+@formerly(share="local", **{name: f"problem.{name}" for name in _PARTS.split()})
+class Reconstruction:
+    """A run that can be observed, resumed and repeated at several strengths.
+
+    The arguments are those of `Problem`. For one volume of a whole scan, call `reconstruct`.
+    """
+
+    def __init__(
+        self,
+        local: LocalScan,
+        grid: Grid | None,
+        settings: Settings,
+        backend: Backend,
+        observer: Observer | None = None,
+        sample: Pilot | None = None,
+    ) -> None:
+        self.local = local
+        self.problem = Problem(local, grid, settings, backend, observer or Observer(), sample)
+        self.started = time.perf_counter()
+
+    def volumes(
+        self,
+        strengths: Sequence[float] | None = None,
+        resume: Resume | tuple[int, Restore] | None = None,
+    ) -> Iterator[Volume]:
+        """One volume for each strength, each started from the state that the last one ended in.
+
+        With `resume`, the stages before it are skipped and yield nothing.
+        """
+        problem = self.problem
+        if not problem.settings.is_iterative:
+            yield self._volume(*analytic_image(problem))
+            return
+        strengths = list(strengths or [problem.settings.strength])
+        for image, outcome in iterative_images(problem, strengths, Resume(*resume or ())):
+            yield self._volume(image, outcome)
+            del image  # or it would be held throughout the next solve
+
+    def image(self, state: State) -> np.ndarray:
+        """The current x on the wanted grid, as a (z, y, x) host array in 1/mm."""
+        return image_of(self.problem, state)
+
+    def _volume(self, data: np.ndarray, outcome: Outcome) -> Volume:
+        problem, now = self.problem, time.perf_counter()
+        device, ranks = problem.backend.description, self.local.comm.size
+        record = RunRecord(outcome, problem.grid, device, ranks, now - self.started)
+        self.started = now
+        units = f"1/{problem.geometry.unit}"
+        return Volume(data, problem.grid, units, self.local.scan.mu_water, record.provenance())

@@ -1,0 +1,39 @@
+"""The likelihoods, priors and scan readers, by name. A new one is one more line here.
+
+A program adds its own by assignment, as in `LIKELIHOODS["mine"] = Mine`. Each class is imported
+on first use, so that the command line can list the names without loading NumPy.
+"""
+
+from collections import UserDict
+from importlib import import_module
+from typing import Any
+
+
+class Registry(UserDict[str, Any]):
+    """Classes by name. An entry may be given as "module:Class", within this package."""
+
+    def __getitem__(self, name: str) -> Any:
+        entry = self.data[name]
+        if not isinstance(entry, str):
+            return entry
+        module, kind = entry.split(":")
+        return getattr(import_module(f".{module}", __package__), kind)
+
+
+LIKELIHOODS = Registry(
+    pwls="likelihoods.pwls:Pwls",
+    sp="likelihoods.shifted_poisson:ShiftedPoisson",
+    mpg="likelihoods.mpg:MixedPoissonGaussian",
+    exact="likelihoods.exact:Exact",
+)
+PRIORS = Registry(
+    l1="priors.l1:L1",
+    huber="priors.huber:Huber",
+    qggmrf="priors.qggmrf:Qggmrf",
+)
+# The first that recognises a file reads it.
+READERS = Registry(
+    data_exchange="io.scans.data_exchange:DataExchange",
+    nxtomo="io.scans.nxtomo:NxTomo",
+    plain_hdf5="io.scans.plain_hdf5:PlainHdf5",
+)

@@ -1,0 +1,37 @@
+"""Finding the truth of the scan that a volume was made from."""
+
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.volumes import native, read_volume
+from ..volume import Volume
+
+
+def checksum(truth: Volume) -> int:
+    """Of the middle slice, which is enough to notice that a scan was simulated anew."""
+    return zlib.crc32(np.ascontiguousarray(truth.data[truth.grid.shape[0] // 2], np.float32).data)
+
+
+def truth_of(volume: Volume, path: Path) -> Volume:
+    """From the scan named in the provenance or, if the files have moved, one beside the volume."""
+    named = volume.provenance.get("input")
+    if not isinstance(named, str):
+        raise InputError(f"{path} does not say which scan it came from; give --truth FILE")
+    name = Path(named).name
+    problem = f"{path} came from {named}, which is gone"
+    for scan in (Path(named), path.parent / name, path.parent / ".." / name):
+        if not scan.is_file():
+            continue
+        if not native.has_truth(scan):
+            raise InputError(
+                f"the scan {scan} holds no truth; give --truth FILE, "
+                "or --html FILE for the images alone"
+            )
+        truth = read_volume(scan, truth=True)
+        if volume.provenance.get("truth_checksum") in (None, checksum(truth)):
+            return truth
+        problem = f"{scan} no longer holds the object that {path} shows"
+    raise InputError(f"{problem}; give --truth FILE")
