@@ -1,3 +1,5 @@
+"""`python -m mpgrecon` is the command line."""
+
 from .cli.main import main
 
 main()

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, require_choice, require_finite, require_whole, require_within
-from .grid import LEAST_LENGTH, MAX_SIDE, MOST_LENGTH, Grid
+from .errors import InputError, require_choice, require_finite, require_whole
+from .grid import MAX_SIDE, Grid, require_length
 from .renaming import formerly
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ LEAST_HELIX, LEAST_SCAN = 90.0, 4
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:
+    """Refuse a scan with no reading, or with more views or pixels than the limits."""
     if not (1 <= views <= MAX_VIEWS and 1 <= rows <= MAX_SIDE and 1 <= columns <= MAX_SIDE):
         raise InputError(
             f"the scan has {views} views of {rows} x {columns} pixels; it needs 1 to {MAX_VIEWS} "
@@ -38,9 +39,29 @@ def check_scan_size(views: int, rows: int, columns: int) -> None:
 @formerly(path="_orbit")
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A parallel or cone beam on a circle or a helix. Angles are degrees; lengths are `unit`.
+    """A parallel or cone beam on a circle or a helix.
 
-    A cone beam with one row on a circle is a fan beam, and is solved in 2-D.
+    A cone beam with one row on a circle is a fan beam, and is solved in 2-D. `geometry[views]` is
+    the same scanner at some of its views.
+
+    Args:
+        angles: The angle of each view in degrees, shape (views,), in any order and spacing.
+        rows: The detector's pixels along z.
+        columns: Its pixels across z.
+        beam: "parallel" or "cone".
+        column_pitch: The width of a pixel in mm, measured on the detector.
+        row_pitch: Its height in mm.
+        center_column: The column that the axis projects to, from 0. By default the middle.
+        center_row: The row at the source's height, from 0. By default the middle.
+        detector: "flat", or "arc" for one that curves about the source.
+        source_to_axis: In mm, for a cone beam.
+        source_to_detector: In mm, for a cone beam.
+        source_z: The source's height in mm at each view, shape (views,). By default 0.
+        unit: Of all lengths: "mm", or "pixel" for a scan with no pixel size.
+
+    Example:
+        >>> Geometry(np.arange(180), rows=4, columns=64, column_pitch=0.5).shape
+        (180, 4, 64)
     """
 
     angles: np.ndarray
@@ -91,7 +112,7 @@ class Geometry:
         require_choice("detector", self.detector, ("flat", "arc"))
         require_choice("unit", self.unit, ("mm", "pixel"))
         for name in ("column_pitch", "row_pitch"):
-            require_within(name, getattr(self, name), LEAST_LENGTH, MOST_LENGTH)
+            require_length(name, getattr(self, name))
         if not -0.5 <= self.center_column <= self.columns - 0.5:
             raise InputError(
                 f"the centre of rotation, column {self.center_column:g}, is off the detector; "
@@ -102,7 +123,7 @@ class Geometry:
 
     def _check_cone(self) -> None:
         for name in ("source_to_axis", "source_to_detector"):
-            require_within(name, getattr(self, name), LEAST_LENGTH, MOST_LENGTH)
+            require_length(name, getattr(self, name))
         if self.source_to_detector < self.source_to_axis:
             raise InputError(
                 f"source_to_detector ({self.source_to_detector:g}) is less than source_to_axis "
@@ -117,22 +138,27 @@ class Geometry:
 
     @property
     def views(self) -> int:
+        """The number of views."""
         return self.angles.size
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """That of the readings: (views, rows, columns)."""
         return self.views, self.rows, self.columns
 
     @property
     def is_cone(self) -> bool:
+        """Whether the rays come from a point, as those of a fan beam do too."""
         return self.beam == "cone"
 
     @cached_property
     def is_helical(self) -> bool:
+        """Whether the source moves along the axis."""
         return bool(np.ptp(self.source_z) > LEAST_FEED * self.row_pitch / self.magnification)
 
     @property
     def is_fan(self) -> bool:
+        """Whether this is a cone beam with one row on a circle."""
         return self.is_cone and self.rows == 1 and not self.is_helical
 
     @property
@@ -142,25 +168,28 @@ class Geometry:
 
     @property
     def kind(self) -> str:
+        """One of "parallel", "fan", "axial cone", "helical cone" or "helical parallel"."""
         if self.is_helical:
             return f"helical {self.beam}"
         return "fan" if self.is_fan else "axial cone" if self.is_cone else "parallel"
 
     @property
     def magnification(self) -> float:
+        """Lengths on the detector over lengths at the axis."""
         return self.source_to_detector / self.source_to_axis if self.is_cone else 1.0
 
     def column_offsets(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """Positions along the detector (arc lengths on an arc) of some or all columns."""
+        """Where some or all columns lie along the detector or its arc, in mm; shape (columns,)."""
         columns = np.arange(self.columns) if columns is None else columns
         return (columns - self.center_column) * self.column_pitch
 
     def row_offsets(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """The heights in mm of some or all rows above the source, shape (rows,)."""
         rows = np.arange(self.rows) if rows is None else rows
         return (rows - self.center_row) * self.row_pitch
 
     def fan_angles(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """Radians between the central ray and each column's; zeros for a parallel beam."""
+        """Radians from the central ray to each column's, shape (columns,); 0 in a parallel beam."""
         offsets = self.column_offsets(columns)
         if not self.is_cone:
             return np.zeros_like(offsets)
@@ -168,7 +197,7 @@ class Geometry:
         return ratio if self.detector == "arc" else np.arctan(ratio)
 
     def axis_distances(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """The signed distance at which each column's rays pass the axis."""
+        """The signed distance in mm at which each column's rays pass the axis, shape (columns,)."""
         if not self.is_cone:
             return self.column_offsets(columns)
         return self.source_to_axis * np.sin(self.fan_angles(columns))
@@ -184,11 +213,12 @@ class Geometry:
 
     @property
     def side_radii(self) -> np.ndarray:
-        """How far from the axis the outermost rays pass, on the low and the high side."""
+        """How far in mm from the axis the outermost rays pass, on the low and the high side."""
         return np.abs(self.axis_distances(np.array([-0.5, self.columns - 0.5])))
 
     @property
     def field_radius(self) -> float:
+        """How far from the axis the outermost ray passes, in mm."""
         return float(self.side_radii.max())
 
     @cached_property
@@ -233,12 +263,12 @@ class Geometry:
 
     @property
     def middle_z(self) -> float:
-        """The height on the axis of the middle of the scan."""
+        """The height in mm of the middle of the scan, on the axis."""
         source = (self.source_z.min() + self.source_z.max()) / 2
         return float(source + self.row_offsets().mean() / self.magnification)
 
     def z_range(self, radius: float) -> tuple[float, float]:
-        """The heights that rays cross within `radius` of the axis."""
+        """The lowest and highest z in mm that rays cross within `radius` mm of the axis."""
         edges = self.row_offsets(np.array([-0.5, self.rows - 0.5]))
         if self.is_cone:
             depths = self.source_to_axis + np.array([-radius, radius])
@@ -246,7 +276,7 @@ class Geometry:
         return float(self.source_z.min() + edges.min()), float(self.source_z.max() + edges.max())
 
     def default_grid(self, voxel_size: tuple[float, float, float] | None = None) -> Grid:
-        """The field of view, in voxels of the pixel over the magnification by default."""
+        """The field of view in voxels of (z, y, x) mm, or else of the pixel at the axis."""
         pixel = self.column_pitch / self.magnification
         row = self.row_pitch / self.magnification
         dz, dy, dx = Grid((1, 1, 1), voxel_size or (row, pixel, pixel)).voxel_size

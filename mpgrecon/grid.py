@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, require_within
+from .errors import InputError, require_finite, require_within
 
 MAX_SIDE = 32768  # voxels; beyond it, float32 no longer places them well enough
 SAME_PLACE = 0.01  # voxels; file formats round positions by less than this
@@ -15,12 +15,25 @@ SAME_PLACE = 0.01  # voxels; file formats round positions by less than this
 LEAST_LENGTH, MOST_LENGTH = 1e-9, 1e9
 
 
+def require_length(name: str, value: float) -> None:
+    """Refuse anything but a length in mm that the solver can compute with."""
+    require_finite(name, value, "a finite number above zero")
+    require_within(name, value, LEAST_LENGTH, MOST_LENGTH)
+
+
 @dataclass(frozen=True, init=False)
 class Grid:
-    """Shape, voxel size and the centre of voxel [0, 0, 0], each in (z, y, x) order, in mm.
+    """A box of voxels.
 
-    Without an origin, the grid is centred on the axis and on the middle of the scan it is
-    used with.
+    Args:
+        shape: The number of voxels along (z, y, x).
+        voxel_size: The sides of a voxel along (z, y, x), in mm.
+        origin: The centre of voxel [0, 0, 0] as (z, y, x), in mm. Without one, the grid is centred
+            on the axis and on the middle of the scan that it is used with.
+
+    Example:
+        >>> Grid((3, 4, 4), (2.0, 1.0, 1.0)).start
+        (-2.0, -1.5, -1.5)
     """
 
     shape: tuple[int, int, int]
@@ -43,10 +56,11 @@ class Grid:
         object.__setattr__(self, "voxel_size", _triple("voxel size", voxel_size))
         object.__setattr__(self, "origin", None if origin is None else _triple("origin", origin))
         for size in self.voxel_size:
-            require_within("voxel size", size, LEAST_LENGTH, MOST_LENGTH)
+            require_length("voxel size", size)
 
     @property
     def size(self) -> int:
+        """The number of voxels."""
         return math.prod(self.shape)
 
     @property
@@ -65,17 +79,17 @@ class Grid:
         return Grid(self.shape, self.voxel_size, (z + middle_z, y, x))
 
     def coordinates(self) -> list[np.ndarray]:
-        """The voxel centres along z, y and x."""
+        """The voxel centres in mm: three arrays, of shapes (nz,), (ny,) and (nx,)."""
         axes = zip(self.start, self.shape, self.voxel_size, strict=True)
         return [start + step * np.arange(count) for start, count, step in axes]
 
     def radii(self) -> np.ndarray:
-        """Each voxel column's distance from the axis, shape (ny, nx)."""
+        """Each voxel column's distance from the axis in mm, shape (ny, nx)."""
         _, y, x = self.coordinates()
         return np.hypot(y[:, None], x)
 
     def slices_within(self, low: float, high: float) -> slice:
-        """The slices whose centres lie between two heights, or else the nearest one."""
+        """The slices whose centres lie between two heights in mm, or else the nearest one."""
         first, end = np.searchsorted(self.coordinates()[0], [low, high]).tolist()
         first = min(first, self.shape[0] - 1)
         return slice(first, max(end, first + 1))
@@ -97,7 +111,7 @@ class Grid:
 def _triple(name: str, values: Any) -> tuple[float, ...]:
     try:
         numbers = tuple(float(value) for value in values)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         numbers = ()
     if len(numbers) != 3 or not all(map(math.isfinite, numbers)):
         raise InputError(f"grid {name} is {values}; give three finite numbers in z, y, x order")

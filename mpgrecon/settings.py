@@ -25,10 +25,10 @@ LEAST_WEIGHT, MOST_WEIGHT = 1e-18, 1e18
 
 @dataclass(frozen=True)
 class Settings:
-    """How to reconstruct. None leaves a value to the data; docs/settings.md gives advice.
+    """How to reconstruct. None leaves a value to the data, or else to its default.
 
     Lengths are in the scan's unit, which is mm unless it has no pixel size. Each field has its
-    own docstring, and they fall into these groups:
+    own docstring, and docs/settings.md gives advice. They fall into these groups:
 
     - The model: `method`, `epsilon`, `object_radius` and, for FBP, `filter`.
     - The prior: `prior`, `strength`, `lambda_`, `delta`, `directions` and `spatial_weighting`.
@@ -78,17 +78,20 @@ class Settings:
     """FBP and PWLS raise readings to this many photons before the logarithm."""
 
     def __post_init__(self) -> None:
+        for field in fields(self):
+            if getattr(self, field.name) is None:
+                object.__setattr__(self, field.name, field.default)
         require_choice("method", self.method, (*ANALYTIC_METHODS, *registry.LIKELIHOODS))
         require_choice("prior", self.prior, registry.PRIORS)
         require_choice("solver", self.solver, SOLVERS)
         require_choice("filter", self.filter, FILTERS)
-        if self.init is not None and not hasattr(self.init, "grid"):
+        if self.init is not None and not hasattr(self.init, "units"):
             require_choice("init", self.init, STARTS)
         if self.directions not in (3, 13):
             raise InputError(f"directions is {self.directions}; give 3 or 13")
         for name in ("subsets", "cg_steps"):
             require_positive(name, getattr(self, name))
-            if name == "cg_steps" or self.subsets is not None:
+            if getattr(self, name) is not None:
                 object.__setattr__(self, name, require_whole(name, getattr(self, name)))
         for name in ("delta", "mu1", "mu2", "mu3"):
             require_within(name, getattr(self, name), LEAST_WEIGHT, MOST_WEIGHT)

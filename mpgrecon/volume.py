@@ -10,12 +10,22 @@ from .resampling import Resampled
 MU_WATER = 0.02  # 1/mm
 
 
+def require_attenuation(name: str, value: float) -> None:
+    """Refuse an attenuation in 1/mm that is not positive, or past the range of our lengths."""
+    require_within(name, value, 1 / MOST_LENGTH, 1 / LEAST_LENGTH)
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """Linear attenuation in `units`, shape (z, y, x).
+    """An image of linear attenuation.
 
-    `data` is an array or, for a volume kept on disk, anything with a shape that yields
-    arrays when indexed along z.
+    Args:
+        data: An array of shape (z, y, x) or, for a volume kept on disk, anything with that shape
+            which yields arrays when indexed along z.
+        grid: Where the voxels lie.
+        units: "1/mm", or "1/pixel" for a scan with no pixel size.
+        mu_water: The attenuation of water in those units, which sets the scale of HU.
+        provenance: How the volume was made.
     """
 
     data: Any
@@ -34,7 +44,7 @@ class Volume:
                 "give both in (z, y, x) order"
             )
         require_choice("units", self.units, ("1/mm", "1/pixel"))
-        require_within("mu_water", self.mu_water, 1 / MOST_LENGTH, 1 / LEAST_LENGTH)
+        require_attenuation("mu_water", self.mu_water)
 
     @property
     def has_hounsfield_scale(self) -> bool:

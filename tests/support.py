@@ -1,12 +1,16 @@
 """Scanners, scans and a way to run the command line."""
 
+import io
+import logging
 import os
 import re
 import shlex
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -112,4 +116,29 @@ def run(line, folder, *, status=0, stdin="", prelude="", launcher=(), **variable
     )
     assert result.returncode == status, result.stderr
     assert not re.search(r"Traceback|internal error|Warning:", result.stderr), result.stderr
+    return result
+
+
+def call(line, folder, *, status=0, faulty=False):
+    """Like `run`, but in this process, which spares the start-up. `status` None takes any."""
+    from mpgrecon.cli import commands, console
+    from mpgrecon.jobs.signals import StopRequest
+
+    out, err = io.TextIOWrapper(io.BytesIO()), io.StringIO()
+    with (
+        chdir(folder),
+        redirect_stdout(out),
+        redirect_stderr(err),
+        patch.dict(os.environ, environment(), clear=True),
+        patch.object(sys, "argv", ["mpgrecon", *shlex.split(line)]),
+        patch.object(StopRequest, "listen"),
+        patch.multiple(console.log, handlers=[], propagate=True),
+    ):
+        try:
+            code = commands.run(lambda: False)
+        finally:
+            console.log.setLevel(logging.NOTSET)
+    result = subprocess.CompletedProcess(line, code, out.buffer.getvalue().decode(), err.getvalue())
+    assert status in (None, code), result.stderr
+    assert ("internal error" in result.stderr) == faulty, result.stderr
     return result

@@ -127,3 +127,37 @@ def test_readings_that_a_perfect_bowtie_makes_all_alike():
         1e5 * np.exp(ellipsoids.line_integrals(geometry, disc)),
     )
     assert solve(scan).data[0, 20:28, 20:28].mean() == pytest.approx(0.02, rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def settled():
+    scan = small_scan("fan-arc", views=60, columns=32)
+    return scan, solve(scan, iterations=600, tol=0), solve(scan).provenance["settings"]
+
+
+@pytest.mark.parametrize(
+    ("name", "factor"),
+    [
+        ("mu1", 1e2),
+        ("mu1", 1e6),
+        ("mu2", 1e3),
+        ("mu2", 1e8),
+        ("mu2", 1e-6),
+        ("mu3", 1e6),
+        ("mu3", 1e-6),
+    ],
+)
+def test_a_stalled_run_does_not_claim_to_have_converged(settled, name, factor, caplog):
+    scan, minimiser, defaults = settled
+    volume = solve(scan, iterations=100, **{name: factor * defaults[name]})
+    assert evaluate(volume, minimiser)["rmse_hu"] > 10
+    assert (volume.provenance["converged"], volume.provenance["stalled"]) == (False, True)
+    assert "stalled" in caplog.text
+
+
+@pytest.mark.parametrize(("name", "factor"), [("mu1", 1), ("mu1", 8), ("mu2", 30), ("mu3", 0.03)])
+def test_other_penalties_still_converge_when_they_get_there(settled, name, factor, caplog):
+    scan, minimiser, defaults = settled
+    volume = solve(scan, **{name: factor * defaults[name]})
+    assert (volume.provenance["converged"], caplog.text) == (True, "")
+    assert evaluate(volume, minimiser)["rmse_hu"] < 10

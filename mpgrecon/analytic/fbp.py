@@ -15,6 +15,7 @@ from .redundancy import Redundancy
 
 BLOCK_RAYS = 1 << 22  # backprojected at a time
 FILTER_RAYS = 1 << 17  # filtered at a time on a CPU, to stay in the cache
+NEAREST = 0.9  # of the source's distance; margins for voxels farther out would grow without bound
 
 
 def filtered_backprojection(
@@ -94,7 +95,7 @@ def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int,
     """Columns to add on each side so that every voxel lands on a filtered value."""
     reach = radius + max(grid.voxel_size[1:])
     if geometry.is_cone:
-        angle = math.asin(min(reach / geometry.source_to_axis, 0.9))
+        angle = math.asin(min(reach / geometry.source_to_axis, NEAREST))
         reach = geometry.source_to_detector * (
             angle if geometry.detector == "arc" else math.tan(angle)
         )
@@ -113,7 +114,7 @@ def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, in
     heights = ends - geometry.source_z[0]
     if geometry.is_cone:
         depths = geometry.source_to_axis + np.array([-1, 1]) * min(
-            radius, 0.9 * geometry.source_to_axis
+            radius, NEAREST * geometry.source_to_axis
         )
         heights = np.outer(heights, geometry.source_to_detector / depths)
     rows = heights / geometry.row_pitch + geometry.center_row

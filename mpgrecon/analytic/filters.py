@@ -51,6 +51,7 @@ class RampFilter:
         self.spectrum = backend.to_device(spectrum)
 
     def __call__(self, rows: Array) -> Array:
+        """Filter along the last axis, on the device: (..., columns) to (..., columns + margins)."""
         fade, end = self.fade.size, self.fade.size + self.columns
         padded = self.backend.zeros((*rows.shape[:-1], self.length))
         padded[..., fade:end] = rows

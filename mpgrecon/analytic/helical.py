@@ -13,6 +13,7 @@ from ..projector import Projector
 from .filters import RampFilter
 
 BLOCK_RAYS = 1 << 22
+LEAST_SPAN = np.radians(170)  # half a turn, less the last steps of a coarse scan
 NOT_MEASURED = 1e9  # above the limit in kernels/helix.h
 SPARE_FLOATS = 64  # the CPU kernel's windows read this far past the last row
 
@@ -76,7 +77,7 @@ def helical_fbp(
     the filtered parallel rays q_k through the voxel from all half turns k."""
     rebinning = _Rebinning(geometry)
     start, span = rebinning.angles[0] + rebinning.fan[0], np.ptp(rebinning.angles)
-    if span < np.radians(170) or geometry.columns < 2:
+    if span < LEAST_SPAN or geometry.columns < 2:
         raise InputError(
             f"the helix turns through only {np.degrees(span):.0f} degrees; FBP needs half a turn, "
             "so check the angles and source_z"

@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..geometry import GAP_DEGREES, GAP_STEPS, Geometry
 
 TURN = 2 * np.pi
+LEAST_TAPER = np.radians(10)  # at the ends of a short scan; a sharper one leaves streaks
+LEAST_OFFSET = 0.02  # of the columns, between the detector's two sides; less is a centred one
+LEAST_BLEND = 16  # columns, across which an offset detector's overlap is shared
+WIDEST_STEP = 2.1  # radians: just over a third of a turn, as in `Geometry.is_full_turn`
 
 
 class Redundancy:
@@ -43,7 +47,7 @@ class Redundancy:
             return np.ones_like(angles)
         start, length = self.arc
         position = (angles - start) % TURN
-        taper = np.clip(length - np.pi, np.radians(10), length / 2)
+        taper = np.clip(length - np.pi, LEAST_TAPER, length / 2)
         return _rise(np.minimum(position, length - position) / taper)
 
 
@@ -55,10 +59,10 @@ def _detector_windows(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The window at each column and at its mirror image about the axis."""
     low, high = geometry.center_column + 0.5, geometry.columns - 0.5 - geometry.center_column
     short, long = sorted((low, high))
-    if not geometry.is_full_turn or long - short < 0.02 * geometry.columns:
+    if not geometry.is_full_turn or long - short < LEAST_OFFSET * geometry.columns:
         return np.ones(geometry.columns), np.ones(geometry.columns)
     outward = (np.arange(geometry.columns) - geometry.center_column) * (1 if high > low else -1)
-    taper = max(min(2 * short, max(long - short, 16)), 1e-3)
+    taper = max(min(2 * short, max(long - short, LEAST_BLEND)), 1e-3)
     return _rise((short + outward) / taper), _rise((short - outward) / taper)
 
 
@@ -69,7 +73,9 @@ def _spacing(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, floa
     )
     gaps = np.diff(distinct, append=distinct[0] + period)
     widest, usual = int(gaps.argmax()), float(np.median(gaps))
-    if gaps[widest] > max(np.radians(30), 2.5 * usual) or (period == TURN and gaps[widest] > 2.1):
+    if gaps[widest] > max(np.radians(GAP_DEGREES), GAP_STEPS * usual) or (
+        period == TURN and gaps[widest] > WIDEST_STEP
+    ):
         gaps[widest] = usual  # not a step but the part that was not scanned
     start = distinct[(widest + 1) % len(gaps)] - gaps[widest] / 2
     return ((gaps + np.roll(gaps, 1)) / 2 / repeats)[which], float(start), float(gaps.sum())

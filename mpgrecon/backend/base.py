@@ -31,7 +31,8 @@ class Backend(ABC):
         """A contiguous array on the device; the same array when it is one already."""
 
     @abstractmethod
-    def to_host(self, array: Array) -> np.ndarray: ...
+    def to_host(self, array: Array) -> np.ndarray:
+        """A NumPy array; the same array when it is one already."""
 
     @abstractmethod
     def convolve(self, array: Array, spectrum: Array, shape: tuple[int, ...], axes: Any) -> Array:
@@ -42,9 +43,11 @@ class Backend(ABC):
         return np.inf
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
+        """A float32 array of zeros on the device."""
         return self.xp.zeros(shape, np.float32)
 
     def empty(self, shape: tuple[int, ...]) -> Array:
+        """A float32 array on the device, with any content."""
         return self.xp.empty(shape, np.float32)
 
     def dot(self, a: Array, b: Array) -> float:

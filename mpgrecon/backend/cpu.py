@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ResourceError, require_choice, require_positive
+from ..errors import ResourceError, require_choice, require_positive, require_whole
 from .base import Array, Backend
 from .resources import available_threads
 from .signatures import LAYOUT, SIGNATURES, checked
@@ -39,7 +39,7 @@ class CpuBackend(Backend):
     def __init__(self, threads: int | None = None, instructions: str | None = None) -> None:
         require_positive("threads", threads)
         supported = supported_instructions()
-        self.threads = threads or available_threads()
+        self.threads = require_whole("threads", threads or available_threads())
         self.instructions = instructions or os.environ.get("MPGRECON_SIMD") or supported[-1]
         require_choice("instruction set", self.instructions, INSTRUCTION_SETS)
         if self.instructions not in supported:
@@ -50,6 +50,7 @@ class CpuBackend(Backend):
         self.description = f"cpu ({self.instructions}, {self.threads} threads)"
 
     def run(self, kernel: str, *arguments: Any) -> None:
+        """Call a kernel on `threads` threads, and wait for it."""
         passed: list[Any] = []
         values = checked(kernel, arguments, np.ndarray)
         for (kind, _), value in zip(SIGNATURES[kernel], values, strict=True):
@@ -62,12 +63,15 @@ class CpuBackend(Backend):
         getattr(_library(self.instructions), kernel)(*passed, ctypes.c_int(self.threads))
 
     def to_device(self, array: Array, dtype: Any = np.float32) -> Array:
+        """A contiguous array of that type, copied only if it must be."""
         return np.ascontiguousarray(array, dtype)
 
     def to_host(self, array: Array) -> np.ndarray:
+        """The same array."""
         return array
 
     def convolve(self, array: Array, spectrum: Array, shape: tuple[int, ...], axes: Any) -> Array:
+        """As `Backend.convolve`, by SciPy's FFT on `threads` threads."""
         from scipy import fft  # slow to import, and not every command needs it
 
         transform = fft.rfftn(array, shape, axes, workers=self.threads)

@@ -75,6 +75,7 @@ def count_devices(cupy: Any) -> int:
 
 
 def first_line(error: BaseException) -> str:
+    """An error's message in one line, or else its kind."""
     return next(
         (line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__
     )
@@ -106,6 +107,7 @@ class CudaBackend(Backend):
         self._kernels: dict[str, Any] = {}
 
     def run(self, kernel: str, *arguments: Any) -> None:
+        """Queue a kernel, which is compiled on its first use."""
         values = checked(kernel, arguments, self.xp.ndarray)
         if kernel == "adjoint":
             layout, views, obliquity, projections, volume = values
@@ -120,17 +122,21 @@ class CudaBackend(Backend):
         self._kernels[kernel](*cuda_source.launch_shape(kernel, named), tuple(values))
 
     def to_device(self, array: Array, dtype: Any = np.float32) -> Array:
+        """A contiguous CuPy array of that type, copied only if it must be."""
         if isinstance(array, self.xp.ndarray):
             return self.xp.ascontiguousarray(array, dtype)
         return self.xp.asarray(np.ascontiguousarray(array, dtype))
 
     def to_host(self, array: Array) -> np.ndarray:
+        """A NumPy copy, once the queued kernels have finished."""
         return self.xp.asnumpy(array)
 
     def convolve(self, array: Array, spectrum: Array, shape: tuple[int, ...], axes: Any) -> Array:
+        """As `Backend.convolve`, by cuFFT."""
         fft = self.xp.fft
         return self.to_device(fft.irfftn(fft.rfftn(array, shape, axes) * spectrum, shape, axes))
 
     def free_memory(self) -> float:
+        """Bytes left on the GPU, once CuPy's pool has given back what it does not use."""
         self.xp.get_default_memory_pool().free_all_blocks()
         return self.xp.cuda.runtime.memGetInfo()[0]

@@ -15,6 +15,7 @@ Shape = tuple[int, ...]
 
 
 def unit_of(kernel: str) -> str:
+    """The file in kernels/ that has a kernel."""
     return "projector.cu" if kernel in PROJECTOR_KERNELS else "elementwise.cu"
 
 

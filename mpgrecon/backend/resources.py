@@ -13,6 +13,7 @@ CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def allowed_processors() -> set[int]:
+    """The numbers of the processors that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
@@ -48,12 +49,13 @@ def available_memory() -> int:
 def parse_bytes(text: str) -> int:
     """A size such as 500M, 1.5G or 8GiB. Units are powers of 1024, as in Slurm."""
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(i?b)?\s*", text.lower())
-    if not match or float(match[1]) == 0:
+    if not match or not 0 < float(match[1]) < 1e30:
         raise InputError(f"{text!r} is not a memory size; give one such as 500M or 8G")
     return int(float(match[1]) * 1024 ** (1 + "kmgt".index(match[2])))
 
 
 def format_bytes(count: float) -> str:
+    """A size in MiB or GiB."""
     return f"{count / 2**30:.2f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"
 
 

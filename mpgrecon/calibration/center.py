@@ -21,6 +21,7 @@ FEW_PHOTONS, DARK_QUANTILE = 300, 0.25  # a scan is starved if this share of its
 
 MOST_VIEWS = 720  # of a half turn; more only cost time
 PADDING, STEPS_PER_PIXEL = 4, 16  # of the correlation: against wrapping, and to resolve the centre
+BLOCK_FREQUENCIES = 64  # at a time: all at once would take more memory than a slab
 WIDEST_OBJECT, SPARE_HARMONICS = 0.6, 2  # its radius in detector widths; the leakage past it
 
 LEAST_OVERLAP = 0.04  # of the columns, between a view and its mirror image
@@ -157,16 +158,17 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     length, fine = PADDING * columns, STEPS_PER_PIXEL
     harmonics = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]
     frequencies = np.fft.rfftfreq(length)
-    outside = (
-        np.abs(harmonics) > 2 * np.pi * frequencies * WIDEST_OBJECT * columns + SPARE_HARMONICS
-    )
     cross = np.zeros(frequencies.size, complex)
     for sinogram in sinograms:
         # Slopes, unlike levels, are near zero at the edges even when the object is cut off.
         slopes = np.gradient(_at_angles(sinogram, angles, even), axis=1)
-        spectrum = np.fft.fft(np.fft.rfft(slopes, length), 2 * views, axis=0)
-        mirrored = -np.roll(spectrum[::-1], 1, axis=0).conj() * (-1) ** harmonics
-        cross += (spectrum * mirrored.conj() * outside).sum(axis=0)
+        across = np.fft.rfft(slopes, length)
+        for first in range(0, frequencies.size, BLOCK_FREQUENCIES):
+            some = slice(first, first + BLOCK_FREQUENCIES)
+            limit = 2 * np.pi * frequencies[some] * WIDEST_OBJECT * columns + SPARE_HARMONICS
+            spectrum = np.fft.fft(across[:, some], 2 * views, axis=0)
+            mirrored = -np.roll(spectrum[::-1], 1, axis=0).conj() * (-1) ** harmonics
+            cross[some] += (spectrum * mirrored.conj() * (np.abs(harmonics) > limit)).sum(axis=0)
     energy = np.fft.irfft(cross, length * fine)[: 2 * (columns - 1) * fine]
     return float(energy.argmin() / (2 * fine))
 

@@ -16,7 +16,8 @@ def check_saturation(
 ) -> tuple[float | None, Finding]:
     """The level from which readings get no weight, given a sample of them and their stored type."""
     if header.saturation is not None:
-        return header.saturation, Finding({"saturation": header.origin("saturation")})
+        stated = min(header.saturation, float(np.finfo(np.float32).max))
+        return stated, Finding({"saturation": header.origin("saturation")})
     whole = float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
     level = saturation_level(sample, header.full_scale or whole)
     origin = "the top of the readings' range" if level else "none found"

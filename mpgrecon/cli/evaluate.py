@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from ..report.metrics import Roi
     from ..volume import Volume
 
+WIDEST = 1e15  # of a window, and the inverse of the narrowest: pictures are single precision
+
 
 @click.command()
 @click.argument(
@@ -45,7 +47,8 @@ if TYPE_CHECKING:
 @option(
     "--window",
     type=numbers("LOW,HIGH"),
-    help="Of the page's images, in HU with water at 1000. Default: 800,1200.",
+    help="Of the page's images, in HU with water at 1000. Default: 800,1200. "
+    "For a scan with no pixel size, in attenuation per pixel.",
 )
 @option("--force", is_flag=True, help="Replace an existing page.")
 @groups.common
@@ -69,7 +72,7 @@ def evaluate(
 
     with types.as_usage_error():
         roi = metrics.Roi(roi_radius, roi_center, roi_slices)
-    if window and not -1e30 < window[0] < window[1] < 1e30:
+    if window and not -WIDEST < window[0] < window[1] - 1 / WIDEST < WIDEST:
         raise click.UsageError("--window needs LOW below HIGH")
     if not html:
         config.warn_of_unused({"window": "without --html"})

@@ -13,7 +13,8 @@ from ..errors import InputError, require_positive
 from ..io.formats import ENDINGS
 from ..io.read_options import ReadOptions
 from ..jobs.signals import StopRequest
-from ..settings import FILTERS, METHODS, PRIORS, SOLVERS, STARTS, Settings
+from ..registry import LIKELIHOODS, PRIORS
+from ..settings import ANALYTIC_METHODS, FILTERS, SOLVERS, STARTS, Settings
 from . import config, console, groups, launch, types
 from .config import option
 from .types import numbers
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 )
 @option(
     "--method",
-    type=click.Choice(METHODS, case_sensitive=False),
+    type=click.Choice([*ANALYTIC_METHODS, *LIKELIHOODS], case_sensitive=False),
     default=Settings.method,
     show_default=True,
 )
@@ -53,7 +54,7 @@ if TYPE_CHECKING:
     metavar="X",
     help="The prior's weight. Default: from the noise.",
 )
-@option("--prior", type=click.Choice(PRIORS), default=Settings.prior, show_default=True)
+@option("--prior", type=click.Choice(list(PRIORS)), default=Settings.prior, show_default=True)
 @option(
     "--directions",
     "--neighbours",

@@ -81,19 +81,23 @@ class MpiCommunicator(Communicator):
         self.node_rank, self.node_size = node.rank, node.size
 
     def allreduce_sum(self, array: np.ndarray) -> np.ndarray:
+        """Sum a contiguous array over the ranks, in place and in pieces."""
         for piece in _pieces(array):
             self._world.Allreduce(self._mpi.IN_PLACE, piece)
         return array
 
     def allreduce_max(self, array: np.ndarray) -> np.ndarray:
+        """The same for the maximum."""
         for piece in _pieces(array):
             self._world.Allreduce(self._mpi.IN_PLACE, piece, self._mpi.MAX)
         return array
 
     def allgather(self, item: Any) -> list[Any]:
+        """Every rank's small object, pickled, in order of rank."""
         return self._world.allgather(item)
 
     def gather(self, array: np.ndarray) -> Iterator[np.ndarray]:
+        """On rank 0, each rank's array in turn, so that only one is held at a time."""
         shapes = self.allgather(array.shape)
         if self.rank > 0:
             for piece in _pieces(array):
@@ -107,6 +111,7 @@ class MpiCommunicator(Communicator):
             yield theirs
 
     def abort(self, status: int) -> None:
+        """Have the launcher end every rank with an exit status."""
         if self.size > 1:
             self._world.Abort(status)
 

@@ -8,6 +8,7 @@ from ..errors import ResourceError
 
 
 def require_memory(what: Path | str, shape: tuple[int, ...], copies: float = 1) -> None:
+    """Refuse to load what needs more than the job's memory, as `copies` float32 arrays."""
     needed, available = 4 * copies * math.prod(shape), available_memory()
     if needed > available:
         raise ResourceError(

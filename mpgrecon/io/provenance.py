@@ -13,6 +13,7 @@ FORMAT_VERSION = 1
 
 
 def require_known_version(version: Any, name: object) -> None:
+    """Refuse the file `name` if a later release wrote it in a format unknown to this one."""
     if not isinstance(version, int | float | np.number) or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"{name} has format_version {version} and this mpgrecon reads up to {FORMAT_VERSION}; "

@@ -18,6 +18,7 @@ from ..errors import (
 )
 
 ANGLE_UNITS = ("degrees", "radians")
+LARGEST_ANGLE = 1e12  # degrees; past it, double precision loses the place within a turn
 UPWARDS = ("first-row", "last-row")
 DATASETS = ("data_path", "theta_path", "flat_path", "dark_path", "key_path")
 
@@ -102,6 +103,8 @@ def _first_and_last(angles: Any) -> tuple[float, float]:
         raise InputError(f"angles is not a pair of numbers; give {remedy}")
     for angle in angles:
         require_finite("one of the angles", angle, remedy)
+        if abs(angle) > LARGEST_ANGLE:
+            raise InputError(f"one of the angles is {angle:g}; give {remedy}")
     return angles[0], angles[1]
 
 

@@ -13,6 +13,7 @@ MAX_BYTES = 64 << 20
 
 
 def load(path: Path) -> dict[str, Any]:
+    """A file's table, from UTF-8 or UTF-16 with any line ends."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -32,6 +33,7 @@ def load(path: Path) -> dict[str, Any]:
 
 
 def require_known_keys(found: Iterable[str], known: Iterable[str], where: object) -> None:
+    """Refuse the first unknown key, and suggest the nearest known one."""
     known = list(known)
     for key in found:
         if key not in known:

@@ -1,58 +1,131 @@
 """The peak memory of a whole job, known before anything is read.
 
-A job goes through stages, and its peak is that of the largest. tests/jobs/test_memory.py holds the
-estimate against measured runs, over random grids, formats and options.
+A job goes through stages, and its peak is that of the largest. The counts are of the arrays that
+are alive in each; tests hold them against measured runs, over random grids, formats and options.
 """
 
 import math
 from dataclasses import dataclass
 
+from ..analytic import fbp
+from ..calibration import center
 from ..calibration.statistics import WORKING_FRAMES
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..io.scans import ScanFile
 from ..projector import Region
+from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.memory import FLOAT, PROGRAM, needs
 from ..settings import Settings
+from ..tuning.pilot import Merging, pilot_region
+from ..volume import Volume
 
 MIB = 2**20
-READING = 40 * MIB
+ALLOCATOR = 1.08  # of the arrays: the C library keeps some of what has been freed
+READING, READING_COPIES = 40 * MIB, 12  # the blocks in flight; of a scan that is smaller
+PHOTON_COPIES = 3  # of a block, while it is turned into photons
+OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
+CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
+PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
+HELICAL_BLOCKS, CIRCULAR_BLOCKS = 3, 2  # FBP's filtered views, their padding, a helix's frames
+GRIDREC_SINOGRAMS, GRIDREC_VOLUMES = 6, 3  # with the padding, which doubles the columns
+START_COPIES = 3  # of a starting volume, while it is read, cleaned and resampled
+# Planes of the output: converted for its format, or scored or drawn in double precision.
+WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
 
 
 @dataclass(frozen=True)
-class Writing:
-    """What is done with a volume: its format, a preview, and scoring against a truth's grid."""
+class Chores:
+    """What a job does besides solving. `truth` is the grid that it scores against."""
 
-    format: str = "hdf5"
+    fits_noise: bool = False
+    finds_center: bool = False
     preview: bool = False
     truth: Grid | None = None
 
     @classmethod
-    def of(cls, file: ScanFile, format: str, preview: bool) -> "Writing":
-        """For the volumes of one scan."""
+    def of(cls, file: ScanFile, preview: bool) -> "Chores":
+        """The most that a scan may call for, to judge by its header."""
+        header = file.raw.header
         try:
             truth = file.truth()
         except InputError:  # the volume is written without figures
             truth = None
-        return cls(format, preview, truth.grid if truth else None)
+        knows_noise = header.sigma is not None and (header.gain or header.I0) is not None
+        return cls(
+            not knows_noise, header.center_column is None, preview, truth.grid if truth else None
+        )
+
+    @property
+    def libraries(self) -> int:
+        """The bytes of code that only some jobs load."""
+        return OPTIMISER * self.fits_noise
+
+    def calibrating(self, geometry: Geometry) -> int:
+        """The bytes that calibration takes beyond `reading_needs`."""
+        bands = len(center.bands(geometry)) if self.finds_center else 0
+        sinogram = FLOAT * geometry.views * geometry.columns
+        return self.libraries + sinogram * (bands and CENTER_COPIES + BAND_COPIES * bands)
+
+    def writing(self, grid: Grid) -> int:
+        """The bytes that writing, scoring and drawing take beside a volume on `grid`."""
+        (nz, ny, nx), needed = grid.shape, WRITING_PLANES * grid.shape[1] * grid.shape[2]
+        if self.preview:
+            needed = PREVIEW_PLANES * (ny * nx + nz * (ny + nx))
+        if self.truth:
+            depth, rows, columns = self.truth.shape
+            slices = min(depth, math.ceil(grid.voxel_size[0] / self.truth.voxel_size[0]) + 1)
+            needed = max(needed, SCORING_PLANES * ny * nx + 3 * slices * rows * columns)
+        return FLOAT * needed
 
 
 def peak_memory(
     geometry: Geometry,
     region: Region,
     settings: Settings,
-    writing: Writing,
+    chores: Chores,
     *,
     ranks: int = 1,
     blank_per_view: bool = False,
 ) -> int:
     """Bytes, for one of `ranks` processes that solve a region and write the wanted part of it."""
-    solving = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view)
-    return solving.total + FLOAT * math.prod(region.wanted.shape)
+    solver = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view)
+    sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)
+    readings = sinogram * (1 + blank_per_view)
+    wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
+    output = wanted + chores.writing(region.wanted)
+    reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
+    program = PROGRAM + chores.libraries
+    if not settings.is_iterative:
+        working = max(2 * wanted, wanted + _filtering(geometry, settings), output)
+        return program + int(ALLOCATOR * max(reading, readings + working))
+
+    merged = Merging.of(geometry).geometry
+    coarse = FLOAT * pilot_region(merged, region.radius).grid.size
+    pilot = readings + PILOT_SINOGRAMS * FLOAT * math.prod(merged.shape) + PILOT_VOLUMES * coarse
+    start = FLOAT * settings.init.grid.size if isinstance(settings.init, Volume) else 0
+    filtering = _filtering(geometry, settings) if settings.start in ("fbp", "pwls") else 0
+    # The solver's state stays while the output is cut from it and written, but for the gradient
+    # and the misfit.
+    beside = max(solver.workspace, filtering, output - solved, START_COPIES * start)
+    solving = solver.volumes + solver.rays + coarse + beside
+    return program + int(ALLOCATOR * (start + max(reading, pilot, solving)))
 
 
 def reading_needs(geometry: Geometry) -> int:
     """The peak while a scan is calibrated: a few blocks, and the statistics of each pixel."""
     frame = FLOAT * geometry.rows * geometry.columns
-    return PROGRAM + WORKING_FRAMES * frame + min(READING, 12 * frame * geometry.views)
+    blocks = min(READING, READING_COPIES * frame * geometry.views)
+    return PROGRAM + WORKING_FRAMES * frame + blocks
+
+
+def _filtering(geometry: Geometry, settings: Settings) -> int:
+    """What FBP or gridrec takes beside its image."""
+    sinogram = FLOAT * math.prod(geometry.shape)
+    if settings.method == "gridrec":
+        slices = FLOAT * geometry.rows * (2 * geometry.columns) ** 2
+        return GRIDREC_SINOGRAMS * sinogram + GRIDREC_VOLUMES * slices
+    return (HELICAL_BLOCKS if geometry.is_helical else CIRCULAR_BLOCKS) * min(
+        sinogram, FLOAT * fbp.BLOCK_RAYS
+    )

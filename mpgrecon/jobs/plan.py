@@ -12,7 +12,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Region
 from ..settings import Settings
-from .memory import Writing, peak_memory, reading_needs
+from .memory import Chores, peak_memory, reading_needs
 
 OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
 MARGIN = 0.92  # of the budget for a slab, since the allocator keeps some of each for the next
@@ -46,7 +46,7 @@ def make_plan(
     ranks: int = 1,
     blank_per_view: bool = False,
     object_radius: float = 0.0,
-    writing: Writing | None = None,
+    chores: Chores | None = None,
     slab_count: int | None = None,
 ) -> Plan:
     """Fit a job into `budget` bytes on each of `ranks` processes, or refuse it.
@@ -55,6 +55,9 @@ def make_plan(
     """
     if settings.object_radius is not None:
         object_radius = settings.object_radius
+
+    chores = chores or Chores()
+    calibrating = reading_needs(geometry) + chores.calibrating(geometry)
 
     def region_of(part: Geometry, wanted: Grid) -> Region:
         if settings.is_iterative:
@@ -66,11 +69,11 @@ def make_plan(
             part,
             region_of(part, wanted),
             settings,
-            writing or Writing(),
+            chores,
             ranks=sharing,
             blank_per_view=blank_per_view,
         )
-        return max(solving, reading_needs(geometry))
+        return max(solving, calibrating)
 
     region, whole = region_of(geometry, grid), memory(geometry, grid, ranks)
     if slab_count == 0 or (slab_count is None and whole <= budget):

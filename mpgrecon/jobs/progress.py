@@ -11,12 +11,15 @@ SECONDS_BETWEEN_LINES = 5.0
 
 
 class Progress:
+    """Shows how far one task after another has come, on standard error."""
+
     def __init__(self) -> None:
         self.task: str | None = None
         self.bar: Any = None
         self.last_line = time.monotonic()
 
     def show(self, task: str, done: int, total: int, note: str = "") -> None:
+        """Say that `done` of a task's `total` steps are done."""
         if not log.isEnabledFor(logging.INFO):
             return
         if sys.stderr.isatty():
@@ -39,6 +42,7 @@ class Progress:
         self.task = task
 
     def close(self) -> None:
+        """Take the bar off the terminal."""
         if self.bar is not None:
             self.bar.close()
         self.bar = None

@@ -17,7 +17,7 @@ from ..renaming import formerly
 from . import locks, messages
 from .checkpoint import WorkFiles
 from .disk import require_room
-from .memory import Writing
+from .memory import Chores
 from .outputs import Outputs
 from .plan import Plan, make_plan
 from .request import Request
@@ -133,6 +133,6 @@ class ReconJob:
             ranks=self.comm.size,
             blank_per_view=file.has_flat_per_view,
             object_radius=object_radius,
-            writing=Writing.of(file, self.targets[0].format, request.preview),
+            chores=Chores.of(file, request.preview),
             slab_count=slab_count,
         )

@@ -14,4 +14,5 @@ class MixedPoissonGaussian(Likelihood):
 
     @property
     def variance(self) -> float:
+        """σ² in photons², and at least LEAST_VARIANCE."""
         return max(self.sigma**2, LEAST_VARIANCE)

@@ -11,4 +11,5 @@ class Pwls(Likelihood):
     uses_epsilon = True
 
     def information(self, mean: Array, counts: Array) -> Array:
+        """The weight w, which depends on the readings alone."""
         return super().information(self.backend.xp.fmax(counts, self.epsilon), counts)

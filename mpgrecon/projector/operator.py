@@ -6,9 +6,14 @@ import numpy as np
 
 from ..backend import Array, Backend, CpuBackend
 from ..backend.signatures import LAYOUT
-from ..errors import InputError
+from ..errors import InputError, require_type
 from ..geometry import Geometry
 from ..grid import Grid
+
+# Voxels keep this far from the source: a share of its distance, or some of their own diagonals.
+CLEAR_SHARE, CLEAR_DIAGONALS = 0.05, 2
+LEAST_RADIUS = 1 / 4  # of that distance, so that even huge voxels leave something to solve
+ALIGNED = 1e-4  # rows; slices this near to them need no resampling along z
 
 
 def clear_radius(geometry: Geometry, grid: Grid) -> float:
@@ -16,7 +21,8 @@ def clear_radius(geometry: Geometry, grid: Grid) -> float:
     if not geometry.is_cone:
         return np.inf
     distance = geometry.source_to_axis
-    return max(distance - max(0.05 * distance, 2 * np.hypot(*grid.voxel_size[1:])), distance / 4)
+    clearance = max(CLEAR_SHARE * distance, CLEAR_DIAGONALS * np.hypot(*grid.voxel_size[1:]))
+    return max(distance - clearance, LEAST_RADIUS * distance)
 
 
 def to_columns(volume: Array, backend: Backend) -> Array:
@@ -37,14 +43,24 @@ def from_columns(columns: Array, backend: Backend) -> Array:
 
 
 class Projector:
-    """[A x]_i = Σ_j a_ij x_j, the line integral along ray i averaged over its pixel.
+    """The system matrix: [A x]_i = Σ_j a_ij x_j is the mean line integral over ray i's pixel.
 
-    `forward` and `adjoint` take and give (z, y, x) volumes and (view, row, column)
-    projections. `project` and `add_backprojection` are the same pair on the kernels'
-    (y, x, z) layout, for code that calls them often. `A[views]` is the operator of some views.
+    `forward` and `adjoint` take and give (z, y, x) volumes. `project` and `add_backprojection` are
+    the same pair on the kernels' (y, x, z) layout, for code that calls them often. `A[views]` is
+    the operator of some views.
 
-    Voxels farther than `radius` from the axis are left out. With `interpolate`, the adjoint is
-    FBP's backprojection instead: it interpolates, and weights a cone by 1 / distance².
+    Args:
+        geometry: The rays.
+        grid: The voxels.
+        backend: The device. By default the CPU.
+        radius: Voxels farther from the axis than this many mm are left out.
+        interpolate: Makes the adjoint FBP's backprojection instead, which interpolates and weights
+            a cone by 1 / distance².
+
+    Example:
+        >>> A = Projector(Geometry([0], rows=1, columns=4), Grid((1, 4, 4), (1, 1, 1)))
+        >>> A.forward(np.full((1, 4, 4), 0.5)).round(3).tolist()
+        [[[2.0, 2.0, 2.0, 2.0]]]
     """
 
     def __init__(
@@ -56,6 +72,8 @@ class Projector:
         radius: float = np.inf,
         interpolate: bool = False,
     ) -> None:
+        require_type("the geometry", geometry, Geometry, "give Projector(geometry, grid)")
+        require_type("the grid", grid, Grid, "give Grid(shape, voxel_size)")
         self.geometry = geometry
         self.grid = grid = grid.placed(geometry.middle_z)
         self.backend = backend or CpuBackend()
@@ -92,21 +110,25 @@ class Projector:
         return geometry.views_per_voxel * rows * columns_per_length * dx * dy
 
     def forward(self, volume: Array) -> Array:
+        """A x: line integrals (views, rows, columns), from attenuation (z, y, x) in 1/mm."""
         _require_shape("volume", volume, self.grid.shape)
         return self.project(to_columns(volume, self.backend))
 
     def adjoint(self, projections: Array) -> Array:
+        """Aᵀ p: a (z, y, x) volume in mm times the unit of p, from p (views, rows, columns)."""
         columns = self.backend.zeros(self.column_shape)
         self.add_backprojection(self.backend.to_device(projections), columns)
         return from_columns(columns, self.backend)
 
     def project(self, columns: Array) -> Array:
+        """`forward`, from a contiguous float32 (y, x, z) volume on the device."""
         _require_shape("volume", columns, self.column_shape)
         projections = self.backend.empty(self.geometry.shape)
         self._launch("forward", volume=columns, projections=projections)
         return projections
 
     def add_backprojection(self, projections: Array, columns: Array) -> None:
+        """Add Aᵀ p to a (y, x, z) volume. Both arrays are contiguous float32 on the device."""
         _require_shape("projections", projections, self.geometry.shape)
         _require_shape("volume", columns, self.column_shape)
         self._launch("adjoint", volume=columns, projections=projections)
@@ -130,7 +152,7 @@ def _slices_are_rows(geometry: Geometry, grid: Grid) -> bool:
     rows = geometry.source_z[0] + geometry.row_offsets()
     mismatch = np.abs(grid.coordinates()[0] - rows).max()
     return bool(
-        max(mismatch, abs(grid.voxel_size[0] - geometry.row_pitch)) < 1e-4 * geometry.row_pitch
+        max(mismatch, abs(grid.voxel_size[0] - geometry.row_pitch)) < ALIGNED * geometry.row_pitch
     )
 
 

@@ -14,6 +14,9 @@ from ..geometry import Geometry
 from ..grid import MAX_SIDE, Grid
 from .operator import clear_radius
 
+NEARLY_ALL = 0.9  # of an axis; the rest is the rim of the field, or the tip of a cone
+TOUCHING = 0.499  # slices: under a half, so that one which only abuts the rays is left out
+
 
 @dataclass(frozen=True)
 class Bounds:
@@ -85,7 +88,7 @@ class Region:
             strict=True,
         )
         return all(
-            min(high, axis[-1] + size) - max(low, axis[0] - size) >= 0.9 * (high - low)
+            min(high, axis[-1] + size) - max(low, axis[0] - size) >= NEARLY_ALL * (high - low)
             for (low, high), axis, size in axes
         )
 
@@ -109,6 +112,6 @@ class Region:
 
 def _crossed(grid: Grid, geometry: Geometry, radius: float) -> list[tuple[float, float]]:
     """For z, y and x, the range of the voxel centres to solve: any slice that a ray touches."""
-    (low, high), half = geometry.z_range(radius), 0.499 * grid.voxel_size[0]
+    (low, high), half = geometry.z_range(radius), TOUCHING * grid.voxel_size[0]
     heights = (grid.start[0],) * 2 if geometry.is_fan else (low - half, high + half)
     return [heights, (-radius, radius), (-radius, radius)]

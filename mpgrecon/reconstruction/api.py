@@ -92,7 +92,7 @@ def reconstruct(
         record["input"] = scan.provenance["input"]
     if record.get("stalled"):
         log.warning("not converged: the solver stalled; leave mu1, mu2 and mu3 at their defaults")
-    elif tol and not record.get("converged", True):
+    elif settings.tol and not record.get("converged", True):
         log.warning(
             "not converged: stopped at the limit of %d iterations; run again with more "
             "iterations, and with this volume as init to start from it",

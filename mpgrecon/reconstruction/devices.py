@@ -27,7 +27,7 @@ TOLERANCE = 1e-3  # of the largest value: far above rounding, far below any real
 
 def choose_backend(device: str = "auto", threads: int | None = None, node_rank: int = 0) -> Backend:
     """`auto` takes a working GPU and otherwise the CPU; `cuda` and `cuda:N` insist."""
-    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", device)
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", str(device))
     if not match:
         raise InputError(f"device {device!r} is unknown; choose auto, cpu, cuda or cuda:N")
     reason = "as asked" if device != "auto" else "it passed the self-check"

@@ -117,8 +117,8 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "mu3": admm.step.mu3,
         "solved_shape": list(problem.region.grid.shape),
     }
-    converged = has_converged(state, settings.tol)
-    stalled = False
+    converged = admm.has_converged(state, settings.tol)
+    stalled = not converged and has_converged(state, settings.tol)
     convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))
     residuals = normalised_residuals(problem.local, problem.operator, state.x)
     return Outcome(used, residuals, convergence)

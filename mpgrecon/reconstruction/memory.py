@@ -19,10 +19,10 @@ from ..solvers.rays import BLOCK_RAYS
 from ..tuning.penalties import default_subsets
 
 FLOAT = 4
-PROGRAM = 75 * 2**20  # Python, NumPy, SciPy and HDF5
+PROGRAM = 95 * 2**20  # Python, NumPy, SciPy, HDF5, and the libraries of any output
 # x, b3, two pulls, the scale, the gradient, the misfit, and the coarse lines as a half.
 SOLVER_VOLUMES = 7.5
-CONJUGATE_GRADIENT_VOLUMES = 6  # its vectors, and the preconditioner's transforms
+CONJUGATE_GRADIENT_VOLUMES = 8  # its vectors, and the preconditioner's transforms
 BLOCK_COPIES = 4  # a block's projections, readings, and two temporaries
 DEVICE_SHARE = 0.9  # of a GPU's free memory; its pool and FFT plans take the rest
 

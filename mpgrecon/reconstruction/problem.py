@@ -103,9 +103,11 @@ class Problem:
     def admm(self, method: str, strength: float) -> Admm:
         """The solver for one likelihood and one strength of the prior."""
         likelihood, prior = self.likelihood(method), self.prior(strength)
-        step = self._step(likelihood, prior.differences)
+        step, defaults = self._step(likelihood, prior.differences)
         faint = FAINT * self.pilot.attenuation
-        return Admm(self.rays, likelihood, prior, step, self._watched_slices(), faint)
+        mus = step.typical_mu1, step.mu2, step.mu3
+        ratios = [mu / default for mu, default in zip(mus, defaults, strict=True)]
+        return Admm(self.rays, likelihood, prior, step, self._watched_slices(), faint, ratios)
 
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
         """A volume on the solved region, as (y, x, z) on the device."""
@@ -124,17 +126,22 @@ class Problem:
         typical = self.pilot.information(likelihood.variance, regularisation.POWER)
         return regularisation.certainty(information, rays.coverage(), typical, self.operator)
 
-    def _step(self, likelihood: Likelihood, differences: Differences) -> Step:
+    def _step(
+        self, likelihood: Likelihood, differences: Differences
+    ) -> tuple[Step, tuple[float, float, float]]:
+        """The x-step, and the three μs that it would have by default."""
         settings, pilot, rays = self.settings, self.pilot, self.rays
         self.observer.working("step sizes", 0, 1)
         if settings.solver == "paper":
             mu1, mu2, mu3 = penalties.paper_penalties(pilot, likelihood, self.operator)
             mus = settings.mu1 or mu1, settings.mu2 or mu2, settings.mu3 or mu3
-            return ConjugateGradientStep(rays, differences, mus, settings.cg_steps)
-        mu1 = settings.mu1 or penalties.typical_mu1(pilot, likelihood, self.operator)
+            return ConjugateGradientStep(rays, differences, mus, settings.cg_steps), (mu1, mu2, mu3)
+        default = penalties.typical_mu1(pilot, likelihood, self.operator)
+        mu1 = settings.mu1 or default
         image = self.on_region(pilot.image)
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1)
-        return LinearisedStep(rays, differences, per_ray, image, (mu1, settings.mu2, settings.mu3))
+        step = LinearisedStep(rays, differences, per_ray, image, (mu1, settings.mu2, settings.mu3))
+        return step, (default, *step.defaults)
 
     def _watched_slices(self) -> slice:
         low, high = self.geometry.z_range(0.0)

@@ -7,7 +7,8 @@ from ..distributed.local_scan import LocalScan
 from ..projector import Projector
 from ..renaming import formerly
 
-VIEWS = 16
+VIEWS = 16  # thousands of rays at least, for a small part of a pass
+INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
 
 
 @formerly(share="local")
@@ -19,7 +20,7 @@ def normalised_residuals(local: LocalScan, operator: Projector, x: Array) -> dic
         integrals = operator.backend.to_host(operator[local.views[chosen]].project(x))
         for view, integral in zip(chosen, integrals, strict=True):
             mean = scan.blank(np.array([view]))[0] * np.exp(
-                -integral.clip(-20, 40), dtype=np.float64
+                -integral.clip(*INTEGRALS), dtype=np.float64
             )
             residuals = (scan.counts[view] - mean) / np.sqrt(mean + scan.sigma**2)
             residuals = residuals[np.isfinite(residuals)]

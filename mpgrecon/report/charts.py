@@ -11,6 +11,8 @@ WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 900, 320, 70, 20, 12, 46
 
 @dataclass(frozen=True)
 class Curve:
+    """One line of a chart, with a CSS colour. A dashed one is not in the legend."""
+
     label: str
     x: np.ndarray
     y: np.ndarray
@@ -26,6 +28,7 @@ def chart(
     log: bool = False,
     y_range: tuple[float, float] | None = None,
 ) -> str:
+    """The HTML of some curves and their legend. With `log`, y has a logarithmic scale."""
     heights = [
         np.log10(np.maximum(np.nan_to_num(c.y), 1e-9)) if log else np.nan_to_num(c.y)
         for c in curves

@@ -27,6 +27,8 @@ class Roi:
     def __post_init__(self) -> None:
         if self.radius != math.inf:
             require_positive("the ROI's radius", self.radius)
+        if self.slices is not None and self.slices.step == 0:
+            raise InputError("the step between the ROI's slices is 0; give START:END")
 
     def on(self, grid: Grid) -> tuple[range, np.ndarray]:
         """The slices, and the mask (y, x) within each."""

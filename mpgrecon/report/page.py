@@ -17,6 +17,8 @@ from .pictures import Plane, Window
 from .tables import HEADINGS, Row, cell
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
+ERROR_WINDOW = 1 / 4  # of the images' window
+MOST_PER_PIXEL = 5.0  # an attenuation at which one pixel would stop every ray
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 1300px; padding: 0 1em;
        color: #1b1b1b; background: #fff }
@@ -45,12 +47,15 @@ class Entry:
     x: np.ndarray
     unit: str
     mu_water: float
+    has_hounsfield_scale: bool = True
 
     @classmethod
     def of(cls, volume: Volume, truth: Volume | None, row: Row) -> "Entry":
+        """The entry of a volume, with its truth if it has one, and its row of figures."""
+        scaled = (truth or volume).has_hounsfield_scale
         volume = replace(volume, mu_water=(truth or volume).mu_water)
         shown = pictures.planes(volume)
-        expected = pictures.planes(truth_on(truth, volume)) if truth else []
+        expected = pictures.planes(truth_on(truth, volume, by_slice=True)) if truth else []
         window = pictures.window_for(volume, expected or shown)
         return cls(
             row,
@@ -61,33 +66,65 @@ class Entry:
             volume.grid.coordinates()[2],
             volume.units[2:],
             volume.mu_water,
+            scaled,
         )
 
     @property
     def label(self) -> str:
+        """Its name in a legend."""
         return f"{cell(self.row['method'])}: {cell(self.row['volume'])}"
 
 
+@dataclass(frozen=True)
+class Scale:
+    """How the page shows the planes' values, which are thousandths of `mu_water`."""
+
+    name: str
+    factor: float
+    note: str
+
+    @classmethod
+    def of(cls, entries: list[Entry], first: Entry) -> "Scale":
+        """HU if every volume has them, and otherwise attenuation."""
+        if all(entry.has_hounsfield_scale for entry in entries):
+            return cls(
+                "HU", 1.0, f"Air is 0 HU, and 1000 HU is {first.mu_water:g} per {first.unit}."
+            )
+        note = "The values are attenuation, since a scan with no pixel size has no scale for water."
+        return cls(f"per {first.unit}", first.mu_water / 1000, note)
+
+    def shown(self, value: float) -> str:
+        """A value with its unit."""
+        return f"{value * self.factor:.4g} {self.name}"
+
+    def window(self, given: Window) -> Window:
+        """A user's window, which is in this scale unless it can only be in HU."""
+        factor = self.factor if given[1] <= MOST_PER_PIXEL else 1.0
+        return given[0] / factor, given[1] / factor
+
+
 def render(entries: list[Entry], window: Window | None = None) -> str:
+    """The page. `window` is the grey scale's ends, in HU or else in attenuation per pixel."""
     first = next((entry for entry in entries if entry.truth_planes), entries[-1])
-    window = window or first.window
+    scale = Scale.of(entries, first)
+    window = scale.window(window) if window else first.window
     figures = [_figure("truth", "", first.truth_planes, window)] if first.truth_planes else []
     figures += [
         _figure(entry.row["method"], entry.row["volume"], entry.planes, window) for entry in entries
     ]
     sections = [
-        f"<h2>Figures</h2>{_table(entries)}",
+        f"<h2>Figures</h2>{_table(entries, scale)}",
         "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
         "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when "
         "the noise model fits. A larger spread points to too small a gain or σ, a wrong centre, "
         "coarse voxels or too strong a prior; a smaller one to too large a gain or σ, "
         "or an image that fits the noise.</p>",
         f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, "
-        f"from {window[0]:.4g} (black) to {window[1]:.4g} HU (white). Air is 0 HU, and 1000 HU is "
-        f"{first.mu_water:g} per {first.unit}.</p><div class='row'>{''.join(figures)}</div>",
-        _errors(entries, (window[1] - window[0]) / 4),
+        f"from {window[0] * scale.factor:.4g} (black) to {scale.shown(window[1])} (white). "
+        f"{scale.note}</p><div class='row'>{''.join(figures)}</div>",
+        _errors(entries, ERROR_WINDOW * (window[1] - window[0]), scale),
         "<h2>Profile</h2><p>Along x, through the middle of the axial plane.</p>"
-        + _profile(entries, first),
+        + _profile(entries, first, scale),
         _convergence(entries),
     ]
     return (
@@ -111,7 +148,7 @@ def _part(record: Any, *keys: str) -> Any:
     return record
 
 
-def _table(entries: list[Entry]) -> str:
+def _table(entries: list[Entry], scale: Scale) -> str:
     extra = {
         "residual mean": ("residuals", "mean"),
         "residual spread": ("residuals", "spread"),
@@ -120,9 +157,13 @@ def _table(entries: list[Entry]) -> str:
         "converged": ("converged",),
         "seconds": ("seconds",),
     }
-    lines = ["".join(f"<th>{heading}</th>" for heading in (*HEADINGS.values(), *extra))]
+    headings = [heading.replace("HU", scale.name) for heading in HEADINGS.values()]
+    lines = ["".join(f"<th>{heading}</th>" for heading in (*headings, *extra))]
     for entry in entries:
-        values = [entry.row.get(key) for key in HEADINGS] + [
+        row = dict(entry.row)
+        for key in row.keys() & {"rmse_hu", "bias_hu"} if scale.name != "HU" else ():
+            row[key] = f"{row[key] * entry.mu_water / 1000:.3g}"
+        values = [row.get(key) for key in HEADINGS] + [
             _part(entry.provenance, *keys) for keys in extra.values()
         ]
         values = [
@@ -143,7 +184,7 @@ def _figure(title: Any, name: Any, planes: list[Plane], window: Window) -> str:
     return f"<figure>{caption}{''.join(images)}</figure>"
 
 
-def _errors(entries: list[Entry], top: float) -> str:
+def _errors(entries: list[Entry], top: float, scale: Scale) -> str:
     figures = []
     for entry in entries:
         if entry.truth_planes:
@@ -157,13 +198,14 @@ def _errors(entries: list[Entry], top: float) -> str:
         return ""
     return (
         "<h2>Errors</h2><p>The absolute error, "
-        f"from 0 (black) to {top:.4g} HU (white).</p><div class='row'>{''.join(figures)}</div>"
+        f"from 0 (black) to {scale.shown(top)} (white).</p>"
+        f"<div class='row'>{''.join(figures)}</div>"
     )
 
 
-def _profile(entries: list[Entry], first: Entry) -> str:
+def _profile(entries: list[Entry], first: Entry, scale: Scale) -> str:
     def line(planes: list[Plane]) -> np.ndarray:
-        return np.nan_to_num(planes[0].values[len(planes[0].values) // 2])
+        return np.nan_to_num(planes[0].values[len(planes[0].values) // 2]) * scale.factor
 
     curves = [
         Curve(entry.label, entry.x, line(entry.planes), COLOURS[k % len(COLOURS)])
@@ -173,8 +215,8 @@ def _profile(entries: list[Entry], first: Entry) -> str:
         [Curve("truth", first.x, line(first.truth_planes), "#000")] if first.truth_planes else []
     )
     # The smoothest curve sets the scale, so that a noisy FBP does not flatten the others.
-    top = max(min(float(curve.y.max()) for curve in curves), 1e-6)
-    return chart(curves, f"x ({first.unit})", "HU", y_range=(-0.2 * top, 1.4 * top))
+    top = max(min(float(curve.y.max()) for curve in curves), 1e-6 * scale.factor)
+    return chart(curves, f"x ({first.unit})", scale.name, y_range=(-0.2 * top, 1.4 * top))
 
 
 def _convergence(entries: list[Entry]) -> str:

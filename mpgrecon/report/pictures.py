@@ -21,11 +21,14 @@ Window = tuple[float, float]
 
 @dataclass(frozen=True)
 class Plane:
+    """A section through a volume: `values` (down, across) in modified HU."""
+
     name: str
     values: np.ndarray
     aspect: float  # its height over its width
 
     def picture(self, window: Window) -> Image.Image:
+        """The plane in 8-bit grey from the window's low to its high end, with square pixels."""
         low, high = window
         grey = (np.nan_to_num(self.values - low) / (high - low)).clip(0, 1) * 255
         width = min(WIDTH, max(1, round(2 * WIDTH / self.aspect)))

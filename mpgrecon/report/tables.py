@@ -19,6 +19,7 @@ Row = dict[str, Any]
 
 
 def render(rows: list[Row], format: str) -> str:
+    """Rows with the keys of HEADINGS, as "table", "json" or "csv"."""
     if format == "json":
         return "".join(
             json.dumps(plain({key: row.get(key) for key in HEADINGS})) + "\n" for row in rows
@@ -32,6 +33,7 @@ def printable(text: str) -> str:
 
 
 def cell(value: Any) -> str:
+    """A value as one line of text."""
     if value is None:
         return "-"
     return f"{value:.2f}" if isinstance(value, float) else printable(str(value))

@@ -50,6 +50,13 @@ def _presets() -> dict[str, tuple[Geometry, Grid]]:
 
 
 def preset(name: str, scale: float = 1) -> tuple[Geometry, Grid]:
+    """A named scanner and its default grid, both in mm.
+
+    Args:
+        name: "small-cone", "small-helical", "small-fan", "small-parallel", "lightspeed-axial" or
+            "lightspeed-helical".
+        scale: This many times fewer views, pixels and voxels a side, over the same field of view.
+    """
     presets = _presets()
     require_choice("preset", name, presets)
     return coarsened(*presets[name], scale)

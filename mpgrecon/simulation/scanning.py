@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Backend, CpuBackend
-from ..errors import InputError, require_choice, require_positive
+from ..errors import InputError, require_choice, require_positive, require_type, require_whole
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Projector, Region, to_columns
@@ -15,7 +15,7 @@ from ..volume import MU_WATER, Volume
 from . import phantoms
 from .shapes import paint
 
-MAX_I0 = 1e12
+MAX_I0 = 1e12  # photons: far past any real beam, and within what the readers take
 BLOCK_RAYS = 1 << 22
 
 
@@ -30,7 +30,7 @@ class Exposure:
     def scan(self, I0: float, sigma: float, seed: int = 0) -> Scan:
         """z = Poisson(I0 exp(-p)) + Normal(0, σ²)."""
         check_dose(I0, sigma, seed)
-        random = np.random.default_rng(seed)
+        random = np.random.default_rng(int(seed))
         counts = np.empty(self.integrals.shape, np.float32)
         for view, integrals in enumerate(self.integrals):
             photons = random.poisson(I0 * np.exp(-integrals.astype(np.float64)))
@@ -40,9 +40,10 @@ class Exposure:
 
 
 def check_dose(I0: float, sigma: float, seed: int) -> None:
+    """Refuse an I0 or a σ, both in photons, or a seed that the noise cannot be drawn with."""
     require_positive("I0", I0)
     require_positive("sigma", sigma, or_zero=True)
-    require_positive("seed", seed, or_zero=True)
+    require_positive("seed", require_whole("seed", seed), or_zero=True)
     if max(I0, sigma) > MAX_I0:
         raise InputError(f"I0 is {I0:g} and sigma {sigma:g}; give at most {MAX_I0:g} photons")
 
@@ -56,7 +57,24 @@ def simulate(
     sigma: float = 60.0,
     seed: int = 0,
 ) -> Scan:
-    """A noisy scan of a built-in phantom or of a volume, with the truth on `grid`."""
+    """A noisy scan of a known object: z = Poisson(I0 exp(-A x)) + Normal(0, σ²).
+
+    Args:
+        geometry: The scanner. `mpgrecon.simulation.preset` gives one, with a grid.
+        grid: The voxels of the truth. By default the field of view.
+        phantom: "torso", "shepp-logan", or a volume (z, y, x) in 1/mm. It is centred on the scan.
+        I0: Photons per ray with no object.
+        sigma: The electronic noise, in photons.
+        seed: Of the noise.
+
+    Returns:
+        The scan, with `counts` in photons of shape (views, rows, columns), and its `truth`.
+
+    Example:
+        >>> from mpgrecon.simulation import preset
+        >>> simulate(*preset("small-fan", scale=4), I0=1e5, sigma=10).counts.shape
+        (123, 1, 111)
+    """
     check_dose(I0, sigma, seed)
     return expose(geometry, grid, phantom).scan(I0, sigma, seed)
 
@@ -73,6 +91,8 @@ def expose(
     The object fills all that the rays cross, however small `grid` is. It is centred on the
     middle of the scan.
     """
+    require_type("the geometry", geometry, Geometry, "give one, as in simulate(*preset(name))")
+    require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
     backend = backend or CpuBackend()
     grid = (grid or geometry.default_grid()).placed(geometry.middle_z)
     region = Region.around(grid, geometry)
@@ -94,6 +114,7 @@ def expose(
 
 
 def fine_grid(grid: Grid) -> Grid:
+    """The same box, with voxels of half the size in x and y."""
     (nz, ny, nx), (dz, dy, dx), (z, y, x) = grid.shape, grid.voxel_size, grid.start
     return Grid((nz, 2 * ny, 2 * nx), (dz, dy / 2, dx / 2), (z, y - dy / 4, x - dx / 4))
 

@@ -13,12 +13,15 @@ PAINT_VOXELS = 1 << 18  # at a time, to stay in the cache
 
 @dataclass(frozen=True)
 class Ellipsoid:
+    """A solid with a density relative to water. `center` and `radii` are (x, y, z) in mm."""
+
     density: float
     center: Point
     radii: Point
     turn: float = 0.0  # degrees about z
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high corner of a box that holds it, as (x, y, z)."""
         a, b, c = self.radii
         reach = np.array([max(a, b), max(a, b), c] if self.turn else self.radii)
         return self.center - reach, self.center + reach
@@ -43,10 +46,12 @@ class Rod:
     radius: float
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high corner of a box that holds it, as (x, y, z)."""
         ends = np.array([self.start, self.end])
         return ends.min(0) - self.radius, ends.max(0) + self.radius
 
     def level(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, list]:
+        """A function that is zero on the surface and negative inside, and its gradient there."""
         axis = [float(end - start) for start, end in zip(self.start, self.end, strict=True)]
         point = [p - float(start) for p, start in zip((x, y, z), self.start, strict=True)]
         dot = point[0] * axis[0] + point[1] * axis[1] + point[2] * axis[2]

@@ -10,7 +10,7 @@ their Δb1 n times. Aᵀ b1 always covers every ray, so the fixed point is the e
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -28,6 +28,13 @@ WINDOW = 8
 SAMPLED_VOXELS = 1 << 18  # that distance is measured on a lattice of about this many
 # The x-step is cut when the dual residual climbs this far above its least value so far.
 SETBACK, CUT = 2.0, 0.6
+LEAST_SETBACK = 1e-4  # below this, the dual residual doubles by rounding alone
+# Within these factors of the defaults, the error that is left at a given residual hardly changes:
+# for a larger μ1, μ2 and μ3, for any smaller μ, and for a shorter step. Past them, ADMM slows
+# down in proportion.
+LARGE_PENALTIES, SMALL_PENALTY, SHORT_STEP = (1.25, 3.0, 3.0), 10.0, 3.0
+UNSEEN_MOTION = 1e-6  # of x: what float32 can lose by rounding small steps over a window
+LEAST_PENALTY = 1e-20  # as in the kernels, for a ray with no weight
 
 
 class Record(NamedTuple):
@@ -67,7 +74,8 @@ class Step(Protocol):
     prox_steps: int
     keeps_projections: bool
 
-    def mu1(self, block: Block) -> Array: ...
+    def mu1(self, block: Block) -> Array:
+        """The penalty of each ray of a block, shape (views, rows, columns)."""
 
     def descend(self, state: State, scaled_gradient: Array) -> None:
         """Update x, and leave the gradient's array zero."""
@@ -77,7 +85,7 @@ class Admm:
     """Residuals are measured in the slices `watched`: those that the user gets and rays fix.
 
     They are relative to x, or to the uniform `least_level` if that is larger, so that a slab of
-    air can converge too.
+    air can converge too. `penalty_ratios` are the step's three μs over their defaults.
     """
 
     def __init__(
@@ -88,10 +96,11 @@ class Admm:
         step: Step,
         watched: slice,
         least_level: float = 0.0,
+        penalty_ratios: Sequence[float] = (1.0, 1.0, 1.0),
     ) -> None:
         self.rays, self.likelihood, self.prior, self.step = rays, likelihood, prior, step
         self.watched, self.least_level = watched, least_level
-        self.backend = rays.backend
+        self.penalty_ratios, self.backend = penalty_ratios, rays.backend
 
     def start(self, x: Array) -> State:
         """u = A x, v = C x, w = x and b = 0."""
@@ -111,9 +120,20 @@ class Admm:
         self, state: State, iterations: int, tolerance: float, callback: Callable[[], None]
     ) -> None:
         """Iterate until both residuals are below the tolerance, or the iterations run out."""
-        while not has_converged(state, tolerance) and len(state.history) < iterations:
+        while not self.has_converged(state, tolerance) and len(state.history) < iterations:
             self.iterate(state)
             callback()
+
+    def has_converged(self, state: State, tolerance: float) -> bool:
+        """Whether the residuals are small, and not just because the iterates crawl.
+
+        They measure how far one window moves, which is less than the way left to go by as much
+        as penalties far from their defaults, or a step that was cut again and again, slow ADMM.
+        """
+        large = np.divide(self.penalty_ratios, LARGE_PENALTIES).max()
+        slowdown = max(1.0, float(large), 1 / min(self.penalty_ratios) / SMALL_PENALTY)
+        slowdown *= max(1.0, 1 / max(state.step_length, UNSEEN_MOTION) / SHORT_STEP)
+        return has_converged(state, (tolerance - UNSEEN_MOTION * (slowdown - 1)) / slowdown)
 
     def iterate(self, state: State) -> None:
         """One round for each subset, in an order that depends on the iteration's number alone.
@@ -143,7 +163,7 @@ class Admm:
         state.history.append(Record(number, self.rays.passes, primal, dual))
         if number < WINDOW:
             return
-        if dual > max(SETBACK * state.least_dual_residual, 1e-4):
+        if dual > max(SETBACK * state.least_dual_residual, LEAST_SETBACK):
             state.step_length *= CUT
             state.least_dual_residual = dual
         state.least_dual_residual = min(state.least_dual_residual, dual)
@@ -171,7 +191,7 @@ class Admm:
                 sums[2] += float(mu.sum()) * (self.least_level * rays.operator.radius) ** 2
             self.likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
             if misfit is not None:
-                sums[1] += backend.dot(values / backend.xp.maximum(mu, 1e-20), values)
+                sums[1] += backend.dot(values / backend.xp.maximum(mu, LEAST_PENALTY), values)
             state.ray_multipliers[block.index] = rays.keep(multipliers)
             return values
 
@@ -202,6 +222,7 @@ class Admm:
 
 
 def has_converged(state: State, tolerance: float) -> bool:
+    """Whether both residuals are below the tolerance, after a whole window."""
     if len(state.history) < WINDOW:
         return False
     return max(state.history[-1].primal_residual, state.history[-1].dual_residual) < tolerance

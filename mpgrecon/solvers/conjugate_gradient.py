@@ -35,9 +35,11 @@ class ConjugateGradientStep:
         self.inverse_spectrum = self.backend.to_device(1 / self._spectrum())
 
     def mu1(self, block: Block) -> Array:
+        """The one μ1 at each ray of a block, shape (views, rows, columns)."""
         return self.backend.xp.full(block.operator.geometry.shape, self.typical_mu1, np.float32)
 
     def descend(self, state: State, scaled_gradient: Array) -> None:
+        """Update x and A x, given the gradient (y, x, z), whose array is left zero."""
         backend, rays, residual = self.backend, self.rays, scaled_gradient
         direction, previous = backend.zeros(residual.shape), np.inf
         for step in range(self.steps):

@@ -19,6 +19,9 @@ LEAST_CURVATURE = 0.05
 # iterations fall short of the eigenvalue by up to a fifth.
 STEP, POWER_ITERATIONS = 1.35, 6
 LONGEST_STEP = 1.2  # where μ2 and μ3 are all the curvature, the limit is 4/3
+BLUR_VOXELS = 12  # the width of L: twice TENT in kernels/voxels.h
+VIEWS_PER_GAIN = 2.5  # of a subset, for each unit of gain that leaves the step stable
+LEAST_GAIN_SHARE = 0.01  # so that voxels which no view sees keep a finite scale
 
 
 class LinearisedStep:
@@ -61,9 +64,12 @@ class LinearisedStep:
         weight = float(body.sum())
         typical = backend.dot(curvature, body) / weight if weight > 0 else 0.0
         typical = typical or float(curvature.max()) or 1.0
-        self.mu2 = mu2 or DIFFERENCE_SHARE * typical / max(differences.norm, 1)
+        default_mu2 = DIFFERENCE_SHARE * typical / max(differences.norm, 1)
+        self.mu2 = mu2 or default_mu2
         others = typical + self.mu2 * differences.norm
-        self.mu3 = mu3 or BOUND_SHARE / (1 - BOUND_SHARE) * others
+        default_mu3 = BOUND_SHARE / (1 - BOUND_SHARE) * others
+        self.mu3 = mu3 or default_mu3
+        self.defaults = default_mu2, default_mu3  # for this μ1, and for this μ1 and μ2
         self.bound_share = self.mu3 / (self.mu3 + others)
 
         backend.xp.maximum(curvature, LEAST_CURVATURE * typical, out=curvature)
@@ -75,9 +81,11 @@ class LinearisedStep:
         self.length = STEP / max(self._largest_eigenvalue(), STEP / LONGEST_STEP)
 
     def mu1(self, block: Block) -> Array:
+        """The penalty of each ray of a block, shape (views, rows, columns)."""
         return self.backend.to_device(self._mu1[block.index])
 
     def descend(self, state: State, scaled_gradient: Array) -> None:
+        """Update x, given S · gradient (y, x, z), whose array is left zero."""
         self._subtract(state.x, scaled_gradient, self.length * state.step_length)
 
     def _share_of_gain(self) -> Array:
@@ -88,7 +96,7 @@ class LinearisedStep:
         rays, operator = self.rays, self.rays.operator
         share = rays.coverage()
         share *= _gain_of_views(operator, len(rays.subsets)) / (self.gain * operator.path_density)
-        return share.clip(0.01, 1)
+        return share.clip(LEAST_GAIN_SHARE, 1)
 
     def _subtract(self, x: Array, scaled_gradient: Array, length: float) -> None:
         coarse, blurred, launch = self._coarse[0], self._coarse[1], self.backend.launch
@@ -110,7 +118,7 @@ class LinearisedStep:
     def _largest_eigenvalue(self) -> float:
         """Of the preconditioner times n Aᵀ μ1 A on the first of the n subsets."""
         backend, rays, blocks = self.backend, self.rays, self.rays.subsets[0]
-        random = np.random.RandomState(0)
+        random = np.random.RandomState(0)  # the start has both a level and fine detail
         plane = random.normal(0.3, 1, (*self.shape[:2], 1))
         line = random.normal(1, 0.5, self.shape[2])
         x = self.scale * backend.to_device(plane)
@@ -137,11 +145,11 @@ def _gain(operator: Projector, subsets: int) -> float:
     overlap in frequency.
     """
     across = 2 * operator.radius / math.sqrt(math.prod(operator.grid.voxel_size[1:]))
-    return max(1.0, min(across / 12, _gain_of_views(operator, subsets)))
+    return max(1.0, min(across / BLUR_VOXELS, _gain_of_views(operator, subsets)))
 
 
 def _gain_of_views(operator: Projector, subsets: int) -> float:
-    return operator.geometry.views_per_voxel / subsets / 2.5
+    return operator.geometry.views_per_voxel / subsets / VIEWS_PER_GAIN
 
 
 def _chords(operator: Projector) -> np.ndarray:

@@ -58,10 +58,12 @@ class Rays:
         return self.backend.to_device(array) if self.resident else self.backend.to_host(array)
 
     def zeros(self) -> list[Array]:
+        """A per-ray quantity that is zero."""
         xp = self.backend.xp if self.resident else np
         return [xp.zeros(block.operator.geometry.shape, np.float32) for block in self.blocks]
 
     def project(self, block: Block, x: Array) -> Array:
+        """A x at a block's rays, shape (views, rows, columns), from x as (y, x, z)."""
         self._count(block)
         return block.operator.project(x)
 

@@ -16,6 +16,7 @@ from ..projector import Bounds, Projector, Region
 SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fall between two
 SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
 MARGIN = 2.0  # pixels at the axis
+LEAST_NOISE = 1e-6  # of the model's, so that readings with none can still be divided by it
 
 
 def find_bounds(
@@ -55,7 +56,7 @@ def find_bounds(
 def _noise_at_edges(deviations: np.ndarray) -> float:
     """1 by the noise model, or less for readings that are smoother than it says."""
     steps = np.diff(deviations[:, :, [0, -1]], axis=0)
-    return min(1.0, max(1e-6, math.sqrt(np.mean(steps**2) / 2))) if steps.size else 1.0
+    return min(1.0, max(LEAST_NOISE, math.sqrt(np.mean(steps**2) / 2))) if steps.size else 1.0
 
 
 def _normals(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:

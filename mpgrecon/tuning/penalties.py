@@ -16,23 +16,31 @@ LEAST_VIEWS = 8  # of a subset, that see each voxel
 # object from holding back the voxels that they cross.
 FOLLOW = 0.65
 GEOMETRIC = 0.01  # a power mean this low is the geometric mean
+# ρ = RHO snr^RHO_POWER, within bounds. These and the paper's were fitted to the passes that small
+# scans need, which benchmarks/convergence.py measures.
+RHO, RHO_POWER, LEAST_RHO, MOST_RHO = 0.85, -0.2, 0.35, 0.8
+PAPER_RHO, PAPER_SHARE = 2, 0.3
+THICKEST = 30  # line integral; past it the square of a mean reading would underflow
 
 
 def default_subsets(geometry: Geometry) -> int:
+    """SUBSETS, or fewer so that each sees a voxel in LEAST_VIEWS views."""
     return max(1, min(SUBSETS, int(geometry.views_per_voxel // LEAST_VIEWS)))
 
 
 def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> float:
     """ρ w̄. The noisier the voxels, the more of the way is the multipliers' to go: ρ rises."""
     snr = pilot.attenuation * gradient_noise(pilot, operator, likelihood.variance)
-    return min(0.8, max(0.35, 0.85 * snr**-0.2)) * pilot.information(likelihood.variance, GEOMETRIC)
+    return min(MOST_RHO, max(LEAST_RHO, RHO * snr**RHO_POWER)) * pilot.information(
+        likelihood.variance, GEOMETRIC
+    )
 
 
 def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
     """w for each ray of a block, were `image` the object; zero for readings of NaN."""
     xp, (counts, blank) = rays.backend.xp, rays.readings(block)
     mean = rays.project(block, image)
-    xp.exp(-mean.clip(0, 30), out=mean)
+    xp.exp(-mean.clip(0, THICKEST), out=mean)
     mean *= blank
     curvature = likelihood.information(mean, counts)
     curvature *= ~xp.isnan(counts)
@@ -57,6 +65,6 @@ def paper_penalties(
     pilot: Pilot, likelihood: Likelihood, operator: Projector
 ) -> tuple[float, float, float]:
     """One μ1 for all rays, and μ2 and μ3 at a share of μ1 AᵀA at the finest scale."""
-    mu1 = 2 * pilot.information(likelihood.variance, GEOMETRIC)
-    finest = 0.3 * mu1 * operator.path_density * operator.grid.voxel_size[2]
+    mu1 = PAPER_RHO * pilot.information(likelihood.variance, GEOMETRIC)
+    finest = PAPER_SHARE * mu1 * operator.path_density * operator.grid.voxel_size[2]
     return mu1, finest, finest

@@ -6,6 +6,7 @@ negative readings need no clipping. The result starts the solver and sets its pa
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,18 +23,29 @@ from ..volume import Volume
 from .bounds import find_bounds
 
 COLUMNS = 256  # at most, after merging
+# Too few to merge: columns before it, and rows and views of a voxel after it.
+LEAST_COLUMNS, LEAST_ROWS, LEAST_VIEWS = 64, 4, 120
 WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.0)  # of the Gaussians tried, in merged pixels
-WANTED_SNR = 12.0
+TRUNCATE = 2.5  # widths, at which a Gaussian ends
+WANTED_SNR = 12.0  # the logarithm's bias is then a third of a percent
+CLASSES = 64  # of the rays' mean readings
+LEAST_INTEGRAL, LEAST_MEAN = 1e-6, 1e-3  # keep the weight of air, and logarithms, finite
+BODY_SHARE = 1 / 4  # of the typical attenuation: less is noise in the air
 CUT_OFF = 0.05  # of the largest line integral: more at the detector's edge means a wider object
+LEAST_CUT_OFF = 0.02  # a line integral that an error of the flat could make as well
+EDGE_BOX, PEAK_PERCENTILE = (9, 3, 1), 99  # views and rows averaged at the edge, against noise
+RADIUS_MARGIN, WIDEST_OBJECT = 1.15, 2.0  # over the disc's radius; in radii of the field
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
+    """The first image, and what the solver's settings need of the scan. Lengths are in mm."""
+
     image: Volume
     object_radius: float  # zero when the object lies within the field of view
     height: float  # of the scan, on the axis
     attenuation: float  # typical of the object: Σ x² / Σ x
-    # The object's rays in 64 classes of line integral: the mean reading of each, and its share of
+    # The object's rays in classes of brightness: the mean reading of each, and its share of
     # all the attenuation that rays meet. Air has no local.
     readings: np.ndarray
     shares: np.ndarray
@@ -49,6 +61,7 @@ class Pilot:
 
 @formerly(share="local")
 def make_pilot(local: LocalScan, backend: Backend) -> Pilot:
+    """The pilot of a whole scan. Every rank takes part, and each gets the same one."""
     geometry, (photons, blank, number) = _merged(local)
     if not number.any():
         raise InputError("the scan has no usable reading; check the flats, darks and the data")
@@ -56,9 +69,7 @@ def make_pilot(local: LocalScan, backend: Backend) -> Pilot:
     integrals = fill_gaps(-np.log(smoothed_transmission(photons, blank, number * variance)))
     object_radius = _object_radius(integrals, geometry)
 
-    pixel = geometry.column_pitch / geometry.magnification
-    voxel = geometry.row_pitch / geometry.magnification, pixel, pixel
-    region = Region.around(Grid(geometry.default_grid().shape, voxel), geometry, object_radius)
+    region = pilot_region(geometry, object_radius)
     columns = filtered_backprojection(
         lambda views: integrals[views],
         geometry,
@@ -73,9 +84,9 @@ def make_pilot(local: LocalScan, backend: Backend) -> Pilot:
         :, region.grid.radii() <= geometry.field_radius
     ]
     attenuation = _typical(seen) or 1 / (2 * geometry.field_radius)
-    weights = (integrals.clip(1e-6) * number).ravel()
-    means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(1e-3)
-    shares, edges = np.histogram(np.log(means, dtype=float), 64, weights=weights.astype(float))
+    weights = (integrals.clip(LEAST_INTEGRAL) * number).ravel()
+    means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(LEAST_MEAN)
+    shares, edges = np.histogram(np.log(means, dtype=float), CLASSES, weights=weights.astype(float))
     usable = float(number.mean(dtype=np.float64) / number.max())
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(local.geometry.shape)
@@ -92,7 +103,7 @@ def _typical(image: np.ndarray) -> float:
     """Σ x² / Σ x over the voxels that stand out from the noise in the air."""
     level = 0.0
     for _ in range(3):
-        body = image[image > level / 4].astype(np.float64)
+        body = image[image > level * BODY_SHARE].astype(np.float64)
         level = float((body**2).sum() / body.sum()) if body.size else 0.0
     return level
 
@@ -101,27 +112,47 @@ def _seen_slices(grid: Grid, geometry: Geometry) -> slice:
     return grid.slices_within(*geometry.z_range(0.0))
 
 
+class Merging(NamedTuple):
+    """The pilot's boxes of rays: the first row and column of each, and its number of views."""
+
+    rows: range
+    columns: range
+    views: int
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, whole: Geometry) -> "Merging":
+        """Boxes that are about square on the detector, with the geometry of their centres."""
+        step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= LEAST_COLUMNS else 1
+        square = round(step * whole.column_pitch / whole.row_pitch)
+        tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS))
+        wide = int(np.clip(whole.views_per_voxel // LEAST_VIEWS, 1, step))
+        rows, columns = (
+            range(size % box // 2, size - box + 1, box)
+            for size, box in ((whole.rows, tall), (whole.columns, step))
+        )
+        starts = np.arange(0, whole.views, wide)
+        sizes = np.diff(starts, append=whole.views)
+        center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
+        geometry = whole.replaced(
+            angles=np.add.reduceat(whole.unwrapped_angles, starts) / sizes,
+            source_z=np.add.reduceat(whole.source_z[whole.view_order], starts) / sizes,
+            center_column=center,
+        )
+        return cls(rows, columns, wide, geometry.window(rows, columns))
+
+
+def pilot_region(merged: Geometry, object_radius: float) -> Region:
+    """The pilot's voxels, of one merged pixel each, out to a radius in mm."""
+    pixel = merged.column_pitch / merged.magnification
+    voxel = merged.row_pitch / merged.magnification, pixel, pixel
+    return Region.around(Grid(merged.default_grid().shape, voxel), merged, object_radius)
+
+
 def _merged(local: LocalScan) -> tuple[Geometry, np.ndarray]:
     """Sums of the readings, of their I0 and of their number, over small boxes of rays."""
-    whole, scan = local.geometry, local.scan
-    step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= 64 else 1
-    tall = int(
-        np.clip(round(step * whole.column_pitch / whole.row_pitch), 1, max(1, whole.rows // 4))
-    )
-    wide = int(np.clip(whole.views_per_voxel // 120, 1, step))
-    rows, columns = (
-        range(size % box // 2, size - box + 1, box)
-        for size, box in ((whole.rows, tall), (whole.columns, step))
-    )
-    order, angles = whole.view_order, whole.unwrapped_angles
-    starts = np.arange(0, whole.views, wide)
-    sizes = np.diff(starts, append=whole.views)
-    center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
-    geometry = whole.replaced(
-        angles=np.add.reduceat(angles, starts) / sizes,
-        source_z=np.add.reduceat(whole.source_z[order], starts) / sizes,
-        center_column=center,
-    ).window(rows, columns)
+    scan, (rows, columns, wide, geometry) = local.scan, Merging.of(local.geometry)
+    tall, step = rows.step, columns.step
 
     def boxes(frame: Array) -> Array:
         frame = sum(frame[rows.start + k :: tall][: len(rows)] for k in range(tall))
@@ -147,7 +178,7 @@ def smoothed_transmission(
     for width in WIDTHS:
         widths = [width if side > 2 * width else 0 for side in photons.shape]
         mean, open_beam, noise = (
-            gaussian_filter(sums, widths, mode="nearest", truncate=2.5)
+            gaussian_filter(sums, widths, mode="nearest", truncate=TRUNCATE)
             for sums in (photons, blank, variance)
         )
         averaged = math.prod(max(1.0, 2 * math.sqrt(math.pi) * w) for w in widths)
@@ -162,7 +193,8 @@ def smoothed_transmission(
         trust = (expected**2 * averaged / (expected + noise) / WANTED_SNR**2).clip(0, 1)
         estimate += np.nan_to_num(trust * (sharper - estimate))
     assert estimate is not None
-    return estimate
+    # Beside a reading of ten million times its neighbours', the blend can round to zero.
+    return np.where(estimate > 0, estimate, np.nan)
 
 
 def _object_radius(integrals: np.ndarray, geometry: Geometry) -> float:
@@ -171,8 +203,12 @@ def _object_radius(integrals: np.ndarray, geometry: Geometry) -> float:
 
     low, high = geometry.side_radii
     edges = ([0] if low > high else [-1]) if geometry.is_half_beam else [0, -1]
-    at_edge = uniform_filter(integrals[:, :, edges], (9, 3, 1), mode="nearest").max()
-    ratio = float(at_edge / max(np.percentile(integrals[:, :, ::4], 99), 1e-6))
-    if ratio < CUT_OFF or at_edge < 0.02:
+    at_edge = uniform_filter(integrals[:, :, edges], EDGE_BOX, mode="nearest").max()
+    ratio = float(
+        at_edge / max(np.percentile(integrals[:, :, ::4], PEAK_PERCENTILE), LEAST_INTEGRAL)
+    )
+    if ratio < CUT_OFF or at_edge < LEAST_CUT_OFF:
         return 0.0
-    return geometry.field_radius * min(2.0, 1.15 / math.sqrt(1 - min(ratio, 0.99) ** 2))
+    return geometry.field_radius * min(
+        WIDEST_OBJECT, RADIUS_MARGIN / math.sqrt(1 - min(ratio, 0.99) ** 2)
+    )

@@ -12,6 +12,7 @@ THICK, THIN, MODEL = 0.27, 1.25, 0.009
 RESOLVED = 1.35  # pixels; smaller voxels are barely told apart, and magnify the model's error
 # The rays' weights span orders of magnitude. This power mean of them predicted the best λ.
 POWER = 0.25
+LEAST_COVERAGE = 1e-3  # of the axis's: a voxel that fewer rays meet gets κ = 1
 
 
 def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
@@ -46,5 +47,5 @@ def certainty(information: Array, coverage: Array, typical: float, operator: Pro
     Weighting each pair by κ_j κ_k makes the prior follow the data's weight, which evens out
     the resolution. `information` is Aᵀw and `coverage` is Aᵀ1.
     """
-    slack = 1e-3 * operator.path_density  # gives voxels that hardly any ray meets κ = 1
+    slack = LEAST_COVERAGE * operator.path_density
     return operator.backend.xp.sqrt((information.clip(0) / typical + slack) / (coverage + slack))

@@ -94,3 +94,16 @@ GOOD = np.zeros((2, 3), np.float32)
 def test_launcher_refuses_what_a_kernel_would_misread(arguments):
     with pytest.raises(TypeError, match="blur_lines"):
         checked("blur_lines", arguments, np.ndarray)
+
+
+@pytest.mark.parametrize("arrays", [{"sharp": GOOD}, {"sharp": GOOD, "blurred": GOOD, "x": GOOD}])
+def test_launcher_refuses_missing_and_unknown_names(arrays):
+    with pytest.raises(TypeError, match=r"check (blurred|x)$"):
+        CpuBackend(1).launch("blur_lines", ny=1, nx=2, nz=3, **arrays)
+
+
+def test_the_order_of_named_arguments_does_not_matter():
+    sharp, blurred = np.zeros((2, 1, 21, 1), np.float32)
+    sharp[0, 10] = 36
+    CpuBackend(1).launch("blur_lines", blurred=blurred, nz=1, sharp=sharp, ny=1, nx=21)
+    assert blurred.ravel() == pytest.approx((6 - np.abs(np.arange(21) - 10)).clip(0))

@@ -47,6 +47,7 @@ def assert_identical(folder, paths, others):
     ("line", "name", "count"),
     [
         ("recon scan.h5", "SIGTERM", 11),
+        ("recon scan.h5 --iterations 4", "SIGHUP", 2),
         ("recon scan.h5 --iterations 6 --solver paper", "SIGUSR1", 3),
         ("recon scan.h5 --iterations 6 --solver paper", "SIGINT", 8),
         (

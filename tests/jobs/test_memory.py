@@ -67,13 +67,13 @@ def test_slabs_keep_within_the_budget(tmp_path):
     assert json.loads((tmp_path / "scan_mpg.json").read_text())["slabs"] > 3
 
 
-def budget_for_slabs(scan):
+def budget_for_slabs(scan, bytes_per_voxel=38):
     """A budget that splits a small scan, once the fixed cost of reading is taken out of play."""
     whole = make_plan(scan.geometry, scan.grid, Settings(object_radius=0), 1 << 40).region.grid.size
     prelude = (
         "from mpgrecon.jobs import plan; plan.reading_needs = lambda geometry: 0; plan.MARGIN = 1"
     )
-    return f"--object-radius 0 --max-memory {(PROGRAM + 38 * whole) // 1024}K", prelude
+    return f"--object-radius 0 --max-memory {(PROGRAM + bytes_per_voxel * whole) // 1024}K", prelude
 
 
 @pytest.mark.parametrize("voxel", ["", "--voxel 13,11,11"])

@@ -1,5 +1,7 @@
 """Files of each released format version must open, whole, for good. Never regenerate them."""
 
+import json
+import re
 import shutil
 
 import h5py
@@ -89,3 +91,23 @@ def test_checkpoint_with_bounds(tmp_path):
     assert resumed.provenance["settings"]["solved_shape"] == [4, 28, 24]
     assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
     assert rms_hu(resumed, whole) < 0.1  # other processors round otherwise
+
+
+def test_slabs_go_on_as_they_were_cut_under_any_budget(tmp_path):
+    shutil.copytree(V1 / "slabs", tmp_path, dirs_exist_ok=True)
+    line = "recon scan.h5 --iterations 4 --tol 0 --object-radius 0"
+    log = run(f"{line} --resume -v", tmp_path).stderr
+    assert "slab 1/3" not in log
+    assert re.findall(r"slab 2/3, mpg: (\d)", log) == ["3", "4"]
+    resumed, first = (
+        read_volume(tmp_path / "scan_mpg.h5"),
+        read_volume(V1 / "slabs/scan_mpg.slabs/slab_00000_0.h5"),
+    )
+    assert np.array_equal(resumed.data[:20], first.data)
+    run(f"{line} -o whole.h5", tmp_path)
+    scores = [
+        json.loads((tmp_path / name).read_text())["rmse_hu"]
+        for name in ("scan_mpg.json", "whole.json")
+    ]
+    assert scores[0] == pytest.approx(scores[1], rel=0.05)
+    assert not (tmp_path / "scan_mpg.slabs").exists()

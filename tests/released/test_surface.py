@@ -8,10 +8,13 @@ import os
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
 
 import mpgrecon
+from mpgrecon.backend import CpuBackend
 from mpgrecon.cli.main import cli
+from tests.files import data_exchange
 from tests.released import surface
 
 RELEASES = {
@@ -136,3 +139,39 @@ def test_keys_of_json_and_tables(tmp_path):
             assert set(keys) <= set(current[name]), name
         columns = release["outputs"]["evaluate --format csv"]
         assert current["evaluate --format csv"][: len(columns)] == columns
+
+
+def test_a_program_in_the_words_of_0_2_0(tmp_path):
+    from mpgrecon.backend.team import Team
+    from mpgrecon.io.calibrating import Calibrator
+    from mpgrecon.io.discovery import discover, geometry_of
+    from mpgrecon.io.raw import Frames, RawScan
+    from mpgrecon.read_options import ReadOptions
+    from mpgrecon.share import Share
+
+    from mpgrecon.io import hdf5
+    from mpgrecon.reconstruction import Moment, Observer, Reconstruction
+
+    path, options, views = data_exchange(tmp_path / "scan.h5"), ReadOptions(), np.arange(60)
+    scan = mpgrecon.read_scan(path)
+    with hdf5.open_file(path) as file:
+        found = discover(file, options)
+        frames = Frames.of(file["exchange/data"], (0, 1, 2))
+        own = RawScan("own", frames, found.flats, found.darks, {"theta": file["exchange/theta"]})
+        for raw in (found, own):
+            geometry = geometry_of(raw, views, options, path)
+            calibration = Calibrator(raw, views, range(6), geometry, options, Team()).run()
+            assert np.array_equal(calibration.blank, scan.I0[0])
+            assert np.array_equal(geometry.path[1], scan.geometry.angles)
+
+    class Counter(Observer):
+        def iterated(self, method, moment):
+            seen.append(isinstance(moment, Moment) and moment.rays.share.team.total(1))
+
+    seen, settings = [], mpgrecon.Settings(iterations=2)
+    share = Share(scan, scan.geometry, team=Team())
+    run = Reconstruction(share=share, grid=None, settings=settings, backend=CpuBackend(1))
+    run.observer = Counter()
+    expected = mpgrecon.reconstruct(scan, iterations=2, device="cpu")
+    assert np.array_equal(next(run.volumes()).data, expected.data)
+    assert seen == [1, 1]

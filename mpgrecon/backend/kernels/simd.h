@@ -2,6 +2,7 @@
 #pragma once
 
 #include <math.h>
+#include <stdint.h>
 #include <string.h>
 
 #include "scalar.h"
@@ -214,18 +215,21 @@ FORMULA void transpose_quads(floats rows[4]) {
 }
 
 // Zeroed, cache-line-aligned floats that free themselves.
+//
+// They are aligned by hand. Before version 2.38, glibc does not reuse a freed block for an aligned
+// request of the same size, so that a process would grow by a buffer with each call.
 class Buffer {
   public:
-    explicit Buffer(int64 size) : lines(new Line[size / 16 + 1]()) {}
+    explicit Buffer(int64 size)
+        : block(new float[(size / LINE + 2) * LINE]()),
+          start(block + -((uintptr_t)block / sizeof(float)) % LINE) {}
     Buffer(const Buffer&) = delete;
-    ~Buffer() { delete[] lines; }
-    float* data() const { return (float*)lines; }
+    ~Buffer() { delete[] block; }
+    float* data() const { return start; }
 
   private:
-    struct alignas(64) Line {
-        float values[16];
-    };
-    Line* lines;
+    static constexpr int LINE = 16;  // floats
+    float *block, *start;
 };
 
 FORMULA int whole_vectors(int count) { return (count + LANES - 1) / LANES * LANES; }

@@ -21,6 +21,7 @@ from ..provenance import describe, from_description
 from .orientation import aligned, hounsfield_volume, to_hounsfield
 
 PRIVATE_GROUP, CREATOR = 0x0071, "mpgrecon"
+UNEVEN = 0.02  # of the step between slices; positions are rounded by less
 # The standard wants these present even when they are unknown.
 UNKNOWN = (
     "PatientName PatientBirthDate PatientSex ReferringPhysicianName AccessionNumber Laterality "
@@ -33,13 +34,21 @@ def _decimals(*values: float) -> list[str]:
 
 
 def write(volume: Volume, folder: Path) -> None:
+    """Write a new folder with one file of int16 HU for each slice."""
     heights, y, x = volume.grid.coordinates()
     peak = max(
         float(np.abs(to_hounsfield(volume.data[z], volume.mu_water)).max())
         for z in range(len(heights))
     )
-    slope = float(max(1, np.ceil(peak / 32767)))  # whole HU, unless 16 bits cannot hold them
+    slope = float(
+        max(1, np.ceil(peak / np.iinfo(np.int16).max))
+    )  # whole HU, unless 16 bits cannot hold them
     image = _series(volume, slope)
+    if not volume.has_hounsfield_scale:  # "unspecified", in a window on the object's own range
+        image.RescaleType = "US"
+        top = max(float(volume.data[z].max()) for z in range(len(heights)))
+        width = max(round(1000 * top / volume.mu_water), 1)
+        image.WindowCenter, image.WindowWidth = width // 2 - 1000, width
     folder.mkdir()
     for z, height in enumerate(heights):
         image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
@@ -128,7 +137,7 @@ def read(path: Path) -> Volume:
         else normal[None] * float(first.get("SliceThickness") or 1)
     )
     step = steps.mean(axis=0)
-    if np.abs(steps - step).max() >= 0.02 * np.linalg.norm(step):
+    if np.abs(steps - step).max() >= UNEVEN * np.linalg.norm(step):
         raise InputError(
             f"the slices in {folder} are not evenly spaced; look for a missing or repeated file"
         )

@@ -51,6 +51,7 @@ def store(volume: Volume, path: Path) -> None:
 
 
 def add_volume(file: h5py.File, name: str, volume: Volume) -> None:
+    """Add a float32 (z, y, x) dataset, with the grid and the units as its attributes."""
     grid = volume.grid
     data = file.create_dataset(name, grid.shape, np.float32)
     for z in range(grid.shape[0]):
@@ -76,6 +77,7 @@ def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
 
 
 def read_tree(group: Any) -> dict[str, Any]:
+    """What `add_tree` wrote, or nothing if `group` is not a group."""
     if not isinstance(group, h5py.Group):
         return {}
     tree = {

@@ -19,6 +19,7 @@ MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
 def write(volume: Volume, path: Path, compress: bool) -> None:
+    """Write float32 HU straight to `path`, with gzip if `compress`."""
     grid = volume.grid
     affine = np.diag([*grid.voxel_size[::-1], 1.0])
     affine[:3, 3] = grid.start[::-1]
@@ -28,7 +29,9 @@ def write(volume: Volume, path: Path, compress: bool) -> None:
     header.set_qform(LPS_TO_RAS @ affine, "scanner")
     header.set_sform(LPS_TO_RAS @ affine, "scanner")
     header.set_xyzt_units("mm" if volume.units == "1/mm" else "unknown")
-    header["descrip"] = "mpgrecon, Hounsfield units"
+    header["descrip"] = (
+        f"mpgrecon, {'Hounsfield' if volume.has_hounsfield_scale else 'arbitrary'} units"
+    )
     comment = json.dumps(describe(volume)).encode()
     header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", comment))
     # Slice by slice, so that a volume on disk need not fit in memory.
@@ -40,6 +43,7 @@ def write(volume: Volume, path: Path, compress: bool) -> None:
 
 
 def read(path: Path) -> Volume:
+    """A volume in HU on any axes, as attenuation (z, y, x)."""
     image: Any = nibabel.load(path)
     shape = (*image.shape, 1, 1)[:3]
     if np.prod(image.shape) != np.prod(shape):

@@ -18,6 +18,7 @@ def to_hounsfield(attenuation: np.ndarray, mu_water: float) -> np.ndarray:
 
 
 def from_hounsfield(hounsfield: np.ndarray, mu_water: float) -> np.ndarray:
+    """Attenuation in the units of `mu_water`, from standard HU."""
     return ((hounsfield + np.float32(1000)) * (mu_water / 1000)).astype(np.float32)
 
 

@@ -15,8 +15,12 @@ from ..provenance import describe, from_description
 from ..units import millimetres_per
 from .orientation import from_hounsfield
 
+# TIFF has no unit for values, but air at -1000 HU is not mistaken for an attenuation in 1/mm.
+HOUNSFIELD_BELOW, MOST_ATTENUATION = -500, 100
+
 
 def write(volume: Volume, path: Path) -> None:
+    """Write a stack straight to `path`, with the voxel size and origin where ImageJ has them."""
     grid = volume.grid
     dz, dy, dx = grid.voxel_size
     # ImageJ puts a voxel at (index - origin) times its size.
@@ -43,6 +47,7 @@ def write(volume: Volume, path: Path) -> None:
 
 
 def read(path: Path) -> Volume:
+    """A stack of attenuation or of HU, as attenuation (z, y, x)."""
     with tifffile.TiffFile(path) as file:
         series, metadata = file.series[0], file.imagej_metadata or {}
         if series.ndim > 3 or "S" in series.axes:
@@ -64,10 +69,9 @@ def read(path: Path) -> Volume:
     grid = Grid(
         data.shape, list(sizes), None if None in places else list(-np.array(places) * sizes)
     )
-    # TIFF has no unit for values, but air at -1000 HU is not mistaken for an attenuation.
-    if np.nanmin(data) < -500:
+    if np.nanmin(data) < HOUNSFIELD_BELOW:
         data = from_hounsfield(data.clip(-1000), MU_WATER)
-    elif np.nanmax(data) > 100 or series.dtype.kind != "f":
+    elif np.nanmax(data) > MOST_ATTENUATION or series.dtype.kind != "f":
         raise InputError(
             f"{path} holds {np.nanmin(data):g} to {np.nanmax(data):g}, "
             "which is neither HU with air at -1000 nor attenuation in 1/mm; "
