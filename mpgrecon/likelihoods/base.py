@@ -1,6 +1,6 @@
 """What ADMM needs from a data term."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -97,7 +97,9 @@ class Likelihood:
         readings = self.backend.xp.where(self.backend.xp.isnan(counts), 0, counts)
         return lambda u: self.terms(u, readings, blank)
 
-    def _terms(self, u: Array, counts: Array, blank: Array) -> list[Array]:
+    def _terms(self, u: Array, counts: Array, blank: Array) -> Sequence[Array]:
+        if self._is_compiled():
+            return self.terms(u, counts, blank)
         xp = self.backend.xp
         return [xp.where(xp.isnan(counts), 0, term) for term in self._terms_at(counts, blank)(u)]
 
