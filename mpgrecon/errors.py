@@ -6,6 +6,7 @@ from typing import Any
 
 # The solver squares readings and adds them up in float32, which ends at 3e38.
 MOST_PHOTONS = 1e15
+LONGEST_QUOTE = 60  # letters of a wrong value that a one-line message repeats
 
 
 class MpgreconError(Exception):
@@ -79,4 +80,8 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 def _brief(value: object) -> str:
     text = repr(value)
-    return text if len(text) <= 60 and "\n" not in text else f"of type {type(value).__name__}"
+    return (
+        text
+        if len(text) <= LONGEST_QUOTE and "\n" not in text
+        else f"of type {type(value).__name__}"
+    )

@@ -28,6 +28,7 @@ LEAST_OVERLAP = 0.04  # of the columns, between a view and its mirror image
 LEAST_MARGIN = 3.0  # columns, to the same end on a narrow detector
 BLUR = 1.5  # columns; more than interpolation's own, which lowers the noise at half pixels
 LEAST_PAIRS = 16  # of opposite rays; fewer agree by chance
+LEAST_SPREAD = 1e-9  # the variance of line integrals that differ only by rounding
 COARSE_TRIALS = 128  # across the detector
 COARSE_VIEWS, FINER_SEARCHES = 32, ((0.5, 120), (0.1, 360))  # then each (step, most views)
 
@@ -206,7 +207,7 @@ def _from_opposite_rays(
             )
             error += float(np.mean((ours - theirs) ** 2))
             spread += float(ours.var() + theirs.var())
-        return error / spread if spread > 1e-9 else np.inf
+        return error / spread if spread > LEAST_SPREAD else np.inf
 
     margin = max(LEAST_MARGIN, LEAST_OVERLAP * geometry.columns / 2)
     best, reach = columns[-1] / 2, columns[-1] / 2 - margin

@@ -1,8 +1,11 @@
 """The entry point. It imports next to nothing before it can take a Ctrl-C quietly."""
 
+import atexit
 import os
 import signal
 import sys
+from contextlib import suppress
+from typing import Any
 
 from ..compat.finder import keep_moved_names
 
@@ -25,28 +28,38 @@ def main() -> None:
         raise KeyboardInterrupt
 
     # Python only prints an exception that is raised in a finaliser, and would then go on.
-    report = sys.unraisablehook
-    sys.unraisablehook = lambda failure: _end(received[0]) if received else report(failure)
+    hook, handlers = (
+        sys.unraisablehook,
+        {number: signal.getsignal(number) for number in ENDING_SIGNALS},
+    )
+    sys.unraisablehook = lambda failure: _end(received[0]) if received else hook(failure)
     try:
-        for number in ENDING_SIGNALS:
-            if signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, unwind)
+        _handle({number: unwind for number in handlers if handlers[number] != signal.SIG_IGN})
         # No step is bound by BLAS, whose idle threads would ignore the job's allocation.
         for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ.setdefault(variable, "1")
         from .commands import run
 
         status = run(lambda: bool(received))
-        for number in ENDING_SIGNALS:  # all is done, and only the exit is left
-            signal.signal(number, signal.SIG_IGN)
     except BaseException as error:
         # A library that is interrupted while it loads raises errors of its own.
         if not received and not isinstance(error, KeyboardInterrupt):
             raise
         received.append(signal.SIGINT)
-    if received:
-        _end(received[0])
+    finally:
+        if received:
+            _end(received[0])
+        # A program that calls this gets its handlers back. At exit, nothing is left to stop.
+        sys.unraisablehook = hook
+        atexit.register(_handle, dict.fromkeys(handlers, signal.SIG_IGN))
+        _handle(handlers)
     sys.exit(status)
+
+
+def _handle(handlers: dict[signal.Signals, Any]) -> None:
+    for number, handler in handlers.items():
+        with suppress(ValueError, TypeError):  # not the main thread, or a handler from outside
+            signal.signal(number, handler)
 
 
 def _end(number: int) -> None:

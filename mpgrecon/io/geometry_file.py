@@ -16,6 +16,7 @@ WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
 NUMBERS = (*LENGTHS, "center_column", "center_row", "first_angle", "arc", "feed_per_turn")
 LISTS = ("angles", "source_z")
+LARGEST = 1e30  # TOML has inf and whole numbers of any size, which no float32 holds
 GRID_KEYS = ("shape", "voxel_size", "origin")
 
 
@@ -112,7 +113,7 @@ def read_geometry(path: Path) -> tuple[Geometry, Grid]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e30
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < LARGEST
 
 
 def _checked(path: Path, key: str, value: Any) -> Any:

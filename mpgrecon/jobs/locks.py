@@ -40,9 +40,11 @@ class Locks:
                     self.held.append(lock)
                     file.write(self.token)
             except FileExistsError:
-                if self._is_live(lock):
+                found = _look(lock)
+                if found and self._is_live(lock, found):
                     return False
-                lock.unlink(missing_ok=True)
+                if _look(lock) == found:  # and not one that a third run has made since
+                    lock.unlink(missing_ok=True)
             else:
                 if len(self.held) == 1:
                     threading.Thread(target=self._beat, daemon=True).start()
@@ -59,10 +61,10 @@ class Locks:
                 with suppress(OSError):
                     os.utime(lock)
 
-    def _is_live(self, lock: Path) -> bool:
-        first, deadline = _look(lock), time.monotonic() + PATIENCE
-        if first is None or first[0] in self._dead or _has_ended(first[0]):
+    def _is_live(self, lock: Path, first: tuple[str, int]) -> bool:
+        if first[0] in self._dead or _has_ended(first[0]):
             return False
+        deadline = time.monotonic() + PATIENCE
         log.info("%s is locked; waiting to see whether its run is alive", lock)
         while time.monotonic() < deadline:
             time.sleep(POLL)

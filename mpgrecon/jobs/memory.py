@@ -25,6 +25,7 @@ MIB = 2**20
 ALLOCATOR = 1.08  # of the arrays: the C library keeps some of what has been freed
 READING, READING_COPIES = 40 * MIB, 12  # the blocks in flight; of a scan that is smaller
 PHOTON_COPIES = 3  # of a block, while it is turned into photons
+TOMOPY = 40 * MIB  # with the libraries that it loads
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
@@ -125,7 +126,7 @@ def _filtering(geometry: Geometry, settings: Settings) -> int:
     sinogram = FLOAT * math.prod(geometry.shape)
     if settings.method == "gridrec":
         slices = FLOAT * geometry.rows * (2 * geometry.columns) ** 2
-        return GRIDREC_SINOGRAMS * sinogram + GRIDREC_VOLUMES * slices
+        return TOMOPY + GRIDREC_SINOGRAMS * sinogram + GRIDREC_VOLUMES * slices
     return (HELICAL_BLOCKS if geometry.is_helical else CIRCULAR_BLOCKS) * min(
         sinogram, FLOAT * fbp.BLOCK_RAYS
     )

@@ -44,9 +44,12 @@ class Target:
         if self.chosen_report:
             return self.chosen_report
         plain, whole = self.beside(".json"), self.after(".json")
+        if _volume_of(whole) == self.path.name:
+            return whole
         owner = _volume_of(plain)
-        taken = owner not in ("", self.path.name) and _is_namesake(self.path, owner)
-        return whole if self.apart or taken or _volume_of(whole) == self.path.name else plain
+        if owner and _is_namesake(self.path, owner):
+            return plain if owner == self.path.name else whole
+        return whole if self.apart else plain
 
     @property
     def preview(self) -> Path:

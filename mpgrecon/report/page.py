@@ -24,7 +24,7 @@ body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 1300p
        color: #1b1b1b; background: #fff }
 table { border-collapse: collapse } .wide { overflow-x: auto }
 th, td { padding: .3em .9em; border-bottom: 1px solid #ddd; text-align: right }
-th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left; overflow-wrap: anywhere }
+th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left; overflow-wrap: break-word }
 .row { display: grid; gap: 10px; grid-template-columns: repeat(auto-fill, minmax(240px, 1fr)) }
 figure { margin: 0 } figcaption { overflow-wrap: anywhere; min-height: 2.9em }
 figcaption b { display: block } img { display: block; width: 100%; margin-bottom: 4px }

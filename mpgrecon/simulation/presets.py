@@ -11,6 +11,7 @@ from ..grid import Grid
 VIEWS_PER_TURN = 984
 HELICAL_VIEWS = 3611
 FEED_PER_TURN = 40.0  # mm: pitch 1
+EVEN = 1e-6  # degrees; steps that differ by less are the same step, rounded
 
 
 def _lightspeed(views: int, rows: int = 64, feed: float = 0.0) -> Geometry:
@@ -76,7 +77,7 @@ def coarsened(geometry: Geometry, grid: Grid, scale: float) -> tuple[Geometry, G
 
     views = round(geometry.views / scale)
     places, known = np.arange(views) * geometry.views / views, np.arange(geometry.views)
-    if np.abs(np.diff(geometry.angles, 2)).max(initial=0) > 1e-6:
+    if np.abs(np.diff(geometry.angles, 2)).max(initial=0) > EVEN:
         places = places.round()  # uneven angles are thinned, not interpolated
     # A cone keeps two rows, because with one it would be a fan.
     rows = max(round(geometry.rows / scale), min(geometry.rows, 2))

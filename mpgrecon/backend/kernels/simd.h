@@ -216,8 +216,8 @@ FORMULA void transpose_quads(floats rows[4]) {
 
 // Zeroed, cache-line-aligned floats that free themselves.
 //
-// They are aligned by hand. Before version 2.38, glibc does not reuse a freed block for an aligned
-// request of the same size, so that a process would grow by a buffer with each call.
+// They are aligned by hand. glibc may not reuse a freed block for an aligned request of the same
+// size (its bug 14581), so that a process would grow by a buffer with each call.
 class Buffer {
   public:
     explicit Buffer(int64 size)
