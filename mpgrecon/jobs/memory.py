@@ -13,6 +13,7 @@ from ..calibration.statistics import WORKING_FRAMES
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
+from ..io.formats import IN_HOUNSFIELD
 from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
@@ -26,6 +27,8 @@ ALLOCATOR = 1.08  # of the arrays: the C library keeps some of what has been fre
 READING, READING_COPIES = 40 * MIB, 12  # the blocks in flight; of a scan that is smaller
 PHOTON_COPIES = 3  # of a block, while it is turned into photons
 TOMOPY = 40 * MIB  # with the libraries that it loads
+MEDICAL_FORMATS = 12 * MIB  # nibabel and pydicom
+CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
@@ -42,11 +45,12 @@ class Chores:
 
     fits_noise: bool = False
     finds_center: bool = False
+    format: str = "hdf5"
     preview: bool = False
     truth: Grid | None = None
 
     @classmethod
-    def of(cls, file: ScanFile, preview: bool) -> "Chores":
+    def of(cls, file: ScanFile, format: str, preview: bool) -> "Chores":
         """The most that a scan may call for, to judge by its header."""
         header = file.raw.header
         try:
@@ -55,19 +59,25 @@ class Chores:
             truth = None
         knows_noise = header.sigma is not None and (header.gain or header.I0) is not None
         return cls(
-            not knows_noise, header.center_column is None, preview, truth.grid if truth else None
+            not knows_noise,
+            header.center_column is None,
+            format,
+            preview,
+            truth.grid if truth else None,
         )
 
     @property
     def libraries(self) -> int:
         """The bytes of code that only some jobs load."""
-        return OPTIMISER * self.fits_noise
+        return OPTIMISER * self.fits_noise + MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
 
-    def calibrating(self, geometry: Geometry) -> int:
-        """The bytes that calibration takes beyond `reading_needs`."""
-        bands = len(center.bands(geometry)) if self.finds_center else 0
-        sinogram = FLOAT * geometry.views * geometry.columns
-        return self.libraries + sinogram * (bands and CENTER_COPIES + BAND_COPIES * bands)
+    def finding_center(self, geometry: Geometry) -> int:
+        """The peak of the search for the centre, which comes after the rest of the calibration."""
+        if not self.finds_center:
+            return 0
+        copies = CENTER_COPIES + BAND_COPIES * len(center.bands(geometry))
+        values = (copies * geometry.views + CALIBRATION_FRAMES * geometry.rows) * geometry.columns
+        return PROGRAM + FLOAT * values
 
     def writing(self, grid: Grid) -> int:
         """The bytes that writing, scoring and drawing take beside a volume on `grid`."""

@@ -57,7 +57,7 @@ def make_plan(
         object_radius = settings.object_radius
 
     chores = chores or Chores()
-    calibrating = reading_needs(geometry) + chores.calibrating(geometry)
+    calibrating = max(reading_needs(geometry), chores.finding_center(geometry)) + chores.libraries
 
     def region_of(part: Geometry, wanted: Grid) -> Region:
         if settings.is_iterative:
@@ -65,7 +65,7 @@ def make_plan(
         return Region.of(wanted, part)
 
     def memory(part: Geometry, wanted: Grid, sharing: int) -> int:
-        solving = peak_memory(
+        return peak_memory(
             part,
             region_of(part, wanted),
             settings,
@@ -73,9 +73,8 @@ def make_plan(
             ranks=sharing,
             blank_per_view=blank_per_view,
         )
-        return max(solving, calibrating)
 
-    region, whole = region_of(geometry, grid), memory(geometry, grid, ranks)
+    region, whole = region_of(geometry, grid), max(memory(geometry, grid, ranks), calibrating)
     if slab_count == 0 or (slab_count is None and whole <= budget):
         return Plan(region, [], whole, budget)
     if geometry.kind != "parallel" or grid.shape[0] == 1:
@@ -92,13 +91,13 @@ def make_plan(
 
     height = grid.shape[0]
     if slab_count is None:
-        if slab_memory(1) > MARGIN * budget:
-            raise _refusal(slab_memory(1) / MARGIN, budget, "even a slab of one slice", grid)
+        if (least := max(slab_memory(1), calibrating)) > budget:
+            raise _refusal(least, budget, "even a slab of one slice", grid)
         tallest = bisect_right(range(1, height + 1), MARGIN * budget, key=slab_memory)
         slab_count = -(-height // max(tallest, 1))
     slices = [slab_slices(height, slab_count, number) for number in range(slab_count)]
     slabs = [Slab(part, _rows_for(part, geometry, grid, settings)) for part in slices]
-    return Plan(region, slabs, slab_memory(len(slices[0])), budget)
+    return Plan(region, slabs, max(slab_memory(len(slices[0])), calibrating), budget)
 
 
 def slab_slices(height: int, count: int, number: int) -> range:

@@ -133,6 +133,6 @@ class ReconJob:
             ranks=self.comm.size,
             blank_per_view=file.has_flat_per_view,
             object_radius=object_radius,
-            chores=Chores.of(file, request.preview),
+            chores=Chores.of(file, self.targets[0].format, request.preview),
             slab_count=slab_count,
         )

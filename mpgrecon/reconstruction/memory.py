@@ -19,7 +19,7 @@ from ..solvers.rays import BLOCK_RAYS
 from ..tuning.penalties import default_subsets
 
 FLOAT = 4
-PROGRAM = 95 * 2**20  # Python, NumPy, SciPy, HDF5, and the libraries of any output
+PROGRAM = 85 * 2**20  # Python, NumPy, SciPy, HDF5, and the library for TIFF or PNG
 # x, b3, two pulls, the scale, the gradient, the misfit, and the coarse lines as a half.
 SOLVER_VOLUMES = 7.5
 CONJUGATE_GRADIENT_VOLUMES = 8  # its vectors, and the preconditioner's transforms

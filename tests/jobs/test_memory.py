@@ -8,7 +8,8 @@ import h5py
 import numpy as np
 import pytest
 
-from mpgrecon import Settings, read_volume, write_scan
+from mpgrecon import Geometry, Settings, read_volume, write_scan
+from mpgrecon.jobs.memory import Chores
 from mpgrecon.jobs.plan import make_plan
 from mpgrecon.reconstruction.memory import PROGRAM
 from tests.jobs.test_checkpoints import at_iteration
@@ -65,6 +66,12 @@ def test_slabs_keep_within_the_budget(tmp_path):
     cylinder_scan(tmp_path / "scan.h5", 48, 600, 128)
     assert measured_mib("recon scan.h5 --iterations 1 --max-memory 200M", tmp_path) < 200
     assert json.loads((tmp_path / "scan_mpg.json").read_text())["slabs"] > 3
+
+
+def test_the_manuals_tall_scan_is_not_refused():
+    geometry = Geometry(np.arange(1500) * 0.12, 4700, 64)
+    chores = Chores(finds_center=True)
+    assert make_plan(geometry, geometry.default_grid(), Settings(), 170 << 20, chores=chores).slabs
 
 
 def budget_for_slabs(scan, bytes_per_voxel=38):
