@@ -213,7 +213,7 @@ def test_losing_the_terminal_saves_a_checkpoint_unless_under_nohup(folder):
     take_terminal = "import fcntl, termios; fcntl.ioctl(2, termios.TIOCSCTTY)\n"
     take_terminal += "import signal; signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
     process = subprocess.Popen(
-        command(line, take_terminal + at_iteration(2, "print('solving')")),
+        command(line, take_terminal + at_iteration(2, "os.write(1, b'solving')")),
         cwd=folder,
         env=environment(),
         stdout=theirs,
