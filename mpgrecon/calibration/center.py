@@ -77,10 +77,8 @@ def bands(geometry: Geometry) -> list[range]:
         order, angles = geometry.view_order, geometry.unwrapped_angles
         feed = np.polyfit(angles, geometry.source_z[order], 1)[0] * 180
         shift = feed / 2 * geometry.magnification / geometry.row_pitch
-        centers, count = (
-            [middle + shift, middle - shift],
-            max(1, min(count, geometry.rows // HELICAL_BAND)),
-        )
+        centers = [middle + shift, middle - shift]
+        count = max(1, min(count, geometry.rows // HELICAL_BAND))
     elif geometry.is_cone:
         centers = [middle]
     else:

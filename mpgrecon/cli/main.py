@@ -28,10 +28,8 @@ def main() -> None:
         raise KeyboardInterrupt
 
     # Python only prints an exception that is raised in a finaliser, and would then go on.
-    hook, handlers = (
-        sys.unraisablehook,
-        {number: signal.getsignal(number) for number in ENDING_SIGNALS},
-    )
+    hook = sys.unraisablehook
+    handlers = {number: signal.getsignal(number) for number in ENDING_SIGNALS}
     sys.unraisablehook = lambda failure: _end(received[0]) if received else hook(failure)
     try:
         _handle({number: unwind for number in handlers if handlers[number] != signal.SIG_IGN})

@@ -43,10 +43,8 @@ class ReconJob:
     ) -> None:
         self.scan, self.targets, self.request = scan, targets, request
         self.backend, self.comm = backend, comm
-        self.outputs, self.work = (
-            Outputs(request.protected, request.force),
-            WorkFiles.of(targets[0]),
-        )
+        self.outputs = Outputs(request.protected, request.force)
+        self.work = WorkFiles.of(targets[0])
 
     def is_done(self, skip_existing: bool) -> bool:
         """With --resume, a job that this very command has finished is done too."""

@@ -85,10 +85,8 @@ def write_result(
             scores = evaluate(volume, truth)
     except InputError as error:  # never worth losing the volume for
         log.warning("no figures against the truth: %s", error)
-    volume, report = (
-        replace(volume, provenance=record),
-        {"volume": str(target.path)} | scores | record,
-    )
+    volume = replace(volume, provenance=record)
+    report = {"volume": str(target.path)} | scores | record
     companions: dict[Path, Store] = {
         target.report: partial(store_text, json.dumps(plain(report), indent=2) + "\n")
     }

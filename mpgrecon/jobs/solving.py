@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from ..backend import Backend
 from ..backend.resources import format_bytes
 from ..distributed import LocalScan, local_views
-from ..errors import ResourceError
+from ..errors import InputError, ResourceError
+from ..geometry import Geometry
 from ..io import checkpoint
 from ..io.scans import ScanFile
 from ..reconstruction import Reconstruction
@@ -29,7 +30,9 @@ def solved_volumes(
     """Each volume still to be made, with the index of its strength."""
     settings, geometry, comm = request.settings, file.geometry, file.comm
     plan = planner(0.0, None)
-    count = comm.allgather(_resumed_count(work, plan) if request.policy.resume else None)[0]
+    count = comm.allgather(_resumed_count(work, plan, geometry) if request.policy.resume else None)[
+        0
+    ]
     grid = plan.region.wanted
     if not planner(0.0, count).slabs:
         local = LocalScan(file.read(local_views(comm, geometry)), geometry, comm)
@@ -45,7 +48,7 @@ def solved_volumes(
     sample = sample_pilot(file, backend) if settings.is_iterative else None
     radius = sample.object_radius if sample else 0.0
     if count:  # the saved slabs may leave a choice, and the radius may change the best one
-        count = comm.allgather(_resumed_count(work, planner(radius, None)))[0]
+        count = comm.allgather(_resumed_count(work, planner(radius, None), geometry))[0]
     plan = planner(radius, count)
     if not plan.slabs:
         raise ResourceError(
@@ -59,10 +62,16 @@ def solved_volumes(
     yield from slab_run.volumes(plan.slabs)
 
 
-def _resumed_count(work: WorkFiles, plan: Plan) -> int | None:
+def _resumed_count(work: WorkFiles, plan: Plan, geometry: Geometry) -> int | None:
     """A saved run is cut as it was, whatever today's budget: into so many slabs, or 0 if whole."""
-    if count := saved_slab_count(work.slab_folder, plan.region.wanted, len(plan.slabs)):
+    count = saved_slab_count(work.slab_folder, plan.region.wanted, len(plan.slabs))
+    if count and geometry.kind == "parallel":
         return count
+    if set(work.files()) - {work.checkpoint}:
+        raise InputError(
+            f"{work.slab_folder} is from a run with another scan or grid; repeat that run's "
+            "command, or delete it to start afresh"
+        )
     return 0 if checkpoint.has_state(work.checkpoint) else None
 
 

@@ -25,10 +25,8 @@ class Selection:
         cls, shape: tuple[int, int, int], views: slice | None, rows: slice | None, bin: int
     ) -> "Selection":
         """Of a file's (views, rows, columns). Pixels that fill no whole bin are left out."""
-        chosen_views, chosen_rows = (
-            _chosen("views", shape[0], views),
-            _chosen("rows", shape[1], rows),
-        )
+        chosen_views = _chosen("views", shape[0], views)
+        chosen_rows = _chosen("rows", shape[1], rows)
         columns, widest = shape[2], max(1, shape[2] // LEAST_COLUMNS)
         if bin > widest:
             raise InputError(

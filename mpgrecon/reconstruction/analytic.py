@@ -16,14 +16,10 @@ from .residuals import normalised_residuals
 
 def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     """The (z, y, x) image on the wanted grid, and how it was made."""
-    settings, geometry, grid, backend = (
-        problem.settings,
-        problem.geometry,
-        problem.grid,
-        problem.backend,
-    )
+    settings, backend = problem.settings, problem.backend
+    geometry, grid = problem.geometry, problem.grid
     region = Region.of(grid, geometry)
-    rays_fit_device(problem.local, region, settings, backend)  # refuses a volume that does not
+    rays_fit_device(problem.local, region, settings, backend)  # refuses what a GPU cannot hold
     if settings.method == "gridrec":
         integrals = _integrals(problem, np.arange(geometry.views))
         data = gridrec(integrals, geometry, grid, settings.filter)

@@ -13,7 +13,7 @@ from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.io import checkpoint
 from mpgrecon.reconstruction import Reconstruction, Resume
-from tests.support import ROOT, rms_hu, run
+from tests.support import ROOT, call, rms_hu, run
 
 V1 = ROOT / "sample_data" / "v1"
 
@@ -96,6 +96,8 @@ def test_checkpoint_with_bounds(tmp_path):
 def test_slabs_go_on_as_they_were_cut_under_any_budget(tmp_path):
     shutil.copytree(V1 / "slabs", tmp_path, dirs_exist_ok=True)
     line = "recon scan.h5 --iterations 4 --tol 0 --object-radius 0"
+    refusal = call(f"{line} --resume --shape 7,12,12", tmp_path, status=1).stderr
+    assert "another scan or grid" in refusal
     log = run(f"{line} --resume -v", tmp_path).stderr
     assert "slab 1/3" not in log
     assert re.findall(r"slab 2/3, mpg: (\d)", log) == ["3", "4"]
