@@ -157,7 +157,7 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
     settings, reading = types.take(Settings, values), types.take(ReadOptions, values)
     with types.as_usage_error():
         for strength in strengths:
-            replace(settings, strength=strength)
+            replace(settings, strength=strength)  # Settings checks it
         require_positive("the checkpoint interval", values["checkpoint_interval"], or_zero=True)
     if len(strengths) > 1 and (settings.lambda_ is not None or not settings.is_iterative):
         raise click.UsageError(

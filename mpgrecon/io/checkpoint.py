@@ -144,7 +144,7 @@ def has_state(path: Path) -> bool:
     """Whether there is a checkpoint, and its run had begun to iterate."""
     if not path.exists():
         return False
-    saved_run(path)
+    saved_run(path)  # refuses a file that is no checkpoint
     return saved_bounds(path) is not None
 
 

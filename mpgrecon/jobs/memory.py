@@ -17,7 +17,7 @@ from ..io.formats import IN_HOUNSFIELD
 from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
-from ..reconstruction.memory import FLOAT, PROGRAM, needs
+from ..reconstruction.memory import FLOAT, PROGRAM, needs, scan_bytes
 from ..settings import Settings
 from ..tuning.pilot import Merging, pilot_region
 from ..volume import Volume
@@ -102,8 +102,7 @@ def peak_memory(
 ) -> int:
     """Bytes, for one of `ranks` processes that solve a region and write the wanted part of it."""
     solver = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view)
-    sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)
-    readings = sinogram * (1 + blank_per_view)
+    sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
     output = wanted + chores.writing(region.wanted)
     reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
@@ -137,6 +136,5 @@ def _filtering(geometry: Geometry, settings: Settings) -> int:
     if settings.method == "gridrec":
         slices = FLOAT * geometry.rows * (2 * geometry.columns) ** 2
         return TOMOPY + GRIDREC_SINOGRAMS * sinogram + GRIDREC_VOLUMES * slices
-    return (HELICAL_BLOCKS if geometry.is_helical else CIRCULAR_BLOCKS) * min(
-        sinogram, FLOAT * fbp.BLOCK_RAYS
-    )
+    blocks = HELICAL_BLOCKS if geometry.is_helical else CIRCULAR_BLOCKS
+    return blocks * min(sinogram, FLOAT * fbp.BLOCK_RAYS)

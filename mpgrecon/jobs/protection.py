@@ -20,7 +20,8 @@ class Inputs:
         self.paths = list(paths)
 
     def __contains__(self, path: Path) -> bool:
-        return bool(_inodes([path]) & self._named) or bool(_inodes([path]) & self._reached)
+        inode = _inodes([path])
+        return bool(inode & self._named or inode & self._reached)
 
     @cached_property
     def _named(self) -> set[tuple[int, int]]:

@@ -29,12 +29,12 @@ def solved_volumes(
 ) -> Iterator[tuple[int, Volume]]:
     """Each volume still to be made, with the index of its strength."""
     settings, geometry, comm = request.settings, file.geometry, file.comm
-    plan = planner(0.0, None)
-    count = comm.allgather(_resumed_count(work, plan, geometry) if request.policy.resume else None)[
-        0
-    ]
+    plan, count = planner(0.0, None), None
     grid = plan.region.wanted
-    if not planner(0.0, count).slabs:
+    if request.policy.resume:
+        count = comm.allgather(_resumed_count(work, plan, geometry))[0]
+        plan = planner(0.0, count)
+    if not plan.slabs:
         local = LocalScan(file.read(local_views(comm, geometry)), geometry, comm)
         run = Reconstruction(local, grid, settings, backend)
         supervisor = Supervisor(run, request.strengths, work.checkpoint, request.policy)

@@ -60,7 +60,7 @@ class Prior:
     def shrink(self, target: Array, threshold: Array) -> Array:
         """argmin_v threshold ψ(v) + (v - target)² / 2 for each element, by bisection.
 
-        A prior that overrides `potential` runs several times as fast with a closed form here.
+        A prior that overrides `potential` may give a closed form here, and skip the search.
         """
         xp = self.differences.backend.xp
         v, reach = target / 2, xp.abs(target) / 4

@@ -41,6 +41,12 @@ class Needs:
         return PROGRAM + self.volumes + self.rays + self.workspace
 
 
+def scan_bytes(geometry: Geometry, ranks: int, blank_per_view: bool) -> tuple[int, int]:
+    """The bytes of one rank's sinogram, and of its readings with their I0."""
+    sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)
+    return sinogram, sinogram * (2 if blank_per_view else 1)
+
+
 def needs(
     geometry: Geometry,
     region: Region,
@@ -50,8 +56,7 @@ def needs(
     blank_per_view: bool = False,
 ) -> Needs:
     """For one of `ranks` processes that share the views."""
-    sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)
-    readings = sinogram * (2 if blank_per_view else 1)
+    sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
     if not settings.is_iterative:
         # The filtered views are gone by the time that the image is copied to (z, y, x).

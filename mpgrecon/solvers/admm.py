@@ -19,6 +19,7 @@ import numpy as np
 from ..backend import Array
 from ..errors import MpgreconError
 from ..likelihoods import Likelihood
+from ..likelihoods.newton import LEAST_PENALTY
 from ..priors import Prior
 from .rays import Block, Rays
 
@@ -34,7 +35,6 @@ LEAST_SETBACK = 1e-4  # below this, the dual residual doubles by rounding alone
 # down in proportion.
 LARGE_PENALTIES, SMALL_PENALTY, SHORT_STEP = (1.25, 3.0, 3.0), 10.0, 3.0
 UNSEEN_MOTION = 1e-6  # of x: what float32 can lose by rounding small steps over a window
-LEAST_PENALTY = 1e-20  # as in the kernels, for a ray with no weight
 
 
 class Record(NamedTuple):

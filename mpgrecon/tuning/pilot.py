@@ -46,7 +46,7 @@ class Pilot:
     height: float  # of the scan, on the axis
     attenuation: float  # typical of the object: Σ x² / Σ x
     # The object's rays in classes of brightness: the mean reading of each, and its share of
-    # all the attenuation that rays meet. Air has no local.
+    # all the attenuation that rays meet. Air has no share.
     readings: np.ndarray
     shares: np.ndarray
     usable: float  # the share of the readings that are not NaN

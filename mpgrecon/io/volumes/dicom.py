@@ -36,17 +36,16 @@ def _decimals(*values: float) -> list[str]:
 def write(volume: Volume, folder: Path) -> None:
     """Write a new folder with one file of int16 HU for each slice."""
     heights, y, x = volume.grid.coordinates()
-    peak = max(
-        float(np.abs(to_hounsfield(volume.data[z], volume.mu_water)).max())
-        for z in range(len(heights))
-    )
-    slope = float(
-        max(1, np.ceil(peak / np.iinfo(np.int16).max))
-    )  # whole HU, unless 16 bits cannot hold them
+    peak, top = 0.0, -np.inf
+    for z in range(len(heights)):
+        plane = volume.data[z]
+        peak = max(peak, float(np.abs(to_hounsfield(plane, volume.mu_water)).max()))
+        top = max(top, float(plane.max()))
+    # Whole HU, unless 16 bits cannot hold them.
+    slope = float(max(1, np.ceil(peak / np.iinfo(np.int16).max)))
     image = _series(volume, slope)
     if not volume.has_hounsfield_scale:  # "unspecified", in a window on the object's own range
         image.RescaleType = "US"
-        top = max(float(volume.data[z].max()) for z in range(len(heights)))
         width = max(round(1000 * top / volume.mu_water), 1)
         image.WindowCenter, image.WindowWidth = width // 2 - 1000, width
     folder.mkdir()
