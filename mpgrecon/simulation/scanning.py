@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Exposure:
     def scan(self, I0: float, sigma: float, seed: int = 0) -> Scan:
         """z = Poisson(I0 exp(-p)) + Normal(0, σ²)."""
         check_dose(I0, sigma, seed)
-        random = np.random.default_rng(int(seed))
+        random = np.random.default_rng(int(seed) if isinstance(seed, Real) else seed)
         counts = np.empty(self.integrals.shape, np.float32)
         for view, integrals in enumerate(self.integrals):
             photons = random.poisson(I0 * np.exp(-integrals.astype(np.float64)))
@@ -43,7 +44,8 @@ def check_dose(I0: float, sigma: float, seed: int) -> None:
     """Refuse an I0 or a σ, both in photons, or a seed that the noise cannot be drawn with."""
     require_positive("I0", I0)
     require_positive("sigma", sigma, or_zero=True)
-    require_positive("seed", require_whole("seed", seed), or_zero=True)
+    if isinstance(seed, Real | str):  # NumPy's other seeds, such as None, are left to NumPy
+        require_positive("seed", require_whole("seed", seed), or_zero=True)
     if max(I0, sigma) > MAX_I0:
         raise InputError(f"I0 is {I0:g} and sigma {sigma:g}; give at most {MAX_I0:g} photons")
 
@@ -65,7 +67,7 @@ def simulate(
         phantom: "torso", "shepp-logan", or a volume (z, y, x) in 1/mm. It is centred on the scan.
         I0: Photons per ray with no object.
         sigma: The electronic noise, in photons.
-        seed: Of the noise.
+        seed: Of the noise. As in `numpy.random.default_rng`, None gives new noise each time.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns), and its `truth`.

@@ -68,3 +68,14 @@ def test_a_volume_is_centred_and_fills_more_than_the_grid():
     exact = ellipsoids.line_integrals(geometry, shapes)
     assert np.linalg.norm(np.log(1e10 / scan.counts) - exact) < 0.01 * np.linalg.norm(exact)
     assert scan.truth.data == pytest.approx(0.02, rel=1e-4)
+
+
+def test_every_seed_that_numpy_takes_is_taken():
+    exposure = expose(*preset("small-fan", 4), "torso")
+
+    def counts(seed):
+        return exposure.scan(1e4, 10.0, seed).counts
+
+    assert not np.array_equal(counts(None), counts(None))
+    for seed in ([7], np.random.SeedSequence(7), np.random.default_rng(7)):
+        np.testing.assert_array_equal(counts(seed), counts(7))
