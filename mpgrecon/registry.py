@@ -31,7 +31,7 @@ PRIORS = Registry(
     huber="priors.huber:Huber",
     qggmrf="priors.qggmrf:Qggmrf",
 )
-# The first that recognises a file reads it.
+# The first that recognises a file reads it. Plain HDF5 is asked last, wherever it stands.
 READERS = Registry(
     data_exchange="io.scans.data_exchange:DataExchange",
     nxtomo="io.scans.nxtomo:NxTomo",

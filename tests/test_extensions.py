@@ -4,13 +4,16 @@ import platform
 import sys
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from scipy import optimize
 
 from mpgrecon import Grid, read_scan, read_volume, reconstruct, registry
 from mpgrecon.backend import CpuBackend
+from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import Reader
+from mpgrecon.io.scans.reader import reader_for
 from mpgrecon.likelihoods import LIKELIHOODS, Likelihood, MixedPoissonGaussian
 from mpgrecon.priors import PRIORS, Differences, Prior
 from mpgrecon.raw import ArrayFrames, Header, RawScan
@@ -187,3 +190,15 @@ def test_a_reader_gets_the_calibration_the_options_and_the_protection(tmp_path):
         "evaluate scan_squares.h5 --html scan.npz --force", tmp_path, status=1, prelude=prelude
     )
     assert "raw scan" in refusal.stderr
+
+
+def test_a_registered_reader_of_hdf5_comes_before_the_plain_one(tmp_path, monkeypatch):
+    class Beamline(Arrays):
+        def recognises(self):
+            return self.path.name == "ours.h5"
+
+    monkeypatch.setitem(registry.READERS, "beamline", Beamline)
+    for name, kind in (("ours.h5", Beamline), ("other.h5", registry.READERS["plain_hdf5"])):
+        with h5py.File(tmp_path / name, "w") as file:
+            file["frames"] = np.ones((4, 2, 8))
+        assert type(reader_for(tmp_path / name, ReadOptions())) is kind

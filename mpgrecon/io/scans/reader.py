@@ -41,8 +41,9 @@ class Reader(ABC):
 
 
 def readers(path: Path, options: ReadOptions | None = None) -> list[Reader]:
-    """One of each registered kind, in order."""
-    return [kind(path, options or ReadOptions()) for kind in READERS.values()]
+    """One of each registered kind, in order. Plain HDF5 takes any HDF5 file, so it comes last."""
+    names = sorted(READERS, key=lambda name: name == "plain_hdf5")
+    return [READERS[name](path, options or ReadOptions()) for name in names]
 
 
 def reader_for(path: Path, options: ReadOptions) -> Reader:
