@@ -25,6 +25,8 @@ LEAST_FEED = 1e-3  # rows, over the whole scan; less is a circle with rounding i
 RADIAN_TURN = 2 * math.pi * 1.1  # the most that a turn in radians spans, with some overscan
 # A helix needs half a turn. Fewer views than LEAST_SCAN may be any part of an orbit.
 LEAST_HELIX, LEAST_SCAN = 90.0, 4
+MOST_ROLL = 15.0  # degrees; more is a detector mounted on its side, not a misalignment
+ROLL_REACH = 2  # pixels past a rolled pixel's centre, from which its model is interpolated
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:
@@ -58,6 +60,8 @@ class Geometry:
         source_to_detector: In mm, for a cone beam.
         source_z: The source's height in mm at each view, shape (views,). By default 0.
         unit: Of all lengths: "mm", or "pixel" for a scan with no pixel size.
+        roll: The detector's turn in its own plane about the two centres, in degrees. With a
+            positive roll, the axis lies at higher columns in higher rows.
 
     Example:
         >>> Geometry(np.arange(180), rows=4, columns=64, column_pitch=0.5).shape
@@ -77,6 +81,7 @@ class Geometry:
     source_to_detector: float = 0.0
     source_z: np.ndarray = None  # type: ignore[assignment]  # zeros
     unit: str = "mm"
+    roll: float = 0.0
 
     def __post_init__(self) -> None:
         self._settle()
@@ -117,6 +122,16 @@ class Geometry:
             raise InputError(
                 f"the centre of rotation, column {self.center_column:g}, is off the detector; "
                 f"give a centre from 0 to {self.columns - 1}"
+            )
+        require_finite("roll", self.roll, "an angle in degrees")
+        object.__setattr__(self, "roll", float(self.roll))
+        if abs(self.roll) > MOST_ROLL:
+            raise InputError(
+                f"the roll is {self.roll:g} degrees; give -{MOST_ROLL:g} to {MOST_ROLL:g}"
+            )
+        if self.roll and self.is_fan:
+            raise InputError(
+                "a fan beam is solved in 2-D and has no roll; use more rows, or roll 0"
             )
         if self.is_cone:
             self._check_cone()
@@ -164,7 +179,7 @@ class Geometry:
     @property
     def has_independent_rows(self) -> bool:
         """Whether each row sees a slab of its own."""
-        return self.is_fan or not (self.is_cone or self.is_helical)
+        return self.is_fan or not (self.is_cone or self.is_helical or self.roll)
 
     @property
     def kind(self) -> str:
@@ -210,6 +225,14 @@ class Geometry:
         if self.detector == "flat":
             in_plane = np.hypot(in_plane, self.column_offsets())
         return np.hypot(1, self.row_offsets()[:, None] / in_plane)
+
+    @property
+    def roll_reach(self) -> tuple[float, float]:
+        """The most columns, and the most rows, by which the roll moves a pixel."""
+        slope = abs(math.tan(math.radians(self.roll)))
+        height = float(np.abs(self.row_offsets(np.array([-0.5, self.rows - 0.5]))).max())
+        width = float(np.abs(self.column_offsets(np.array([-0.5, self.columns - 0.5]))).max())
+        return slope * height / self.column_pitch, slope * width / self.row_pitch
 
     @property
     def side_radii(self) -> np.ndarray:
@@ -269,7 +292,8 @@ class Geometry:
 
     def z_range(self, radius: float) -> tuple[float, float]:
         """The lowest and highest z in mm that rays cross within `radius` mm of the axis."""
-        edges = self.row_offsets(np.array([-0.5, self.rows - 0.5]))
+        beyond = self.roll_reach[1] + ROLL_REACH if self.roll and radius else 0.0
+        edges = self.row_offsets(np.array([-0.5 - beyond, self.rows - 0.5 + beyond]))
         if self.is_cone:
             depths = self.source_to_axis + np.array([-radius, radius])
             edges = np.outer(edges, depths / self.source_to_detector)

@@ -30,7 +30,7 @@ class Settings:
     Lengths are in the scan's unit, which is mm unless it has no pixel size. Each field has its
     own docstring, and docs/settings.md gives advice. They fall into these groups:
 
-    - The model: `method`, `epsilon`, `object_radius` and, for FBP, `filter`.
+    - The model: `method`, `epsilon`, `object_radius`, `allow_negative` and, for FBP, `filter`.
     - The prior: `prior`, `strength`, `lambda_`, `delta`, `directions` and `spatial_weighting`.
     - The solver: `solver`, `iterations`, `tol`, `init`, `subsets`, `cg_steps`, `mu1`, `mu2`, `mu3`.
     """
@@ -76,6 +76,8 @@ class Settings:
     """FBP's window: "ramp", "shepp-logan", "cosine", "hamming" or "hann"."""
     epsilon: float = 1.0
     """FBP and PWLS raise readings to this many photons before the logarithm."""
+    allow_negative: bool = False
+    """Whether to drop the bound x ≥ 0, for flats that were taken through a cell or a liquid."""
 
     def __post_init__(self) -> None:
         for field in fields(self):

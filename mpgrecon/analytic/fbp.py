@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, CpuBackend
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Projector
+from ..projector.roll import Rotation
 from .filters import RampFilter
 from .helical import helical_fbp
 from .redundancy import Redundancy
@@ -35,6 +36,8 @@ def filtered_backprojection(
     Voxels beyond `radius` (default: the field of view) or above every ray are zero.
     """
     radius = radius or geometry.field_radius
+    if geometry.roll:
+        integrals, geometry = _turned_upright(integrals, geometry)
     if geometry.is_helical:
         volume = helical_fbp(integrals, geometry, grid, backend, window, radius, progress)
     else:
@@ -45,6 +48,15 @@ def filtered_backprojection(
         volume[:, :, : int((z + half <= low).sum())] = 0
         volume[:, :, int((z - half < high).sum()) :] = 0
     return volume
+
+
+def _turned_upright(
+    integrals: Callable[[np.ndarray], np.ndarray], geometry: Geometry
+) -> tuple[Callable[[np.ndarray], np.ndarray], Geometry]:
+    """The ramp filter needs rows that lie across the axis."""
+    level = geometry.replaced(roll=0.0)
+    rotation = Rotation(geometry, level, CpuBackend(1))
+    return lambda views: rotation.forward(np.ascontiguousarray(integrals(views), np.float32)), level
 
 
 def _circular_fbp(

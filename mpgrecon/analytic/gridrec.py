@@ -18,6 +18,8 @@ def require_gridrec(geometry: Geometry) -> Any:
         raise InputError(
             f"gridrec takes parallel beams and this is a {geometry.kind} scan; use --method fbp"
         )
+    if geometry.roll:
+        raise InputError("gridrec cannot correct a roll; use --method fbp, or --roll 0")
     try:
         import tomopy
     except ImportError:

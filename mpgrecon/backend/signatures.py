@@ -61,7 +61,7 @@ _DECLARATIONS = {
     },
     "lagrangian_gradient": (
         f"{_VOXELS}, int count, float subsets, float bound_share, float* directions, float* scale, "
-        "float* x, float* multipliers, float* bound_multipliers, float* ray_pull, "
+        "float* x, float* multipliers, float*? bound_multipliers, float* ray_pull, "
         "float* voxel_pull, float* gradient, float*? misfit"
     ),
     "coarsen_lines": f"{_VOXELS}, int coarse_lines, float* fine, float* coarse",
@@ -69,6 +69,10 @@ _DECLARATIONS = {
     "descend": (
         f"{_VOXELS}, float sharp, float smooth, float* scale, float* blurred, float* gradient, "
         "float* x"
+    ),
+    "resample_frames": (
+        "int views, int64 pixels, int64 source_pixels, int taps, int* indices, float* weights, "
+        "float* source, float* target"
     ),
     "multiply_adds": "int64 rounds, float* count_and_sum",
 }
@@ -115,4 +119,5 @@ def _fits(kind: str, value: Any, array_type: type) -> bool:
     if value is None:
         return kind.endswith("?")
     array: Any = value
-    return isinstance(value, array_type) and array.dtype == np.float32 and array.flags.c_contiguous
+    wanted = SCALARS[kind.rstrip("*?")]
+    return isinstance(value, array_type) and array.dtype == wanted and array.flags.c_contiguous

@@ -82,6 +82,11 @@ if TYPE_CHECKING:
     help="Solve the whole field of view, and out to here. Default: where the data show matter.",
 )
 @option(
+    "--allow-negative",
+    is_flag=True,
+    help="Let the image be negative, as when the flats were taken through a cell.",
+)
+@option(
     "--filter",
     type=click.Choice(FILTERS),
     default=Settings.filter,

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import click
 
-from ..errors import InputError
+from ..errors import InputError, require_within
+from ..flaw_names import FLAWS, checked_flaws
 from ..io.formats import split_ending
 from . import config, console, groups, types
 from .config import option
@@ -21,7 +22,19 @@ PRESETS = (
     "lightspeed-helical",
 )
 SCAN_COPIES = 2.2  # the line integrals, the readings, and a few views in double precision
+DENSITIES = 1e-4, 100
+DENSITIES = 1e-4, 100
 PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in two layouts
+
+
+def _parse_flaws(text: str) -> dict[str, float | None]:
+    parts = (part.partition("=") for part in text.lower().split(",") if part.strip())
+    return {name.strip(): float(size) if equals else None for name, equals, size in parts}
+
+
+def _parse_flaws(text: str) -> dict[str, float | None]:
+    parts = (part.partition("=") for part in text.lower().split(",") if part.strip())
+    return {name.strip(): float(size) if equals else None for name, equals, size in parts}
 
 
 @click.command()
@@ -56,6 +69,32 @@ PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in tw
     metavar="NAME|FILE",
     help="torso, shepp-logan, or a CT volume in any format that recon writes.",
 )
+@option(
+    "--density",
+    type=float,
+    default=1.0,
+    metavar="X",
+    help="Times the phantom's attenuation. 0.02 makes a body a faint object.",
+)
+@option(
+    "--flaw",
+    "flaws",
+    type=types.Parsed("NAME[=SIZE],...", _parse_flaws),
+    help=f"Record the scan as an instrument would, with these flaws: {', '.join(FLAWS)}.",
+)
+@option(
+    "--density",
+    type=float,
+    default=1.0,
+    metavar="X",
+    help="Times the phantom's attenuation. 0.02 makes a body a faint object.",
+)
+@option(
+    "--flaw",
+    "flaws",
+    type=types.Parsed("NAME[=SIZE],...", _parse_flaws),
+    help=f"Record the scan as an instrument would, with these flaws: {', '.join(FLAWS)}.",
+)
 @groups.device
 @groups.common
 def simulate(
@@ -70,12 +109,14 @@ def simulate(
     phantom: str,
     device: str,
     threads: int | None,
+    density: float = 1.0,
+    flaws: dict[str, float | None] | None = None,
 ) -> None:
     """Write a noisy scan of a phantom, with its truth."""
     from .. import simulation
     from ..io.geometry_file import read_geometry
     from ..io.limits import require_memory
-    from ..io.scans.writer import store_scan
+    from ..io.scans.writer import store_measurement, store_scan
     from ..io.volumes import read_volume
     from ..jobs.outputs import Outputs
     from ..jobs.progress import Progress
@@ -92,6 +133,10 @@ def simulate(
     whole = read_geometry(Path(geometry)) if geometry else simulation.preset(preset or PRESETS[0])
     with types.as_usage_error():
         check_dose(I0, sigma, seed)
+        require_within("the density", density, *DENSITIES)
+        sizes = checked_flaws(flaws or {})
+        require_within("the density", density, *DENSITIES)
+        sizes = checked_flaws(flaws or {})
         scanner, grid = simulation.coarsened(*whole, scale)
     require_memory("the scan", scanner.shape, SCAN_COPIES)
     require_memory("the phantom", Region.around(grid, scanner).grid.shape, PHANTOM_COPIES)
@@ -112,18 +157,21 @@ def simulate(
         subject = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
         progress = Progress()
         backend = choose_backend(device, threads)
-        exposure = simulation.expose(
-            scanner, grid, subject, backend, partial(progress.show, "projecting")
+        exposure = simulation.flawed_exposure(
+            scanner, grid, subject, sizes, backend, partial(progress.show, "projecting")
         )
+        exposure = exposure if density == 1 else exposure.scaled(density)
         progress.close()
         command = console.command_line()
         record = {"version": VERSION, "command": command, "phantom": phantom, "seed": seed}
-        scan = replace(exposure.scan(I0, sigma, seed), provenance=record)
-        outputs.write(path, partial(store_scan, scan))
-    log.info(
-        "%s: %d views of %d x %d; %.2f%% of the readings are not positive",
-        scanner.kind,
-        *scanner.shape,
-        100 * scan.share_not_positive(),
-    )
+        if sizes:
+            measured = simulation.measure(exposure, I0, sigma, sizes, seed)
+            outputs.write(path, partial(store_measurement, measured, record | {"flaws": sizes}))
+            shape, summary = measured.readings.shape, f"flaws: {', '.join(sizes)}"
+        else:
+            scan = replace(exposure.scan(I0, sigma, seed), provenance=record)
+            outputs.write(path, partial(store_scan, scan))
+            shape = scanner.shape
+            summary = f"{scan.share_not_positive():.2%} of the readings are not positive"
+    log.info("%s: %d views of %d x %d; %s", scanner.kind, *shape, summary)
     console.announce(path)

@@ -14,7 +14,7 @@ from .units import millimetres_per
 
 WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
-NUMBERS = (*LENGTHS, "center_column", "center_row", "first_angle", "arc", "feed_per_turn")
+NUMBERS = (*LENGTHS, "center_column", "center_row", "roll", "first_angle", "arc", "feed_per_turn")
 LISTS = ("angles", "source_z")
 LARGEST = 1e30  # TOML has inf and whole numbers of any size, which no float32 holds
 GRID_KEYS = ("shape", "voxel_size", "origin")
@@ -69,7 +69,7 @@ def build_geometry(
     """A geometry from values under the names of its fields. One pitch stands for both."""
     given = {
         key: values[key]
-        for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "source_z")
+        for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "roll", "source_z")
         if key in values
     }
     distances = [key for key in LENGTHS[2:] if key in given]

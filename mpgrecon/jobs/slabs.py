@@ -36,11 +36,12 @@ log = logging.getLogger(__name__)
 SAMPLE_ROWS = 12  # enough for a pilot's statistics, which vary slowly along the axis
 
 
-def sample_pilot(file: ScanFile, backend: Backend) -> Pilot:
+def sample_pilot(file: ScanFile, backend: Backend, allow_negative: bool = False) -> Pilot:
     """The statistics of the whole scan, from rows spread over it."""
     step = -(-file.geometry.rows // SAMPLE_ROWS)
     sample = LocalScan.whole(file.read(rows=range(step // 2, file.geometry.rows, step)))
-    return replace(make_pilot(sample, backend), height=file.geometry.rows * file.geometry.row_pitch)
+    pilot = make_pilot(sample, backend, allow_negative)
+    return replace(pilot, height=file.geometry.rows * file.geometry.row_pitch)
 
 
 def saved_slab_count(folder: Path, grid: Grid, planned: int) -> int | None:

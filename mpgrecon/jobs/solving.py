@@ -45,7 +45,7 @@ def solved_volumes(
             yield from supervisor.volumes()
             return
         del local, run, supervisor
-    sample = sample_pilot(file, backend) if settings.is_iterative else None
+    sample = sample_pilot(file, backend, settings.allow_negative) if settings.is_iterative else None
     radius = sample.object_radius if sample else 0.0
     if count:  # the saved slabs may leave a choice, and the radius may change the best one
         count = comm.allgather(_resumed_count(work, planner(radius, None), geometry))[0]

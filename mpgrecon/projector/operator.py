@@ -9,6 +9,7 @@ from ..backend.signatures import LAYOUT
 from ..errors import InputError, require_type
 from ..geometry import Geometry
 from ..grid import Grid
+from .roll import Rotation, upright
 
 # Voxels keep this far from the source: a share of its distance, or some of their own diagonals.
 CLEAR_SHARE, CLEAR_DIAGONALS = 0.05, 2
@@ -85,8 +86,11 @@ class Projector:
         corner = float(np.hypot(y, x)) + max(grid.voxel_size[1:])
         self.radius = radius = min(radius, corner, clear_radius(geometry, grid))
         self.column_shape = (*grid.shape[1:], grid.shape[0])
-        self.layout = _layout(geometry, grid, radius, interpolate)
-        obliquity = np.ones(geometry.shape[1:]) if interpolate else geometry.obliquity()
+        panel = upright(geometry)
+        self._rotation = Rotation(panel, geometry, self.backend) if geometry.roll else None
+        self._panel_shape = panel.shape[1:]
+        self.layout = _layout(panel, grid, radius, interpolate)
+        obliquity = np.ones(panel.shape[1:]) if interpolate else panel.obliquity()
         self._obliquity = self.backend.to_device(obliquity)
         self._view_table = _view_table(geometry, grid)
         self._views = self.backend.to_device(self._view_table)
@@ -123,14 +127,16 @@ class Projector:
     def project(self, columns: Array) -> Array:
         """`forward`, from a contiguous float32 (y, x, z) volume on the device."""
         _require_shape("volume", columns, self.column_shape)
-        projections = self.backend.empty(self.geometry.shape)
+        projections = self.backend.empty((self.geometry.views, *self._panel_shape))
         self._launch("forward", volume=columns, projections=projections)
-        return projections
+        return self._rotation.forward(projections) if self._rotation else projections
 
     def add_backprojection(self, projections: Array, columns: Array) -> None:
         """Add Aᵀ p to a (y, x, z) volume. Both arrays are contiguous float32 on the device."""
         _require_shape("projections", projections, self.geometry.shape)
         _require_shape("volume", columns, self.column_shape)
+        if self._rotation:
+            projections = self._rotation.adjoint(projections)
         self._launch("adjoint", volume=columns, projections=projections)
 
     def _launch(self, kernel: str, **arrays: Array) -> None:

@@ -64,6 +64,8 @@ class Header:
 
     origins: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    roll: float | None = None
+    """The detector's turn in its own plane, in degrees."""
 
     def offer(self, name: str, value: Any, origin: str) -> None:
         """Take a field's value, unless it is None or an earlier source gave one."""

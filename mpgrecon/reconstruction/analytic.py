@@ -21,8 +21,8 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     region = Region.of(grid, geometry)
     rays_fit_device(problem.local, region, settings, backend)  # refuses what a GPU cannot hold
     if settings.method == "gridrec":
-        integrals = _integrals(problem, np.arange(geometry.views))
-        data = gridrec(integrals, geometry, grid, settings.filter)
+        views = _measured_views(problem)
+        data = gridrec(_integrals(problem, views), geometry[views], grid, settings.filter)
     else:
         data = backend.to_host(from_columns(fbp_columns(problem, grid), backend))
     residuals = None
@@ -36,15 +36,26 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
 
 def fbp_columns(problem: Problem, grid: Grid, radius: float | None = None) -> Array:
     """FBP on any grid out to `radius` in mm, as (y, x, z) on the device."""
+    views = _measured_views(problem)
     return filtered_backprojection(
-        partial(_integrals, problem),
-        problem.geometry,
+        lambda some: _integrals(problem, views[some]),
+        problem.geometry[views],
         grid,
         problem.backend,
         window=problem.settings.filter,
         radius=radius,
         progress=partial(problem.observer.working, "fbp"),
     )
+
+
+def _measured_views(problem: Problem) -> np.ndarray:
+    """Those with any usable reading. FBP then weights their angles to fill the others' place."""
+    local, measured = problem.local, np.zeros(problem.geometry.views, np.int64)
+    measured[local.views] = [
+        not (np.isnan(view.flat[0]) and np.isnan(view).all()) for view in local.scan.counts
+    ]
+    views = np.flatnonzero(local.comm.allreduce_sum(measured))
+    return views if len(views) > 1 else np.arange(problem.geometry.views)
 
 
 def _integrals(problem: Problem, views: np.ndarray) -> np.ndarray:

@@ -40,6 +40,7 @@ def reconstruct(
     cg_steps: int = Settings.cg_steps,
     filter: str = Settings.filter,
     epsilon: float = Settings.epsilon,
+    allow_negative: bool = Settings.allow_negative,
 ) -> Volume:
     """Reconstruct a scan. An iterative method minimises Σ_i D([A x]_i) + λ R(x) over x ≥ 0.
 
@@ -69,6 +70,7 @@ def reconstruct(
         cg_steps: The conjugate-gradient steps in each iteration of the paper's solver.
         filter: FBP's window.
         epsilon: FBP and PWLS raise readings to this many photons.
+        allow_negative: Whether to drop the bound x ≥ 0.
 
     Returns:
         Attenuation of shape (z, y, x), in 1/mm, or in 1/pixel if the scan has no pixel size.

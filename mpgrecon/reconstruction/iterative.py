@@ -68,7 +68,8 @@ def first_image(problem: Problem) -> Array:
     start, unit = problem.settings.start, problem.geometry.unit
     if start in ("fbp", "pwls"):
         problem.rays.passes += BACKPROJECTION
-        return fbp_columns(problem, problem.region.grid, problem.region.radius).clip(0)
+        x = fbp_columns(problem, problem.region.grid, problem.region.radius)
+        return x if problem.settings.allow_negative else x.clip(0)
     problem.rays.passes += PILOT_BACKPROJECTIONS * BACKPROJECTION * problem.pilot.work
     x = problem.on_region(problem.pilot.image)
     if isinstance(start, Volume):
@@ -89,7 +90,7 @@ def first_image(problem: Problem) -> Array:
 def image_of(problem: Problem, state: State) -> np.ndarray:
     """The current x on the wanted grid, as a (z, y, x) host array."""
     data = problem.region.crop(problem.backend.to_host(from_columns(state.x, problem.backend)))
-    return np.maximum(data, 0, out=data)
+    return data if problem.settings.allow_negative else np.maximum(data, 0, out=data)
 
 
 def _solve(

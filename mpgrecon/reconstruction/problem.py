@@ -48,7 +48,7 @@ class Problem:
     def pilot(self) -> Pilot:
         """The coarse first look at the object."""
         self.observer.working("first image", 0, 1)
-        own = make_pilot(self.local, self.backend)
+        own = make_pilot(self.local, self.backend, self.settings.allow_negative)
         return replace(self.sample, image=own.image, bounds=own.bounds) if self.sample else own
 
     @cached_property
@@ -107,7 +107,8 @@ class Problem:
         faint = FAINT * self.pilot.attenuation
         mus = step.typical_mu1, step.mu2, step.mu3
         ratios = [mu / default for mu, default in zip(mus, defaults, strict=True)]
-        return Admm(self.rays, likelihood, prior, step, self._watched_slices(), faint, ratios)
+        watched, signed = self._watched_slices(), self.settings.allow_negative
+        return Admm(self.rays, likelihood, prior, step, watched, faint, ratios, signed)
 
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
         """A volume on the solved region, as (y, x, z) on the device."""
@@ -140,7 +141,8 @@ class Problem:
         mu1 = settings.mu1 or default
         image = self.on_region(pilot.image)
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1)
-        step = LinearisedStep(rays, differences, per_ray, image, (mu1, settings.mu2, settings.mu3))
+        body = self.backend.xp.abs(image) if settings.allow_negative else image
+        step = LinearisedStep(rays, differences, per_ray, body, (mu1, settings.mu2, settings.mu3))
         return step, (default, *step.defaults)
 
     def _watched_slices(self) -> slice:

@@ -85,7 +85,8 @@ class Admm:
     """Residuals are measured in the slices `watched`: those that the user gets and rays fix.
 
     They are relative to x, or to the uniform `least_level` if that is larger, so that a slab of
-    air can converge too. `penalty_ratios` are the step's three μs over their defaults.
+    air can converge too. `penalty_ratios` are the step's three μs over their defaults. With
+    `allow_negative` there is no bound on x.
     """
 
     def __init__(
@@ -97,7 +98,9 @@ class Admm:
         watched: slice,
         least_level: float = 0.0,
         penalty_ratios: Sequence[float] = (1.0, 1.0, 1.0),
+        allow_negative: bool = False,
     ) -> None:
+        self.allow_negative = allow_negative
         self.rays, self.likelihood, self.prior, self.step = rays, likelihood, prior, step
         self.watched, self.least_level = watched, least_level
         self.penalty_ratios, self.backend = penalty_ratios, rays.backend
@@ -207,7 +210,7 @@ class Admm:
             scale=step.scale,
             x=state.x,
             multipliers=state.difference_multipliers,
-            bound_multipliers=state.bound_multipliers,
+            bound_multipliers=None if self.allow_negative else state.bound_multipliers,
             ray_pull=state.ray_pull,
             voxel_pull=state.voxel_pull,
             gradient=gradient,

@@ -2,7 +2,8 @@
 
 Attenuation is never negative, so a ray that reads as the open beam crosses nothing. The object's
 shadows give first bounds. Whatever is too faint for single rays is then looked for in the
-backprojection of the rays outside those bounds, which is the matched filter for a small object.
+backprojection of the rays outside those bounds, which is the matched filter for a small object,
+and in its sums over 2, 4, 8 and more slices, which is that for a tall one.
 """
 
 import math
@@ -16,6 +17,7 @@ from ..projector import Bounds, Projector, Region
 SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fall between two
 SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
 MARGIN = 2.0  # pixels at the axis
+SHARED_ROWS = 1.5  # the variance of a sum of such slices, over the sum of their variances
 LEAST_NOISE = 1e-6  # of the model's, so that readings with none can still be divided by it
 
 
@@ -44,7 +46,7 @@ def find_bounds(
     usable &= outside[:, None]
     y, x = _faint_matter(deviations, usable, geometry, region, backend)
     right, back, left, front = reach[:: SECTORS // 4].tolist()
-    margin = MARGIN * pixel
+    margin = (MARGIN + geometry.roll_reach[0]) * pixel
 
     def span(found: np.ndarray, low: float, high: float) -> tuple[float, float]:
         return float(found.min(initial=low)) - margin, float(found.max(initial=high)) + margin
@@ -84,6 +86,14 @@ def _faint_matter(
     )
     # The variance is Σ a², and a voxel's entries of A average half of its side.
     variance = (lengths + region.grid.voxel_size[2]) * region.grid.voxel_size[2] / 2
-    rows, columns = np.nonzero((sums**2 > SIGNIFICANT**2 * variance).any(axis=0))
+    # Neighbouring slices share rows of the detector, unless each has its own.
+    shared = 1 if geometry.has_independent_rows else SHARED_ROWS
+    found = (sums**2 > SIGNIFICANT**2 * variance).any(axis=0)
+    variance *= shared
+    while len(sums) > 1:  # a wire or a wall may show only in many slices together
+        pairs = np.arange(0, len(sums), 2)
+        sums, variance = (np.add.reduceat(layer, pairs) for layer in (sums, variance))
+        found |= (sums**2 > SIGNIFICANT**2 * variance).any(axis=0)
+    rows, columns = np.nonzero(found)
     _, y, x = region.grid.coordinates()
     return y[rows], x[columns]

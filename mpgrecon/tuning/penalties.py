@@ -40,7 +40,7 @@ def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: 
     """w for each ray of a block, were `image` the object; zero for readings of NaN."""
     xp, (counts, blank) = rays.backend.xp, rays.readings(block)
     mean = rays.project(block, image)
-    xp.exp(-mean.clip(0, THICKEST), out=mean)
+    xp.exp(-mean.clip(-THICKEST, THICKEST), out=mean)
     mean *= blank
     curvature = likelihood.information(mean, counts)
     curvature *= ~xp.isnan(counts)

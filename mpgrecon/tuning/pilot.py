@@ -60,7 +60,7 @@ class Pilot:
 
 
 @formerly(share="local")
-def make_pilot(local: LocalScan, backend: Backend) -> Pilot:
+def make_pilot(local: LocalScan, backend: Backend, allow_negative: bool = False) -> Pilot:
     """The pilot of a whole scan. Every rank takes part, and each gets the same one."""
     geometry, (photons, blank, number) = _merged(local)
     if not number.any():
@@ -78,13 +78,15 @@ def make_pilot(local: LocalScan, backend: Backend) -> Pilot:
         window="cosine",
         radius=region.radius,
     )
-    image = backend.to_host(from_columns(columns, backend)).clip(0)
+    image = backend.to_host(from_columns(columns, backend))
+    image = image if allow_negative else image.clip(0)
 
     seen = image[_seen_slices(region.grid, geometry)][
         :, region.grid.radii() <= geometry.field_radius
     ]
-    attenuation = _typical(seen) or 1 / (2 * geometry.field_radius)
-    weights = (integrals.clip(LEAST_INTEGRAL) * number).ravel()
+    attenuation = _typical(np.abs(seen)) or 1 / (2 * geometry.field_radius)
+    thickness = np.abs(integrals) if allow_negative else integrals
+    weights = (thickness.clip(LEAST_INTEGRAL) * number).ravel()
     means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(LEAST_MEAN)
     shares, edges = np.histogram(np.log(means, dtype=float), CLASSES, weights=weights.astype(float))
     usable = float(number.mean(dtype=np.float64) / number.max())

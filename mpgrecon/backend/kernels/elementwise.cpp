@@ -16,6 +16,16 @@ FORMULA void put(float* array, int64 at, int64 size, Real value) {
     store_within(array, at, size, value);
 }
 
+// The elements of `array` that `indices` names from `at` on, and zero past its `size`.
+FORMULA Real pick(const float* array, const int* indices, int64 at, int64 size) {
+    Real values = splat(0);
+    if (at + LANES <= size)
+        for (int lane = 0; lane < LANES; ++lane) values[lane] = array[indices[at + lane]];
+    else
+        for (int lane = 0; at + lane < size; ++lane) values[lane] = array[indices[at + lane]];
+    return values;
+}
+
 // Zero in the lanes whose place is outside [0, size).
 FORMULA Real keep_within(Real value, int64 at, int64 size) {
     if (__builtin_expect(at >= 0 && at + LANES <= size, 1)) return value;

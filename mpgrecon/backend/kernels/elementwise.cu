@@ -14,6 +14,9 @@ FORMULA Real fetch(const float* array, int64 at, int64 size) {
     return at >= 0 && at < size ? array[at] : 0.0f;
 }
 FORMULA void put(float* array, int64 at, int64, Real value) { array[at] = value; }
+FORMULA Real pick(const float* array, const int* indices, int64 at, int64) {
+    return array[indices[at]];
+}
 FORMULA Real keep_within(Real value, int64 at, int64 size) {
     return at >= 0 && at < size ? value : 0.0f;
 }

@@ -60,16 +60,19 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
 //
 // A split's term in that gradient is its transposed multipliers plus their last change; the
 // change in one subset of the rays stands for all `subsets`. `gradient` holds A' (change in b1)
-// on entry and the gradient times `scale` on return. mu3 is bound_share / scale^2.
+// on entry and the gradient times `scale` on return. mu3 is bound_share / scale^2. Without
+// `bound_multipliers`, x may be negative.
 KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bound_share,
        const float* directions, const float* scale, const float* x, const float* multipliers,
        float* bound_multipliers, float* ray_pull, float* voxel_pull, float* gradient,
        float* misfit) {
     VOLUME_SIZES;
     FOR_EACH(y, at, ny, line) {
-        const Real s = LINE(scale), b = LINE(bound_multipliers);
+        const Real s = LINE(scale), zero = constant<Real>(0.0f);
+        const Real b = bound_multipliers ? LINE(bound_multipliers) : zero;
         const Real inverse_mu = greater(s * s, 1e-30f) * (1.0f / bound_share);
-        const Real next = lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f);
+        const Real next =
+            bound_multipliers ? lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f) : zero;
         Real pull = next;
         // An offset that runs off a line lands on a pair that does not exist, whose b is zero.
         for (int d = 0; d < count; ++d) {
@@ -81,7 +84,7 @@ KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bo
         PUT_LINE(gradient, s * (rays + subsets * change + 2.0f * pull - LINE(voxel_pull)));
         PUT_LINE(ray_pull, rays);
         PUT_LINE(voxel_pull, pull);
-        PUT_LINE(bound_multipliers, next);
+        if (bound_multipliers) PUT_LINE(bound_multipliers, next);
         if (misfit) PUT_LINE(misfit, LINE(misfit) + (next - b) * (next - b) * inverse_mu);
     }
 }

@@ -138,7 +138,7 @@ def read_our_groups(raw: RawScan, file: h5py.File) -> None:
         raw.header.offer("unit", "pixel" if unit == "pixel" else None, "/geometry")
         for name in ("beam", "detector"):
             raw.header.offer(name, hdf5.text(geometry.attrs.get(name)) or None, "/geometry")
-        for name in (*LENGTHS, "center_column", "center_row"):
+        for name in (*LENGTHS, "center_column", "center_row", "roll"):
             raw.header.offer(
                 name, _attribute(geometry, name, scale if name in LENGTHS else 1), "/geometry"
             )

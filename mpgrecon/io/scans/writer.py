@@ -1,12 +1,15 @@
 """Our scan files: Data Exchange with the geometry, the noise model and the truth added."""
 
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 
 from ...errors import require_type
 from ...raw.header import LENGTHS
 from ...scan import Scan
+from ...simulation import Measurement
 from .. import hdf5
 from ..atomic import creating_hdf5, replacing
 from ..paths import as_path
@@ -36,34 +39,49 @@ def is_simulated(path: Path) -> bool:
 
 def store_scan(scan: Scan, path: Path) -> None:
     """Write a scan straight to `path`."""
-    geometry = scan.geometry
     with creating_hdf5(path) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, mu_water=scan.mu_water)
-        file["implements"] = "exchange"
+        dark = np.zeros((1, *scan.geometry.shape[1:]), np.float32)
+        _add_frames(file, scan.counts, scan.I0, dark)
         # The flat and the dark are exact. /noise says so by `flat_level`, the flats' median.
-        dark = np.zeros((1, *geometry.shape[1:]), np.float32)
-        for suffix, frames in (("", scan.counts), ("_white", scan.I0), ("_dark", dark)):
-            data = file.create_dataset(f"exchange/data{suffix}", data=frames)
-            data.attrs.update(axes=f"theta{suffix}:y:x", units="counts")
-        file.create_dataset("exchange/theta", data=geometry.angles).attrs["units"] = "degrees"
-
-        names = ["beam", "center_column", "center_row", *LENGTHS[:2]]
-        names += ["detector", *LENGTHS[2:]] if geometry.is_cone else []
-        described = file.create_group("geometry")
-        described.attrs.update(
-            {name: getattr(geometry, name) for name in names}, units=geometry.unit
-        )
-        if geometry.source_z.any():
-            described["source_z"] = geometry.source_z
         level = float(np.median(scan.I0))
         file.create_group("noise").attrs.update(
             I0=level, sigma=float(scan.sigma), gain=1.0, flat_level=level
         )
-        if scan.grid is not None:
-            grid = scan.grid.placed(geometry.middle_z)
-            file.create_group("grid").attrs.update(
-                shape=grid.shape, voxel_size=grid.voxel_size, origin=grid.start
-            )
-        if scan.truth is not None:
-            add_volume(file, "truth/volume", scan.truth)
-        add_tree(file.create_group("provenance"), plain(scan.provenance))
+        _describe(file, scan, scan.mu_water, scan.provenance)
+
+
+def store_measurement(measured: Measurement, provenance: dict[str, Any], path: Path) -> None:
+    """Write simulated frames straight to `path`. Like an instrument's, they state no noise."""
+    with creating_hdf5(path) as file:
+        _add_frames(file, measured.readings, measured.flats, measured.darks)
+        _describe(file, measured, measured.truth.mu_water, provenance)
+
+
+def _add_frames(file: h5py.File, *stacks: np.ndarray) -> None:
+    file["implements"] = "exchange"
+    for suffix, frames in zip(("", "_white", "_dark"), stacks, strict=True):
+        data = file.create_dataset(f"exchange/data{suffix}", data=frames)
+        data.attrs.update(axes=f"theta{suffix}:y:x", units="counts")
+
+
+def _describe(
+    file: h5py.File, scan: Scan | Measurement, mu_water: float, provenance: dict[str, Any]
+) -> None:
+    geometry = scan.geometry
+    file.attrs.update(format_version=FORMAT_VERSION, mu_water=mu_water)
+    file.create_dataset("exchange/theta", data=geometry.angles).attrs["units"] = "degrees"
+    names = ["beam", "center_column", "center_row", *LENGTHS[:2]]
+    names += ["detector", *LENGTHS[2:]] if geometry.is_cone else []
+    names += ["roll"] if geometry.roll else []
+    described = file.create_group("geometry")
+    described.attrs.update({name: getattr(geometry, name) for name in names}, units=geometry.unit)
+    if geometry.source_z.any():
+        described["source_z"] = geometry.source_z
+    if scan.grid is not None:
+        grid = scan.grid.placed(geometry.middle_z)
+        file.create_group("grid").attrs.update(
+            shape=grid.shape, voxel_size=grid.voxel_size, origin=grid.start
+        )
+    if scan.truth is not None:
+        add_volume(file, "truth/volume", scan.truth)
+    add_tree(file.create_group("provenance"), plain(provenance))
