@@ -5,16 +5,18 @@ import numpy as np
 from ..analytic.line_integrals import fill_gaps
 from ..distributed import Communicator, local_views
 from ..errors import InputError
-from ..geometry import Geometry
+from ..geometry import GAP_STEPS, Geometry
 from ..tuning.pilot import smoothed_transmission
-from .finding import Finding
-from .photons import PhotonReader
+from .finding import Diagnosis, Finding
+from .photons import Readings
 
 BAND_ROWS, MOST_BANDS = 8, 5  # rows that are added up against the noise, and such sums
 HELICAL_BAND = 8  # a helix's band is at most this part of the rows, so that it follows the feed
 CONFIRMS_MIDDLE = 0.5  # pixels: the accuracy of the search
 LEAST_COLUMNS = 16
 MOST_SHORTFALL = 4.0  # degrees, or two steps, by which the views may miss a half turn
+LEAST_SPAN = 120.0  # degrees, for the centre of mass, which needs no opposite views
+NEAREST_EDGE = 1.0  # columns from the centre; with less, nothing is seen from both sides
 HALF_TURN_BELOW = 200.0  # degrees; a shorter parallel scan has too few opposite rays to compare
 ENCLOSED_EDGE = 0.03  # of the largest line integral: less at both edges is an object within view
 FEW_PHOTONS, DARK_QUANTILE = 300, 0.25  # a scan is starved if this share of its sums has fewer
@@ -33,8 +35,18 @@ COARSE_TRIALS = 128  # across the detector
 COARSE_VIEWS, FINER_SEARCHES = 32, ((0.5, 120), (0.1, 360))  # then each (step, most views)
 
 
+class CenterAtLimit(InputError):
+    """The best centre is the last that was tried, so the true one may lie beyond it."""
+
+    def __init__(self, column: float) -> None:
+        super().__init__(
+            f"the search for the centre ended at its limit, column {column:.1f}; "
+            "give it with --center"
+        )
+
+
 def check_center(
-    photons: PhotonReader,
+    photons: Readings,
     geometry: Geometry,
     comm: Communicator,
     *,
@@ -55,13 +67,22 @@ def check_center(
         layers = np.nan_to_num(counts), blank * usable, usable * np.float32(photons.sigma**2)
         sums[:, mine, index] = [layer.sum(axis=1) for layer in layers]
     counts, blank, variance = comm.allreduce_sum(sums)
+    seen = blank.any(axis=(1, 2))
     try:
+        if not seen.all() and seen.sum() > 1:
+            counts, blank, variance = counts[seen], blank[seen], variance[seen]
+            geometry = geometry[seen]
         found = find_center(counts, blank, variance, geometry)
     except InputError as error:
         if required:
             raise
         warning = f"taking the detector's middle for the centre: {error}"
-        return middle, Finding({"center_column": "the detector's middle"}, warnings=[warning])
+        origins = {"center_column": "the detector's middle"}
+        if expects_middle and not isinstance(error, CenterAtLimit):
+            return middle, Finding(origins, warnings=[warning])
+        severity = "poor" if isinstance(error, CenterAtLimit) else "doubtful"
+        diagnosis = Diagnosis("centre of rotation", 0, "centres found", warning, severity=severity)
+        return middle, Finding(origins, diagnoses=[diagnosis])
     if expects_middle and not required and abs(found - middle) < CONFIRMS_MIDDLE:
         return middle, Finding({"center_column": "the detector's middle, as the readings confirm"})
     return found, Finding({"center_column": "found from the readings"})
@@ -105,22 +126,27 @@ def find_center(
     ]
     step = float(np.median(np.diff(np.unique(angles))))
     span = angles[-1] - angles[0] + step
-    if span < 180 - max(2 * step, MOST_SHORTFALL) or geometry.columns < LEAST_COLUMNS:
+    total = np.sum(sinograms, axis=0)
+    enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < ENCLOSED_EDGE * total.max()
+    short = span < 180 - max(2 * step, MOST_SHORTFALL)
+    by_mass = enclosed and geometry.kind == "parallel" and span > LEAST_SPAN
+    if (short and not by_mass) or geometry.columns < LEAST_COLUMNS:
         raise InputError(
             f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; "
             "give it with --center"
         )
     if not geometry.is_cone and span < HALF_TURN_BELOW:
-        total = np.sum(sinograms, axis=0)
-        enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < ENCLOSED_EDGE * total.max()
         # The join of two half turns rests on a few views, which need photons. The centre of mass
         # uses every view, but an error in the flats pulls it aside.
         starved = np.quantile(photons, DARK_QUANTILE) < FEW_PHOTONS
-        return (
-            _from_mass(total, angles)
-            if starved and enclosed
-            else _from_half_turn(sinograms, angles)
-        )
+        gap = span < 180 - step / 2  # the views of the join were not taken, or are lost
+        if enclosed and (starved or gap):
+            center = _from_mass(total, angles)
+        else:
+            center = _from_half_turn(sinograms, angles)
+        if not NEAREST_EDGE < center < geometry.columns - 1 - NEAREST_EDGE:
+            raise CenterAtLimit(center)
+        return center
     pairs = [(sinograms[0], sinograms[1])] if geometry.is_helical else [(s, s) for s in sinograms]
     return _from_opposite_rays(pairs, angles, geometry)
 
@@ -184,6 +210,9 @@ def _from_opposite_rays(
     ]
     closed = geometry.is_full_turn and not geometry.is_helical
 
+    gaps = np.diff(angles)
+    widest_gap = max(GAP_STEPS * np.median(np.diff(np.unique(angles))), np.quantile(gaps, 0.9))
+
     def mismatch(center: float, most_views: int) -> float:
         own = columns[(2 * center - columns >= 0) & (2 * center - columns <= columns[-1])]
         mirror = 2 * center - own
@@ -193,7 +222,8 @@ def _from_opposite_rays(
         opposite = angles[views, None] + 180 + 2 * fan
         if closed:
             opposite = (opposite - angles[0]) % 360 + angles[0]
-        measured = opposite <= angles[-1]
+        after = np.searchsorted(angles, opposite).clip(1, len(angles) - 1)
+        measured = (opposite <= angles[-1]) & (gaps[after - 1] <= widest_gap)
         error = spread = 0.0
         for first, second in pairs if measured.sum() > LEAST_PAIRS else []:
             ours = first[views][:, own][measured]
@@ -220,4 +250,6 @@ def _from_opposite_rays(
         if not np.isfinite(scores).any():
             raise InputError("the views show nothing to find the centre by; give it with --center")
         best, reach = float(trials[np.argmin(scores)]), step * (2 if step >= 1 else 1)
+    if min(best, columns[-1] - best) < margin + FINER_SEARCHES[0][0]:
+        raise CenterAtLimit(best)
     return best

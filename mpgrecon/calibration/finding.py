@@ -2,6 +2,29 @@
 
 from dataclasses import dataclass, field
 
+SEVERITIES = ("note", "doubtful", "poor")
+NEGATIVE_CONTRAST = "negative contrast"
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """One way in which a scan departs from the model, as `fit.findings` lists it.
+
+    `size` is in `unit`, and `message` says what was seen. `done` is the correction, if there was
+    one, and `remedy` is what the user can do. A "note" leaves the verdict good.
+    """
+
+    cause: str
+    size: float
+    unit: str
+    message: str
+    done: str | None = None
+    remedy: str | None = None
+    severity: str = "note"
+
+    def __str__(self) -> str:
+        return "; ".join(filter(None, (self.message, self.done, self.remedy)))
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -13,10 +36,18 @@ class Finding:
     origins: dict[str, str] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    diagnoses: list[Diagnosis] = field(default_factory=list)
 
     def __add__(self, later: "Finding") -> "Finding":
         """Both findings. A later origin of the same value tells how it was corrected."""
         origins = dict(self.origins)
         for name, origin in later.origins.items():
             origins[name] = f"{origins[name]}, {origin}" if name in origins else origin
-        return Finding(origins, self.counts | later.counts, self.warnings + later.warnings)
+        warnings, diagnoses = self.warnings + later.warnings, self.diagnoses + later.diagnoses
+        return Finding(origins, self.counts | later.counts, warnings, diagnoses)
+
+
+def warnings_of(found: Finding) -> list[str]:
+    """All that a user should hear before a long run. Negative contrast waits for its settings."""
+    serious = [each for each in found.diagnoses if each.severity != "note"]
+    return found.warnings + [str(each) for each in serious if each.cause != NEGATIVE_CONTRAST]

@@ -29,12 +29,15 @@ def check_noise(
     usable: np.ndarray,
     flat_level: float | None,
     header: Header,
+    *,
+    as_released: bool = False,
 ) -> tuple[Noise, Finding]:
     """From the header, else the scatter of flats and darks over time, else that of the readings.
 
     `signals` are neighbouring views and `flats` repeated flats, both less the dark and NaN at
     dead pixels. `darks` are as read, and `usable` (row, column) is False at dead pixels.
-    `flat_level` is the median of the flats less the dark.
+    `flat_level` is the median of the flats less the dark. `as_released` repeats the estimate of
+    0.2.0, for a run that it began.
     """
     gain, sigma = header.gain, header.sigma
     origins: dict[str, str] = {
@@ -60,7 +63,7 @@ def check_noise(
             origins["gain"] = f"the scatter of {len(flats)} flats"
     if gain is None or (variance is None and sigma is None):
         guessed = [name for name in Noise._fields if name not in origins]
-        gain, variance, how = _from_readings(signals, gain, variance, bound)
+        gain, variance, how = _from_readings(signals, gain, variance, bound, as_released)
         origins |= dict.fromkeys(guessed, how)
         options = " and ".join(f"--{name}" for name in guessed)
         warnings.append(
@@ -72,10 +75,17 @@ def check_noise(
 
 
 def _from_readings(
-    signals: np.ndarray, gain: float | None, variance: float | None, bound: float
+    signals: np.ndarray, gain: float | None, variance: float | None, bound: float, as_released: bool
 ) -> tuple[float, float, str]:
     """The gain, the dark variance, and how they were found."""
+    free = gain is None and variance is None
     fitted, variance = noise.noise_from_readings(signals, gain, variance, bound)
+    # Detail that is too fine for the views adds scatter within the shadow, which the fit then
+    # takes for electronic noise. Air shows how much noise there can be.
+    if free and not as_released:
+        level, scatter = noise.brightest_class(signals)
+        if 0 < scatter < 2 * variance:
+            fitted, variance = scatter / level, 0.0
     finite = signals[np.isfinite(signals)]
     whole = finite.min() >= 0 and (finite == finite.round()).all()
     low, high = COUNTING_GAIN

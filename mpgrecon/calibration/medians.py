@@ -5,8 +5,12 @@ import numpy as np
 NEIGHBOURS = 11  # columns; a fault up to about half as wide stands out from their median
 
 
-def running_median(frames: np.ndarray, width: int) -> np.ndarray:
-    """The median of `width` columns about each."""
+def running_median(frames: np.ndarray, width: int, mode: str = "nearest") -> np.ndarray:
+    """The median of an odd `width` of columns about each. `mode` extends a row, as in SciPy."""
     from scipy.ndimage import median_filter
 
-    return median_filter(frames, size=(1,) * (frames.ndim - 1) + (width,), mode="nearest")
+    # SciPy has a much faster method for one long line.
+    half, how = width // 2, {"nearest": "edge", "reflect": "symmetric", "mirror": "reflect"}[mode]
+    padded = np.pad(frames, [(0, 0)] * (frames.ndim - 1) + [(half, half)], how)  # type: ignore[call-overload]
+    medians = median_filter(padded.ravel(), width).reshape(padded.shape)
+    return medians[..., half : half + frames.shape[-1]]

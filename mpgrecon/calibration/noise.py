@@ -71,6 +71,26 @@ def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
     return gain if gain > LEAST_GAIN * np.nanmedian(mean) else None
 
 
+def scatter_by_brightness(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance in each of BINS classes of consecutive views; zeros if too few."""
+    curved = signals[2:] - 2 * signals[1:-1] + signals[:-2]
+    level = (signals[2:] + signals[1:-1] + signals[:-2]) / 3
+    scatter = ((curved[..., LAG:] - curved[..., :-LAG]) / np.sqrt(12)).ravel()
+    level = ((level[..., LAG:] + level[..., :-LAG]) / 2).ravel()
+    usable = np.isfinite(scatter)
+    if usable.sum() < LEAST_IN_BIN * BINS:
+        return np.zeros(BINS), np.zeros(BINS)
+    classes = np.array_split(np.flatnonzero(usable)[np.argsort(level[usable], kind="stable")], BINS)
+    means = np.array([max(level[members].mean(dtype=np.float64), 0) for members in classes])
+    return means, np.array([robust_variance(scatter[members]) for members in classes])
+
+
+def brightest_class(signals: np.ndarray) -> tuple[float, float]:
+    """The mean and the variance of the readings that are most likely air."""
+    means, variances = scatter_by_brightness(signals)
+    return float(means[-1]), float(variances[-1])
+
+
 def noise_from_readings(
     signals: np.ndarray, gain: float | None, variance: float | None, variance_bound: float = np.inf
 ) -> tuple[float, float]:
@@ -81,16 +101,7 @@ def noise_from_readings(
     """
     from scipy.optimize import lsq_linear
 
-    curved = signals[2:] - 2 * signals[1:-1] + signals[:-2]
-    level = (signals[2:] + signals[1:-1] + signals[:-2]) / 3
-    scatter = ((curved[..., LAG:] - curved[..., :-LAG]) / np.sqrt(12)).ravel()
-    level = ((level[..., LAG:] + level[..., :-LAG]) / 2).ravel()
-    usable = np.isfinite(scatter)
-    if usable.sum() < LEAST_IN_BIN * BINS:
-        return gain or 0.0, variance or 0.0
-    classes = np.array_split(np.flatnonzero(usable)[np.argsort(level[usable], kind="stable")], BINS)
-    means = np.array([max(level[members].mean(dtype=np.float64), 0) for members in classes])
-    found = np.array([robust_variance(scatter[members]) for members in classes])
+    means, found = scatter_by_brightness(signals)
     if not (found > 0).all():
         return gain or 0.0, variance or 0.0
 

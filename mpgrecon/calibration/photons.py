@@ -1,12 +1,28 @@
 """Applying a calibration: from a detector's readings to binned photons."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ..raw import Frames, Selection
 from ..raw.frames import blocks
 from .pipeline import Calibration
+
+
+class Readings(Protocol):
+    """A scan in photons, read a part at a time."""
+
+    @property
+    def sigma(self) -> float:
+        """The electronic noise of a reading."""
+
+    @property
+    def is_stored_by_row(self) -> bool:
+        """Whether a sinogram is quicker to read than a frame."""
+
+    def read(self, views: np.ndarray, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        """New counts (views, rows, columns) and I0 (1 or views, rows, columns), at rising views."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +37,11 @@ class PhotonReader:
     def sigma(self) -> float:
         """The noise of a binned reading in photons, which adds up that of its pixels."""
         return self.calibration.sigma * float(np.sqrt(self.selection.tall * self.selection.wide))
+
+    @property
+    def is_stored_by_row(self) -> bool:
+        """Whether a sinogram is quicker to read than a frame."""
+        return self.readings.is_stored_by_row
 
     def read(self, views: np.ndarray, rows: range) -> tuple[np.ndarray, np.ndarray]:
         """Counts (views, rows, columns) and I0 (1 or views, rows, columns), in photons.

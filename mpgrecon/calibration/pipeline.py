@@ -1,7 +1,7 @@
 """The checks in their order, from raw frames to the detector's calibration."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from ..distributed import Communicator
 from ..errors import MOST_PHOTONS, InputError, require_positive, require_within
 from ..geometry import Geometry
 from ..raw import Frames, RawScan
-from . import rings as ring_check
-from .air import check_air
 from .bad_pixels import check_dead_pixels, check_stuck_pixels
 from .dark import check_dark, check_lit_darks
-from .finding import Finding
+from .finding import Diagnosis, Finding
 from .flat_field import check_blank, mean_flat
+from .flat_frames import check_lit_flats, without_zingers, zingers_in
 from .gain import MOST_FRAMES, check_noise
 from .processed import require_raw
+from .released import RING_VIEWS, corrected_as_released
 from .sampling import Sampler
 from .saturation import check_saturation, unsaturated
 from .statistics import PixelStatistics, check_readings
@@ -29,8 +29,9 @@ class Calibration:
     """photons = (reading - dark) / gain. Arrays are (row, column), over the chosen rows.
 
     I0 in photons is `blank`, or `blank` times a view's own flat less the dark when `flats` is set.
-    `bad` is True at pixels with no weight, and `sigma` is in photons. The last three fields are
-    the sum of the checks' findings.
+    `bad` is True at pixels with no weight, and `sigma` is in photons. `flat_frames` is how many
+    readings gave each I0, and is infinite if I0 has no noise. The other fields are the sum of the
+    checks' findings.
     """
 
     dark: np.ndarray
@@ -43,6 +44,22 @@ class Calibration:
     origins: dict[str, str] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    diagnoses: list[Diagnosis] = field(default_factory=list)
+    flat_frames: float = np.inf
+
+
+class FrameOptions(NamedTuple):
+    """Whether to leave out zingers and unlit flats.
+
+    `as_released` gives the calibration of 0.2.0, with that version's own corrections for the air
+    and for rings as `rescale_flat` and `rings` choose.
+    """
+
+    outliers: bool = True
+    lost_frames: bool = True
+    as_released: bool = False
+    rescale_flat: bool | None = None
+    rings: bool | None = None
 
 
 def calibrate(
@@ -54,22 +71,26 @@ def calibrate(
     *,
     name: str,
     flat_per_view: bool,
-    rescale_flat: bool | None = None,
-    rings: bool | None = None,
+    options: FrameOptions,
+    lost: np.ndarray | None = None,
 ) -> Calibration:
     """Calibrate some `views` and `rows` of a scan, whose `geometry` has just those views.
 
-    `name` is the scan's, for messages. Left at None, I0 is matched to the air and corrected for
-    rings only if it is not stated.
+    `name` is the scan's, for messages. `lost` is True at those of the views that tell nothing.
     """
     header, columns, findings = raw.header, raw.readings.shape[2], _Findings()
     for field_name in ("I0", "gain", "sigma"):
         what = f"{field_name} in {header.origin(field_name)}"
         require_positive(what, getattr(header, field_name), or_zero=field_name == "sigma")
-    readings = raw.readings.select(views)
     flats = raw.flats.select(views) if raw.flats and flat_per_view else raw.flats
+    if lost is not None:
+        views, geometry = views[~lost], geometry[~lost]
+    readings = raw.readings.select(views)
 
     sampler = Sampler.of(geometry, rows, columns)
+    averaged = not (flat_per_view or options.as_released or header.exact_flat_level is not None)
+    if averaged and options.lost_frames:
+        flats = findings.take(check_lit_flats(flats, raw.darks, header.dark_value, sampler))
     sample = sampler.readings(readings)
     if not np.isfinite(sample).any():
         raise InputError(f"the readings in {name} are NaN; check that the scan was written whole")
@@ -79,6 +100,10 @@ def calibrate(
     open_beam = statistics.high if flat is None else flat
     darks = findings.take(check_lit_darks(raw.darks, open_beam, sampler))
     dark = findings.take(check_dark(darks, header, rows, columns, saturation))
+    if options.outliers and averaged and flats and flat is not None:
+        flat = findings.take(without_zingers(flat, flats, rows, saturation, "flats"))
+    if options.outliers and darks and not options.as_released:
+        dark = findings.take(without_zingers(dark, darks, rows, saturation, "darks"))
     flat = None if flat is None else flat - dark
     require_raw(statistics, flats, flat, header, name)
 
@@ -90,14 +115,21 @@ def calibrate(
     def signals(frames: np.ndarray) -> np.ndarray:
         return unsaturated(frames, saturation) - dark[sampler.part]
 
+    def sampled(frames: Frames) -> np.ndarray:
+        some = sampler.frames(frames, MOST_FRAMES)
+        if options.outliers and not options.as_released and len(some) > 1:
+            some[zingers_in(some)] = np.nan
+        return some
+
     gain, sigma = findings.take(
         check_noise(
             signals(sample),
-            signals(sampler.frames(flats, MOST_FRAMES)) if flats and not flat_per_view else None,
-            sampler.frames(darks, MOST_FRAMES) if darks else None,
+            signals(sampled(flats)) if flats and not flat_per_view else None,
+            sampled(darks) if darks else None,
             ~dead[sampler.part],
             None if flat is None else float(np.nanmedian(flat[~dead])),
             header,
+            as_released=options.as_released,
         )
     )
     _require_computable(statistics, flat, gain, name)
@@ -107,14 +139,15 @@ def calibrate(
     mean_view = (statistics.mean() - dark) / gain
     photons = None if flat is None else np.where(bad, np.nan, flat) / gain
     blank = findings.take(check_blank(photons, mean_view, flats, flat_per_view, gain, header, name))
-    if rescale_flat is None:
-        rescale_flat = header.I0 is None and flat is not None
-    if rescale_flat:
-        blank = findings.take(check_air(blank, mean_view))
-    if rings is None:
-        rings = header.I0 is None and not flat_per_view
-    if rings and geometry.views >= ring_check.LEAST_VIEWS:
-        blank = findings.take(ring_check.check_rings(blank, statistics, dark, gain))
+    noisy = flats is not None and header.exact_flat_level is None and bool(np.nanvar(blank) > 0)
+    if options.as_released:
+        unstated = header.I0 is None
+        air = (
+            unstated and flat is not None if options.rescale_flat is None else options.rescale_flat
+        )
+        rings = unstated and not flat_per_view if options.rings is None else options.rings
+        rings = rings and geometry.views >= RING_VIEWS
+        blank = findings.take(corrected_as_released(blank, statistics, dark, gain, air, rings))
     if flat_per_view and flat is not None:
         blank = blank / np.where(dead, 1, flat)
 
@@ -127,6 +160,7 @@ def calibrate(
         sigma,
         saturation,
         **vars(findings.total),
+        flat_frames=flats.shape[0] if flats and noisy else np.inf,
     )
 
 

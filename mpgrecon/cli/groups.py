@@ -23,6 +23,10 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _number_or_auto(text: str) -> float | str:
+    return "auto" if text.strip().lower() == "auto" else float(text)
+
+
 def _log_level(level: int) -> Callable[[click.Context, click.Parameter, bool], None]:
     def apply(ctx: click.Context, param: click.Parameter, wanted: bool) -> None:
         if wanted:
@@ -84,9 +88,15 @@ reading = together(
     ),
     option(
         "--center",
-        type=Parsed("COLUMN|auto", lambda text: "auto" if text.lower() == "auto" else float(text)),
+        type=Parsed("COLUMN|auto", _number_or_auto),
         help="The axis's column, from 0. Default: the file's, else auto.",
     ),
+    option(
+        "--roll",
+        type=Parsed("DEGREES|auto", _number_or_auto),
+        help="The detector's turn in its own plane. Default: the file's, else auto.",
+    ),
+    option("--reverse-rotation", is_flag=True, default=None, help="Negate the angles."),
     option("--pixel-size", type=float, metavar="MM", help="The detector's pitch."),
     option(
         "--I0", "--i0", "I0", type=float, metavar="PHOTONS", help="Photons per ray with no object."
@@ -105,15 +115,26 @@ reading = together(
     option("--rows", type=SLICE, help="Use only these detector rows."),
     option("--views", type=Parsed("START:END[:STEP]", parse_slice), help="Use only these views."),
     option("--bin", type=int, metavar="N", help="Add up N x N pixels."),
+    option("--outliers/--no-outliers", default=None, help="Give zingers no weight. Default: on."),
+    option(
+        "--lost-frames/--no-lost-frames",
+        default=None,
+        help="Give unwritten, dark and blocked views, and unlit flats, no weight. Default: on.",
+    ),
+    option(
+        "--drift/--no-drift",
+        default=None,
+        help="Let I0 follow the beam from view to view. Default: on, unless --no-rescale-flat.",
+    ),
     option(
         "--rings/--no-rings",
         default=None,
-        help="Correct each pixel's I0. Default: when I0 comes from flats.",
+        help="Correct each pixel's I0. Default: when there are flats.",
     ),
     option(
         "--rescale-flat/--no-rescale-flat",
         default=None,
-        help="Match I0 to the air. Default: when I0 comes from flats.",
+        help="Match I0's level and shape to the air. Default: on; a stated I0 keeps its level.",
     ),
     option(
         "--flat-per-view/--no-flat-per-view",

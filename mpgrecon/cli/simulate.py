@@ -23,13 +23,7 @@ PRESETS = (
 )
 SCAN_COPIES = 2.2  # the line integrals, the readings, and a few views in double precision
 DENSITIES = 1e-4, 100
-DENSITIES = 1e-4, 100
 PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in two layouts
-
-
-def _parse_flaws(text: str) -> dict[str, float | None]:
-    parts = (part.partition("=") for part in text.lower().split(",") if part.strip())
-    return {name.strip(): float(size) if equals else None for name, equals, size in parts}
 
 
 def _parse_flaws(text: str) -> dict[str, float | None]:
@@ -82,19 +76,6 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     type=types.Parsed("NAME[=SIZE],...", _parse_flaws),
     help=f"Record the scan as an instrument would, with these flaws: {', '.join(FLAWS)}.",
 )
-@option(
-    "--density",
-    type=float,
-    default=1.0,
-    metavar="X",
-    help="Times the phantom's attenuation. 0.02 makes a body a faint object.",
-)
-@option(
-    "--flaw",
-    "flaws",
-    type=types.Parsed("NAME[=SIZE],...", _parse_flaws),
-    help=f"Record the scan as an instrument would, with these flaws: {', '.join(FLAWS)}.",
-)
 @groups.device
 @groups.common
 def simulate(
@@ -133,8 +114,6 @@ def simulate(
     whole = read_geometry(Path(geometry)) if geometry else simulation.preset(preset or PRESETS[0])
     with types.as_usage_error():
         check_dose(I0, sigma, seed)
-        require_within("the density", density, *DENSITIES)
-        sizes = checked_flaws(flaws or {})
         require_within("the density", density, *DENSITIES)
         sizes = checked_flaws(flaws or {})
         scanner, grid = simulation.coarsened(*whole, scale)

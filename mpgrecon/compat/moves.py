@@ -16,7 +16,7 @@ GONE = {
         "distributed.communicator", {"Team": "Communicator", "MpiTeam": "MpiCommunicator"}
     ),
     "calibration.pixels": Move(
-        "calibration.bad_pixels calibration.saturation calibration.air calibration.rings",
+        "calibration.bad_pixels calibration.saturation calibration.released",
         {"RING_WIDTH": "NEIGHBOURS"},
     ),
     "calibration.survey": Move("calibration.statistics", {"Survey": "PixelStatistics"}),

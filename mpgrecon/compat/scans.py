@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import raw as today
 from ..calibration import flat_field
-from ..calibration.pipeline import Calibration, calibrate
+from ..calibration.pipeline import Calibration, FrameOptions, calibrate
 from ..distributed import Communicator
 from ..geometry import Geometry
 from ..io.read_options import ReadOptions
@@ -72,8 +72,9 @@ class Calibrator:
             *self._part,
             name=self.raw.readings.name,
             flat_per_view=has_flat_per_view(self.raw, self.options),
-            rescale_flat=self.options.rescale_flat,
-            rings=self.options.rings,
+            options=FrameOptions(
+                as_released=True, rescale_flat=self.options.rescale_flat, rings=self.options.rings
+            ),
         )
 
 

@@ -54,6 +54,11 @@ class ReadOptions:
     rows: slice | None = None
     views: slice | None = None
     bin: int = 1
+    roll: float | str | None = None
+    reverse_rotation: bool | None = None
+    outliers: bool | None = None
+    lost_frames: bool | None = None
+    drift: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):
@@ -71,10 +76,11 @@ class ReadOptions:
             require_choice("angle unit", self.angle_units, ANGLE_UNITS)
         if self.up is not None:
             require_choice("up", self.up, UPWARDS)
-        if isinstance(self.center, str):
-            require_choice("center", self.center, ["auto"])
-        elif self.center is not None:
-            require_finite("center", self.center, "a column index or auto")
+        for name, meaning in (("center", "a column index"), ("roll", "degrees")):
+            if isinstance(value := getattr(self, name), str):
+                require_choice(name, value, ["auto"])
+            elif value is not None:
+                require_finite(name, value, f"{meaning} or auto")
         for name in ("rows", "views"):
             self._set(name, _as_slice(name, getattr(self, name)))
         if self.rows is not None and self.rows.step not in (None, 1):

@@ -129,7 +129,7 @@ class ReconJob:
             request.settings,
             min(self.comm.allgather(own)),
             ranks=self.comm.size,
-            blank_per_view=file.has_flat_per_view,
+            blank_per_view=file.has_blank_per_view,
             object_radius=object_radius,
             chores=Chores.of(file, self.targets[0].format, request.preview),
             slab_count=slab_count,

@@ -20,7 +20,6 @@ from .shapes import paint
 MAX_I0 = 1e12  # photons: far past any real beam, and within what the readers take
 BLOCK_RAYS = 1 << 22
 SUBPIXELS = 3  # along each side of a rolled pixel
-SUBPIXELS = 3  # along each side of a rolled pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +29,6 @@ class Exposure:
     integrals: np.ndarray
     geometry: Geometry
     truth: Volume
-
-    def scaled(self, density: float) -> "Exposure":
-        """That of the same object, and of water, with `density` times the attenuation."""
-        truth = self.truth
-        truth = replace(truth, data=truth.data * density, mu_water=truth.mu_water * density)
-        return Exposure(self.integrals * density, self.geometry, truth)
 
     def scaled(self, density: float) -> "Exposure":
         """That of the same object, and of water, with `density` times the attenuation."""
@@ -130,41 +123,6 @@ def expose(
         integrals[views] = _on_rolled_pixels(frames, panel, geometry) if geometry.roll else frames
         progress(min(views.stop, geometry.views), geometry.views)
     return Exposure(integrals, geometry, truth)
-
-
-def _fine_panel(geometry: Geometry) -> Geometry:
-    """An upright detector of smaller pixels, which holds the rolled one."""
-    panel = upright(geometry)
-    return panel.replaced(
-        rows=panel.rows * SUBPIXELS,
-        columns=panel.columns * SUBPIXELS,
-        row_pitch=panel.row_pitch / SUBPIXELS,
-        column_pitch=panel.column_pitch / SUBPIXELS,
-        center_row=(panel.center_row + 0.5) * SUBPIXELS - 0.5,
-        center_column=(panel.center_column + 0.5) * SUBPIXELS - 0.5,
-    )
-
-
-def _on_rolled_pixels(frames: np.ndarray, panel: Geometry, geometry: Geometry) -> np.ndarray:
-    """The mean over points within each pixel, so that the solver's interpolation is not reused."""
-    from scipy.ndimage import map_coordinates
-
-    up, across = (
-        offsets((np.arange(side * SUBPIXELS) + 0.5) / SUBPIXELS - 0.5)
-        for offsets, side in (
-            (geometry.row_offsets, geometry.rows),
-            (geometry.column_offsets, geometry.columns),
-        )
-    )
-    points = (across + 1j * up[:, None]) * np.exp(1j * np.radians(geometry.roll))
-    places = [
-        points.imag / panel.row_pitch + panel.center_row,
-        points.real / panel.column_pitch + panel.center_column,
-    ]
-    boxes = geometry.rows, SUBPIXELS, geometry.columns, SUBPIXELS
-    return np.stack(
-        [map_coordinates(frame, places, order=1).reshape(boxes).mean((1, 3)) for frame in frames]
-    )
 
 
 def _fine_panel(geometry: Geometry) -> Geometry:

@@ -39,6 +39,11 @@ def read_scan(
     rows: slice | range | tuple[int, int] | None = None,
     views: slice | range | tuple[int, int] | None = None,
     bin: int = 1,
+    roll: float | str | None = None,
+    reverse_rotation: bool | None = None,
+    outliers: bool | None = None,
+    lost_frames: bool | None = None,
+    drift: bool | None = None,
 ) -> Scan:
     """Read and calibrate a Data Exchange, NXtomo or mpgrecon scan.
 
@@ -65,11 +70,16 @@ def read_scan(
         saturation: The reading from which on a pixel gets no weight, in detector units.
         mu_water: The attenuation of water in 1/mm, which sets the scale of HU.
         flat_per_view: Whether each view has a flat of its own.
-        rescale_flat: Whether to match I0 to the air beside the object.
+        rescale_flat: Whether to match the level and shape of I0 to the air beside the object.
         rings: Whether to correct each pixel's I0 for rings.
         rows: The detector rows to use, as a slice or (start, end) without the end.
         views: The views to use, likewise. A slice may have a step.
         bin: Add up this many pixels along both rows and columns.
+        roll: The detector's turn in its own plane in degrees, or "auto".
+        reverse_rotation: Whether to negate the angles.
+        outliers: Whether zingers get no weight. By default they get none.
+        lost_frames: The same for unwritten, dark and blocked views, and for unlit flats.
+        drift: Whether I0 follows the beam from view to view.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

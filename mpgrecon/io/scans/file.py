@@ -1,6 +1,7 @@
 """An open scan file of any format: described at once, calibrated on demand, read in parts."""
 
 import logging
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from types import TracebackType
@@ -8,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...calibration.center import check_center
-from ...calibration.finding import Finding
+from ...calibration.finding import Finding, warnings_of
 from ...calibration.flat_field import has_flat_per_view
 from ...calibration.photons import PhotonReader
-from ...calibration.pipeline import Calibration, calibrate
+from ...calibration.pipeline import Calibration
 from ...calibration.statistics import WORKING_FRAMES
 from ...distributed import Communicator
 from ...geometry import Geometry
@@ -24,6 +24,7 @@ from ...volume import MU_WATER, Volume
 from ..limits import require_memory
 from ..paths import as_path
 from ..read_options import ReadOptions
+from .fitting import Fitted, fit_scan
 from .header_geometry import header_geometry
 from .overrides import apply_options
 from .reader import reader_for
@@ -44,6 +45,7 @@ class ScanFile:
     """Opening reads only metadata, and gives `nominal_geometry`, whose centre may be a guess.
 
     `calibration` and `geometry` take a pass over the readings, which the ranks of `comm` share.
+    To go on with a run that 0.2.0 began, first set `begun_by_release` to that run's fingerprint.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class ScanFile:
     ) -> None:
         self.path, self.comm = as_path(path), comm or Communicator()
         self.options = options = options or ReadOptions()
+        self.begun_by_release: dict[str, Any] | None = None
         self.reader = reader_for(self.path, options)
         try:
             self.raw = self.reader.read()
@@ -61,6 +64,9 @@ class ScanFile:
             self._unbinned, self._angles_origin = header_geometry(
                 header, shape, chosen.views, options.angle_units, self.path
             )
+            if options.reverse_rotation:
+                self._unbinned = self._unbinned.replaced(angles=-self._unbinned.angles)
+                self._angles_origin += ", negated"
             self.nominal_geometry = chosen.binned(self._unbinned)
         except BaseException:
             self.reader.close()
@@ -90,32 +96,29 @@ class ScanFile:
         """Whether I0 differs from view to view, and so takes as much memory as the readings."""
         return has_flat_per_view(self.raw, self.options.flat_per_view, self.path)
 
-    @cached_property
+    @property
+    def has_blank_per_view(self) -> bool:
+        """Like `has_flat_per_view`, but it knows of the beam's drift once that has been fitted."""
+        fitted = vars(self).get("_fitted")
+        return self.has_flat_per_view or bool(fitted and fitted.readings.varies_by_view)
+
+    @property
     def calibration(self) -> Calibration:
-        """The dark, I0, gain, noise and bad pixels."""
-        found = calibrate(
-            self.raw,
-            self.selection.views,
-            self.selection.rows,
-            self.nominal_geometry,
-            self.comm,
-            name=str(self.path),
-            flat_per_view=self.has_flat_per_view,
-            rescale_flat=self.options.rescale_flat,
-            rings=self.options.rings,
-        )
-        self._warn(found.warnings)
-        return found
+        """The dark, gain, noise, bad pixels, and I0 with its steady corrections unless binned."""
+        found, pattern = self.photons.calibration, self._fitted.readings.pattern
+        if pattern is None or pattern.shape != found.blank.shape:
+            return found
+        return replace(found, blank=found.blank * pattern)
 
     @property
     def photons(self) -> PhotonReader:
-        """The calibrated readings."""
-        return PhotonReader(self.raw.readings, self.selection, self.calibration)
+        """The calibrated readings, before the corrections."""
+        return self._fitted.photons
 
     @property
     def geometry(self) -> Geometry:
-        """That of the selected views and bins, with the centre of rotation stated or found."""
-        return self._centred[0]
+        """That of the selected views and bins, with the centre and the roll stated or found."""
+        return self._fitted.geometry
 
     def truth(self) -> Volume | None:
         """The simulated object, left on disk."""
@@ -126,30 +129,31 @@ class ScanFile:
         geometry = self.geometry if views is None else self.geometry[views]
         rows = rows or range(geometry.rows)
         part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
-        photons = self.photons
-        counts, blank = photons.read(np.arange(geometry.views) if views is None else views, rows)
+        part = part.replaced(roll=0.0) if rows.step > 1 else part
+        readings = self._fitted.readings
+        counts, blank = readings.read(np.arange(geometry.views) if views is None else views, rows)
         provenance = {"input": str(self.path.absolute()), "found": self.findings()}
-        return Scan(counts, part, blank, photons.sigma, self.grid, None, self.mu_water, provenance)
+        return Scan(counts, part, blank, readings.sigma, self.grid, None, self.mu_water, provenance)
 
     def findings(self) -> dict[str, Any]:
-        """Each value with where it came from, then the counts of what gets no weight."""
-        geometry, found = self._centred
-        found += Finding({"angles": self._angles_origin})
-        return summarise(self.raw, geometry, self._unbinned.center_row, self.photons, found)
+        """Each value with where it came from, the counts of what gets no weight, and the flaws."""
+        found = self._fitted.found + Finding({"angles": self._angles_origin})
+        fitted, row = self._fitted, self._unbinned.center_row
+        return summarise(self.raw, fitted.geometry, row, fitted.photons, found, fitted.readings)
 
     @cached_property
-    def _centred(self) -> tuple[Geometry, Finding]:
-        if self.raw.header.center_column is not None:
-            return self.nominal_geometry, Finding()
-        center, found = check_center(
-            self.photons,
+    def _fitted(self) -> Fitted:
+        fitted = fit_scan(
+            self.raw,
+            self.selection,
             self.nominal_geometry,
+            self.options,
             self.comm,
-            required=self.options.center == "auto",
-            expects_middle=self.raw.header.describes_geometry,
+            name=str(self.path),
+            begun=self.begun_by_release,
         )
-        self._warn(found.warnings)
-        return self.nominal_geometry.replaced(center_column=center), found
+        self._warn(warnings_of(fitted.found))
+        return fitted
 
     def _warn(self, warnings: list[str]) -> None:
         for warning in warnings:

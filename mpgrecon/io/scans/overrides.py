@@ -25,10 +25,11 @@ def apply_options(header: Header, shape: tuple[int, int, int], options: ReadOpti
         header.unit = "mm"
     for name in ("I0", "sigma", "gain", "saturation", "mu_water"):
         header.insist(name, getattr(options, name), OPTION)
-    if options.center == "auto":
-        header.center_column = None
-    else:
-        header.insist("center_column", options.center, OPTION)
+    for name, value in (("center_column", options.center), ("roll", options.roll)):
+        if value == "auto":
+            setattr(header, name, None)
+        else:
+            header.insist(name, value, OPTION)
 
 
 def _apply_geometry_file(header: Header, shape: tuple[int, int, int], path: Path) -> None:

@@ -1,22 +1,29 @@
 """What was found in a scan, as `mpgrecon info` and the report of `recon` show it."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ...calibration.finding import Finding
+from ...calibration.finding import Finding, warnings_of
 from ...calibration.photons import PhotonReader
+from ...corrections import Corrections
 from ...geometry import Geometry
 from ...raw import RawScan
 
 
 def summarise(
-    raw: RawScan, geometry: Geometry, center_row: float, photons: PhotonReader, found: Finding
+    raw: RawScan,
+    geometry: Geometry,
+    center_row: float,
+    photons: PhotonReader,
+    found: Finding,
+    corrections: Corrections,
 ) -> dict[str, Any]:
     """Each value with where it came from, then the counts of what gets no weight.
 
     Both centres count the file's own pixels, as --center does. Other values are after binning.
-    `found` tells of the geometry's origins.
+    `found` is the sum of all checks.
     """
     header, calibration, chosen = raw.header, photons.calibration, photons.selection
     values = {
@@ -26,6 +33,7 @@ def summarise(
         "row_pitch": geometry.row_pitch,
         "center_column": (geometry.center_column + 0.5) * chosen.wide - 0.5,
         "center_row": center_row,
+        "roll": geometry.roll,
     }
     if geometry.is_cone:
         names = ("detector", "source_to_axis", "source_to_detector")
@@ -33,6 +41,7 @@ def summarise(
     if geometry.is_helical:
         values["source_z"] = [float(geometry.source_z.min()), float(geometry.source_z.max())]
     level = float(np.median(calibration.blank)) * chosen.tall * chosen.wide
+    level *= 1 if corrections.pattern is None else float(np.median(corrections.pattern))
     values |= {
         "dark": float(np.median(calibration.dark)),
         "I0": None if calibration.flats else level,
@@ -41,7 +50,7 @@ def summarise(
         "saturation": calibration.saturation,
     }
     origins = {name: header.origin(name) for name in header.stated}
-    origins |= found.origins | calibration.origins
+    origins |= found.origins
     return {
         "format": raw.format,
         "dataset": raw.readings.name,
@@ -51,6 +60,7 @@ def summarise(
             name: {"value": value, "origin": origins.get(name, "default")}
             for name, value in values.items()
         },
-        "counts": calibration.counts,
-        "warnings": header.warnings + calibration.warnings + found.warnings,
+        "counts": {"ring_corrected_pixels": 0} | found.counts,
+        "warnings": header.warnings + warnings_of(found),
+        "flaws": [asdict(diagnosis) for diagnosis in found.diagnoses],
     }

@@ -1,0 +1,191 @@
+"""Which rays cross only air, when the beam is not what the flats say.
+
+The beam is smooth across the detector, and a shadow has an edge. So air runs from each side of the
+detector up to the first bend in the profile. Runs that are darker than one smooth beam can explain
+lie within the object, and are dropped.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .profiles import Profiles
+from .smooth import Surface, fit_surface
+
+LEAST_COLUMNS, LEAST_RUN = 16, 2  # cells
+SCALES, BEND = (1, 2, 4, 8), 4.0  # cells on each side of a bend, and its standard deviations
+CURVATURE = 0.3  # the most of the beam's logarithm, over the detector's half width squared
+ROUNDS, BOXES = 3, ((1, 5), (5, 3), (7, 7))  # of the search for faint shadows; bands and columns
+UNEVEN = 0.2  # of the logarithm: an edge that is so much darker than the brightest is no air
+SLACKS = (0.03, 0.01, 0.003, 0.0)  # allowed beside the noise, as the fit gets better
+DARKER, BRIGHTER = 3.0, 4.0  # standard deviations; matter can only darken
+LEAST_LINES = 0.2  # the share of the lines that must show air
+SWAY_DEGREE, SWAY_GAIN = 3, 100.0  # in time; the fall in χ² that a sway must bring
+
+
+class Motion(NamedTuple):
+    """How the beam's logarithm changes in time.
+
+    Each group has one of `levels`, which is NaN if it has no air. A beam that moves sideways also
+    tilts: `sway` has the Legendre coefficients in time of its slopes along rows and columns.
+    """
+
+    levels: np.ndarray
+    sway: np.ndarray
+
+    def at(self, profiles: Profiles) -> np.ndarray:
+        """The logarithm in each cell."""
+        return self.levels[:, None, None] + self.tilt(profiles.t, profiles.v, profiles.u)
+
+    def tilt(self, t: np.ndarray, v: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The sway's part, shape (times, rows, columns)."""
+        up, across = legendre.legval(t, self.sway)[..., None, None]
+        return up * v[:, None] + across * u
+
+
+@dataclass(frozen=True, eq=False)
+class Air:
+    """The cells of `Profiles` that are `seen` as air. There, the logs are `motion` plus `shape`."""
+
+    seen: np.ndarray
+    motion: Motion
+    shape: Surface
+
+
+def find_air(profiles: Profiles) -> Air | None:
+    """None if too few lines begin in something smooth."""
+    logs = profiles.logs
+    if logs.shape[2] < LEAST_COLUMNS:
+        return None
+    sides = _runs(logs, profiles.noise + profiles.pattern)
+    brightest = np.where(_either(sides) & profiles.outer, logs, -np.inf).max(axis=(1, 2))
+    bright = logs > brightest[:, None, None] - UNEVEN
+    # A view that is dim, and smooth from side to side, may be of a plate.
+    likely = ~bright.all(axis=(1, 2)) | (brightest > brightest.max() - UNEVEN)
+    sides &= bright & likely[:, None, None]
+    if _either(sides).any(axis=2).mean() < LEAST_LINES:
+        return None
+    sides, motion = _steady_part(profiles, sides)
+    seen = _either(sides)
+    for slack in SLACKS:
+        pooled = profiles.pooled(logs - motion.at(profiles), seen)
+        shape = fit_surface(*pooled, profiles.v, profiles.u)
+        surface = shape.at(profiles.v, profiles.u)
+        motion = _motion(profiles, logs - surface, seen)
+        residuals = logs - surface - motion.at(profiles)
+        seen = _agreeing(profiles, sides, residuals, slack + profiles.tolerance)
+        if seen.any(axis=2).mean() < LEAST_LINES:
+            return None
+    return Air(seen, motion, shape)
+
+
+def _either(sides: np.ndarray) -> np.ndarray:
+    return sides[0] | sides[1]
+
+
+def _motion(profiles: Profiles, logs: np.ndarray, chosen: np.ndarray) -> Motion:
+    """Least squares on the chosen cells, with no sway unless it is plain."""
+    weights = np.where(chosen & np.isfinite(logs), 1 / profiles.noise, 0)
+    total, logs = weights.sum(axis=(1, 2)), np.nan_to_num(logs)
+    places = np.broadcast_arrays(profiles.v[:, None], profiles.u)
+    layers = np.stack([logs, *(np.broadcast_to(place, logs.shape) for place in places)])
+    means = np.einsum("kgbc,gbc->kg", layers, weights) / np.where(total, total, np.inf)
+    layers -= means[..., None, None]
+    moments = np.einsum("kgbc,lgbc->gkl", layers * weights, layers)
+    waves = legendre.legvander(profiles.t, SWAY_DEGREE)
+    size = 2 * waves.shape[1]
+    normal = np.einsum("gi,gj,gkl->ikjl", waves, waves, moments[:, 1:, 1:]).reshape(size, size)
+    pull = np.einsum("gi,gk->ik", waves, moments[:, 1:, 0]).ravel()
+    normal += np.eye(size) / UNEVEN**2
+    # A steady tilt is the shape's, but is fitted too, lest the sway stand in for it.
+    sway = np.linalg.solve(normal, pull)
+    gain = sway @ pull - np.linalg.solve(normal[:2, :2], pull[:2]) @ pull[:2]
+    plain = gain > SWAY_GAIN and np.abs(sway[2:]).max() > profiles.tolerance
+    sway = sway.reshape(-1, 2) * (np.arange(waves.shape[1]) > 0)[:, None] * plain
+    levels = means[0] - (legendre.legval(profiles.t, sway) * means[1:]).sum(axis=0)
+    return Motion(np.where(total, levels, np.nan), sway)
+
+
+def _steady_part(profiles: Profiles, sides: np.ndarray) -> tuple[np.ndarray, Motion]:
+    """Runs cut back to before a shadow that is too faint to bend any one line.
+
+    Most of such a shadow moves as the object turns, and so is darker than the same pixels are in
+    other views. What does not move shows in the mean of all views.
+    """
+    from scipy.ndimage import maximum_filter1d, uniform_filter
+
+    logs, outer = profiles.logs, profiles.outer
+    motion = _motion(profiles, logs, _either(sides) & outer)
+    for number in range(ROUNDS):
+        seen = _either(sides)
+        moving = logs - profiles.pooled(logs - motion.at(profiles), seen)[0]
+        motion = _motion(profiles, moving, seen & outer)
+        moving -= motion.at(profiles)
+        weights = np.where(seen & np.isfinite(moving), 1 / profiles.noise, 0)
+        pulls, stops = weights * np.nan_to_num(moving), np.zeros_like(seen)
+        for box in BOXES:
+            pull, total = (uniform_filter(a, (1, *box), mode="constant") for a in (pulls, weights))
+            # Until the shadows are out of the mean, true air is brighter than it.
+            pull = np.abs(pull) if number == ROUNDS - 1 else -pull
+            noise = np.sqrt(total.clip(0) / np.prod(box))
+            stops |= pull > DARKER * noise + 2 * profiles.tolerance * total + 1e-3
+        stops = maximum_filter1d(stops & seen, 3, axis=2)
+        sides = sides & [(stops[..., ::way].cumsum(-1) == 0)[..., ::way] for way in (1, -1)]
+    mean, weight = profiles.pooled(logs - motion.at(profiles), _either(sides))
+    for bands in (1, len(mean)):
+        total, weights = (uniform_filter(a, (bands, 1)) for a in (mean * weight, weight))
+        weights = np.where(weights > 1e-6 * weights.max(), weights, np.nan)
+        # A pixel's pattern may run along its column, and then does not average out.
+        variance = 1 / (weights * bands) + (profiles.tolerance / 2) ** 2
+        sides = sides & _runs(total / weights, variance)[:, None]
+    return sides, motion
+
+
+def _runs(logs: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """(2, ...): True in the smooth run from the first column, and in that from the last."""
+    columns, sides = logs.shape[-1], []
+    for way in (1, -1):
+        length = _smooth_length(logs[..., ::way], variance[..., ::way])
+        length = np.where(length >= LEAST_RUN, np.minimum(length, columns // 2), 0)
+        sides.append((np.arange(columns) < length[..., None])[..., ::way])
+    return np.stack(sides) & np.isfinite(logs)
+
+
+def _smooth_length(logs: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """How many cells of each line come before its first bend, at any scale."""
+    columns, known = logs.shape[-1], np.isfinite(logs)
+    # Unlit cells at the very edge are a slit or dead pixels. Farther in, they are the object.
+    late = known & ~np.roll(known, -1, axis=-1) & ~np.roll(known, -2, axis=-1)
+    length = np.where(late[..., :-2].any(axis=-1), late[..., :-2].argmax(axis=-1), columns)
+    length = np.where(known[..., : columns // 4].any(axis=-1), length, 0)
+    pad = [(0, 0)] * (logs.ndim - 1) + [(1, 0)]
+    sums = [
+        np.pad(np.where(known, layer, 0).cumsum(axis=-1), pad) for layer in (logs, variance, 1.0)
+    ]
+    for scale in (scale for scale in SCALES if 6 * scale <= columns):
+        mean, spread, number = (total[..., scale:] - total[..., :-scale] for total in sums)
+        number = np.where(number == scale, scale, np.nan)
+        first, second, third = slice(-2 * scale), slice(scale, -scale), slice(2 * scale, None)
+        mean, spread = mean / number, spread / number**2
+        bend = mean[..., first] - 2 * mean[..., second] + mean[..., third]
+        # The darker third is the noisier, and must not hide its own bend.
+        noise = np.sqrt(6 * np.minimum(spread[..., first], spread[..., second]))
+        start = 2 * scale + np.arange(bend.shape[-1])
+        bent = np.abs(bend) > BEND * noise + CURVATURE * (2 * scale / columns) ** 2
+        bent &= start + scale <= length[..., None] + (scale == 1)
+        length = np.where(bent.any(axis=-1), start[bent.argmax(axis=-1)] - scale, length)
+    return length
+
+
+def _agreeing(
+    profiles: Profiles, sides: np.ndarray, residuals: np.ndarray, slack: float
+) -> np.ndarray:
+    """The cells of the runs that fit, one by one and as a whole."""
+    variance = profiles.noise + profiles.pattern
+    noise, sides = np.sqrt(variance), sides & np.isfinite(residuals)
+    fits = (residuals > -DARKER * noise - slack) & (residuals < BRIGHTER * noise + 3 * slack)
+    weight = np.where(sides, 1 / variance, 0).sum(axis=-1).clip(1e-30)
+    mean = np.where(sides, residuals / variance, 0).sum(axis=-1) / weight
+    return _either(sides & fits & (mean > -BRIGHTER / np.sqrt(weight) - slack)[..., None])

@@ -1,0 +1,195 @@
+"""The geometry against the readings: the centre, the detector's roll and the sense of rotation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..calibration.finding import Diagnosis, Finding
+from ..geometry import MOST_ROLL, Geometry
+from .opposite_rays import BLOCKS, OppositeRays, Pairs
+from .survey import Survey
+
+LEAST_COLUMNS, LEAST_ROWS = 16, 4  # cells, to judge at all and to judge the roll
+MODEL_ERROR = 0.05  # cells: sampling misplaces an edge by about this, at any dose
+AGREES = 0.15  # cells: a mismatch that so small a shift would make calls for no search
+TRIALS, SEARCH_EVERY = 48, 12  # centres across the detector, and the thinning of the pairs
+SIGNIFICANT = 5.0  # standard errors, from the scatter of the blocks
+STEPS, LONGEST_STEP = 6, 1.5  # of Newton's method; in cells
+# Of the mismatch beyond the noise, a better geometry must leave at most this share.
+DECISIVE, ROLL_LEAVES = 0.5, 0.9
+LEAST_SHIFT = 0.1  # pixels at the detector's corners: a smaller roll is not worth its time
+DOUBTFUL_CENTER, POOR_CENTER = 0.75, 2.0  # pixels
+
+
+class Alignment(NamedTuple):
+    """What the readings say, as far as it is sure to differ from the geometry that was tried."""
+
+    center: float
+    roll: float
+    is_reversed: bool = False
+    gain: float = 1.0  # the mismatch of that geometry over the mismatch of this one
+
+
+def align(survey: Survey, geometry: Geometry, *, find_roll: bool) -> Alignment:
+    """Compare opposite rays under `geometry`, and under whichever other fits them better."""
+    stated = Alignment(geometry.center_column, geometry.roll)
+    if len(survey.cells.columns) < LEAST_COLUMNS or len(survey.views) < LEAST_COLUMNS:
+        return stated
+    rays = OppositeRays(survey, geometry)
+    if (pairs := rays.compare(*stated[:2])) is None:
+        return stated
+    wide, center = survey.cells.columns.step, stated.center
+    if _excess(pairs) > (AGREES * wide) ** 2 * np.mean(pairs.slopes[0] ** 2 / _variance(pairs, 0)):
+        center = _search(rays, stated, reverse=False)
+    find_roll &= len(survey.cells.rows) >= LEAST_ROWS
+    best = _refine(rays, Alignment(center, stated.roll), find_roll)
+    if geometry.is_cone and (fitted := rays.compare(*best[:2])):
+        for middle in (
+            center,
+            *([_search(rays, stated, reverse=True)] * (center != stated.center)),
+        ):
+            turned = rays.compare(middle, stated.roll, reverse=True)
+            if turned and (gain := _gain(fitted, turned, rays)) > 1 / DECISIVE:
+                return Alignment(middle, stated.roll, True, gain)
+    if best.roll != stated.roll:
+        level, rolled = (
+            _refine(rays, best._replace(roll=stated.roll), False),
+            rays.compare(*best[:2]),
+        )
+        unrolled, shift = rays.compare(*level[:2]), geometry.replaced(roll=best.roll - stated.roll)
+        worthwhile = rolled and unrolled and _gain(unrolled, rolled, rays, 2) > 1 / ROLL_LEAVES
+        best = best if worthwhile and max(shift.roll_reach) > LEAST_SHIFT else level
+    before, after = rays.compare(stated.center, best.roll), rays.compare(*best[:2])
+    gain = _gain(before, after, rays) if before and after else 1.0
+    if best.roll == stated.roll and gain < 1 / DECISIVE:
+        return stated
+    return best._replace(gain=gain)
+
+
+def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
+    """What is wrong with the `geometry` in use. A bin has `wide` of the file's columns."""
+    if found.is_reversed:
+        diagnosis = Diagnosis(
+            "sense of rotation",
+            found.gain,
+            "times the mismatch",
+            f"opposite rays agree {found.gain:.2g} times better with the rotation reversed, "
+            "so edges will be doubled",
+            remedy="give --reverse-rotation, or drop it if it is given",
+            severity="poor",
+        )
+        return Finding(diagnoses=[diagnosis])
+    error = abs(found.center - geometry.center_column)
+    if error < DOUBTFUL_CENTER or found.gain < 1 / DECISIVE:
+        return Finding()
+    column = (found.center + 0.5) * wide - 0.5
+    diagnosis = Diagnosis(
+        "centre of rotation",
+        error,
+        "pixels",
+        f"the readings put the centre at column {column:.1f}, {error:.1f} pixels from that used",
+        remedy=f"give --center auto or --center {column:.1f}",
+        severity="poor" if error > POOR_CENTER else "doubtful",
+    )
+    return Finding(diagnoses=[diagnosis])
+
+
+def roll_finding(geometry: Geometry) -> Finding:
+    """That of a roll which was found."""
+    diagnosis = Diagnosis(
+        "detector roll",
+        geometry.roll,
+        "degrees",
+        f"the detector is rolled by {geometry.roll:.3g} degrees, or "
+        f"{max(geometry.roll_reach):.2g} pixels at its corners",
+        done="the geometry has that roll",
+        remedy="--roll 0 leaves it out",
+    )
+    return Finding({"roll": "found from the readings"}, diagnoses=[diagnosis])
+
+
+def _variance(pairs: Pairs, wide: float) -> np.ndarray:
+    """The noise, and what no geometry explains. That floor keeps bright rays from ruling alone."""
+    floor = np.mean(pairs.slopes[0][pairs.valid] ** 2) * (MODEL_ERROR * wide) ** 2
+    return pairs.variance + floor + 1e-4 * np.var(pairs.mean[pairs.valid])
+
+
+def _excess(pairs: Pairs) -> float:
+    return float(
+        np.mean((pairs.difference**2 - pairs.variance * pairs.valid) / _variance(pairs, 0))
+    )
+
+
+def _gain(worse: Pairs, better: Pairs, rays: OppositeRays, errors: float = SIGNIFICANT) -> float:
+    """The mismatch beyond the noise of one geometry over another's; 1 if chance can explain it."""
+    sums = []
+    for pairs in (worse, better):
+        variance = _variance(pairs, rays.cells.columns.step)
+        numbers = np.bincount(rays.block, pairs.valid, BLOCKS)
+        excess = (pairs.difference**2 - pairs.variance * pairs.valid) / variance
+        sums.append(np.bincount(rays.block, excess, BLOCKS) / np.where(numbers, numbers, np.nan))
+    first, second = np.array(sums)[:, np.isfinite(sums).all(axis=0)]
+    if len(first) < BLOCKS / 4:
+        return 1.0
+    noise = float(np.mean((better.variance / variance)[better.valid]))
+    # In logarithms, so that one block with much to show does not count as scatter.
+    change = np.log((first + noise).clip(1e-30) / (second + noise).clip(1e-30))
+    if change.mean() <= errors * change.std(ddof=1) / np.sqrt(len(change)):
+        return 1.0
+    return float(first.mean() / max(second.mean(), 0.1 * noise, 1e-30))
+
+
+def _search(rays: OppositeRays, start: Alignment, *, reverse: bool) -> float:
+    """The centre with the least mismatch for the contrast that it compares."""
+
+    def mismatch(center: float) -> float:
+        pairs = rays.compare(center, start.roll, reverse=reverse, every=SEARCH_EVERY)
+        if pairs is None:
+            return np.inf
+        spread = np.var(pairs.mean[pairs.valid])
+        return float(np.mean(pairs.difference[pairs.valid] ** 2) / spread) if spread else np.inf
+
+    last = rays.geometry.columns - 1
+    best = min([start.center, *np.linspace(0, last, TRIALS + 2)[1:-1]], key=mismatch)
+    return float(min(best + np.linspace(-0.75, 0.75, 7) * last / TRIALS, key=mismatch))
+
+
+def _refine(rays: OppositeRays, start: Alignment, find_roll: bool) -> Alignment:
+    """Newton's method on Σ w · difference · slopes = 0. It stays put if the sum is only noise."""
+    wide, free = rays.cells.columns.step, 2 if find_roll else 1
+    reach = max(rays.geometry.replaced(roll=1.0).roll_reach) if find_roll else 1.0
+    units = np.array([wide, wide / reach])  # each moves a corner by about a cell
+
+    def scores(place: np.ndarray) -> np.ndarray | None:
+        if abs(place[1]) > MOST_ROLL or (pairs := rays.compare(*place)) is None:
+            return None
+        weighted = pairs.difference / _variance(pairs, wide) * pairs.slopes[:free]
+        return np.array([np.bincount(rays.block, each, BLOCKS) for each in weighted])
+
+    place = np.array(start[:2])
+    for step in range(STEPS):
+        here = scores(place)
+        if here is None:
+            return start
+        errors = here.std(axis=1, ddof=1) * np.sqrt(BLOCKS)
+        if step == 0 and (np.abs(here.sum(axis=1)) <= errors * SIGNIFICANT / 2).all():
+            return start
+        nudges = 0.25 * np.diag(units)[:free]
+        around = [scores(place + sign * nudge) for nudge in nudges for sign in (1, -1)]
+        if any(each is None for each in around):
+            return start
+        sums = np.sum(np.array(around), axis=2)
+        jacobian = (sums[::2] - sums[1::2]).T / 0.5
+        if (np.diag(jacobian) <= 0).any() or np.linalg.det(jacobian) <= 0:
+            move = -np.sign(here.sum(axis=1)) * LONGEST_STEP / 2
+        else:
+            move = -np.linalg.solve(jacobian, here.sum(axis=1)).clip(-LONGEST_STEP, LONGEST_STEP)
+        place[:free] += move * units[:free]
+        if np.abs(move).max() * wide < 0.02:
+            break
+    else:
+        return start
+    errors = np.linalg.solve(jacobian, here).std(axis=1, ddof=1) * np.sqrt(BLOCKS) * units[:free]
+    if find_roll and abs(place[1] - start.roll) < SIGNIFICANT * errors[1]:
+        return _refine(rays, Alignment(place[0], start.roll), False)
+    return Alignment(*place.tolist())

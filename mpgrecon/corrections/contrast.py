@@ -1,0 +1,89 @@
+"""Scans in which zero attenuation is not where it seems: interior scans and negative contrast."""
+
+import numpy as np
+
+from ..calibration.finding import NEGATIVE_CONTRAST, Diagnosis, Finding
+from .air import Air
+from .profiles import Profiles
+
+# A cylinder of n fields thickens inwards by 1 / (n² - 1) of its edge's line integral per half
+# width. These are n = 8 and n = 1.05.
+LEAST_THICKENING, MOST_THICKENING = 1 / 63, 10.0
+LEAST_AIR = 0.05  # an edge with less transmission is the object, however flat
+LEAST_DEPTH = 0.003  # a line integral at the edges that rounding and noise do not reach
+LEAST_SEEN, MOST_BRIGHT = 0.025, 0.015  # of the cells: in dim air, and brighter than it
+# Edges this near to the flat are air, if the object's own shadow is this many times deeper.
+LIKELY_DRIFT, DEEPER = 0.1, 4.0
+COVERED_EDGE, MOSTLY = 0.1, 0.75  # of the largest line integral; of the lines
+SUSPECT, SIGNIFICANT, BLUR = 3.5, 6.0, 4  # standard deviations, of a mean over this many cells
+NEGATIVE_DEPTH, NEGATIVE_CELLS = 0.02, 0.003  # of the largest line integral; of the cells
+
+
+def is_inside_object(profiles: Profiles, air: Air) -> bool:
+    """Whether what looks like dim air is the matrix of a sample that is wider than the field."""
+    surface = air.shape.at(profiles.v, profiles.u)
+    weights = profiles.pooled(profiles.logs, air.seen)[1] + 1e-30
+    edges = -np.average(surface, weights=weights * profiles.outer) - air.motion.levels
+    if np.nanmean(edges) < LEAST_DEPTH:
+        return False
+    # A pore is brighter than the matrix, and nothing is brighter than air.
+    residuals = profiles.logs - surface - air.motion.at(profiles)
+    if air.seen.mean() < LEAST_SEEN or len(_bright(profiles, residuals, SUSPECT)) > (
+        MOST_BRIGHT * residuals.size
+    ):
+        return True
+    depth = float(np.nanmin(edges))
+    if depth < LEAST_DEPTH or depth < min(LIKELY_DRIFT, profiles.depth / DEEPER):
+        return False
+    # The slope of the line integral in u² is half of its slope in u at the edge.
+    squares = profiles.u**2 - np.average(profiles.u**2, weights=weights.sum(axis=0))
+    slope = 2 * (weights * squares * surface).sum() / (weights * squares**2).sum()
+    return depth > -np.log(LEAST_AIR) or LEAST_THICKENING < slope / depth < MOST_THICKENING
+
+
+def check_interior(profiles: Profiles) -> Finding:
+    """The finding for a scan with no air, if matter covers both of its edges."""
+    integrals = np.nan_to_num(-profiles.logs, nan=np.inf)
+    edges = np.minimum(integrals[..., :2].min(axis=-1), integrals[..., -2:].min(axis=-1))
+    noise = np.sqrt(profiles.noise[..., 0] + profiles.pattern[:, 0])
+    if (edges > COVERED_EDGE * profiles.depth + noise + LEAST_DEPTH).mean() < MOSTLY:
+        return Finding()
+    diagnosis = Diagnosis(
+        "interior scan",
+        100 * float(np.median(np.exp(-edges))),
+        "% transmission at the edges",
+        "the sample covers both edges of the detector, so local contrast is right but the level "
+        "is uncertain",
+        done="matter outside the field is solved for",
+        remedy="if the edges are in fact air, give --rescale-flat",
+        severity="doubtful",
+    )
+    return Finding(diagnoses=[diagnosis])
+
+
+def check_negative(profiles: Profiles, logs: np.ndarray) -> Finding:
+    """`logs` are the log transmissions, against the beam as it was fitted."""
+    bright = _bright(profiles, logs, SIGNIFICANT)
+    if len(bright) < NEGATIVE_CELLS * logs.size:
+        return Finding()
+    excess = float(np.expm1(np.quantile(bright, 0.9)))
+    diagnosis = Diagnosis(
+        NEGATIVE_CONTRAST,
+        100 * excess,
+        "%",
+        f"parts of the sample are {excess:.1%} brighter than the open beam, as when the flats are "
+        "taken through a cell",
+        remedy="give --allow-negative, or else they vanish and lower what is near them",
+        severity="poor",
+    )
+    return Finding(diagnoses=[diagnosis])
+
+
+def _bright(profiles: Profiles, logs: np.ndarray, deviations: float) -> np.ndarray:
+    """The local means that rise above zero by more than noise and phase fringes do."""
+    from scipy.ndimage import uniform_filter
+
+    box = (1, min(2, logs.shape[1]), BLUR)
+    mean = uniform_filter(np.nan_to_num(logs, nan=-profiles.depth), box, mode="nearest")
+    noise = np.sqrt((profiles.noise + profiles.pattern) / np.prod(box))
+    return mean[mean > deviations * noise + NEGATIVE_DEPTH * profiles.depth + profiles.tolerance]

@@ -1,0 +1,112 @@
+"""The beam from view to view: its decay, its top-ups and its flicker."""
+
+import numpy as np
+
+from ..calibration.finding import Diagnosis, Finding
+from ..calibration.medians import running_median
+from .profiles import Profiles
+from .survey import Survey
+
+SIGNIFICANT = 6.0  # standard deviations
+MODEL_SLACK = 1.25  # a variance may be this much more than the model's with nothing wrong
+TREND_VIEWS, JUMP = 21, 4.0  # of the running median; standard deviations that are kept whole
+STRIPS, LEAST_STEP = 16, 0.003  # across a detector with no air; of the beam
+LEAST_BEAM = 1e-3
+LEAST_VIEWS = 16
+
+
+def air_by_view(
+    survey: Survey, profiles: Profiles, logs: np.ndarray, air: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each view's air over I0 exp(`logs`), and the variance of that; NaN for a view with none."""
+    ratios, variances = np.full((2, len(survey.views)), np.nan)
+    for group, chosen in enumerate(air[:, profiles.band]):
+        views = profiles.group == group
+        photons = survey.photons[views][:, chosen].sum(axis=1, dtype=float)
+        expected = (
+            survey.blank[views][:, chosen] * np.exp(logs[group, profiles.band][chosen])
+        ).sum(1)
+        expected[expected <= 0] = np.nan
+        ratios[views] = photons / expected
+        noise = photons.clip(1) + chosen.sum() * survey.dark_variance
+        # Each group has air in other pixels, and so another share of the flats' noise.
+        pattern = np.median(profiles.pattern) / max(air[group].sum(), 1)
+        variances[views] = profiles.inflation * noise / expected**2 + pattern
+    return ratios, variances
+
+
+def is_drifting(ratios: np.ndarray, variances: np.ndarray, group: np.ndarray, least: float) -> bool:
+    """Whether single views, or their groups, scatter more than noise makes them."""
+    known = np.isfinite(ratios)
+    if known.sum() < LEAST_VIEWS:
+        return False
+    ratios, weights, group = ratios[known], 1 / variances[known], group[known]
+    offsets = ratios - np.average(ratios, weights=weights)
+    numbers = np.bincount(group)
+    totals = np.bincount(group, weights)[numbers > 0]
+    means = np.bincount(group, weights * offsets)[numbers > 0] / totals
+    tests = (offsets, weights), (means, totals / np.sqrt(numbers[numbers > 0]).clip(1, 1.5))
+    for values, weight in tests:
+        squares = values**2 * weight / MODEL_SLACK
+        excess = np.mean(values**2 - 1 / weight)
+        if (
+            squares.sum() > len(values) + SIGNIFICANT * np.sqrt(2 * len(values))
+            and excess > least**2
+        ):
+            return True
+    return bool(
+        (np.abs(offsets) > np.maximum(SIGNIFICANT * 1.2 / np.sqrt(weights), 10 * least)).any()
+    )
+
+
+def denoised(ratios: np.ndarray, variances: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """A running median in time, which keeps a top-up sharp, and as much flicker as stands out."""
+    in_time = np.argsort(views)
+    known = in_time[np.isfinite(ratios[in_time])]
+    values, variance = ratios[known], variances[known]
+    trend = running_median(values, TREND_VIEWS, "reflect")
+    rest = values - trend
+    jumps = rest**2 > JUMP**2 * variance
+    flicker = max(float(np.mean((rest**2).clip(max=JUMP**2 * variance) - variance)), 0)
+    values = trend + rest * np.where(jumps, 1, flicker / (flicker + variance))
+    return np.interp(views, views[known], values).clip(LEAST_BEAM)
+
+
+def sudden_steps(survey: Survey) -> np.ndarray | None:
+    """With no air, only a sudden and even change of the whole view is known to be the beam's."""
+    views, _, columns = survey.blank.shape
+    if views < LEAST_VIEWS or columns < STRIPS:
+        return None
+    photons, blank = (
+        np.add.reduceat(layer.sum(axis=1, dtype=float), np.arange(STRIPS) * columns // STRIPS, 1)
+        for layer in (survey.photons, survey.blank)
+    )
+    changes = np.diff(np.log(photons.clip(1) / blank.clip(1)), axis=0).T
+    changes -= running_median(changes, 5, "mirror")
+    change = np.median(changes, axis=0)
+    scatter = np.maximum(
+        np.median(np.abs(changes - change), axis=0), np.quantile(np.abs(change), 0.8)
+    )
+    change[np.abs(change) < SIGNIFICANT * scatter + LEAST_STEP] = 0
+    if not change.any():
+        return None
+    logs = np.cumsum(np.insert(change, 0, 0))
+    return np.exp(logs - logs.max())
+
+
+def drift_finding(
+    factors: np.ndarray | None, sway: np.ndarray | None = None, *, corrected: bool = True
+) -> Finding:
+    """That of the factors on each view's I0 and of the slopes of its tilt, if there are any."""
+    if factors is None:
+        return Finding()
+    size = 100 * float(np.ptp(factors) / factors.max())
+    message = f"the beam varies by {size:.2g}% from view to view"
+    message += "" if sway is None else f", and tilts by {100 * np.ptp(sway, axis=0).max():.2g}%"
+    if not corrected:
+        kept = Diagnosis("beam drift", size, "%", message, None, "--drift follows it", "doubtful")
+        return Finding(diagnoses=[kept])
+    diagnosis = Diagnosis(
+        "beam drift", size, "%", message, "I0 follows it", "--no-drift turns this off"
+    )
+    return Finding({"I0": "following the beam's drift"}, diagnoses=[diagnosis])

@@ -1,0 +1,111 @@
+"""The fitted unknowns, and readings with them applied."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..calibration.photons import Readings
+from ..scan import Scan
+
+
+@dataclass(frozen=True, eq=False)
+class ScanReadings:
+    """The `Readings` of a scan in memory."""
+
+    scan: Scan
+    is_stored_by_row = False
+
+    @property
+    def sigma(self) -> float:
+        """The electronic noise, in photons."""
+        return self.scan.sigma
+
+    def read(self, views: np.ndarray, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the counts, and I0, at some views and rows."""
+        part, blank = slice(rows.start, rows.stop, rows.step), self.scan.I0
+        return self.scan.counts[views, part], blank[views if len(blank) > 1 else slice(None), part]
+
+
+class PassingRings(NamedTuple):
+    """Pixels whose I0 has a `factor` from the `first` to before the `end` place along the orbit."""
+
+    row: np.ndarray
+    column: np.ndarray
+    first: np.ndarray
+    end: np.ndarray
+    factor: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """`source` with weights and factors on I0. It is itself a `Readings`.
+
+    `places` has each view's place along the orbit, and `lost` is True at views with no weight.
+    `outliers` is (3, n): the view, row and column of each. `beam` (views,) and `pattern`
+    (rows, columns) are factors on I0, or None for 1. `sway` (views, 2) adds the factor
+    exp(a v + b u), where v and u run from -1 to 1 along the detector's rows and columns.
+    """
+
+    source: Readings
+    places: np.ndarray
+    lost: np.ndarray
+    outliers: np.ndarray = field(default_factory=lambda: np.zeros((3, 0), np.int64))
+    beam: np.ndarray | None = None
+    pattern: np.ndarray | None = None
+    passing: PassingRings | None = None
+    sway: np.ndarray | None = None
+
+    @property
+    def sigma(self) -> float:
+        """The electronic noise, in photons."""
+        return self.source.sigma
+
+    @property
+    def is_stored_by_row(self) -> bool:
+        """Whether the source reads a sinogram more quickly than a frame."""
+        return self.source.is_stored_by_row
+
+    @property
+    def varies_by_view(self) -> bool:
+        """Whether the corrected I0 takes as much memory as the readings."""
+        return self.beam is not None or self.passing is not None
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether the source is right as it is."""
+        masked = self.lost.any() or self.outliers.size
+        return not (masked or self.varies_by_view or self.pattern is not None)
+
+    def read(self, views: np.ndarray, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        """Counts (views, rows, columns) with NaN for no weight, and I0 (1 or views, ...)."""
+        counts, blank = self.source.read(views, rows)
+        counts[self.lost[views]] = np.nan
+        view, row, column = self.outliers
+        here = np.isin(view, views) & np.isin(row, rows)
+        counts[np.searchsorted(views, view[here]), _index(rows, row[here]), column[here]] = np.nan
+        if self.pattern is not None:
+            blank = blank * self.pattern[rows]
+        if self.varies_by_view:
+            beam = np.ones(len(views)) if self.beam is None else self.beam[views]
+            blank = blank * beam.astype(np.float32)[:, None, None]
+        if self.sway is not None and self.pattern is not None:
+            up, across = self.sway[views].T[..., None, None]
+            blank *= np.exp(up * centred(len(self.pattern))[rows, None])
+            blank *= np.exp(across * centred(blank.shape[2]))
+        if self.passing is not None:
+            rings = PassingRings(*(each[np.isin(self.passing.row, rows)] for each in self.passing))
+            for frame, place in zip(blank, self.places[views], strict=True):
+                on = (rings.first <= place) & (place < rings.end)
+                pixels = _index(rows, rings.row[on]), rings.column[on]
+                np.multiply.at(frame, pixels, rings.factor[on])
+        return counts, blank
+
+
+def centred(count: int) -> np.ndarray:
+    """The middles of `count` equal parts of the span from -1 to 1."""
+    return (2 * np.arange(count) + 1) / count - 1
+
+
+def _index(rows: range, row: np.ndarray) -> np.ndarray:
+    return (row - rows.start) // rows.step

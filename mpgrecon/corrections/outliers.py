@@ -1,0 +1,124 @@
+"""Zingers and dropped readings: those that neither the noise nor the object can explain.
+
+In a = 2 √(z + σ²) the noise has unit variance. The object's detail goes on from view to view, and
+an outlier does not. So a reading is judged by its departure from the views on either side, beside
+the sharpest detail that those views show nearby.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from ..geometry import Geometry
+
+HALO = 2  # views on each side that the judgement of one reads
+NOISE = math.sqrt(1.5)  # of a departure
+SIGNIFICANT = 5.5 * NOISE  # noise alone gets this far once in 5e7 readings
+BEYOND_BOTH = 3.0  # by which an outlier passes each of the two views beside it
+# That detail is taken less what noise adds to it. Detail that is thinner than a pixel stands out
+# several times as much in one view as in the next.
+NEARBY_NOISE, OVER_DETAIL = 2.0 * NOISE, 4.0
+OVER_BRIGHTEST = 1.15  # in a: a third more photons than any reading nearby is an outlier too
+DROPPED = 0.5  # in a: a quarter of the photons. Anything milder may be thin matter
+ASIDE = (-5, -4, -3, -2, 2, 3, 4, 5)  # columns of the same view; a zinger can cover two
+WIDEST_SEARCH = 16  # columns; detail that moves farther in one view is not sampled anyway
+
+
+def search_window(geometry: Geometry) -> list[tuple[int, int]]:
+    """The offsets in rows and columns that detail can move in one view, nearest first."""
+    step = np.radians(np.median(np.diff(geometry.unwrapped_angles)))
+    radius = geometry.field_radius
+    near = geometry.source_to_axis / max(geometry.source_to_axis - radius, radius)
+    speed = radius * geometry.magnification / geometry.column_pitch * max(near, 1) * step
+    feed = np.ptp(geometry.source_z) / geometry.views * geometry.magnification / geometry.row_pitch
+    tall = 0 if geometry.has_independent_rows else min(3, 1 + round(feed))
+    wide = min(WIDEST_SEARCH, math.ceil(speed) + 1)
+    offsets = product(range(-tall, tall + 1), range(-wide, wide + 1))
+    return sorted(offsets, key=lambda offset: 3 * abs(offset[0]) + abs(offset[1]))
+
+
+def find_outliers(
+    counts: np.ndarray, blank: np.ndarray, sigma: float, window: list[tuple[int, int]]
+) -> np.ndarray:
+    """The view, row and column of each outlier, shape (3, n), in neighbouring views' photons."""
+    views = len(counts)
+    if views <= HALO:
+        return np.zeros((3, 0), np.int64)
+    # A flat for each view can hold an outlier as well, and changes the readings' level.
+    a = (
+        counts * (np.median(blank[:: max(1, views // 5)], axis=0) / blank)
+        if len(blank) > 1
+        else counts
+    )
+    a = a + np.float32(sigma**2 + 3 / 8)
+    np.sqrt(np.maximum(a, 0, out=a), out=a)
+    a *= 2
+    departures = np.empty_like(a)
+    inner = np.add(a[:-2], a[2:], out=departures[1:-1])
+    inner *= -0.5
+    inner += a[1:-1]
+    departures[0], departures[-1] = -inner[0], -inner[-1]
+    np.abs(departures, out=departures)
+    found = np.array(np.unravel_index(np.flatnonzero(departures > SIGNIFICANT), a.shape))
+
+    own, (before, after) = a[tuple(found)], _sides(found, views)
+    bright = own > np.maximum(a[tuple(before)], a[tuple(after)]) + BEYOND_BOTH
+    dark = own < DROPPED * np.minimum(a[tuple(before)], a[tuple(after)]) - BEYOND_BOTH
+    found, sign = found[:, bright | dark], np.where(bright, 1, -1)[bright | dark]
+
+    # An outlier also stands out within its own view, unlike a face that lines up with the rays.
+    size = departures[tuple(found)]
+    aside = np.sort([np.nan_to_num(_at(departures, found, 0, side)) for side in ASIDE], axis=0)
+    left, right = (sign * (a[tuple(found)] - _at(a, found, 0, side)) for side in (-2, 2))
+    alone = aside[len(ASIDE) // 2] < size / OVER_DETAIL + NOISE
+    alone &= ~(left + right < size) & ~(np.abs(left) < BEYOND_BOTH) & ~(np.abs(right) < BEYOND_BOTH)
+    found, size, sign = found[:, alone], size[alone], sign[alone]
+
+    def roughness(places: np.ndarray, row: int, column: int) -> np.ndarray:
+        near = [_at(a, places, row, column + step) for step in (-1, 0, 1)]
+        return np.abs(near[1] - (near[0] + near[2]) / 2)
+
+    limit = np.where(sign > 0, a[tuple(found)] / OVER_BRIGHTEST, -np.inf)
+    brightest = _stays_below(partial(_at, a), found, limit, window, views)
+    limit = np.where(brightest, -np.inf, size / OVER_DETAIL + NEARBY_NOISE)
+    return found[:, brightest | _stays_below(roughness, found, limit, window, views)]
+
+
+def _at(array: np.ndarray, places: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """The values at an offset from some places. Past an edge, the offset is reflected."""
+    view, row, column = places
+    moved = column + columns
+    moved = np.where((moved < 0) | (moved >= array.shape[2]), column - columns, moved)
+    return array[view, (row + rows).clip(0, array.shape[1] - 1), moved.clip(0, array.shape[2] - 1)]
+
+
+def _sides(places: np.ndarray, views: int) -> list[np.ndarray]:
+    """The places in the view before and in that after. At the scan's ends, both are on one side."""
+    before, after = places[0] - 1, places[0] + 1
+    moved = np.where(before < 0, 2, before), np.where(after == views, views - 3, after)
+    return [np.stack([view, *places[1:]]) for view in moved]
+
+
+def _stays_below(
+    value: Callable[[np.ndarray, int, int], np.ndarray],
+    places: np.ndarray,
+    limits: np.ndarray,
+    window: list[tuple[int, int]],
+    views: int,
+) -> np.ndarray:
+    """Whether a value stays below each place's limit, in a window of the view before or after.
+
+    One side is enough, since the other may hold another outlier.
+    """
+    passes = np.zeros(len(limits), bool)
+    for side in _sides(places, views):
+        left = np.flatnonzero(~passes)
+        for rows, columns in window:
+            if not left.size:
+                break
+            left = left[~(value(side[:, left], rows, columns) > limits[left])]
+        passes[left] = True
+    return passes

@@ -1,0 +1,154 @@
+"""The fits in their order, from calibrated readings to corrected ones and their geometry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..calibration.finding import Diagnosis, Finding
+from ..calibration.photons import Readings
+from ..distributed import Communicator
+from ..geometry import Geometry
+from .alignment import Alignment, align, diagnose, roll_finding
+from .beam import Beam, check_beam
+from .lost_frames import check_lost_frames
+from .model import Corrections
+from .response import check_rings
+from .survey import Survey, take_survey
+
+MANY_OUTLIERS = 0.01  # of the readings; with more, some hide behind others
+
+# Finds the centre in corrected readings.
+CenterSearch = Callable[[Readings], tuple[float, Finding]]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Which unknowns to fit, as `read_scan` describes them, and what is known of I0.
+
+    `flats` is the number of frames that gave I0, which is infinite if it has no noise. `stated`
+    tells whether somebody gave its level. A bin has `wide` of the file's columns.
+    """
+
+    outliers: bool = True
+    lost_frames: bool = True
+    drift: bool = True
+    rescale_flat: bool | None = None
+    rings: bool = False
+    roll: bool = False
+    flats: float = np.inf
+    stated: bool = True
+    wide: int = 1
+
+
+def correct(
+    readings: Readings,
+    geometry: Geometry,
+    choices: Choices,
+    comm: Communicator,
+    *,
+    find_center: CenterSearch | None = None,
+    without: Callable[[np.ndarray], Readings] | None = None,
+) -> tuple[Corrections, Geometry, Finding]:
+    """Every rank takes part, and each gets the same result.
+
+    Without `find_center`, the centre of `geometry` is kept. `without(lost)` calibrates the
+    readings again, for a calibration that lost frames may have misled.
+    """
+
+    def surveyed(lost: np.ndarray) -> Survey:
+        return take_survey(
+            readings, geometry, lost, comm, outliers=choices.outliers, sectors=choices.rings
+        )
+
+    lost, found = np.zeros(geometry.views, bool), Finding()
+    survey = surveyed(lost)
+    if choices.lost_frames:
+        lost, found = check_lost_frames(survey, geometry.views)
+    if lost.any():
+        del survey
+        readings = without(lost) if without else readings
+        survey = surveyed(lost)
+    corrections = Corrections(readings, np.argsort(geometry.view_order), lost, survey.outliers)
+    if choices.outliers:
+        found += _outlier_finding(survey.outliers.shape[1], geometry)
+
+    # Rings are told from matter by the axis, which is then found again without them.
+    placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
+    if choices.rings:
+        best = placed.replaced(center_column=alignment.center, roll=alignment.roll)
+        corrections, rings = check_rings(corrections, survey, best, choices.flats, comm)
+        found += rings
+    survey = replace(survey, sectors=None)
+    beam, beams = check_beam(
+        survey.corrected(corrections),
+        geometry,
+        choices.flats,
+        rescale=choices.rescale_flat,
+        drift=choices.drift,
+        stated=choices.stated,
+    )
+    corrections = _with_beam(corrections, beam, survey.views, geometry)
+    if any(part is not None for part in beam) or found.counts.get("ring_corrected_pixels"):
+        survey = survey.corrected(corrections)
+        placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
+    return corrections, placed, found + beams + where
+
+
+def _with_beam(
+    corrections: Corrections, beam: Beam, views: np.ndarray, geometry: Geometry
+) -> Corrections:
+    """The beam was fitted at some `views`. The others are lost, and their I0 does not matter."""
+    if beam.shape is not None or beam.sway is not None:
+        pattern = np.ones(geometry.shape[1:], np.float32)
+        for factor in (beam.shape, corrections.pattern):
+            pattern *= 1 if factor is None else factor
+        corrections = replace(corrections, pattern=pattern)
+    if beam.drift is not None:
+        factors = np.ones(geometry.views, np.float32)
+        factors[views] = beam.drift
+        corrections = replace(corrections, beam=factors)
+    if beam.sway is not None:
+        sway = np.zeros((geometry.views, 2), np.float32)
+        sway[views] = beam.sway
+        corrections = replace(corrections, sway=sway)
+    return corrections
+
+
+def _place(
+    corrections: Corrections,
+    survey: Survey,
+    geometry: Geometry,
+    choices: Choices,
+    find_center: CenterSearch | None,
+) -> tuple[Geometry, Alignment, Finding]:
+    """The geometry to use, and what opposite rays say of it."""
+    found = Finding()
+    if find_center:
+        center, found = find_center(corrections)
+        geometry = geometry.replaced(center_column=center)
+    alignment = align(survey, geometry, find_roll=choices.roll)
+    if alignment.roll != geometry.roll:
+        geometry = geometry.replaced(roll=alignment.roll)
+        found += roll_finding(geometry)
+    doubts = diagnose(alignment, geometry, choices.wide)
+    if find_center and not alignment.is_reversed and (geometry.roll or doubts.diagnoses):
+        kept = [each for each in found.diagnoses if each.cause != "centre of rotation"]
+        found = Finding(
+            found.origins | {"center_column": "found from the readings"}, diagnoses=kept
+        )
+        return geometry.replaced(center_column=alignment.center), alignment, found
+    return geometry, alignment, found + doubts
+
+
+def _outlier_finding(count: int, geometry: Geometry) -> Finding:
+    diagnosis = Diagnosis(
+        "outliers",
+        count,
+        "readings",
+        f"{count} readings are zingers or dropouts",
+        done="they get no weight",
+        remedy="--no-outliers keeps them",
+        severity="doubtful" if count > MANY_OUTLIERS * np.prod(geometry.shape) else "note",
+    )
+    return Finding(counts={"outlier_readings": count}, diagnoses=[diagnosis] if count else [])

@@ -1,0 +1,119 @@
+"""The survey as coarse log transmissions, with their noise as it was measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .survey import Survey
+
+GROUPS, BANDS = 32, 8  # of views and of cell rows, which are added up against the noise
+LEAST_SIGNAL = 5.0  # standard deviations of a cell's photons, for its logarithm to be of use
+OUTER, LEAST_OUTER = 0.06, 2  # of the columns at each side, and in cells
+MOST_INFLATION, MOST_PATTERN = 9.0, 0.005  # of the model's variance; of the logarithm
+# Glare and the beam's wandering leave errors that no noise explains. Up to this share of the
+# object's line integrals, and up to this size, they do no harm and are allowed for.
+TOLERATED_SHARE, MOST_TOLERATED = 0.002, 0.0015
+SHADED = 0.2  # of the logarithm, below a view's brightest cell: the object, and no place to measure
+MEDIAN_SQUARE = 0.455  # of a standard normal value
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Log transmissions (group of views, band of rows, cell column); NaN where there is no light.
+
+    The variance `noise` differs from group to group, and is `inflation` times the model's. The
+    variance `pattern` (band, column) is the same in all. `group` and `band` give those of the
+    survey's views and cell rows. `t`, `v` and `u` place the three axes from -1 to 1. `depth` is
+    about the object's largest line integral.
+    """
+
+    logs: np.ndarray
+    noise: np.ndarray
+    pattern: np.ndarray
+    inflation: float
+    depth: float
+    group: np.ndarray
+    band: np.ndarray
+    t: np.ndarray
+    v: np.ndarray
+    u: np.ndarray
+
+    @classmethod
+    def of(cls, survey: Survey, rows: int, columns: int, flats: float) -> "Profiles":
+        """`rows` and `columns` are the detector's, and `flats` is how many gave I0."""
+        (views, cell_rows, _), cells = survey.blank.shape, survey.cells
+        group = np.arange(views) * min(GROUPS, views) // views
+        band = np.arange(cell_rows) * min(BANDS, cell_rows) // cell_rows
+        deep, tall = np.bincount(group), np.bincount(band)
+        photons, blank = (
+            _added(_added(layer, deep, 0), tall, 1) for layer in (survey.photons, survey.blank)
+        )
+        dark = survey.dark_variance * tall[:, None]
+        variance = photons.clip(0) + deep[:, None, None] * dark + 1
+        least, blank = LEAST_SIGNAL * np.sqrt(variance), np.where(blank > 0, blank, np.nan)
+        bounds = np.log(np.maximum(photons, least) / blank)
+        logs, noise = np.where(photons > least, bounds, np.nan), variance / photons.clip(least) ** 2
+        in_view = np.fmax.reduce(blank / deep[:, None, None], axis=0)
+        pattern = np.nan_to_num((in_view + 2 * dark) / in_view**2 / flats)
+
+        # A scintillator's blur makes sums noisier than the model says, and pixels have a pattern.
+        outer = _outer(logs.shape[2], 2)[2:-2]
+        bends = (logs[..., :-4] - 2 * logs[..., 2:-2] + logs[..., 4:])[..., outer] / np.sqrt(6)
+        brightest = np.nan_to_num(bounds, nan=-np.inf).max(axis=(1, 2), keepdims=True)
+        shaded = (
+            np.minimum(np.minimum(logs[..., :-4], logs[..., 4:]), logs[..., 2:-2])
+            < brightest - SHADED
+        )
+        bends[shaded[..., outer]] = np.nan
+        modelled = noise[..., 2:-2][..., outer]
+        inflation = _typical(np.diff(bends, axis=0) ** 2 / (2 * modelled[1:]))
+        inflation = float(np.clip(inflation, 1, MOST_INFLATION))
+        number = np.isfinite(bends).sum(axis=0)
+        steady = np.nansum(bends, axis=0) / np.where(number > len(bends) / 2, number, np.nan)
+        found = min(_typical(steady**2), MOST_PATTERN**2)
+        depth = float(np.ptp(np.quantile(np.nan_to_num(bounds), [0.01, 0.9])))
+        return cls(
+            logs,
+            noise * inflation,
+            np.maximum(pattern * inflation, found),
+            inflation,
+            depth,
+            group,
+            band,
+            (2 * np.cumsum(deep) - deep) / views - 1,
+            2 * np.bincount(band, np.add(cells.rows, cells.rows.step / 2)) / tall / rows - 1,
+            2 * np.add(cells.columns, cells.columns.step / 2) / columns - 1,
+        )
+
+    @property
+    def tolerance(self) -> float:
+        """An error of the logarithm that is too small to matter."""
+        return min(TOLERATED_SHARE * self.depth, MOST_TOLERATED)
+
+    @property
+    def outer(self) -> np.ndarray:
+        """True at the columns near the detector's sides."""
+        return _outer(len(self.u), 1)
+
+    def pooled(self, values: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean over the groups of the chosen values, and its inverse variance."""
+        weights = np.where(chosen & np.isfinite(values), 1 / self.noise, 0)
+        total = weights.sum(axis=0)
+        mean = (weights * np.nan_to_num(values)).sum(axis=0) / np.where(total, total, 1)
+        return mean, total / (1 + total * (self.pattern + (self.tolerance / 4) ** 2))
+
+
+def _added(array: np.ndarray, sizes: np.ndarray, axis: int) -> np.ndarray:
+    parts = np.split(array, np.cumsum(sizes)[:-1], axis)
+    return np.stack([part.sum(axis, dtype=float) for part in parts], axis)
+
+
+def _outer(columns: int, times: int) -> np.ndarray:
+    place = np.arange(columns)
+    return np.minimum(place, place[::-1]) < times * max(LEAST_OUTER, round(OUTER * columns))
+
+
+def _typical(squares: np.ndarray) -> float:
+    """The variance of normal values, from the median of their squares."""
+    squares = squares[np.isfinite(squares)]
+    return float(np.median(squares)) / MEDIAN_SQUARE if squares.size else 0.0

@@ -1,0 +1,153 @@
+"""Each pixel's response: finding steady and passing rings over a whole detector."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..calibration.finding import Diagnosis, Finding
+from ..distributed import Communicator
+from ..geometry import Geometry
+from .model import Corrections, PassingRings
+from .passing_rings import find_spells
+from .rings import find_rings
+from .stripes import SIDE, Neighbourhoods, log_ratios
+from .survey import SECTORS, Survey, stretches
+
+LEAST_VIEWS, LEAST_COLUMNS = 2 * SECTORS, 16
+BLOCK_VALUES = 1 << 14  # pixels at a time, since each step makes an array for every sector
+BAND_ROWS = 16  # added up to find a faulty column that is too faint in any one row
+SERIES_VALUES, LEAST_TIMES = 1 << 20, 4 * SECTORS  # of the suspects' readings over time
+
+
+def check_rings(
+    corrections: Corrections, survey: Survey, geometry: Geometry, flats: float, comm: Communicator
+) -> tuple[Corrections, Finding]:
+    """`geometry` has the best centre and roll that are known, and `flats` gave I0."""
+    if (
+        survey.sectors is None
+        or len(survey.views) < LEAST_VIEWS
+        or geometry.columns < LEAST_COLUMNS
+    ):
+        return corrections, Finding()
+    rows, columns = geometry.shape[1:]
+    axis = (
+        geometry.center_column
+        + geometry.row_offsets() * np.tan(np.radians(geometry.roll)) / geometry.column_pitch
+    )
+    dark = survey.sigma**2 * len(survey.views) / SECTORS
+
+    def usual(blank: np.ndarray) -> np.ndarray:
+        in_view = (blank.sum(axis=0) / len(survey.views)).clip(1)
+        return (1 + 2 * survey.sigma**2 / in_view) / in_view / flats
+
+    faulty, others = np.zeros((2, rows, columns), np.float32)
+    suspects, spared = np.zeros((2, rows, columns), bool)
+    for part in np.array_split(np.arange(rows), min(rows, -(-rows * columns // BLOCK_VALUES))):
+        photons, blank = survey.sectors[:, :, part]
+        found = find_rings(photons, blank, dark, axis[part], usual(blank))
+        faulty[part], others[part], suspects[part], spared[part] = found
+    pixels = [(row, row + 1, column) for row, column in np.argwhere(suspects).tolist()]
+
+    for part in np.array_split(np.arange(rows), -(-rows // BAND_ROWS)) if rows > 1 else ():
+        sums = survey.sectors[:, :, part]
+        sums[1] *= np.exp(faulty[part])
+        # Pixels that show a fault of their own would pass it to their column.
+        sound = ~suspects[part] & (faulty[part] == 0)
+        sound |= sound.mean(axis=0) < 0.5
+        photons, blank = (sums * np.where(sound, 1, 0)).sum(axis=2, keepdims=True)
+        band = find_rings(
+            photons, blank, dark * len(part), axis[part].mean(keepdims=True), usual(blank)
+        )
+        fresh = (faulty[part] == 0) & ~spared[part]
+        faulty[part] += band.faulty * fresh
+        spared[part] |= band.spared
+        pixels += [(part[0], part[-1] + 1, int(at)) for at in np.flatnonzero(band.suspects[0])]
+
+    passing = _passing(corrections, survey, geometry, pixels, faulty != 0, comm) if pixels else None
+    if passing is not None:
+        faulty[passing.row, passing.column] = 0
+        others[passing.row, passing.column] = 0
+    logs = faulty + others * (faulty == 0)
+    pattern = np.exp(logs) if logs.any() else None
+    return replace(corrections, pattern=pattern, passing=passing), _finding(
+        faulty, others, passing, spared
+    )
+
+
+def _passing(
+    corrections: Corrections,
+    survey: Survey,
+    geometry: Geometry,
+    pixels: list[tuple[int, int, int]],
+    unsound: np.ndarray,
+    comm: Communicator,
+) -> PassingRings | None:
+    """A second pass follows the suspects, each some rows of a column, from view to view."""
+    views, width = survey.views, 1 + 2 * SIDE
+    # Each is tried alone, and with a suspect on either side left out of its neighbours.
+    known = set(pixels)
+    beside = [(*each, 0) for each in pixels]
+    beside += [
+        (a, b, c, side) for a, b, c in pixels for side in (-1, 1) if (a, b, c + side) in known
+    ]
+    top, end, column, skipped = np.array(beside[: SERIES_VALUES // (width * LEAST_TIMES)]).T
+    near = Neighbourhoods.of((top + end) // 2, column, unsound, skipped)
+    times = int(np.clip(SERIES_VALUES // near.columns.size, 1, len(views)))
+    time_of = np.arange(len(views)) * times // len(views)
+    sums = np.zeros((2, times, *near.columns.shape), np.float32)
+    owner = np.repeat(np.arange(len(top)), end - top)
+    row = np.concatenate([np.arange(*ends) for ends in zip(top, end, strict=True)])
+    mine = range(len(views))[comm.part(len(views))]
+    for places, rows, _, counts, blank in stretches(corrections, geometry, views, mine, 0):
+        here = (rows.start <= row) & (row < rows.stop)
+        if not here.any():
+            continue
+        at = slice(None), row[here, None] - rows.start, near.columns[owner[here]]
+        usable = ~np.isnan(counts[at])
+        owners, starts = np.unique(owner[here], return_index=True)
+        for total, layer in zip(sums, (np.nan_to_num(counts[at]), blank[at] * usable), strict=True):
+            for time, values in zip(
+                time_of[places], np.add.reduceat(layer, starts, 1), strict=True
+            ):
+                total[time, owners] += values
+    dark = survey.sigma**2 * len(views) / times * (end - top)[:, None]
+    photons, blank = comm.allreduce_sum(sums)
+    spells = find_spells(near.departures(*log_ratios(photons, blank, dark)))
+
+    # A pixel's own spell is the better measured. Its column's stands in where it has none.
+    real = np.flatnonzero(spells.offset[owner])
+    real = real[np.unique(row[real] * geometry.columns + column[owner[real]], return_index=True)[1]]
+    if not real.size:
+        return None
+    along = np.append(corrections.places[views], geometry.views)
+    first, last = (along[np.searchsorted(time_of, each[owner[real]])] for each in spells[1:])
+    factors = np.exp(spells.offset[owner[real]]).astype(np.float32)
+    return PassingRings(row[real], column[owner[real]], first, last, factors)
+
+
+def _finding(
+    faulty: np.ndarray, others: np.ndarray, passing: PassingRings | None, spared: np.ndarray
+) -> Finding:
+    errors = np.concatenate([faulty[faulty != 0], np.log(passing.factor) if passing else []])
+    diagnoses, usual = [], 100 * float(np.sqrt(np.mean(others**2)))
+    if errors.size or usual:
+        largest = 100 * float(np.abs(np.expm1(errors)).max(initial=0))
+        words = [f"{errors.size} pixels respond up to {largest:.2g}% unlike their flats"]
+        words += [f"{len(passing.row)} of them for a part of the scan"] if passing else []
+        words = words * bool(errors.size) + [f"the usual pixel is off by {usual:.2g}%"] * bool(
+            usual
+        )
+        diagnoses.append(
+            Diagnosis(
+                "rings",
+                largest or usual,
+                "%",
+                ", ".join(words),
+                done="I0 has their response",
+                remedy="--no-rings keeps the flats",
+            )
+        )
+    if count := int(spared.sum()):
+        text = f"{count} pixels on the axis show a stripe, which may be a wire or a pore"
+        diagnoses.append(Diagnosis("stripe on the axis", count, "pixels", text, done="it was kept"))
+    return Finding(counts={"ring_corrected_pixels": errors.size}, diagnoses=diagnoses)

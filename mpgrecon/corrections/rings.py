@@ -1,0 +1,136 @@
+"""Rings: pixels whose response differs from what the flats say, throughout the scan.
+
+Such a pixel stands off from its neighbours alike in every sector of the orbit. So does matter that
+is centred on the axis: a wire, or the wall of a tube. That matter also shades the mirror pixel on
+the axis's other side, and a wall leaves a step. Whatever may be matter is left alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .stripes import Neighbourhoods, doubt, log_ratios, rough_offsets, weighted_median
+
+SUSPECT, SIGNIFICANT = 3.5, 5.0  # standard errors
+STEADY, MOST_APART = 0.1, 2  # of an offset, by which it may vary; sectors in which it may vary more
+OVER_DETAIL = 6.0  # an offset over the object's roughness in the smoother sectors
+MIRRORED = 0.4  # of the offset, in the mirror pixel
+ON_AXIS = 3.0  # columns from it, within which a wire leaves no step
+AXIS_SLACK, WALL_SLACK = 0.95, 1.6  # columns from the mirror image; a tube is never quite centred
+ISOLATED = 0.04  # the neighbours' misfit over the offset. The thinnest wall gives 0.08
+LEAST_OFFSET = 1e-4
+USUAL_LIMIT = 3.0  # deviations of the pixels' usual errors, within which an offset is one of them
+COHERENT_ROWS = 7
+TO_DEVIATION = 1.4826  # from the median absolute value
+
+
+class Rings(NamedTuple):
+    """Logarithms of factors on I0, shape (rows, columns): of `faulty` pixels, and of all `others`.
+
+    `suspects` is True where an offset in some sectors calls for a closer look, and `spared` where
+    one was left because it may be matter on the axis.
+    """
+
+    faulty: np.ndarray
+    others: np.ndarray
+    suspects: np.ndarray
+    spared: np.ndarray
+
+
+def find_rings(
+    photons: np.ndarray,
+    blank: np.ndarray,
+    dark_variance: float,
+    axis: np.ndarray,
+    usual: np.ndarray,
+) -> Rings:
+    """From sums (sector, row, column), with the `axis`'s column in each row.
+
+    `dark_variance` is that of a sum, and `usual` (row, column) that of the logarithm of I0.
+    """
+    logs, variance = log_ratios(photons, blank, dark_variance)
+    offsets = np.nan_to_num(rough_offsets(logs))
+    variance = np.nan_to_num(variance, nan=np.inf)
+    typical, noise = _median(offsets), _median(variance)
+    scatter = (TO_DEVIATION * _median(np.abs(offsets - typical))) ** 2
+    error = 1.5 * np.maximum(scatter, noise) / len(logs)
+
+    steady = typical**2 > SUSPECT**2 * (error + usual) + LEAST_OFFSET**2
+    strong = offsets**2 > SUSPECT**2 * (variance + usual) + LEAST_OFFSET**2
+    alike = np.abs(np.diff(offsets, axis=0)) < 0.2 * np.abs(offsets[1:]) + 2 * np.sqrt(variance[1:])
+    passing = (strong[1:] & strong[:-1] & alike).any(axis=0)
+    row, column = np.nonzero(steady | passing)
+    near = Neighbourhoods.of(row, column, steady | np.isnan(logs).all(axis=0))
+    found = near.departures(near.pick(logs), near.pick(variance))
+
+    # A few neighbours can fit by chance where the object is rough.
+    detail = np.maximum(found.detail, np.quantile(found.detail, 0.3, axis=0))
+    weights = 1 / (found.noise + detail)
+    middle = weighted_median(found.offset, weights)
+    # Sectors in which the offset is another: an edge of the object passes, or the fault is off.
+    apart = (found.offset - middle) ** 2 > 9 * (found.noise + detail) + (STEADY * middle) ** 2
+    weights *= ~apart
+    total = weights.sum(axis=0).clip(1e-30)
+    offset = (weights * found.offset).sum(axis=0) / total
+    chance = 1 / total + usual[row, column] * (near.matrix[:, 0] ** 2).sum(axis=1)
+    real = offset**2 > (SIGNIFICANT * doubt(offset)) ** 2 * chance + OVER_DETAIL**2 * detail.min(
+        axis=0
+    )
+    real &= (np.abs(offset) > LEAST_OFFSET) & (apart.sum(axis=0) <= MOST_APART)
+    real &= np.isfinite(found.noise).mean(axis=0) >= 0.5
+    whole = real & ~apart.any(axis=0)
+
+    misfit = np.sqrt(
+        np.mean(((weights[..., None] * found.misfit).sum(0) / total[:, None]) ** 2, -1)
+    )
+    isolated = misfit + 1 / np.sqrt(total) < ISOLATED * np.abs(offset)
+    means = offsets.mean(axis=0)
+    on_axis = np.abs(column - axis[row]) < ON_AXIS
+    mirrored = _is_mirrored(means, row, column, axis, np.where(on_axis, AXIS_SLACK, WALL_SLACK))
+    matter = mirrored & (on_axis | ~isolated)
+
+    layers = np.zeros((4, *typical.shape), np.float32)
+    layers[0, row, column] = np.where(real & ~matter, offset, 0)
+    layers[1] = _usual_errors(np.where(steady, 0, typical), error, usual, axis)
+    smooth = np.sqrt(found.detail) < 0.25 * np.abs(found.offset)
+    layers[2, row, column] = (
+        ~whole & ~(mirrored & on_axis) & (smooth & strong[:, row, column]).any(0)
+    )
+    layers[3, row, column] = real & matter & on_axis
+    return Rings(layers[0], layers[1], layers[2] > 0, layers[3] > 0)
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Over the sectors. Sorting so few is quicker than NumPy's selection."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
+def _usual_errors(
+    typical: np.ndarray, error: np.ndarray, usual: np.ndarray, axis: np.ndarray
+) -> np.ndarray:
+    """Wiener's estimate of those errors, less the part that faint matter could have made."""
+    from scipy.ndimage import uniform_filter1d
+
+    if not usual.any():
+        return np.zeros_like(typical)
+    row, column = np.indices(typical.shape)
+    mirror = np.round(2 * axis[:, None] - column).astype(int)
+    opposite = typical[row, mirror.clip(0, typical.shape[1] - 1)]
+    both = np.where(typical * opposite > 0, np.minimum(np.abs(typical), np.abs(opposite)), 0)
+    shared = both * np.sign(typical)
+    if len(typical) >= COHERENT_ROWS:  # matter goes on along the axis, and these errors do not
+        shared = uniform_filter1d(typical, 2 * COHERENT_ROWS + 1, axis=0, mode="reflect")
+    limit = USUAL_LIMIT * np.sqrt(usual)
+    return (typical - shared).clip(-limit, limit) * usual / (usual + error)
+
+
+def _is_mirrored(
+    means: np.ndarray, row: np.ndarray, column: np.ndarray, axis: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """Whether the mirror pixel has a like offset, or is off the detector and cannot tell."""
+    mirror, own = 2 * axis[row] - column, means[row, column]
+    near = np.round(mirror).astype(int)[:, None] + np.arange(-2, 3)
+    theirs = means[row[:, None], near.clip(0, means.shape[1] - 1)] * np.sign(own)[:, None]
+    like = (theirs > MIRRORED * np.abs(own)[:, None]) | (near < 0) | (near >= means.shape[1])
+    return (like & (np.abs(near - mirror[:, None]) < slack[:, None])).any(axis=1)

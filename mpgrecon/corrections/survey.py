@@ -1,0 +1,161 @@
+"""One pass over the readings, which finds the outliers and adds up all that the other fits need."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..calibration.photons import Readings
+from ..distributed import Communicator
+from ..geometry import Geometry
+from .model import Corrections, centred
+from .outliers import HALO, find_outliers, search_window
+
+MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 22
+SECTORS = 12  # of the orbit, for rings
+BLOCK_VALUES, FRAME_VALUES = 1 << 20, 1 << 18  # read at a time, and of them in one view
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Boxes of pixels. `rows` and `columns` hold the first of each, and their steps its sides."""
+
+    rows: range
+    columns: range
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Cells":
+        """Small enough to place an edge, and few enough to keep one frame of them for each view."""
+        views, rows, columns = geometry.shape
+        wide = math.ceil(columns / min(MOST_COLUMNS, max(4, MOST_CELLS // views)))
+        tall = math.ceil(rows / np.clip(MOST_CELLS // (views * (columns // wide)), 1, MOST_ROWS))
+        sides = (rows, tall), (columns, wide)
+        return cls(*(range(size % box // 2, size - box + 1, box) for size, box in sides))
+
+    @property
+    def pixels(self) -> int:
+        """How many each has."""
+        return self.rows.step * self.columns.step
+
+    def add(self, frames: np.ndarray, rows: range, sums: np.ndarray) -> None:
+        """Add frames that hold `rows` of the detector to `sums` (frames, cell rows, columns)."""
+        first, wide, count = self.columns.start, self.columns.step, len(self.columns)
+        for band, top in enumerate(self.rows):
+            low, high = max(top, rows.start), min(top + self.rows.step, rows.stop)
+            if low < high:
+                line = frames[:, low - rows.start : high - rows.start].sum(axis=1)
+                sums[:, band] += sum(line[:, first + k :: wide][:, :count] for k in range(wide))
+
+    def means(self, frame: np.ndarray) -> np.ndarray:
+        """The mean of a (rows, columns) array in each."""
+        sums = np.zeros((1, len(self.rows), len(self.columns)))
+        self.add(frame[None], range(len(frame)), sums)
+        return sums[0] / self.pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Sums of the usable readings, and of their I0, in photons.
+
+    `photons` and `blank` are (view, cell row, cell column), for the `views` that are not lost, in
+    their order along the orbit. `sectors` is (2, SECTORS, rows, columns) if rings are wanted.
+    `outliers` are as in `Corrections`.
+    """
+
+    cells: Cells
+    views: np.ndarray
+    photons: np.ndarray
+    blank: np.ndarray
+    sigma: float
+    outliers: np.ndarray
+    sectors: np.ndarray | None
+
+    @property
+    def dark_variance(self) -> float:
+        """The electronic noise's, in one cell of one view."""
+        return self.cells.pixels * self.sigma**2
+
+    def corrected(self, corrections: Corrections) -> "Survey":
+        """With the factors on I0, as a new pass would nearly give it."""
+        cells, blank = self.cells, self.blank.copy()
+        if corrections.pattern is not None:
+            blank *= cells.means(corrections.pattern)
+        if corrections.beam is not None:
+            blank *= corrections.beam[self.views, None, None]
+        if corrections.sway is not None:
+            up, across = corrections.sway[self.views].T[..., None, None]
+            blank *= np.exp(up * centred(len(cells.rows))[:, None])
+            blank *= np.exp(across * centred(len(cells.columns)))
+        places = corrections.places[self.views]
+        for row, column, first, end, factor in zip(*corrections.passing or (), strict=True):
+            band = (row - cells.rows.start) // cells.rows.step
+            cell = (column - cells.columns.start) // cells.columns.step
+            if 0 <= band < len(cells.rows) and 0 <= cell < len(cells.columns):
+                during = slice(*np.searchsorted(places, [first, end]))
+                blank[during, band, cell] *= 1 + (factor - 1) / cells.pixels
+        return replace(self, blank=blank)
+
+
+def take_survey(
+    readings: Readings,
+    geometry: Geometry,
+    lost: np.ndarray,
+    comm: Communicator,
+    *,
+    outliers: bool,
+    sectors: bool,
+) -> Survey:
+    """The ranks share the pass, and each gets the whole result."""
+    views, cells = geometry.view_order[~lost[geometry.view_order]], Cells.of(geometry)
+    sums = np.zeros((2, len(views), len(cells.rows), len(cells.columns)), np.float32)
+    by_sector = np.zeros((2, SECTORS, *geometry.shape[1:]), np.float32) if sectors else None
+    window, found = search_window(geometry), [np.zeros((3, 0), np.int64)]
+    mine = range(len(views))[comm.part(len(views))]
+    for places, rows, own, counts, blank in stretches(readings, geometry, views, mine, HALO):
+        if outliers:
+            hits = find_outliers(counts, blank, readings.sigma, window)
+            hits = hits[:, (own.start <= hits[0]) & (hits[0] < own.stop)]
+        else:
+            hits = np.zeros((3, 0), np.int64)
+        counts, blank = counts[own], blank[own if len(blank) > 1 else slice(None)]
+        unusable = np.isnan(counts)
+        unusable[hits[0] - own.start, hits[1], hits[2]] = True
+        found.append(np.stack([views[places][hits[0] - own.start], hits[1] + rows.start, hits[2]]))
+        if unusable.any():
+            counts, blank = np.where(unusable, 0, counts), np.where(unusable, 0, blank)
+        sector = np.arange(places.start, places.stop) * SECTORS // len(views)
+        for layer, frames in enumerate((counts, blank)):
+            cells.add(frames, rows, sums[layer, places])
+            for number in np.unique(sector) if by_sector is not None else ():
+                part = np.broadcast_to(frames, counts.shape)[
+                    slice(*np.searchsorted(sector, [number, number + 1]))
+                ]
+                by_sector[layer, number, rows.start : rows.stop] += part.sum(axis=0)  # type: ignore[index]
+    photons, blank = comm.allreduce_sum(sums)
+    everyones = np.concatenate(comm.allgather(np.concatenate(found, axis=1)), axis=1)
+    by_sector = None if by_sector is None else comm.allreduce_sum(by_sector)
+    return Survey(cells, views, photons, blank, readings.sigma, everyones, by_sector)
+
+
+def stretches(
+    readings: Readings, geometry: Geometry, views: np.ndarray, places: range, halo: int
+) -> Iterator[tuple[slice, range, slice, np.ndarray, np.ndarray]]:
+    """Blocks of `views[places]` in that order, each with `halo` more views on both sides.
+
+    Yields a block's places, its rows, where those places are in its arrays, its counts and its I0.
+    """
+    in_view = BLOCK_VALUES // len(views) if readings.is_stored_by_row else FRAME_VALUES
+    tall = int(np.clip(in_view // geometry.columns, 1, geometry.rows))
+    deep = max(1, BLOCK_VALUES // (tall * geometry.columns))
+    for top in range(0, geometry.rows, tall):
+        rows = range(top, min(top + tall, geometry.rows))
+        for first in places[::deep]:
+            end, start = min(first + deep, places.stop), max(0, first - halo)
+            wanted = views[start : end + halo]
+            rising = np.argsort(wanted)
+            counts, blank = readings.read(wanted[rising], rows)
+            if (np.diff(wanted) < 0).any():
+                back = np.argsort(rising)
+                counts, blank = counts[back], blank[back] if len(blank) > 1 else blank
+            yield slice(first, end), rows, slice(first - start, end - start), counts, blank

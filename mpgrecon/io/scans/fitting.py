@@ -1,0 +1,83 @@
+"""From a file's frames and the user's options to corrected readings and their geometry."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...calibration.center import check_center
+from ...calibration.finding import Finding
+from ...calibration.flat_field import has_flat_per_view
+from ...calibration.photons import PhotonReader, Readings
+from ...calibration.pipeline import FrameOptions, calibrate
+from ...corrections import Choices, Corrections, correct
+from ...distributed import Communicator
+from ...geometry import Geometry
+from ...raw import RawScan, Selection
+from ..read_options import ReadOptions
+
+
+class Fitted(NamedTuple):
+    """`readings` are `photons` with their corrections, and `found` sums up every check."""
+
+    photons: PhotonReader
+    readings: Corrections
+    geometry: Geometry
+    found: Finding
+
+
+def fit_scan(
+    raw: RawScan,
+    selection: Selection,
+    geometry: Geometry,
+    options: ReadOptions,
+    comm: Communicator,
+    *,
+    name: str,
+    begun: dict[str, Any] | None = None,
+) -> Fitted:
+    """Calibrate and correct the selected part of a scan, whose nominal `geometry` is given.
+
+    `begun` is the fingerprint of a run that 0.2.0 began. The scan is then read as it was.
+    """
+    header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
+    outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
+    frames = FrameOptions(outliers, lost_frames, bool(begun), options.rescale_flat, options.rings)
+    photons: PhotonReader
+
+    def calibrated(lost: np.ndarray | None) -> PhotonReader:
+        nonlocal photons
+        part = selection.views, selection.rows, geometry, comm
+        found = calibrate(raw, *part, name=name, flat_per_view=per_view, options=frames, lost=lost)
+        return (photons := PhotonReader(raw.readings, selection, found))
+
+    def find_center(readings: Readings) -> tuple[float, Finding]:
+        required, expected = options.center == "auto", header.describes_geometry
+        return check_center(readings, geometry, comm, required=required, expects_middle=expected)
+
+    photons = calibrated(None)
+    if begun:
+        if header.center_column is None:
+            center = np.clip(begun["center_column"], 0, geometry.columns - 1)
+            geometry = geometry.replaced(center_column=center)
+        readings = Corrections(photons, geometry.view_order, np.zeros(geometry.views, bool))
+        found = Finding()
+    else:
+        has_flats = raw.flats is not None and not per_view
+        choices = Choices(
+            outliers,
+            lost_frames,
+            drift=options.rescale_flat is not False if options.drift is None else options.drift,
+            rescale_flat=options.rescale_flat,
+            rings=has_flats if options.rings is None else options.rings,
+            roll=header.roll is None,
+            flats=photons.calibration.flat_frames,
+            stated=header.I0 is not None,
+            wide=selection.wide,
+        )
+        search = find_center if header.center_column is None else None
+        readings, geometry, found = correct(
+            photons, geometry, choices, comm, find_center=search, without=calibrated
+        )
+    own = photons.calibration
+    found = Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found
+    return Fitted(photons, readings, geometry, found)
