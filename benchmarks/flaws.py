@@ -18,7 +18,7 @@ from common import parser, phantom, print_table, remembered
 
 from mpgrecon import Geometry, Grid, Volume, evaluate, read_scan, reconstruct
 from mpgrecon.io.scans.writer import store_measurement
-from mpgrecon.simulation import flawed_exposure, measure
+from mpgrecon.simulation import Exposure, flawed_exposure, measure
 
 KINDS = ("parallel", "cone", "helical")
 DOSES = (1e3, 1e4, 1e6)
@@ -86,21 +86,27 @@ def score(arguments, kind, body, dose, flaw):
 
 
 def interior_contrast(arguments, kind, body, dose, times):
-    """A rod of half of the matrix's density near the axis: its contrast over the true one."""
+    """A rod of half of the matrix's density within the field: its contrast over the true one."""
     geometry, grid = scanner(kind, arguments.columns)
-    plane = Grid((1, 512, 512), (4 * FIELD, FIELD / 512, FIELD / 512))
-    _, y, x = plane.coordinates()
-    rod, inner = FIELD / times / 12, FIELD / times / 6
-    image = 1.0 * (plane.radii() < geometry.field_radius) - 0.5 * (
-        np.hypot(y[:, None], x - inner) < rod
+    field = geometry.field_radius
+    level, rod, place = 2 * DENSITIES[body] ** 0.5 / (times * field), field / 5, field / 3
+    across, turn = (
+        geometry.axis_distances(),
+        np.radians(geometry.angles)[:, None] + geometry.fan_angles(),
     )
-    level = 0.01 * DENSITIES[body]
-    exposed = flawed_exposure(geometry, grid, Volume(level * image[None], plane), {})
-    volume, _ = solve(measure(exposed, dose, SIGMA, {"interior": times}), arguments.threads)
+    chords = sum(
+        share * 2 * np.sqrt((radius**2 - (across - x * np.cos(turn)) ** 2).clip(0))
+        for share, radius, x in ((1, times * field, 0), (-0.5, rod, place))
+    )
+    integrals = level * chords[:, None] * geometry.obliquity()
+    unknown = Volume(np.zeros(grid.shape, np.float32), grid)
+    volume, _ = solve(
+        measure(Exposure(integrals, geometry, unknown), dose, SIGMA, {}), arguments.threads
+    )
     _, y, x = volume.grid.coordinates()
-    apart = np.hypot(y[:, None], x - inner) / rod
+    apart = np.hypot(y[:, None], x - place) / rod
     mean = volume.data[len(volume.data) // 4 : -len(volume.data) // 4].mean(axis=0)
-    return float((mean[(apart > 1.4) & (apart < 2)].mean() - mean[apart < 0.6].mean()) / level * 2)
+    return float((mean[(apart > 1.3) & (apart < 2)].mean() - mean[apart < 0.7].mean()) / level * 2)
 
 
 def table(arguments, names, ratio):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 SEVERITIES = ("note", "doubtful", "poor")
-NEGATIVE_CONTRAST = "negative contrast"
+NEGATIVE_CONTRAST, BEGUN_BY_RELEASE = "negative contrast", "begun by 0.2.0"
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Diagnosis:
     size: float
     unit: str
     message: str
-    done: str | None = None
-    remedy: str | None = None
+    done: str = ""
+    remedy: str = ""
     severity: str = "note"
 
     def __str__(self) -> str:

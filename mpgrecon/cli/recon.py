@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 )
 @option("--preview", is_flag=True, help="Also write a PNG of three planes.")
 @option("--force", is_flag=True, help="Replace existing outputs.")
+@option("--strict", is_flag=True, help="Exit 1 if a fit is poor. Its volume is still written.")
 @option("--skip-existing", is_flag=True, help="Leave out scans whose volumes exist.")
 @option(
     "--strength",
@@ -234,6 +235,7 @@ def _run(
         preview=values["preview"],
         command=console.command_line(),
         inputs=inputs,
+        strict=values["strict"],
     )
     threads = values["threads"] or comm.threads()
     backend = cache(lambda: choose_backend(values["device"], threads, comm.node_rank))

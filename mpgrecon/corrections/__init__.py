@@ -9,6 +9,6 @@ fits one of these unknowns, and pipeline.py runs them in order. No reading is ev
 """
 
 from .model import Corrections, Readings, ScanReadings
-from .pipeline import Choices, correct
+from .pipeline import Choices, correct, corrected
 
-__all__ = ["Choices", "Corrections", "Readings", "ScanReadings", "correct"]
+__all__ = ["Choices", "Corrections", "Readings", "ScanReadings", "correct", "corrected"]

@@ -191,5 +191,6 @@ def _refine(rays: OppositeRays, start: Alignment, find_roll: bool) -> Alignment:
         return start
     errors = np.linalg.solve(jacobian, here).std(axis=1, ddof=1) * np.sqrt(BLOCKS) * units[:free]
     if find_roll and abs(place[1] - start.roll) < SIGNIFICANT * errors[1]:
-        return _refine(rays, Alignment(place[0], start.roll), False)
-    return Alignment(*place.tolist())
+        return _refine(rays, start, False)
+    # Rounded, so that the order of the ranks' sums cannot change the geometry of a resumed run.
+    return Alignment(round(place[0], 2), round(place[1], 3) if find_roll else start.roll)

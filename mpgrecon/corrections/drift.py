@@ -104,7 +104,7 @@ def drift_finding(
     message = f"the beam varies by {size:.2g}% from view to view"
     message += "" if sway is None else f", and tilts by {100 * np.ptp(sway, axis=0).max():.2g}%"
     if not corrected:
-        kept = Diagnosis("beam drift", size, "%", message, None, "--drift follows it", "doubtful")
+        kept = Diagnosis("beam drift", size, "%", message, "", "--drift follows it", "doubtful")
         return Finding(diagnoses=[kept])
     diagnosis = Diagnosis(
         "beam drift", size, "%", message, "I0 follows it", "--no-drift turns this off"

@@ -1,7 +1,7 @@
 """The fits in their order, from calibrated readings to corrected ones and their geometry."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from ..calibration.finding import Diagnosis, Finding
 from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
+from ..scan import Scan
 from .alignment import Alignment, align, diagnose, roll_finding
 from .beam import Beam, check_beam
 from .lost_frames import check_lost_frames
-from .model import Corrections
+from .model import Corrections, ScanReadings
 from .response import check_rings
 from .survey import Survey, take_survey
 
@@ -93,6 +94,18 @@ def correct(
         survey = survey.corrected(corrections)
         placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
     return corrections, placed, found + beams + where
+
+
+def corrected(scan: Scan) -> Scan:
+    """A scan in memory with its corrections, and their findings in `provenance["found"]`."""
+    choices = Choices(roll=not scan.geometry.roll)
+    readings, geometry, found = correct(ScanReadings(scan), scan.geometry, choices, Communicator())
+    flaws = {"found": {"counts": found.counts, "flaws": [asdict(each) for each in found.diagnoses]}}
+    counts, blank = scan.counts, scan.I0
+    if not readings.changes_nothing:
+        counts, blank = readings.read(np.arange(geometry.views), range(geometry.rows))
+    provenance = scan.provenance | flaws
+    return replace(scan, counts=counts, I0=blank, geometry=geometry, provenance=provenance)
 
 
 def _with_beam(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.finding import BEGUN_BY_RELEASE
 from ..distributed.communicator import Communicator
 from ..distributed.local_scan import LocalScan
 from ..errors import InputError
@@ -51,9 +52,22 @@ def fingerprint(
         "readings": zlib.crc32(local.comm.allreduce_sum(checksums).data),
         "I0": blank,
         "sigma": scan.sigma,
+        "corrections": _corrections(scan.provenance.get("found", {}).get("flaws", [])),
     }
     place = {"shape": grid.shape, "voxel": grid.voxel_size, "origin": grid.start}
     return plain(data | described | place | chosen | {"strength": strengths})
+
+
+def is_from_first_release(stored: dict[str, Any]) -> bool:
+    """Whether 0.2.0 began the run of a fingerprint, whichever version last saved it."""
+    return stored.get("corrections") is None
+
+
+def _corrections(flaws: list[dict[str, Any]]) -> list[str] | None:
+    """A ring correction may leave the readings and the mean of I0 as they were."""
+    if any(flaw["cause"] == BEGUN_BY_RELEASE for flaw in flaws):
+        return None
+    return sorted({flaw["cause"] for flaw in flaws if flaw["done"]})
 
 
 def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path) -> None:

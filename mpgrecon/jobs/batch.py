@@ -26,7 +26,7 @@ def run_batch(
     emit: Callable[[object], None],
     complain: Callable[[Exception, Path], None],
 ) -> int:
-    """Run each scan to its targets, and return how many failed.
+    """Run each scan to its targets, and return how many failed, or with `strict` fit poorly.
 
     On rank 0, `emit` gets each volume's path or, with `dry_run`, each line of the plans.
     `complain` gets each failure with its scan. Under MPI a failure ends all ranks, so it is raised.
@@ -43,6 +43,9 @@ def run_batch(
                 for result in results:
                     if comm.rank == 0:
                         emit(result)
+            if request.strict and not dry_run and job.has_poor_fit():
+                log.error("%s: the fit is poor, and --strict is given; see its report", path)
+                failures += 1
         except Exception as error:
             if isinstance(error, Interrupted) or comm.size > 1:
                 raise

@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from ..calibration.finding import Diagnosis
 from ..grid import Grid
 from ..io.scans import ScanFile
 
@@ -33,7 +34,7 @@ def log_findings(file: ScanFile) -> None:
 
 
 def log_outcome(report: dict[str, Any]) -> None:
-    """One line for a volume's report, after a warning if it has not converged."""
+    """One line for a volume's report, after a warning if it has not converged, and its verdict."""
     words = []
     if "converged" in report:
         words.append(f"lambda {report['settings']['lambda']:.4g}")
@@ -54,3 +55,17 @@ def log_outcome(report: dict[str, Any]) -> None:
     if "rmse_hu" in report:
         words.append(f"RMSE {report['rmse_hu']:.1f} HU")
     log.info("%s: %s", report["method"], ", ".join(words))
+    if "fit" in report:
+        _log_verdict(report["fit"])
+
+
+def _log_verdict(fit: dict[str, Any]) -> None:
+    serious = [each for each in fit["findings"] if each["severity"] != "note"]
+    for each in fit["findings"]:
+        if each not in serious:
+            log.info("note: %s", "; ".join(filter(None, (each["message"], each["done"]))))
+    if serious:
+        reasons = ". Also, ".join(str(Diagnosis(**each)) for each in serious)
+        log.warning("verdict: %s, as %s", fit["verdict"], reasons)
+    else:
+        log.info("verdict: good")

@@ -22,7 +22,7 @@ from .outputs import Outputs
 from .plan import Plan, make_plan
 from .request import Request
 from .results import claim_results, has_hounsfield_scale, write_result
-from .solving import solved_volumes
+from .solving import begun_by_release, solved_volumes
 from .targets import Target, is_done, was_made_by
 
 
@@ -56,6 +56,11 @@ class ReconJob:
             and not request.force
             and all(was_made_by(target, self.scan, request.command) for target in self.targets)
         )
+
+    def has_poor_fit(self) -> bool:
+        """Whether any of its reports, of this run or of an earlier one, has that verdict."""
+        poor = self.comm.rank == 0 and any(target.verdict == "poor" for target in self.targets)
+        return self.comm.allgather(poor)[0]
 
     def describe(self) -> dict[str, Any]:
         """The plan, from the file's metadata alone."""
@@ -97,6 +102,8 @@ class ReconJob:
         self.work = WorkFiles.of(self.targets[0])
 
     def _solve_and_write(self, file: ScanFile) -> Iterator[Path]:
+        if self.request.policy.resume:
+            file.begun_by_release = self.comm.allgather(begun_by_release(self.work))[0]
         messages.log_findings(file)
         planner, named = partial(self._plan, file, file.geometry), 0
         for index, volume in solved_volumes(file, self.request, self.backend(), self.work, planner):

@@ -35,6 +35,7 @@ class Request:
     preview: bool = False
     command: str = ""
     inputs: list[Path] = field(default_factory=list)
+    strict: bool = False
 
     @cached_property
     def protected(self) -> Inputs:

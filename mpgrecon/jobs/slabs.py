@@ -23,6 +23,7 @@ from ..io.atomic import remove, require_writable
 from ..io.scans import ScanFile
 from ..io.volumes import native
 from ..reconstruction import Reconstruction
+from ..reconstruction.verdict import judge, worst_fit
 from ..renaming import formerly
 from ..settings import Settings
 from ..tuning.pilot import Pilot, make_pilot
@@ -44,19 +45,24 @@ def sample_pilot(file: ScanFile, backend: Backend, allow_negative: bool = False)
     return replace(pilot, height=file.geometry.rows * file.geometry.row_pitch)
 
 
+def saved_slabs(folder: Path) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The number and the fingerprint of each slab that is saved in a folder, finished or not."""
+    for path in folder.glob("slab_[0-9][0-9][0-9][0-9][0-9]*.h5"):
+        if path.name.endswith(".checkpoint.h5"):
+            yield int(path.name[5:10]), checkpoint.saved_run(path)[0]
+        else:
+            yield int(path.name[5:10]), json.loads(native.read_provenance(path)["fingerprint"])
+
+
 def saved_slab_count(folder: Path, grid: Grid, planned: int) -> int | None:
     """The number of slabs that cuts `grid` as those saved in a folder were cut, if there is one.
 
     Where the saved slabs leave a choice, it is the nearest to the `planned` number.
     """
     saved = {}
-    for path in folder.glob("slab_[0-9][0-9][0-9][0-9][0-9]*.h5"):
-        if path.name.endswith(".checkpoint.h5"):
-            identity = checkpoint.saved_run(path)[0]
-        else:
-            identity = json.loads(native.read_provenance(path)["fingerprint"])
+    for number, identity in saved_slabs(folder):
         first = round((identity["origin"][0] - grid.start[0]) / grid.voxel_size[0])
-        saved[int(path.name[5:10])] = range(first, first + identity["shape"][0])
+        saved[number] = range(first, first + identity["shape"][0])
     height = grid.shape[0]
     counts = [
         count
@@ -168,4 +174,8 @@ class SlabRun:
             mean = float(np.mean([fit["mean"] for fit in fits]))
             square = np.mean([fit["mean"] ** 2 + fit["spread"] ** 2 for fit in fits])
             merged["residuals"] = {"mean": mean, "spread": float(np.sqrt(max(square - mean**2, 0)))}
+        if fits := [part["fit"] for part in parts if "fit" in part]:
+            merged["fit"] = worst_fit(fits)
+        else:  # 0.2.0 solved them all
+            merged["fit"] = judge(self.file.findings()["flaws"], None, self.settings, None)
         return merged

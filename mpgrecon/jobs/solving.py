@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from ..backend import Backend
 from ..backend.resources import format_bytes
@@ -15,13 +16,21 @@ from ..volume import Volume
 from .checkpoint import WorkFiles
 from .plan import Plan
 from .request import Request
-from .slabs import SlabRun, sample_pilot, saved_slab_count
+from .slabs import SlabRun, sample_pilot, saved_slab_count, saved_slabs
 from .supervision import Supervisor
 
 log = logging.getLogger(__name__)
 
 # Gives the plan for an object's radius and, if it is settled, a number of slabs.
 Planner = Callable[[float, int | None], Plan]
+
+
+def begun_by_release(work: WorkFiles) -> dict[str, Any] | None:
+    """The fingerprint of the saved run, if 0.2.0 began it."""
+    stored = next((identity for _, identity in saved_slabs(work.slab_folder)), None)
+    if stored is None and work.checkpoint.exists():
+        stored = checkpoint.saved_run(work.checkpoint)[0]
+    return stored if stored and checkpoint.is_from_first_release(stored) else None
 
 
 def solved_volumes(

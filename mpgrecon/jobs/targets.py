@@ -61,6 +61,14 @@ class Target:
         return _record(self.report)
 
     @property
+    def verdict(self) -> str | None:
+        """That in the report, if there is one."""
+        try:
+            return json.loads(self.report.read_text())["fit"]["verdict"]
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+    @property
     def has_report(self) -> bool:
         """Whether the report in this place is ours, for a volume of this stem."""
         return split_ending(Path(_volume_of(self.report)))[0] == split_ending(self.path)[0] != ""

@@ -11,7 +11,7 @@ from ..projector import Projector, Region, from_columns, to_columns
 from .memory import rays_fit_device
 from .problem import Problem
 from .record import Outcome
-from .residuals import normalised_residuals
+from .residuals import sample_residuals
 
 
 def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
@@ -29,7 +29,7 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     # Residuals mean nothing if the rays cross matter that the image lacks.
     if region.holds_all_that_rays_cross(geometry):
         operator = Projector(geometry, grid, backend=backend, radius=region.radius)
-        residuals = normalised_residuals(problem.local, operator, to_columns(data, backend))
+        residuals = sample_residuals(problem.local, operator, to_columns(data, backend))
     used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
     return data, Outcome(used, residuals)
 

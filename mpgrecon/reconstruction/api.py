@@ -3,6 +3,8 @@
 import logging
 from dataclasses import fields
 
+from ..calibration.finding import Diagnosis
+from ..corrections import corrected
 from ..distributed import LocalScan
 from ..errors import require_type
 from ..grid import Grid
@@ -41,6 +43,7 @@ def reconstruct(
     filter: str = Settings.filter,
     epsilon: float = Settings.epsilon,
     allow_negative: bool = Settings.allow_negative,
+    corrections: bool = True,
 ) -> Volume:
     """Reconstruct a scan. An iterative method minimises Σ_i D([A x]_i) + λ R(x) over x ≥ 0.
 
@@ -71,11 +74,13 @@ def reconstruct(
         filter: FBP's window.
         epsilon: FBP and PWLS raise readings to this many photons.
         allow_negative: Whether to drop the bound x ≥ 0.
+        corrections: Whether to look for outliers, lost frames, a changing beam and a roll in a
+            scan that you made yourself. `read_scan` has already done so for its scans.
 
     Returns:
         Attenuation of shape (z, y, x), in 1/mm, or in 1/pixel if the scan has no pixel size.
-        Its `provenance` has every resolved setting and the history of the iterations. A run that
-        has not converged also logs a warning, unless `tol` is 0.
+        Its `provenance` has every resolved setting, the history of the iterations, and the
+        verdict as `fit`. A doubtful or poor fit also logs a warning.
 
     Example:
         >>> import mpgrecon
@@ -87,8 +92,10 @@ def reconstruct(
     require_type("the scan", scan, Scan, "give a Scan, such as read_scan or simulate returns")
     require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
     settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
-    run = Reconstruction(LocalScan.whole(scan), grid, settings, choose_backend(device, threads))
-    volume = next(run.volumes())
+    backend = choose_backend(device, threads)
+    if corrections and "found" not in scan.provenance:
+        scan = corrected(scan)
+    volume = next(Reconstruction(LocalScan.whole(scan), grid, settings, backend).volumes())
     record = volume.provenance
     if "input" in scan.provenance:  # so that `mpgrecon evaluate` can find the truth
         record["input"] = scan.provenance["input"]
@@ -100,4 +107,7 @@ def reconstruct(
             "iterations, and with this volume as init to start from it",
             record["iterations"],
         )
+    for each in record["fit"]["findings"]:
+        if each["severity"] != "note" and each["cause"] != "convergence":
+            log.warning("%s fit: %s", each["severity"], Diagnosis(**each))
     return volume

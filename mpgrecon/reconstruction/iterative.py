@@ -17,7 +17,7 @@ from .analytic import fbp_columns
 from .observer import SolverSnapshot
 from .problem import Problem
 from .record import Convergence, Outcome
-from .residuals import normalised_residuals
+from .residuals import sample_residuals
 
 # Fills a starting state with a saved one, given the solver's rays.
 Restore = Callable[[State, Rays], None]
@@ -121,5 +121,5 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
     converged = admm.has_converged(state, settings.tol)
     stalled = not converged and has_converged(state, settings.tol)
     convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))
-    residuals = normalised_residuals(problem.local, problem.operator, state.x)
+    residuals = sample_residuals(problem.local, problem.operator, state.x)
     return Outcome(used, residuals, convergence)

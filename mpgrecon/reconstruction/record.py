@@ -6,6 +6,7 @@ from typing import Any
 from ..grid import Grid
 from ..solvers import Record
 from ..version import VERSION
+from .residuals import Residuals
 
 
 @dataclass(frozen=True)
@@ -25,23 +26,24 @@ class Convergence:
 class Outcome:
     """The settings as a method resolved them, and how well its image fits the readings.
 
-    `residuals` are those of `normalised_residuals`, where they mean something.
+    There are `residuals` only where they mean something.
     """
 
     settings: dict[str, Any]
-    residuals: dict[str, float] | None
+    residuals: Residuals | None
     convergence: Convergence | None = None
 
 
 @dataclass(frozen=True)
 class RunRecord:
-    """One volume's outcome, with where it was computed and in how many seconds."""
+    """One volume's outcome, with where it was computed, in how many seconds, and its verdict."""
 
     outcome: Outcome
     grid: Grid
     device: str
     ranks: int
     seconds: float
+    fit: dict[str, Any]
 
     def provenance(self) -> dict[str, Any]:
         """The record as volume files and reports have it. Released keys never change."""
@@ -63,7 +65,8 @@ class RunRecord:
                 "passes": round(convergence.passes, 2),
             }
         if outcome.residuals:
-            record["residuals"] = outcome.residuals
+            record["residuals"] = outcome.residuals.moments
+        record["fit"] = self.fit
         if convergence:
             record["history"] = [step._asdict() for step in convergence.history]
         return record

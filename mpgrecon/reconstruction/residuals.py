@@ -1,4 +1,7 @@
-"""Whether an image and the noise model explain the readings."""
+"""Whether an image and the noise model explain the readings, in a sample of the views."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,27 +10,81 @@ from ..distributed.local_scan import LocalScan
 from ..projector import Projector
 from ..renaming import formerly
 
-VIEWS = 16  # thousands of rays at least, for a small part of a pass
+VIEWS = 48  # enough for a picture, at a small part of a pass
+BLOCK_RAYS = 1 << 18  # projected at a time
 INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
+MOST_ROWS, MOST_COLUMNS, LEAST_SIDE = 8, 64, 4  # cells of the detector, and a cell's pixels
+PICTURE_COLUMNS, PICTURE_ROWS = 128, 4  # its width, and the detector's rows that it averages
+LAG, THIN = 3, 0.02  # columns, past a scintillator's blur; the line integral of nearly air
+
+
+class Residuals(NamedTuple):
+    """The residuals r = (z - ȳ) / √(ȳ + σ²), summed up in several ways.
+
+    `cells` (4, views, cell rows, cell columns) has sums over boxes of pixels: of z, ȳ, ȳ + σ²
+    and I0. `noise` is the spread of r from pixel to pixel in air, or NaN with no air. `picture`
+    (views, columns) is r in the middle rows, scaled so that noise has a spread of 1.
+    """
+
+    mean: float
+    spread: float
+    noise: float
+    cells: np.ndarray
+    picture: np.ndarray
+
+    @property
+    def moments(self) -> dict[str, float]:
+        """The report's `residuals`, which are 0 and 1 if the model fits."""
+        return {"mean": self.mean, "spread": self.spread}
+
+
+def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residuals:
+    """Of the image x (y, x, z). Every rank takes part, and each gets the same result."""
+    scan, (views, rows, columns) = local.scan, local.geometry.shape
+    step, places = max(1, views // VIEWS), local.orbit_positions()
+    chosen, count = np.flatnonzero(places % step == 0), -(-views // step)
+    tops, lefts = _starts(rows, MOST_ROWS), _starts(columns, MOST_COLUMNS)
+    middle = slice(max(0, rows - PICTURE_ROWS) // 2, (rows + PICTURE_ROWS) // 2)
+    strips = np.arange(0, columns, math.ceil(columns / PICTURE_COLUMNS))
+    sums, cells = np.zeros(3), np.zeros((4, count, len(tops), len(lefts)))
+    picture, noises = np.zeros((count, len(strips))), np.zeros((2, count))
+    for some in np.array_split(chosen, -(-len(chosen) * rows * columns // BLOCK_RAYS) or 1):
+        if not some.size:
+            continue
+        integrals = operator.backend.to_host(operator[local.views[some]].project(x))
+        for view, integral in zip(some, integrals, strict=True):
+            counts, blank, at = (
+                scan.counts[view],
+                scan.blank(np.array([view]))[0],
+                places[view] // step,
+            )
+            usable = np.isfinite(counts)
+            mean = blank * np.exp(-integral.clip(*INTEGRALS), dtype=np.float64)
+            variance = mean + scan.sigma**2
+            r = np.where(usable, (counts - mean) / np.sqrt(variance), 0)
+            sums += usable.sum(), r.sum(), (r**2).sum()
+            for total, layer in zip(cells, (counts, mean, variance, blank), strict=True):
+                lines = np.add.reduceat(np.where(usable, layer, 0), lefts, axis=1)
+                total[at] = np.add.reduceat(lines, tops, axis=0)
+            strip, number = (np.add.reduceat(a[middle].sum(axis=0), strips) for a in (r, usable))
+            picture[at] = strip / np.sqrt(number.clip(1))
+            air = usable & (np.abs(integral) < THIN)
+            steps = (r[:, LAG:] - r[:, :-LAG])[air[:, LAG:] & air[:, :-LAG]]
+            noises[:, at] = steps.size, np.median(np.abs(steps)) if steps.size else 0
+    sums, cells, picture, noises = map(local.comm.allreduce_sum, (sums, cells, picture, noises))
+    mean, square = sums[1:] / max(sums[0], 1)
+    # The median of |a - b| is 0.954 for two standard normal values.
+    noise = np.average(noises[1], weights=noises[0]) / 0.954 if noises[0].sum() > 200 else np.nan
+    spread = math.sqrt(max(square - mean**2, 0))
+    return Residuals(float(mean), spread, float(noise), cells, picture)
 
 
 @formerly(share="local")
 def normalised_residuals(local: LocalScan, operator: Projector, x: Array) -> dict[str, float]:
     """The mean and spread of (z - ȳ) / √(ȳ + σ²) in a few views: 0 and 1 if the model fits."""
-    scan, sums = local.scan, np.zeros(3)
-    chosen = np.flatnonzero(local.orbit_positions() % max(1, local.geometry.views // VIEWS) == 0)
-    if chosen.size:
-        integrals = operator.backend.to_host(operator[local.views[chosen]].project(x))
-        for view, integral in zip(chosen, integrals, strict=True):
-            mean = scan.blank(np.array([view]))[0] * np.exp(
-                -integral.clip(*INTEGRALS), dtype=np.float64
-            )
-            residuals = (scan.counts[view] - mean) / np.sqrt(mean + scan.sigma**2)
-            residuals = residuals[np.isfinite(residuals)]
-            sums += residuals.size, residuals.sum(), (residuals**2).sum()
-    count, total, squares = local.comm.allreduce_sum(sums)
-    mean = total / max(count, 1)
-    return {
-        "mean": float(mean),
-        "spread": float(np.sqrt(max(squares / max(count, 1) - mean**2, 0))),
-    }
+    return sample_residuals(local, operator, x).moments
+
+
+def _starts(pixels: int, most: int) -> np.ndarray:
+    count = int(np.clip(pixels // LEAST_SIDE, 1, most))
+    return np.arange(count) * pixels // count

@@ -18,7 +18,9 @@ from .iterative import Restore, Resume, image_of, iterative_images
 from .observer import Observer
 from .problem import Problem
 from .record import Outcome, RunRecord
+from .verdict import judge
 
+SLAB_DEPTH = 0.2  # of the field's radius: the least thickness of matter that a slab is judged by
 _PARTS = "settings backend observer sample geometry grid pilot bounds region operator rays prior"
 
 
@@ -67,7 +69,11 @@ class Reconstruction:
     def _volume(self, data: np.ndarray, outcome: Outcome) -> Volume:
         problem, now = self.problem, time.perf_counter()
         device, ranks = problem.backend.description, self.local.comm.size
-        record = RunRecord(outcome, problem.grid, device, ranks, now - self.started)
+        flaws = self.local.scan.provenance.get("found", {}).get("flaws", [])
+        whole = problem.sample  # of the scan that this is a slab of
+        depth = SLAB_DEPTH * whole.attenuation * problem.geometry.field_radius if whole else 0.0
+        fit = judge(flaws, outcome.residuals, problem.settings, outcome.convergence, depth)
+        record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit)
         self.started = now
         units = f"1/{problem.geometry.unit}"
         return Volume(data, problem.grid, units, self.local.scan.mu_water, record.provenance())

@@ -1,7 +1,5 @@
 """One self-contained HTML page that compares volumes."""
 
-import base64
-import io
 from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
@@ -12,6 +10,7 @@ from ..version import VERSION
 from ..volume import Volume
 from . import pictures
 from .charts import Curve, chart
+from .fit import verdicts
 from .metrics import truth_on
 from .pictures import Plane, Window
 from .tables import HEADINGS, Row, cell
@@ -28,6 +27,8 @@ th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left; overflow-wrap: break-
 .row { display: grid; gap: 10px; grid-template-columns: repeat(auto-fill, minmax(240px, 1fr)) }
 figure { margin: 0 } figcaption { overflow-wrap: anywhere; min-height: 2.9em }
 figcaption b { display: block } img { display: block; width: 100%; margin-bottom: 4px }
+.fit { display: flex; flex-wrap: wrap; gap: 1em } .fit figure { flex: 0 1 512px }
+.fit ul, .fit p { flex: 1 1 20em; margin: 0 } .fit ul, h3 { overflow-wrap: anywhere }
 svg { width: 100%; max-width: 900px } svg text { font-size: 13px; fill: #444 }
 polyline { fill: none; stroke-width: 1.6 } .rule { stroke: #e3e3e3 }
 .legend span { margin-right: 1.4em } .legend i { display: inline-block; width: 1.4em; height: 4px;
@@ -116,9 +117,9 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
         f"<h2>Figures</h2>{_table(entries, scale)}",
         "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
         "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when "
-        "the noise model fits. A larger spread points to too small a gain or σ, a wrong centre, "
-        "coarse voxels or too strong a prior; a smaller one to too large a gain or σ, "
-        "or an image that fits the noise.</p>",
+        "the noise model fits. At a high dose the spread also counts the voxels' coarseness, so "
+        "go by the verdict.</p>",
+        verdicts([(entry.label, entry.provenance.get("fit")) for entry in entries]),
         f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, "
         f"from {window[0] * scale.factor:.4g} (black) to {scale.shown(window[1])} (white). "
         f"{scale.note}</p><div class='row'>{''.join(figures)}</div>",
@@ -150,6 +151,7 @@ def _part(record: Any, *keys: str) -> Any:
 
 def _table(entries: list[Entry], scale: Scale) -> str:
     extra = {
+        "verdict": ("fit", "verdict"),
         "residual mean": ("residuals", "mean"),
         "residual spread": ("residuals", "spread"),
         "λ": ("settings", "lambda"),
@@ -176,9 +178,7 @@ def _table(entries: list[Entry], scale: Scale) -> str:
 def _figure(title: Any, name: Any, planes: list[Plane], window: Window) -> str:
     images = []
     for plane in planes:
-        png = io.BytesIO()
-        plane.picture(window).save(png, "PNG")
-        source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+        source = pictures.data_url(plane.picture(window))
         images.append(f'<img alt="{_text(title)}, {plane.name} plane" src="{source}">')
     caption = f"<figcaption><b>{_text(title)}</b>{_text(name)}</figcaption>"
     return f"<figure>{caption}{''.join(images)}</figure>"

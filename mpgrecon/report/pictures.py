@@ -1,5 +1,7 @@
 """Three planes through a volume, as grey pictures. Values are modified HU (water 1000)."""
 
+import base64
+import io
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +39,13 @@ class Plane:
         return Image.fromarray(grey.round().astype(np.uint8)).resize(
             size, Image.Resampling.BOX if shrinks else Image.Resampling.NEAREST
         )
+
+
+def data_url(picture: Image.Image) -> str:
+    """A picture as the source of an image in a page."""
+    png = io.BytesIO()
+    picture.save(png, "PNG")
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
 def planes(volume: Volume) -> list[Plane]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...calibration.center import check_center
-from ...calibration.finding import Finding
+from ...calibration.finding import BEGUN_BY_RELEASE, Diagnosis, Finding
 from ...calibration.flat_field import has_flat_per_view
 from ...calibration.photons import PhotonReader, Readings
 from ...calibration.pipeline import FrameOptions, calibrate
@@ -60,7 +60,9 @@ def fit_scan(
             center = np.clip(begun["center_column"], 0, geometry.columns - 1)
             geometry = geometry.replaced(center_column=center)
         readings = Corrections(photons, geometry.view_order, np.zeros(geometry.views, bool))
-        found = Finding()
+        message = "this run goes on with the calibration that version 0.2.0 gave it"
+        remedy = "start it afresh to have today's corrections"
+        found = Finding(diagnoses=[Diagnosis(BEGUN_BY_RELEASE, 1, "run", message, "", remedy)])
     else:
         has_flats = raw.flats is not None and not per_view
         choices = Choices(

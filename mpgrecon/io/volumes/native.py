@@ -67,13 +67,17 @@ def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
         if isinstance(value, dict):
             add_tree(group.create_group(name), value)
         elif isinstance(value, list) and value and isinstance(value[0], dict):
-            kinds = [(key, np.array([row[key] for row in value]).dtype) for key in value[0]]
+            kinds = [(key, _column_type([row[key] for row in value])) for key in value[0]]
             group[name] = np.array([tuple(row[key] for key in value[0]) for row in value], kinds)
         elif isinstance(value, str):
             # A file name need not be valid UTF-8, and HDF5's strings must be.
             group.attrs[name] = value.encode(errors="backslashreplace").decode()
         else:
             group.attrs[name] = h5py.Empty("f") if value is None else value
+
+
+def _column_type(values: list[Any]) -> np.dtype:
+    return h5py.string_dtype() if isinstance(values[0], str) else np.array(values).dtype
 
 
 def read_tree(group: Any) -> dict[str, Any]:
@@ -87,9 +91,11 @@ def read_tree(group: Any) -> dict[str, Any]:
     for name in group:
         item = hdf5.child(group, name)
         if isinstance(item, h5py.Dataset) and item.dtype.names:
-            tree[name] = [
-                dict(zip(item.dtype.names, row, strict=True)) for row in item[()].tolist()
-            ]
+            rows = (
+                [hdf5.text(cell) if isinstance(cell, bytes) else cell for cell in row]
+                for row in item[()].tolist()
+            )
+            tree[name] = [dict(zip(item.dtype.names, row, strict=True)) for row in rows]
         elif isinstance(item, h5py.Group):
             tree[name] = read_tree(item)
     return tree
