@@ -9,7 +9,7 @@ from ..backend import Array, Backend, CpuBackend
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Projector
-from ..projector.roll import Rotation
+from ..projector.roll import Rotation, upright
 from .filters import RampFilter
 from .helical import helical_fbp
 from .redundancy import Redundancy
@@ -55,6 +55,9 @@ def _turned_upright(
 ) -> tuple[Callable[[np.ndarray], np.ndarray], Geometry]:
     """The ramp filter needs rows that lie across the axis."""
     level = geometry.replaced(roll=0.0)
+    if not geometry.is_helical:  # the corners reach into slices beyond the middle column's
+        taller = upright(geometry)
+        level = level.replaced(rows=taller.rows, center_row=taller.center_row)
     rotation = Rotation(geometry, level, CpuBackend(1))
     return lambda views: rotation.forward(np.ascontiguousarray(integrals(views), np.float32)), level
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from .model import MODES, sway_modes
 from .profiles import Profiles
 from .smooth import Surface, fit_surface
 
@@ -22,6 +23,7 @@ UNEVEN = 0.2  # of the logarithm: an edge that is so much darker than the bright
 SLACKS = (0.03, 0.01, 0.003, 0.0)  # allowed beside the noise, as the fit gets better
 DARKER, BRIGHTER = 3.0, 4.0  # standard deviations; matter can only darken
 LEAST_LINES = 0.2  # the share of the lines that must show air
+SWAY_BEND = 0.2  # the likely size of a sway's curved modes, beside its tilt
 SWAY_DEGREE, SWAY_GAIN = 3, 100.0  # in time; the fall in χ² that a sway must bring
 
 
@@ -29,7 +31,7 @@ class Motion(NamedTuple):
     """How the beam's logarithm changes in time.
 
     Each group has one of `levels`, which is NaN if it has no air. A beam that moves sideways also
-    tilts: `sway` has the Legendre coefficients in time of its slopes along rows and columns.
+    changes its shape: `sway` has the Legendre coefficients in time of each of `sway_modes`.
     """
 
     levels: np.ndarray
@@ -41,8 +43,7 @@ class Motion(NamedTuple):
 
     def tilt(self, t: np.ndarray, v: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The sway's part, shape (times, rows, columns)."""
-        up, across = legendre.legval(t, self.sway)[..., None, None]
-        return up * v[:, None] + across * u
+        return np.einsum("kt,krc->trc", legendre.legval(t, self.sway), sway_modes(v, u))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,25 +87,31 @@ def _either(sides: np.ndarray) -> np.ndarray:
 
 
 def _motion(profiles: Profiles, logs: np.ndarray, chosen: np.ndarray) -> Motion:
-    """Least squares on the chosen cells, with no sway unless it is plain."""
+    """Least squares on the chosen cells, with no sway unless the beam plainly tilts."""
     weights = np.where(chosen & np.isfinite(logs), 1 / profiles.noise, 0)
-    total, logs = weights.sum(axis=(1, 2)), np.nan_to_num(logs)
-    places = np.broadcast_arrays(profiles.v[:, None], profiles.u)
-    layers = np.stack([logs, *(np.broadcast_to(place, logs.shape) for place in places)])
-    means = np.einsum("kgbc,gbc->kg", layers, weights) / np.where(total, total, np.inf)
-    layers -= means[..., None, None]
-    moments = np.einsum("kgbc,lgbc->gkl", layers * weights, layers)
+    weights, logs = (a.reshape(len(logs), -1) for a in (weights, np.nan_to_num(logs)))
+    total, modes = weights.sum(axis=1), sway_modes(profiles.v, profiles.u).reshape(MODES, -1)
+    shares = weights / np.where(total, total, np.inf)[:, None]
+    levels, means = (shares * logs).sum(axis=1), np.einsum("gp,kp->gk", shares, modes)
+    products = np.einsum("gp,kp->gk", weights, (modes[:, None] * modes).reshape(MODES**2, -1))
+    moments = products.reshape(-1, MODES, MODES) - np.einsum("g,gk,gl->gkl", total, means, means)
+    pulls = np.einsum("gp,kp->gk", weights * (logs - levels[:, None]), modes)
+    # The steady part is the shape's, but is fitted too, lest the sway stand in for it.
     waves = legendre.legvander(profiles.t, SWAY_DEGREE)
-    size = 2 * waves.shape[1]
-    normal = np.einsum("gi,gj,gkl->ikjl", waves, waves, moments[:, 1:, 1:]).reshape(size, size)
-    pull = np.einsum("gi,gk->ik", waves, moments[:, 1:, 0]).ravel()
-    normal += np.eye(size) / UNEVEN**2
-    # A steady tilt is the shape's, but is fitted too, lest the sway stand in for it.
-    sway = np.linalg.solve(normal, pull)
-    gain = sway @ pull - np.linalg.solve(normal[:2, :2], pull[:2]) @ pull[:2]
-    plain = gain > SWAY_GAIN and np.abs(sway[2:]).max() > profiles.tolerance
-    sway = sway.reshape(-1, 2) * (np.arange(waves.shape[1]) > 0)[:, None] * plain
-    levels = means[0] - (legendre.legval(profiles.t, sway) * means[1:]).sum(axis=0)
+    pull = np.einsum("gi,gk->ik", waves, pulls).ravel()
+    normal = np.einsum("gi,gj,gkl->ikjl", waves, waves, moments).reshape(len(pull), -1)
+
+    def solved(tilt: float, bend: float) -> np.ndarray:
+        """With these prior deviations for the changes in time."""
+        prior = np.array([[UNEVEN] * MODES] + [[tilt, tilt, bend, bend]] * SWAY_DEGREE).ravel()
+        system = normal * np.outer(prior, prior) + np.eye(len(prior))
+        return np.linalg.solve(system, pull * prior) * prior
+
+    tilted = solved(UNEVEN, 0)
+    size, sway = np.abs(tilted[MODES:]).max(), np.zeros((SWAY_DEGREE + 1, MODES))
+    if (tilted - solved(0, 0)) @ pull > SWAY_GAIN and size > profiles.tolerance:
+        sway[1:] = solved(UNEVEN, SWAY_BEND * size)[MODES:].reshape(-1, MODES)
+    levels -= (legendre.legval(profiles.t, sway).T * means).sum(axis=1)
     return Motion(np.where(total, levels, np.nan), sway)
 
 
@@ -121,7 +128,7 @@ def _steady_part(profiles: Profiles, sides: np.ndarray) -> tuple[np.ndarray, Mot
     for number in range(ROUNDS):
         seen = _either(sides)
         moving = logs - profiles.pooled(logs - motion.at(profiles), seen)[0]
-        motion = _motion(profiles, moving, seen & outer)
+        motion = _motion(profiles, moving, seen if motion.sway.any() else seen & outer)
         moving -= motion.at(profiles)
         weights = np.where(seen & np.isfinite(moving), 1 / profiles.noise, 0)
         pulls, stops = weights * np.nan_to_num(moving), np.zeros_like(seen)

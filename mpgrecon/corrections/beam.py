@@ -27,7 +27,7 @@ UNSURE_SHAPE = 0.1  # of the object's mean line integral, as the error of the sh
 class Beam(NamedTuple):
     """Factors on I0, or None for 1: `drift` for each of the survey's views, `shape` by pixel.
 
-    `sway` (views, 2) has the slopes of a logarithmic tilt, as in `Corrections`.
+    `sway` is as in `Corrections`, for the survey's views.
     """
 
     drift: np.ndarray | None = None

@@ -97,7 +97,7 @@ def sudden_steps(survey: Survey) -> np.ndarray | None:
 def drift_finding(
     factors: np.ndarray | None, sway: np.ndarray | None = None, *, corrected: bool = True
 ) -> Finding:
-    """That of the factors on each view's I0 and of the slopes of its tilt, if there are any."""
+    """That of the factors on each view's I0 and of its sway, if there are any."""
     if factors is None:
         return Finding()
     size = 100 * float(np.ptp(factors) / factors.max())

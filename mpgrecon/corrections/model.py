@@ -4,9 +4,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from ..calibration.photons import Readings
 from ..scan import Scan
+
+MODES = 4  # of the beam's sway
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +46,8 @@ class Corrections:
 
     `places` has each view's place along the orbit, and `lost` is True at views with no weight.
     `outliers` is (3, n): the view, row and column of each. `beam` (views,) and `pattern`
-    (rows, columns) are factors on I0, or None for 1. `sway` (views, 2) adds the factor
-    exp(a v + b u), where v and u run from -1 to 1 along the detector's rows and columns.
+    (rows, columns) are factors on I0, or None for 1. `sway` (views, MODES) has the
+    amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`.
     """
 
     source: Readings
@@ -90,9 +93,7 @@ class Corrections:
             beam = np.ones(len(views)) if self.beam is None else self.beam[views]
             blank = blank * beam.astype(np.float32)[:, None, None]
         if self.sway is not None and self.pattern is not None:
-            up, across = self.sway[views].T[..., None, None]
-            blank *= np.exp(up * centred(len(self.pattern))[rows, None])
-            blank *= np.exp(across * centred(blank.shape[2]))
+            apply_sway(blank, self.sway[views], centred(len(self.pattern))[rows])
         if self.passing is not None:
             rings = PassingRings(*(each[np.isin(self.passing.row, rows)] for each in self.passing))
             for frame, place in zip(blank, self.places[views], strict=True):
@@ -105,6 +106,21 @@ class Corrections:
 def centred(count: int) -> np.ndarray:
     """The middles of `count` equal parts of the span from -1 to 1."""
     return (2 * np.arange(count) + 1) / count - 1
+
+
+def sway_modes(v: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """How a beam that moves changes, shape (MODES, rows, columns); v and u run from -1 to 1.
+
+    It tilts along the rows and the columns, and bends by two more Legendre terms along the latter.
+    """
+    return np.stack(np.broadcast_arrays(v[:, None], *legendre.legvander(u, MODES - 1).T[1:]))
+
+
+def apply_sway(blank: np.ndarray, sway: np.ndarray, v: np.ndarray) -> None:
+    """Multiply I0 (views, rows, columns) in place, given `sway` for its views and its rows' v."""
+    across = sway_modes(v[:1], centred(blank.shape[2]))[1:, 0]
+    blank *= np.exp(sway[:, :1] * v)[..., None]
+    blank *= np.exp(np.einsum("vk,kc->vc", sway[:, 1:], across))[:, None]
 
 
 def _index(rows: range, row: np.ndarray) -> np.ndarray:

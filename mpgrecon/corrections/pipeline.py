@@ -122,7 +122,7 @@ def _with_beam(
         factors[views] = beam.drift
         corrections = replace(corrections, beam=factors)
     if beam.sway is not None:
-        sway = np.zeros((geometry.views, 2), np.float32)
+        sway = np.zeros((geometry.views, beam.sway.shape[1]), np.float32)
         sway[views] = beam.sway
         corrections = replace(corrections, sway=sway)
     return corrections

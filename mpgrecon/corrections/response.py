@@ -9,7 +9,7 @@ from ..distributed import Communicator
 from ..geometry import Geometry
 from .model import Corrections, PassingRings
 from .passing_rings import find_spells
-from .rings import find_rings
+from .rings import COHERENT_ROWS, find_rings
 from .stripes import SIDE, Neighbourhoods, log_ratios
 from .survey import SECTORS, Survey, stretches
 
@@ -50,7 +50,7 @@ def check_rings(
 
     for part in np.array_split(np.arange(rows), -(-rows // BAND_ROWS)) if rows > 1 else ():
         sums = survey.sectors[:, :, part]
-        sums[1] *= np.exp(faulty[part])
+        sums[1] *= np.exp(faulty[part] + others[part])
         # Pixels that show a fault of their own would pass it to their column.
         sound = ~suspects[part] & (faulty[part] == 0)
         sound |= sound.mean(axis=0) < 0.5
@@ -59,7 +59,8 @@ def check_rings(
             photons, blank, dark * len(part), axis[part].mean(keepdims=True), usual(blank)
         )
         fresh = (faulty[part] == 0) & ~spared[part]
-        faulty[part] += band.faulty * fresh
+        faulty[part] += (band.faulty + others[part] * (band.faulty != 0)) * fresh
+        others[part] += band.others * (rows >= COHERENT_ROWS)
         spared[part] |= band.spared
         pixels += [(part[0], part[-1] + 1, int(at)) for at in np.flatnonzero(band.suspects[0])]
 

@@ -20,7 +20,8 @@ AXIS_SLACK, WALL_SLACK = 0.95, 1.6  # columns from the mirror image; a tube is n
 ISOLATED = 0.04  # the neighbours' misfit over the offset. The thinnest wall gives 0.08
 LEAST_OFFSET = 1e-4
 USUAL_LIMIT = 3.0  # deviations of the pixels' usual errors, within which an offset is one of them
-COHERENT_ROWS = 7
+MOST_USUAL = 0.03  # of the logarithm
+COHERENT_ROWS = 7  # on each side, over which an error is told from matter
 TO_DEVIATION = 1.4826  # from the median absolute value
 
 
@@ -54,6 +55,8 @@ def find_rings(
     typical, noise = _median(offsets), _median(variance)
     scatter = (TO_DEVIATION * _median(np.abs(offsets - typical))) ** 2
     error = 1.5 * np.maximum(scatter, noise) / len(logs)
+
+    usual = np.maximum(usual, _measured(typical, error)) if usual.any() else usual
 
     steady = typical**2 > SUSPECT**2 * (error + usual) + LEAST_OFFSET**2
     strong = offsets**2 > SUSPECT**2 * (variance + usual) + LEAST_OFFSET**2
@@ -104,6 +107,16 @@ def _median(values: np.ndarray) -> np.ndarray:
     """Over the sectors. Sorting so few is quicker than NumPy's selection."""
     ordered = np.sort(values, axis=0)
     return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
+def _measured(typical: np.ndarray, error: np.ndarray) -> float:
+    """The variance of the pixels' usual errors, where it is measured best.
+
+    A detector's response drifts after its flats, so this may be more than their noise.
+    """
+    best = error <= np.median(error.clip(max=1))
+    spread = float(np.quantile(np.abs(typical[best]), 0.683)) if best.any() else 0.0
+    return min(spread**2 - float(np.median(error.clip(max=1)[best | ~best.any()])), MOST_USUAL**2)
 
 
 def _usual_errors(

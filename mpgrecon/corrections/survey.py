@@ -9,7 +9,7 @@ import numpy as np
 from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
-from .model import Corrections, centred
+from .model import Corrections, apply_sway, centred
 from .outliers import HALO, find_outliers, search_window
 
 MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 22
@@ -84,9 +84,7 @@ class Survey:
         if corrections.beam is not None:
             blank *= corrections.beam[self.views, None, None]
         if corrections.sway is not None:
-            up, across = corrections.sway[self.views].T[..., None, None]
-            blank *= np.exp(up * centred(len(cells.rows))[:, None])
-            blank *= np.exp(across * centred(len(cells.columns)))
+            apply_sway(blank, corrections.sway[self.views], centred(len(cells.rows)))
         places = corrections.places[self.views]
         for row, column, first, end, factor in zip(*corrections.passing or (), strict=True):
             band = (row - cells.rows.start) // cells.rows.step
