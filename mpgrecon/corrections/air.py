@@ -23,6 +23,12 @@ UNEVEN = 0.2  # of the logarithm: an edge that is so much darker than the bright
 SLACKS = (0.03, 0.01, 0.003, 0.0)  # allowed beside the noise, as the fit gets better
 DARKER, BRIGHTER = 3.0, 4.0  # standard deviations; matter can only darken
 LEAST_LINES = 0.2  # the share of the lines that must show air
+TWO_SIDED = 0.9  # the share of the groups that must have air on both sides, to fit a sway
+LEAST_SHARE, LEAST_CELLS = (
+    0.1,
+    3,
+)  # of the usual group's air; less may be a smooth part of the object
+AMPLE_LINES, AMPLE_CELLS = 0.7, 0.12  # shares: with air on both sides, and in air
 SWAY_BEND = 0.2  # the likely size of a sway's curved modes, beside its tilt
 SWAY_DEGREE, SWAY_GAIN = 3, 100.0  # in time; the fall in χ² that a sway must bring
 
@@ -54,6 +60,12 @@ class Air:
     motion: Motion
     shape: Surface
 
+    @property
+    def is_ample(self) -> bool:
+        """Whether there is so much, on both sides, that a table or haze cannot pass for it."""
+        left, right = (half.any(axis=2) for half in np.array_split(self.seen, 2, axis=2))
+        return bool((left & right).mean() > AMPLE_LINES and self.seen.mean() > AMPLE_CELLS)
+
 
 def find_air(profiles: Profiles) -> Air | None:
     """None if too few lines begin in something smooth."""
@@ -61,8 +73,9 @@ def find_air(profiles: Profiles) -> Air | None:
     if logs.shape[2] < LEAST_COLUMNS:
         return None
     sides = _runs(logs, profiles.noise + profiles.pattern)
-    brightest = np.where(_either(sides) & profiles.outer, logs, -np.inf).max(axis=(1, 2))
-    bright = logs > brightest[:, None, None] - UNEVEN
+    noise = DARKER * np.sqrt(profiles.noise + profiles.pattern)
+    brightest = np.where(_either(sides) & profiles.outer, logs - noise, -np.inf).max(axis=(1, 2))
+    bright = logs + noise > brightest[:, None, None] - UNEVEN
     # A view that is dim, and smooth from side to side, may be of a plate.
     likely = ~bright.all(axis=(1, 2)) | (brightest > brightest.max() - UNEVEN)
     sides &= bright & likely[:, None, None]
@@ -77,9 +90,12 @@ def find_air(profiles: Profiles) -> Air | None:
         motion = _motion(profiles, logs - surface, seen)
         residuals = logs - surface - motion.at(profiles)
         seen = _agreeing(profiles, sides, residuals, slack + profiles.tolerance)
+        cells = seen.sum(axis=(1, 2), keepdims=True)
+        seen &= cells >= max(LEAST_SHARE * np.median(cells), LEAST_CELLS)
         if seen.any(axis=2).mean() < LEAST_LINES:
             return None
-    return Air(seen, motion, shape)
+    levels = np.where(seen.any(axis=(1, 2)), motion.levels, np.nan)
+    return Air(seen, Motion(levels, motion.sway), shape)
 
 
 def _either(sides: np.ndarray) -> np.ndarray:
@@ -109,7 +125,10 @@ def _motion(profiles: Profiles, logs: np.ndarray, chosen: np.ndarray) -> Motion:
 
     tilted = solved(UNEVEN, 0)
     size, sway = np.abs(tilted[MODES:]).max(), np.zeros((SWAY_DEGREE + 1, MODES))
-    if (tilted - solved(0, 0)) @ pull > SWAY_GAIN and size > profiles.tolerance:
+    # With air on one side only, a tilt cannot be told from a level.
+    halves = np.array_split(chosen, 2, axis=2)
+    two_sided = np.mean(halves[0].any(axis=(1, 2)) & halves[1].any(axis=(1, 2))) > TWO_SIDED
+    if two_sided and (tilted - solved(0, 0)) @ pull > SWAY_GAIN and size > profiles.tolerance:
         sway[1:] = solved(UNEVEN, SWAY_BEND * size)[MODES:].reshape(-1, MODES)
     levels -= (legendre.legval(profiles.t, sway).T * means).sum(axis=1)
     return Motion(np.where(total, levels, np.nan), sway)

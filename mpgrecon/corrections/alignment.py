@@ -11,7 +11,8 @@ from .survey import Survey
 
 LEAST_COLUMNS, LEAST_ROWS = 16, 4  # cells, to judge at all and to judge the roll
 MODEL_ERROR = 0.05  # cells: sampling misplaces an edge by about this, at any dose
-AGREES = 0.15  # cells: a mismatch that so small a shift would make calls for no search
+AGREES = 0.4  # cells: a mismatch that so small a shift would make calls for no search
+SLOPE_NOISE = 0.35  # the variance of a slope over that of a value, after the blur
 TRIALS, SEARCH_EVERY = 48, 12  # centres across the detector, and the thinning of the pairs
 SIGNIFICANT = 5.0  # standard errors, from the scatter of the blocks
 STEPS, LONGEST_STEP = 6, 1.5  # of Newton's method; in cells
@@ -39,7 +40,7 @@ def align(survey: Survey, geometry: Geometry, *, find_roll: bool) -> Alignment:
     if (pairs := rays.compare(*stated[:2])) is None:
         return stated
     wide, center = survey.cells.columns.step, stated.center
-    if _excess(pairs) > (AGREES * wide) ** 2 * np.mean(pairs.slopes[0] ** 2 / _variance(pairs, 0)):
+    if _seems_shifted(pairs, wide):
         center = _search(rays, stated, reverse=False)
     find_roll &= len(survey.cells.rows) >= LEAST_ROWS
     best = _refine(rays, Alignment(center, stated.roll), find_roll)
@@ -114,10 +115,11 @@ def _variance(pairs: Pairs, wide: float) -> np.ndarray:
     return pairs.variance + floor + 1e-4 * np.var(pairs.mean[pairs.valid])
 
 
-def _excess(pairs: Pairs) -> float:
-    return float(
-        np.mean((pairs.difference**2 - pairs.variance * pairs.valid) / _variance(pairs, 0))
-    )
+def _seems_shifted(pairs: Pairs, wide: int) -> bool:
+    """Whether the mismatch, beyond the noise, is more than a centre that is nearly right makes."""
+    weights, noise = pairs.valid / _variance(pairs, wide), pairs.variance
+    detail = np.sum(weights * ((pairs.slopes[0] * wide) ** 2 - SLOPE_NOISE * noise))
+    return bool(np.sum(weights * (pairs.difference**2 - noise)) > AGREES**2 * max(detail, 0))
 
 
 def _gain(worse: Pairs, better: Pairs, rays: OppositeRays, errors: float = SIGNIFICANT) -> float:

@@ -9,7 +9,7 @@ from ..calibration.finding import Diagnosis, Finding
 from ..geometry import Geometry
 from .air import Air, find_air
 from .contrast import check_interior, check_negative, is_inside_object
-from .drift import air_by_view, denoised, drift_finding, is_drifting, sudden_steps
+from .drift import air_by_view, denoised, drift_finding, is_drifting, moves_whole_view, sudden_steps
 from .model import centred
 from .profiles import Profiles
 from .smooth import fit_surface
@@ -18,6 +18,7 @@ from .survey import Survey
 SIGNIFICANT = 6.0  # standard deviations
 LEAST_GAIN = 15.0  # of a shape's log evidence over a constant's
 HARMLESS = 0.1  # of one reading's noise: a smaller error in I0 is left alone
+HAZE = 0.005  # of the object's line integrals
 LARGE_MISMATCH = 0.015  # between the flat and the air, which the user should hear of
 POOR_MISMATCH = 0.1  # of the largest line integral
 OVER_SEEN, OVER_PARABOLA = 1.7, 3.0  # factors for the shape behind the object
@@ -63,8 +64,15 @@ def check_beam(
     # Matter cannot brighten a ray, so bright air is as good a witness as that at the edges.
     witnesses = sure | (air.seen & (surface > edge + least))
     gain = fit_surface(*profiles.pooled(steady, witnesses), profiles.v, profiles.u).gain
-    uneven = gain > LEAST_GAIN and np.ptp(surface) > least
     limits = _limits(profiles, steady, surface - edge, air.seen)
+    # Dim air may be haze, which the image can hold. So it must matter beside the object.
+    haze = 0.0 if rescale else HAZE * profiles.depth
+    dips, rises = (
+        -(surface - edge).clip(*limits).min() > least + haze,
+        (surface - edge).clip(*limits).max() > least + haze * (not air.is_ample),
+    )
+    tilts = air.is_ample and np.ptp(surface[:, profiles.outer]) > least + haze / 2
+    uneven = gain > LEAST_GAIN and np.ptp(surface) > least and bool(dips or rises or tilts)
     surface, chosen = ((surface - edge).clip(*limits), air.seen) if uneven else (0 * surface, sure)
 
     beam = surface + air.motion.tilt(profiles.t, profiles.v, profiles.u)
@@ -74,16 +82,20 @@ def check_beam(
     factors = sway = None
     if air.motion.sway.any():
         sway = legendre.legval(centred(len(survey.views)), air.motion.sway).T
-    if sway is not None or is_drifting(
-        *air_by_view(survey, profiles, beam, sure), profiles.group, least
+    if sway is not None or (
+        is_drifting(*air_by_view(survey, profiles, beam, sure), profiles.group, least)
+        and moves_whole_view(profiles, air)
     ):
         factors = denoised(*air_by_view(survey, profiles, beam, chosen), survey.views)
         beam += np.log(np.bincount(profiles.group, factors) / np.bincount(profiles.group))[
             :, None, None
         ]
     found = check_negative(profiles, profiles.logs - beam)
+    if found.diagnoses and not rescale and not check_negative(profiles, profiles.logs).diagnoses:
+        return Beam(), Finding()  # a fit that makes true air too bright took matter for air
 
     drifts, shape = factors is not None, None
+    least += haze * (level < 0 and not air.is_ample)
     mismatch = uneven or drifts or abs(level) > max(SIGNIFICANT * error, least)
     if mismatch and (rescale or (rescale is None and (not stated or uneven or (drifts and drift)))):
         logs = air.shape.at(*map(centred, geometry.shape[1:])) - edge

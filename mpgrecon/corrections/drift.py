@@ -4,6 +4,7 @@ import numpy as np
 
 from ..calibration.finding import Diagnosis, Finding
 from ..calibration.medians import running_median
+from .air import Air
 from .profiles import Profiles
 from .survey import Survey
 
@@ -11,6 +12,7 @@ SIGNIFICANT = 6.0  # standard deviations
 MODEL_SLACK = 1.25  # a variance may be this much more than the model's with nothing wrong
 TREND_VIEWS, JUMP = 21, 4.0  # of the running median; standard deviations that are kept whole
 STRIPS, LEAST_STEP = 16, 0.003  # across a detector with no air; of the beam
+FOLLOWS, FOLLOW_ERRORS = 0.6, 2.5  # the least slope of a view on its air, within standard errors
 LEAST_BEAM = 1e-3
 LEAST_VIEWS = 16
 
@@ -59,6 +61,26 @@ def is_drifting(ratios: np.ndarray, variances: np.ndarray, group: np.ndarray, le
     )
 
 
+def moves_whole_view(profiles: Profiles, air: Air) -> bool:
+    """Whether the rest of the view follows the air's level, as it must if the beam has changed.
+
+    If not, something faint and smooth passes the detector's edge. The object's own change blurs
+    this test, so ample air gets the benefit of the doubt.
+    """
+    lit, known = np.isfinite(profiles.logs).all(axis=0), np.isfinite(air.motion.levels)
+    if known.sum() < LEAST_VIEWS / 2 or not lit.any():
+        return air.is_ample
+    steps = np.diff(air.motion.levels[known])
+    whole = np.diff(profiles.logs[known][:, lit].mean(axis=1))
+    # The levels' own noise would flatten the slope.
+    power = steps @ steps - 2 * np.sum(1 / (air.seen / profiles.noise).sum(axis=(1, 2))[known])
+    if not power > steps @ steps / 2:
+        return air.is_ample
+    slope = steps @ whole / power
+    error = FOLLOW_ERRORS * np.sqrt(np.mean((whole - slope * steps) ** 2) / power)
+    return bool(slope + error > FOLLOWS and (air.is_ample or slope > error))
+
+
 def denoised(ratios: np.ndarray, variances: np.ndarray, views: np.ndarray) -> np.ndarray:
     """A running median in time, which keeps a top-up sharp, and as much flicker as stands out."""
     in_time = np.argsort(views)
@@ -77,10 +99,7 @@ def sudden_steps(survey: Survey) -> np.ndarray | None:
     views, _, columns = survey.blank.shape
     if views < LEAST_VIEWS or columns < STRIPS:
         return None
-    photons, blank = (
-        np.add.reduceat(layer.sum(axis=1, dtype=float), np.arange(STRIPS) * columns // STRIPS, 1)
-        for layer in (survey.photons, survey.blank)
-    )
+    photons, blank = survey.strips(STRIPS)
     changes = np.diff(np.log(photons.clip(1) / blank.clip(1)), axis=0).T
     changes -= running_median(changes, 5, "mirror")
     change = np.median(changes, axis=0)

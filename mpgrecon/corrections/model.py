@@ -31,7 +31,7 @@ class ScanReadings:
 
 
 class PassingRings(NamedTuple):
-    """Pixels whose I0 has a `factor` from the `first` to before the `end` place along the orbit."""
+    """Pixels whose I0 has a `factor` from the `first` to before the `end` view."""
 
     row: np.ndarray
     column: np.ndarray
@@ -44,14 +44,13 @@ class PassingRings(NamedTuple):
 class Corrections:
     """`source` with weights and factors on I0. It is itself a `Readings`.
 
-    `places` has each view's place along the orbit, and `lost` is True at views with no weight.
+    `lost` is True at views with no weight.
     `outliers` is (3, n): the view, row and column of each. `beam` (views,) and `pattern`
     (rows, columns) are factors on I0, or None for 1. `sway` (views, MODES) has the
     amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`.
     """
 
     source: Readings
-    places: np.ndarray
     lost: np.ndarray
     outliers: np.ndarray = field(default_factory=lambda: np.zeros((3, 0), np.int64))
     beam: np.ndarray | None = None
@@ -96,8 +95,8 @@ class Corrections:
             apply_sway(blank, self.sway[views], centred(len(self.pattern))[rows])
         if self.passing is not None:
             rings = PassingRings(*(each[np.isin(self.passing.row, rows)] for each in self.passing))
-            for frame, place in zip(blank, self.places[views], strict=True):
-                on = (rings.first <= place) & (place < rings.end)
+            for frame, view in zip(blank, views, strict=True):
+                on = (rings.first <= view) & (view < rings.end)
                 pixels = _index(rows, rings.row[on]), rings.column[on]
                 np.multiply.at(frame, pixels, rings.factor[on])
         return counts, blank

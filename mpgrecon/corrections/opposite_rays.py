@@ -41,9 +41,17 @@ class OppositeRays:
         from scipy.ndimage import gaussian_filter
 
         self.geometry, self.cells = geometry, survey.cells
-        order = np.argsort(geometry.view_order)[survey.views]
-        angles, heights = geometry.unwrapped_angles[order], geometry.source_z[survey.views]
-        layers = [survey.photons, survey.blank]
+        places = np.argsort(geometry.view_order)[survey.views]
+        start = -int(places.argmin())
+        angles, heights, *layers = (
+            np.roll(each, start, axis=0) if start else each
+            for each in (
+                geometry.unwrapped_angles[places],
+                geometry.source_z[survey.views],
+                survey.photons,
+                survey.blank,
+            )
+        )
         span = float(np.ptp(angles))
         self.is_join = geometry.kind == "parallel" and span < HALF_TURN_BELOW
         merged = max(1, int(len(angles) / max(span / 360, 1) // MOST_VIEWS))
@@ -88,6 +96,8 @@ class OppositeRays:
         self, center: float, roll: float, *, reverse: bool = False, every: int = 1
     ) -> Pairs | None:
         """Every so many of the pairs, with the axis at a column. None if too few were measured."""
+        if not self.is_possible:
+            return None
         g, cells = self.geometry, self.cells
         turn, up, across = self._turn[::every], self._up[::every], self._across[::every]
         reach = min(center - cells.columns.start, cells.columns[-1] + cells.columns.step - center)
@@ -115,7 +125,7 @@ class OppositeRays:
         a = self._sample(ours, u, v + rise / 2, center, roll)
         b = self._sample(theirs, -u, v - rise / 2, center, roll)
         valid = np.isfinite(a + b).all(axis=0)
-        if not self.is_possible or reach < 2 * cells.columns.step or valid.mean() < LEAST_PAIRS:
+        if reach < 2 * cells.columns.step or valid.mean() < LEAST_PAIRS:
             return None
         a, b = np.where(valid, a, 0), np.where(valid, b, 0)
         return Pairs((a[0] + b[0]) / 2, a[0] - b[0], a[1] + b[1] + ~valid, a[2:] - b[2:], valid)

@@ -21,7 +21,8 @@ BEYOND_BOTH = 3.0  # by which an outlier passes each of the two views beside it
 # That detail is taken less what noise adds to it. Detail that is thinner than a pixel stands out
 # several times as much in one view as in the next.
 NEARBY_NOISE, OVER_DETAIL = 2.0 * NOISE, 4.0
-OVER_BRIGHTEST = 1.15  # in a: a third more photons than any reading nearby is an outlier too
+# Factors on a over any reading nearby that make an outlier too: above the open beam, and below it.
+OVER_BRIGHTEST, FAR_BRIGHTER = 1.1, 2.0
 DROPPED = 0.5  # in a: a quarter of the photons. Anything milder may be thin matter
 ASIDE = (-5, -4, -3, -2, 2, 3, 4, 5)  # columns of the same view; a zinger can cover two
 WIDEST_SEARCH = 16  # columns; detail that moves farther in one view is not sampled anyway
@@ -81,10 +82,16 @@ def find_outliers(
         near = [_at(a, places, row, column + step) for step in (-1, 0, 1)]
         return np.abs(near[1] - (near[0] + near[2]) / 2)
 
-    limit = np.where(sign > 0, a[tuple(found)] / OVER_BRIGHTEST, -np.inf)
-    brightest = _stays_below(partial(_at, a), found, limit, window, views)
-    limit = np.where(brightest, -np.inf, size / OVER_DETAIL + NEARBY_NOISE)
-    return found[:, brightest | _stays_below(roughness, found, limit, window, views)]
+    # No object makes a ray brighter than the open beam, so there it takes less to convict.
+    own = a[tuple(found)]
+    too_bright = (
+        counts[tuple(found)] > OVER_BRIGHTEST * np.broadcast_to(blank, a.shape)[tuple(found)]
+    )
+    limit = np.where(sign > 0, own / np.where(too_bright, OVER_BRIGHTEST, FAR_BRIGHTER), -np.inf)
+    sides = _stays_below(partial(_at, a), found, limit, window, views)
+    limit = size / OVER_DETAIL + NEARBY_NOISE
+    sides |= _stays_below(roughness, found, limit, window, views)
+    return found[:, np.where(too_bright, sides.any(axis=0), sides.all(axis=0))]
 
 
 def _at(array: np.ndarray, places: np.ndarray, rows: int, columns: int) -> np.ndarray:
@@ -109,16 +116,13 @@ def _stays_below(
     window: list[tuple[int, int]],
     views: int,
 ) -> np.ndarray:
-    """Whether a value stays below each place's limit, in a window of the view before or after.
-
-    One side is enough, since the other may hold another outlier.
-    """
-    passes = np.zeros(len(limits), bool)
-    for side in _sides(places, views):
-        left = np.flatnonzero(~passes)
+    """(2, n): whether a value stays below each limit, in a window of the view before and after."""
+    passes = np.zeros((2, len(limits)), bool)
+    for passed, side in zip(passes, _sides(places, views), strict=True):
+        left = np.arange(len(limits))
         for rows, columns in window:
             if not left.size:
                 break
             left = left[~(value(side[:, left], rows, columns) > limits[left])]
-        passes[left] = True
+        passed[left] = True
     return passes

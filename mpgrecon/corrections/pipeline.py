@@ -70,7 +70,7 @@ def correct(
         del survey
         readings = without(lost) if without else readings
         survey = surveyed(lost)
-    corrections = Corrections(readings, np.argsort(geometry.view_order), lost, survey.outliers)
+    corrections = Corrections(readings, lost, survey.outliers)
     if choices.outliers:
         found += _outlier_finding(survey.outliers.shape[1], geometry)
 
@@ -90,7 +90,8 @@ def correct(
         stated=choices.stated,
     )
     corrections = _with_beam(corrections, beam, survey.views, geometry)
-    if any(part is not None for part in beam) or found.counts.get("ring_corrected_pixels"):
+    ringed = found.counts.get("ring_corrected_pixels", 0) >= geometry.rows
+    if ringed or any(part is not None for part in beam):
         survey = survey.corrected(corrections)
         placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
     return corrections, placed, found + beams + where

@@ -41,6 +41,8 @@ class Profiles:
     @classmethod
     def of(cls, survey: Survey, rows: int, columns: int, flats: float) -> "Profiles":
         """`rows` and `columns` are the detector's, and `flats` is how many gave I0."""
+        from scipy.ndimage import convolve1d
+
         (views, cell_rows, _), cells = survey.blank.shape, survey.cells
         group = np.arange(views) * min(GROUPS, views) // views
         band = np.arange(cell_rows) * min(BANDS, cell_rows) // cell_rows
@@ -52,18 +54,21 @@ class Profiles:
         variance = photons.clip(0) + deep[:, None, None] * dark + 1
         least, blank = LEAST_SIGNAL * np.sqrt(variance), np.where(blank > 0, blank, np.nan)
         bounds = np.log(np.maximum(photons, least) / blank)
-        logs, noise = np.where(photons > least, bounds, np.nan), variance / photons.clip(least) ** 2
         in_view = np.fmax.reduce(blank / deep[:, None, None], axis=0)
         pattern = np.nan_to_num((in_view + 2 * dark) / in_view**2 / flats)
+        # From the neighbours: weights that followed a cell's own noise would favour bright ones.
+        expected = convolve1d(photons, [0.25, 0.25, 0, 0.25, 0.25], mode="mirror").clip(least)
+        noise = (expected + deep[:, None, None] * dark) / expected**2
+        # The logarithm of a noisy sum is too low by half of its variance.
+        logs = np.where(photons > least, bounds + (noise - pattern) / 2, np.nan)
 
         # A scintillator's blur makes sums noisier than the model says, and pixels have a pattern.
         outer = _outer(logs.shape[2], 2)[2:-2]
         bends = (logs[..., :-4] - 2 * logs[..., 2:-2] + logs[..., 4:])[..., outer] / np.sqrt(6)
         brightest = np.nan_to_num(bounds, nan=-np.inf).max(axis=(1, 2), keepdims=True)
-        shaded = (
-            np.minimum(np.minimum(logs[..., :-4], logs[..., 4:]), logs[..., 2:-2])
-            < brightest - SHADED
-        )
+        shaded = np.minimum(
+            np.minimum(logs[..., :-4], logs[..., 4:]), logs[..., 2:-2]
+        ) < brightest - SHADED - 5 * np.sqrt(noise[..., 2:-2])
         bends[shaded[..., outer]] = np.nan
         modelled = noise[..., 2:-2][..., outer]
         inflation = _typical(np.diff(bends, axis=0) ** 2 / (2 * modelled[1:]))

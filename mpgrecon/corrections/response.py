@@ -16,7 +16,8 @@ from .survey import SECTORS, Survey, stretches
 LEAST_VIEWS, LEAST_COLUMNS = 2 * SECTORS, 16
 BLOCK_VALUES = 1 << 14  # pixels at a time, since each step makes an array for every sector
 BAND_ROWS = 16  # added up to find a faulty column that is too faint in any one row
-SERIES_VALUES, LEAST_TIMES = 1 << 20, 4 * SECTORS  # of the suspects' readings over time
+OVER_BAND = 2.5  # a pixel's offset over its band's, if the fault is that pixel's alone
+SERIES_VALUES, LEAST_TIMES = 1 << 19, 4 * SECTORS  # of the suspects' readings over time
 
 
 def check_rings(
@@ -51,10 +52,7 @@ def check_rings(
     for part in np.array_split(np.arange(rows), -(-rows // BAND_ROWS)) if rows > 1 else ():
         sums = survey.sectors[:, :, part]
         sums[1] *= np.exp(faulty[part] + others[part])
-        # Pixels that show a fault of their own would pass it to their column.
-        sound = ~suspects[part] & (faulty[part] == 0)
-        sound |= sound.mean(axis=0) < 0.5
-        photons, blank = (sums * np.where(sound, 1, 0)).sum(axis=2, keepdims=True)
+        photons, blank = sums.sum(axis=2, keepdims=True)
         band = find_rings(
             photons, blank, dark * len(part), axis[part].mean(keepdims=True), usual(blank)
         )
@@ -86,7 +84,7 @@ def _passing(
     """A second pass follows the suspects, each some rows of a column, from view to view."""
     views, width = survey.views, 1 + 2 * SIDE
     # Each is tried alone, and with a suspect on either side left out of its neighbours.
-    known = set(pixels)
+    known, pixels = set(pixels), sorted(pixels, key=lambda each: each[0] - each[1])  # bands first
     beside = [(*each, 0) for each in pixels]
     beside += [
         (a, b, c, side) for a, b, c in pixels for side in (-1, 1) if (a, b, c + side) in known
@@ -94,7 +92,7 @@ def _passing(
     top, end, column, skipped = np.array(beside[: SERIES_VALUES // (width * LEAST_TIMES)]).T
     near = Neighbourhoods.of((top + end) // 2, column, unsound, skipped)
     times = int(np.clip(SERIES_VALUES // near.columns.size, 1, len(views)))
-    time_of = np.arange(len(views)) * times // len(views)
+    time_of = np.argsort(np.argsort(views)) * times // len(views)
     sums = np.zeros((2, times, *near.columns.shape), np.float32)
     owner = np.repeat(np.arange(len(top)), end - top)
     row = np.concatenate([np.arange(*ends) for ends in zip(top, end, strict=True)])
@@ -115,15 +113,33 @@ def _passing(
     photons, blank = comm.allreduce_sum(sums)
     spells = find_spells(near.departures(*log_ratios(photons, blank, dark)))
 
+    # One faulty pixel shows faintly in its whole band.
+    alone = np.zeros(geometry.shape[1:])
+    single = (end - top == 1) & (spells.offset != 0)
+    alone[top[single], column[single]] = np.abs(spells.offset[single])
+    strongest = np.maximum.reduceat(alone[row, column[owner]], np.cumsum(end - top) - (end - top))
+    spells.offset[strongest > OVER_BAND * np.abs(spells.offset)] = 0
+
     # A pixel's own spell is the better measured. Its column's stands in where it has none.
     real = np.flatnonzero(spells.offset[owner])
+    real = real[np.argsort((end - top)[owner[real]], kind="stable")]
     real = real[np.unique(row[real] * geometry.columns + column[owner[real]], return_index=True)[1]]
     if not real.size:
         return None
-    along = np.append(corrections.places[views], geometry.views)
-    first, last = (along[np.searchsorted(time_of, each[owner[real]])] for each in spells[1:])
-    factors = np.exp(spells.offset[owner[real]]).astype(np.float32)
-    return PassingRings(row[real], column[owner[real]], first, last, factors)
+    spell, starts = (
+        owner[real],
+        np.append(
+            np.sort(views)[np.searchsorted(np.sort(time_of), np.arange(times))], geometry.views
+        ),
+    )
+    first, last = starts[spells.first[spell]], starts[spells.end[spell]]
+    rings = np.stack([row[real], column[spell], first, last, spell])
+    # A spell that wraps around is two: to the scan's end, and from its start.
+    wraps = first > last
+    early = rings[:, wraps] * np.array([[1], [1], [0], [1], [1]])
+    rings[3, wraps] = geometry.views
+    *fields, spell = np.concatenate([rings, early], axis=1)
+    return PassingRings._make([*fields, np.exp(spells.offset[spell]).astype(np.float32)])
 
 
 def _finding(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .stripes import Neighbourhoods, doubt, log_ratios, rough_offsets, weighted_median
+from .stripes import MOST_DOUBT, Neighbourhoods, doubt, log_ratios, rough_offsets, weighted_median
 
 SUSPECT, SIGNIFICANT = 3.5, 5.0  # standard errors
 STEADY, MOST_APART = 0.1, 2  # of an offset, by which it may vary; sectors in which it may vary more
@@ -18,6 +18,7 @@ MIRRORED = 0.4  # of the offset, in the mirror pixel
 ON_AXIS = 3.0  # columns from it, within which a wire leaves no step
 AXIS_SLACK, WALL_SLACK = 0.95, 1.6  # columns from the mirror image; a tube is never quite centred
 ISOLATED = 0.04  # the neighbours' misfit over the offset. The thinnest wall gives 0.08
+NEAR_ENOUGH = 15  # the neighbours' summed distances: 12, or a little more beside one other fault
 LEAST_OFFSET = 1e-4
 USUAL_LIMIT = 3.0  # deviations of the pixels' usual errors, within which an offset is one of them
 MOST_USUAL = 0.03  # of the logarithm
@@ -81,12 +82,18 @@ def find_rings(
     )
     real &= (np.abs(offset) > LEAST_OFFSET) & (apart.sum(axis=0) <= MOST_APART)
     real &= np.isfinite(found.noise).mean(axis=0) >= 0.5
+    # Beside a wall, the parabola may leap over several columns and find an offset of its own.
+    real &= np.abs(offset - typical[row, column]) < np.abs(offset) / 2 + 2 * np.sqrt(
+        error[row, column] + chance
+    )
     whole = real & ~apart.any(axis=0)
 
     misfit = np.sqrt(
         np.mean(((weights[..., None] * found.misfit).sum(0) / total[:, None]) ** 2, -1)
     )
     isolated = misfit + 1 / np.sqrt(total) < ISOLATED * np.abs(offset)
+    isolated &= np.abs(near.columns - column[:, None]).sum(axis=1) <= NEAR_ENOUGH
+    real &= (doubt(offset) < MOST_DOUBT) | (whole & (misfit < STEADY * np.abs(offset)))
     means = offsets.mean(axis=0)
     on_axis = np.abs(column - axis[row]) < ON_AXIS
     mirrored = _is_mirrored(means, row, column, axis, np.where(on_axis, AXIS_SLACK, WALL_SLACK))
@@ -145,5 +152,7 @@ def _is_mirrored(
     mirror, own = 2 * axis[row] - column, means[row, column]
     near = np.round(mirror).astype(int)[:, None] + np.arange(-2, 3)
     theirs = means[row[:, None], near.clip(0, means.shape[1] - 1)] * np.sign(own)[:, None]
-    like = (theirs > MIRRORED * np.abs(own)[:, None]) | (near < 0) | (near >= means.shape[1])
-    return (like & (np.abs(near - mirror[:, None]) < slack[:, None])).any(axis=1)
+    like = (theirs > MIRRORED * np.abs(own)[:, None]) & (
+        np.abs(near - mirror[:, None]) < slack[:, None]
+    )
+    return like.any(axis=1) | (mirror < -1) | (mirror > means.shape[1])

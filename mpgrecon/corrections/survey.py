@@ -12,9 +12,10 @@ from ..geometry import Geometry
 from .model import Corrections, apply_sway, centred
 from .outliers import HALO, find_outliers, search_window
 
-MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 22
+MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 20
+LEAST_COLUMNS, LEAST_ROWS = 64, 4  # which a scan of very many views gets all the same
 SECTORS = 12  # of the orbit, for rings
-BLOCK_VALUES, FRAME_VALUES = 1 << 20, 1 << 18  # read at a time, and of them in one view
+BLOCK_VALUES, FRAME_VALUES = 1 << 19, 1 << 16  # read at a time, and of them in one view
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,11 @@ class Cells:
     def of(cls, geometry: Geometry) -> "Cells":
         """Small enough to place an edge, and few enough to keep one frame of them for each view."""
         views, rows, columns = geometry.shape
-        wide = math.ceil(columns / min(MOST_COLUMNS, max(4, MOST_CELLS // views)))
-        tall = math.ceil(rows / np.clip(MOST_CELLS // (views * (columns // wide)), 1, MOST_ROWS))
+        each = MOST_CELLS // views
+        wide = math.ceil(
+            columns / np.clip(each // min(rows, MOST_ROWS // 2), LEAST_COLUMNS, MOST_COLUMNS)
+        )
+        tall = math.ceil(rows / np.clip(each // (columns // wide), LEAST_ROWS, MOST_ROWS))
         sides = (rows, tall), (columns, wide)
         return cls(*(range(size % box // 2, size - box + 1, box) for size, box in sides))
 
@@ -76,6 +80,15 @@ class Survey:
         """The electronic noise's, in one cell of one view."""
         return self.cells.pixels * self.sigma**2
 
+    def strips(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The photons and I0 (view, strip) in so many upright strips of the detector."""
+        starts = np.arange(count) * self.blank.shape[2] // count
+        photons, blank = (
+            np.add.reduceat(layer.sum(axis=1, dtype=float), starts, axis=1)
+            for layer in (self.photons, self.blank)
+        )
+        return photons, blank
+
     def corrected(self, corrections: Corrections) -> "Survey":
         """With the factors on I0, as a new pass would nearly give it."""
         cells, blank = self.cells, self.blank.copy()
@@ -85,12 +98,11 @@ class Survey:
             blank *= corrections.beam[self.views, None, None]
         if corrections.sway is not None:
             apply_sway(blank, corrections.sway[self.views], centred(len(cells.rows)))
-        places = corrections.places[self.views]
         for row, column, first, end, factor in zip(*corrections.passing or (), strict=True):
             band = (row - cells.rows.start) // cells.rows.step
             cell = (column - cells.columns.start) // cells.columns.step
             if 0 <= band < len(cells.rows) and 0 <= cell < len(cells.columns):
-                during = slice(*np.searchsorted(places, [first, end]))
+                during = (first <= self.views) & (self.views < end)
                 blank[during, band, cell] *= 1 + (factor - 1) / cells.pixels
         return replace(self, blank=blank)
 
@@ -105,7 +117,8 @@ def take_survey(
     sectors: bool,
 ) -> Survey:
     """The ranks share the pass, and each gets the whole result."""
-    views, cells = geometry.view_order[~lost[geometry.view_order]], Cells.of(geometry)
+    views, cells = _along_orbit(geometry), Cells.of(geometry)
+    views = views[~lost[views]]
     sums = np.zeros((2, len(views), len(cells.rows), len(cells.columns)), np.float32)
     by_sector = np.zeros((2, SECTORS, *geometry.shape[1:]), np.float32) if sectors else None
     window, found = search_window(geometry), [np.zeros((3, 0), np.int64)]
@@ -134,6 +147,14 @@ def take_survey(
     everyones = np.concatenate(comm.allgather(np.concatenate(found, axis=1)), axis=1)
     by_sector = None if by_sector is None else comm.allreduce_sum(by_sector)
     return Survey(cells, views, photons, blank, readings.sigma, everyones, by_sector)
+
+
+def _along_orbit(geometry: Geometry) -> np.ndarray:
+    """The views by angle. A closed circle is cut where the scan began, so that time runs on."""
+    order = geometry.view_order
+    if geometry.is_helical or not geometry.is_full_turn:
+        return order
+    return np.roll(order, -np.abs(order - np.roll(order, 1)).argmax())
 
 
 def stretches(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from ..analytic import fbp
 from ..calibration import center
 from ..calibration.statistics import WORKING_FRAMES
+from ..corrections import survey
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -29,6 +30,9 @@ PHOTON_COPIES = 3  # of a block, while it is turned into photons
 TOMOPY = 40 * MIB  # with the libraries that it loads
 MEDICAL_FORMATS = 12 * MIB  # nibabel and pydicom
 CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
+RING_FRAMES = 2 * survey.SECTORS + 5  # the sectors' sums, and the factors that come of them
+# Beside the survey: copies of a block while it is taken, of its sums later, and the least of either.
+SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
@@ -48,6 +52,7 @@ class Chores:
     format: str = "hdf5"
     preview: bool = False
     truth: Grid | None = None
+    finds_rings: bool = False
 
     @classmethod
     def of(cls, file: ScanFile, format: str, preview: bool) -> "Chores":
@@ -64,6 +69,7 @@ class Chores:
             format,
             preview,
             truth.grid if truth else None,
+            file.options.rings or (file.options.rings is None and file.raw.flats is not None),
         )
 
     @property
@@ -71,13 +77,23 @@ class Chores:
         """The bytes of code that only some jobs load."""
         return OPTIMISER * self.fits_noise + MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
 
+    def correcting(self, geometry: Geometry) -> int:
+        """The peak while the corrections are fitted: the survey, and the largest step's arrays."""
+        sinogram = FLOAT * math.prod(geometry.shape)
+        block = min(sinogram, FLOAT * survey.BLOCK_VALUES)
+        working = max(SURVEY_BLOCKS * block, FITTING_COPIES * _cells(geometry), FITTING)
+        return PROGRAM + self._survey(geometry) + working
+
+    def _survey(self, geometry: Geometry) -> int:
+        frames = CALIBRATION_FRAMES + RING_FRAMES * self.finds_rings
+        return 2 * _cells(geometry) + FLOAT * frames * geometry.rows * geometry.columns
+
     def finding_center(self, geometry: Geometry) -> int:
-        """The peak of the search for the centre, which comes after the rest of the calibration."""
+        """The peak of the search for the centre, which comes while the survey is held."""
         if not self.finds_center:
             return 0
         copies = CENTER_COPIES + BAND_COPIES * len(center.bands(geometry))
-        values = (copies * geometry.views + CALIBRATION_FRAMES * geometry.rows) * geometry.columns
-        return PROGRAM + FLOAT * values
+        return PROGRAM + self._survey(geometry) + FLOAT * copies * geometry.views * geometry.columns
 
     def writing(self, grid: Grid) -> int:
         """The bytes that writing, scoring and drawing take beside a volume on `grid`."""
@@ -128,6 +144,12 @@ def reading_needs(geometry: Geometry) -> int:
     frame = FLOAT * geometry.rows * geometry.columns
     blocks = min(READING, READING_COPIES * frame * geometry.views)
     return PROGRAM + WORKING_FRAMES * frame + blocks
+
+
+def _cells(geometry: Geometry) -> int:
+    """The bytes of one of the survey's sums."""
+    cells = survey.Cells.of(geometry)
+    return FLOAT * geometry.views * len(cells.rows) * len(cells.columns)
 
 
 def _filtering(geometry: Geometry, settings: Settings) -> int:

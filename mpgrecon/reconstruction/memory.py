@@ -3,6 +3,7 @@
 The counts are of the arrays that are alive at the peak; tests hold them against measured runs.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..distributed import LocalScan
 from ..errors import ResourceError
 from ..geometry import Geometry
 from ..projector import Region
+from ..projector.roll import TABLE_FRAMES, upright
 from ..settings import Settings
 from ..solvers.rays import BLOCK_RAYS
 from ..tuning.penalties import default_subsets
@@ -72,7 +74,13 @@ def needs(
     block = min(sinogram // subsets, FLOAT * BLOCK_RAYS)
     # b1 and μ1; or b1, Ax and the projection of a search direction.
     per_ray = 3 if settings.solver == "paper" else 2
-    return Needs(int(count * solved), readings + per_ray * sinogram, BLOCK_COPIES * block)
+    workspace = BLOCK_COPIES * block
+    if geometry.roll:  # its tables, and a block on the upright detector before and after a shear
+        panel = FLOAT * math.prod(upright(geometry).shape[1:])
+        workspace += panel * (
+            TABLE_FRAMES + 2 * block // (FLOAT * geometry.rows * geometry.columns)
+        )
+    return Needs(int(count * solved), readings + per_ray * sinogram, workspace)
 
 
 def rays_fit_device(local: LocalScan, region: Region, settings: Settings, backend: Backend) -> bool:

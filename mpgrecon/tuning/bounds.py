@@ -17,7 +17,7 @@ from ..projector import Bounds, Projector, Region
 SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fall between two
 SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
 MARGIN = 2.0  # pixels at the axis
-SHARED_ROWS = 1.5  # the variance of a sum of such slices, over the sum of their variances
+APART = 4  # voxels, past the blur of the noise
 LEAST_NOISE = 1e-6  # of the model's, so that readings with none can still be divided by it
 
 
@@ -86,14 +86,22 @@ def _faint_matter(
     )
     # The variance is Σ a², and a voxel's entries of A average half of its side.
     variance = (lengths + region.grid.voxel_size[2]) * region.grid.voxel_size[2] / 2
-    # Neighbouring slices share rows of the detector, unless each has its own.
-    shared = 1 if geometry.has_independent_rows else SHARED_ROWS
     found = (sums**2 > SIGNIFICANT**2 * variance).any(axis=0)
-    variance *= shared
+    seen = lengths.max(axis=0) > 0
     while len(sums) > 1:  # a wire or a wall may show only in many slices together
         pairs = np.arange(0, len(sums), 2)
         sums, variance = (np.add.reduceat(layer, pairs) for layer in (sums, variance))
-        found |= (sums**2 > SIGNIFICANT**2 * variance).any(axis=0)
+        scores = sums / np.sqrt(variance)
+        found |= (np.abs(scores) > SIGNIFICANT * _spread(scores, seen)).any(axis=0)
     rows, columns = np.nonzero(found)
     _, y, x = region.grid.coordinates()
     return y[rows], x[columns]
+
+
+def _spread(scores: np.ndarray, seen: np.ndarray) -> float:
+    """That of the noise in scores (z, y, x): 1, or more if neighbouring slices share some of it.
+
+    A backprojection's noise is smooth, so only half of its variance shows in these differences.
+    """
+    steps = (scores[..., APART:] - scores[..., :-APART])[:, seen[:, APART:] & seen[:, :-APART]]
+    return max(1.0, float(np.median(np.abs(steps))) / 0.6745) if steps.size else 1.0

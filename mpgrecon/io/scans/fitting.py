@@ -59,7 +59,7 @@ def fit_scan(
         if header.center_column is None:
             center = np.clip(begun["center_column"], 0, geometry.columns - 1)
             geometry = geometry.replaced(center_column=center)
-        readings = Corrections(photons, geometry.view_order, np.zeros(geometry.views, bool))
+        readings = Corrections(photons, np.zeros(geometry.views, bool))
         message = "this run goes on with the calibration that version 0.2.0 gave it"
         remedy = "start it afresh to have today's corrections"
         found = Finding(diagnoses=[Diagnosis(BEGUN_BY_RELEASE, 1, "run", message, "", remedy)])
