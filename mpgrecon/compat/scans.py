@@ -8,10 +8,11 @@ import numpy as np
 
 from .. import raw as today
 from ..calibration import flat_field
-from ..calibration.pipeline import Calibration, FrameOptions, calibrate
+from ..calibration.pipeline import Calibration
 from ..distributed import Communicator
 from ..geometry import Geometry
 from ..io.read_options import ReadOptions
+from ..io.scans.fitting import fit_scan
 from ..io.scans.hdf5_reader import Hdf5Reader, completed, take_angles
 from ..io.scans.header_geometry import header_geometry
 from ..io.scans.overrides import apply_options
@@ -67,15 +68,13 @@ class Calibrator:
 
     def run(self) -> Calibration:
         """Run every check."""
-        return calibrate(
-            self.raw,
-            *self._part,
-            name=self.raw.readings.name,
-            flat_per_view=has_flat_per_view(self.raw, self.options),
-            options=FrameOptions(
-                as_released=True, rescale_flat=self.options.rescale_flat, rings=self.options.rings
-            ),
-        )
+        views, rows, geometry, team = self._part
+        chosen = today.Selection(views, rows, range(self.raw.readings.shape[2]), 1, 1)
+        if geometry.shape[1:] != (len(rows), len(chosen.columns)):
+            whole = geometry_of(self.raw, views, self.options, self.raw.readings.name)
+            geometry = chosen.binned(whole)
+        name = self.raw.readings.name
+        return fit_scan(self.raw, chosen, geometry, self.options, team, name=name).calibration
 
 
 def has_flat_per_view(raw: today.RawScan, options: ReadOptions) -> bool:

@@ -11,10 +11,10 @@ from .survey import Survey
 
 LEAST_COLUMNS, LEAST_ROWS = 16, 4  # cells, to judge at all and to judge the roll
 MODEL_ERROR = 0.05  # cells: sampling misplaces an edge by about this, at any dose
-AGREES = 0.4  # cells: a mismatch that so small a shift would make calls for no search
-SLOPE_NOISE = 0.35  # the variance of a slope over that of a value, after the blur
-TRIALS, SEARCH_EVERY = 48, 12  # centres across the detector, and the thinning of the pairs
-SIGNIFICANT = 5.0  # standard errors, from the scatter of the blocks
+# A centre needs no search if its mismatch is below this share of that some cells to either side.
+DEEP, ASIDE = 0.7, 3
+TRIALS, SEARCH_POINTS = 48, 1024  # centres across the detector, and pairs of rays for each
+SIGNIFICANT, ROLL_ERRORS = 5.0, 2.0  # standard errors, from the scatter of the blocks
 STEPS, LONGEST_STEP = 6, 1.5  # of Newton's method; in cells
 # Of the mismatch beyond the noise, a better geometry must leave at most this share.
 DECISIVE, ROLL_LEAVES = 0.5, 0.9
@@ -37,34 +37,22 @@ def align(survey: Survey, geometry: Geometry, *, find_roll: bool) -> Alignment:
     if len(survey.cells.columns) < LEAST_COLUMNS or len(survey.views) < LEAST_COLUMNS:
         return stated
     rays = OppositeRays(survey, geometry)
-    if (pairs := rays.compare(*stated[:2])) is None:
+    if _compared(rays, stated) is None:
         return stated
-    wide, center = survey.cells.columns.step, stated.center
-    if _seems_shifted(pairs, wide):
-        center = _search(rays, stated, reverse=False)
-    find_roll &= len(survey.cells.rows) >= LEAST_ROWS
-    best = _refine(rays, Alignment(center, stated.roll), find_roll)
-    if geometry.is_cone and (fitted := rays.compare(*best[:2])):
-        for middle in (
-            center,
-            *([_search(rays, stated, reverse=True)] * (center != stated.center)),
-        ):
-            turned = rays.compare(middle, stated.roll, reverse=True)
-            if turned and (gain := _gain(fitted, turned, rays)) > 1 / DECISIVE:
-                return Alignment(middle, stated.roll, True, gain)
+    rough = stated._replace(center=_search(rays, stated, reverse=False))
+    best = _refine(rays, rough, find_roll and len(survey.cells.rows) >= LEAST_ROWS)
+    if geometry.is_cone:
+        center = stated.center if rough == stated else _search(rays, stated, reverse=True)
+        turned = Alignment(center, stated.roll, is_reversed=True)
+        if (gain := _gain(rays, best, turned)) > 1 / DECISIVE:
+            return turned._replace(gain=gain)
     if best.roll != stated.roll:
-        level, rolled = (
-            _refine(rays, best._replace(roll=stated.roll), False),
-            rays.compare(*best[:2]),
-        )
-        unrolled, shift = rays.compare(*level[:2]), geometry.replaced(roll=best.roll - stated.roll)
-        worthwhile = rolled and unrolled and _gain(unrolled, rolled, rays, 2) > 1 / ROLL_LEAVES
-        best = best if worthwhile and max(shift.roll_reach) > LEAST_SHIFT else level
-    before, after = rays.compare(stated.center, best.roll), rays.compare(*best[:2])
-    gain = _gain(before, after, rays) if before and after else 1.0
-    if best.roll == stated.roll and gain < 1 / DECISIVE:
-        return stated
-    return best._replace(gain=gain)
+        level = _refine(rays, best._replace(roll=stated.roll), False)
+        shift = max(geometry.replaced(roll=best.roll).roll_reach)
+        if shift < LEAST_SHIFT or _gain(rays, level, best, ROLL_ERRORS) < 1 / ROLL_LEAVES:
+            best = level
+    gain = _gain(rays, stated._replace(roll=best.roll), best)
+    return stated if best.roll == stated.roll and gain < 1 / DECISIVE else best._replace(gain=gain)
 
 
 def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
@@ -115,25 +103,26 @@ def _variance(pairs: Pairs, wide: float) -> np.ndarray:
     return pairs.variance + floor + 1e-4 * np.var(pairs.mean[pairs.valid])
 
 
-def _seems_shifted(pairs: Pairs, wide: int) -> bool:
-    """Whether the mismatch, beyond the noise, is more than a centre that is nearly right makes."""
-    weights, noise = pairs.valid / _variance(pairs, wide), pairs.variance
-    detail = np.sum(weights * ((pairs.slopes[0] * wide) ** 2 - SLOPE_NOISE * noise))
-    return bool(np.sum(weights * (pairs.difference**2 - noise)) > AGREES**2 * max(detail, 0))
+def _compared(rays: OppositeRays, trial: Alignment) -> Pairs | None:
+    return rays.compare(trial.center, trial.roll, reverse=trial.is_reversed)
 
 
-def _gain(worse: Pairs, better: Pairs, rays: OppositeRays, errors: float = SIGNIFICANT) -> float:
+def _gain(
+    rays: OppositeRays, worse: Alignment, better: Alignment, errors: float = SIGNIFICANT
+) -> float:
     """The mismatch beyond the noise of one geometry over another's; 1 if chance can explain it."""
     sums = []
-    for pairs in (worse, better):
+    for trial in (worse, better):
+        if worse == better or (pairs := _compared(rays, trial)) is None:
+            return 1.0
         variance = _variance(pairs, rays.cells.columns.step)
         numbers = np.bincount(rays.block, pairs.valid, BLOCKS)
         excess = (pairs.difference**2 - pairs.variance * pairs.valid) / variance
         sums.append(np.bincount(rays.block, excess, BLOCKS) / np.where(numbers, numbers, np.nan))
+        noise = float(np.mean((pairs.variance / variance)[pairs.valid]))
     first, second = np.array(sums)[:, np.isfinite(sums).all(axis=0)]
     if len(first) < BLOCKS / 4:
         return 1.0
-    noise = float(np.mean((better.variance / variance)[better.valid]))
     # In logarithms, so that one block with much to show does not count as scatter.
     change = np.log((first + noise).clip(1e-30) / (second + noise).clip(1e-30))
     if change.mean() <= errors * change.std(ddof=1) / np.sqrt(len(change)):
@@ -142,18 +131,21 @@ def _gain(worse: Pairs, better: Pairs, rays: OppositeRays, errors: float = SIGNI
 
 
 def _search(rays: OppositeRays, start: Alignment, *, reverse: bool) -> float:
-    """The centre with the least mismatch for the contrast that it compares."""
+    """The centre with the least mismatch for the contrast that it compares, to about a cell."""
 
     def mismatch(center: float) -> float:
-        pairs = rays.compare(center, start.roll, reverse=reverse, every=SEARCH_EVERY)
+        pairs = rays.compare(center, start.roll, reverse=reverse, points=SEARCH_POINTS)
         if pairs is None:
             return np.inf
         spread = np.var(pairs.mean[pairs.valid])
         return float(np.mean(pairs.difference[pairs.valid] ** 2) / spread) if spread else np.inf
 
-    last = rays.geometry.columns - 1
-    best = min([start.center, *np.linspace(0, last, TRIALS + 2)[1:-1]], key=mismatch)
-    return float(min(best + np.linspace(-0.75, 0.75, 7) * last / TRIALS, key=mismatch))
+    last, aside = rays.geometry.columns - 1, ASIDE * rays.cells.columns.step
+    if mismatch(start.center) < DEEP * min(mismatch(start.center + way * aside) for way in (-1, 1)):
+        return start.center
+    trials = min(TRIALS, len(rays.cells.columns) // 2)
+    best = min([start.center, *np.linspace(0, last, trials + 2)[1:-1]], key=mismatch)
+    return float(min(best + np.linspace(-0.75, 0.75, 7) * last / trials, key=mismatch))
 
 
 def _refine(rays: OppositeRays, start: Alignment, find_roll: bool) -> Alignment:

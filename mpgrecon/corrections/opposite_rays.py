@@ -88,18 +88,20 @@ class OppositeRays:
         self.angles, self.heights = angles, heights
         self.integrals, self.variance = integrals, variance
         random = np.random.RandomState(0)  # its stream is frozen
-        self._turn, self._up, self._across = random.uniform(0, 1, (3, POINTS))
+        self._turn, self._up, self._across = random.uniform(
+            0, 1, (3, min(POINTS, 4 * survey.blank.size))
+        )
         by_place = (self._up * 4).astype(int) * 4 + (self._across * 4).astype(int)
         self.block = by_place if self.is_join else (self._turn * BLOCKS).astype(int)
 
     def compare(
-        self, center: float, roll: float, *, reverse: bool = False, every: int = 1
+        self, center: float, roll: float, *, reverse: bool = False, points: int = POINTS
     ) -> Pairs | None:
-        """Every so many of the pairs, with the axis at a column. None if too few were measured."""
+        """The first so many pairs, with the axis at a column. None if too few were measured."""
         if not self.is_possible:
             return None
         g, cells = self.geometry, self.cells
-        turn, up, across = self._turn[::every], self._up[::every], self._across[::every]
+        turn, up, across = self._turn[:points], self._up[:points], self._across[:points]
         reach = min(center - cells.columns.start, cells.columns[-1] + cells.columns.step - center)
         u = across * (reach - cells.columns.step) * g.column_pitch
         u *= 1 if self.is_join else np.where(np.arange(len(u)) % 2, 1, -1)

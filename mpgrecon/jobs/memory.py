@@ -31,7 +31,7 @@ TOMOPY = 40 * MIB  # with the libraries that it loads
 MEDICAL_FORMATS = 12 * MIB  # nibabel and pydicom
 CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
 RING_FRAMES = 2 * survey.SECTORS + 5  # the sectors' sums, and the factors that come of them
-# Beside the survey: copies of a block while it is taken, of its sums later, and the least of either.
+# Beside the survey: copies of a block, or later of its sums, and the least of either.
 SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
@@ -52,7 +52,6 @@ class Chores:
     format: str = "hdf5"
     preview: bool = False
     truth: Grid | None = None
-    finds_rings: bool = False
 
     @classmethod
     def of(cls, file: ScanFile, format: str, preview: bool) -> "Chores":
@@ -69,7 +68,6 @@ class Chores:
             format,
             preview,
             truth.grid if truth else None,
-            file.options.rings or (file.options.rings is None and file.raw.flats is not None),
         )
 
     @property
@@ -77,23 +75,12 @@ class Chores:
         """The bytes of code that only some jobs load."""
         return OPTIMISER * self.fits_noise + MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
 
-    def correcting(self, geometry: Geometry) -> int:
-        """The peak while the corrections are fitted: the survey, and the largest step's arrays."""
-        sinogram = FLOAT * math.prod(geometry.shape)
-        block = min(sinogram, FLOAT * survey.BLOCK_VALUES)
-        working = max(SURVEY_BLOCKS * block, FITTING_COPIES * _cells(geometry), FITTING)
-        return PROGRAM + self._survey(geometry) + working
-
-    def _survey(self, geometry: Geometry) -> int:
-        frames = CALIBRATION_FRAMES + RING_FRAMES * self.finds_rings
-        return 2 * _cells(geometry) + FLOAT * frames * geometry.rows * geometry.columns
-
     def finding_center(self, geometry: Geometry) -> int:
         """The peak of the search for the centre, which comes while the survey is held."""
         if not self.finds_center:
             return 0
         copies = CENTER_COPIES + BAND_COPIES * len(center.bands(geometry))
-        return PROGRAM + self._survey(geometry) + FLOAT * copies * geometry.views * geometry.columns
+        return PROGRAM + _survey(geometry) + FLOAT * copies * geometry.views * geometry.columns
 
     def writing(self, grid: Grid) -> int:
         """The bytes that writing, scoring and drawing take beside a volume on `grid`."""
@@ -140,10 +127,17 @@ def peak_memory(
 
 
 def reading_needs(geometry: Geometry) -> int:
-    """The peak while a scan is calibrated: a few blocks, and the statistics of each pixel."""
+    """The peak while a scan is calibrated, or while its corrections are fitted."""
     frame = FLOAT * geometry.rows * geometry.columns
     blocks = min(READING, READING_COPIES * frame * geometry.views)
-    return PROGRAM + WORKING_FRAMES * frame + blocks
+    block = min(frame * geometry.views, FLOAT * survey.BLOCK_VALUES)
+    fitting = max(SURVEY_BLOCKS * block, FITTING_COPIES * _cells(geometry), FITTING)
+    return PROGRAM + max(WORKING_FRAMES * frame + blocks, _survey(geometry) + fitting)
+
+
+def _survey(geometry: Geometry) -> int:
+    frames = CALIBRATION_FRAMES + RING_FRAMES
+    return 2 * _cells(geometry) + FLOAT * frames * geometry.rows * geometry.columns
 
 
 def _cells(geometry: Geometry) -> int:

@@ -57,9 +57,7 @@ def make_plan(
         object_radius = settings.object_radius
 
     chores = chores or Chores()
-    calibrating = chores.libraries + max(
-        reading_needs(geometry), chores.correcting(geometry), chores.finding_center(geometry)
-    )
+    calibrating = chores.libraries + max(reading_needs(geometry), chores.finding_center(geometry))
 
     def region_of(part: Geometry, wanted: Grid) -> Region:
         if settings.is_iterative:

@@ -14,11 +14,13 @@ import numpy as np
 
 from ..calibration.finding import NEGATIVE_CONTRAST, SEVERITIES, Diagnosis
 from ..settings import Settings
+from ..solvers.admm import WINDOW
 from .record import Convergence
 from .residuals import Residuals
 
 VERDICTS = ("good", "doubtful", "poor")
 DOUBTFUL_MISFIT, POOR_MISFIT = 0.03, 0.08
+SETTLED = 0.03  # the solver's residuals, from which on its image is worth judging
 LEAST_SIGNAL = 10.0  # standard deviations of a box's photons, for its logarithm to be of use
 NOISE_SLACK = 2.0  # times the noise's variance, which flats and a detector's blur add to
 DOUBTFUL_NOISE = 2.0  # the noise in air over the model's
@@ -43,11 +45,11 @@ def judge(
     if residuals is not None:
         found += _noise(residuals.noise)
     # FBP does not try to fit the readings, and a solve that was cut short has not done so yet.
-    if residuals is not None and convergence is not None:
+    if residuals is not None and convergence and _has_settled(convergence):
         errors, misfit = _misfit(residuals.cells, least_depth)
         explained = any(each.severity == "poor" for each in found)
         if misfit > DOUBTFUL_MISFIT and not explained:
-            found.append(_cause(errors, misfit, convergence.converged))
+            found.append(_cause(errors, misfit))
     if convergence and not convergence.converged and settings.tol:
         count = len(convergence.history)
         message = f"the solver had not converged after {count} iterations"
@@ -82,6 +84,12 @@ def _packed(picture: np.ndarray) -> dict[str, Any]:
     return {"shape": list(picture.shape), "range": top, "data": data}
 
 
+def _has_settled(convergence: Convergence) -> bool:
+    if convergence.stalled or len(convergence.history) < WINDOW:
+        return False
+    return max(convergence.history[-1][2:]) < SETTLED
+
+
 def _allowed(negative: Diagnosis) -> Diagnosis:
     done = "the image may be negative"
     return Diagnosis(negative.cause, negative.size, negative.unit, negative.message, done)
@@ -110,7 +118,7 @@ def _misfit(cells: np.ndarray, least_depth: float) -> tuple[np.ndarray, float]:
     return errors, float(np.sqrt(max(excess, 0)) / depth)
 
 
-def _cause(errors: np.ndarray, misfit: float, converged: bool) -> Diagnosis:
+def _cause(errors: np.ndarray, misfit: float) -> Diagnosis:
     """Named by the way in which the errors lie."""
     squares = errors**2
     by_view = np.sort(squares.sum(axis=(1, 2)))
@@ -119,9 +127,7 @@ def _cause(errors: np.ndarray, misfit: float, converged: bool) -> Diagnosis:
         "even": np.mean(errors.mean(axis=(1, 2)) ** 2) / squares.mean(),
         "few": by_view[-max(1, len(by_view) // 10) :].sum() / by_view.sum(),
     }
-    if not converged:
-        cause, remedy = "convergence", "give more --iterations"
-    elif shares["few"] > MOSTLY:
+    if shares["few"] > MOSTLY:
         cause, remedy = "a few bad views", "leave --outliers and --lost-frames on, or use --views"
     elif shares["steady"] > MOSTLY:
         cause, remedy = "a flat that does not match", "check the flats, or give --rescale-flat"

@@ -200,7 +200,7 @@ def test_real_scan_without_a_truth(tmp_path):
     assert "not converged" in run("recon real.h5 --iterations 3", tmp_path).stderr
     assert "--truth" in run("evaluate real_mpg.h5", tmp_path, status=1).stderr
     run("evaluate real_mpg.h5 --html report.html", tmp_path)
-    assert (tmp_path / "report.html").read_text().count("<img") == 3
+    assert (tmp_path / "report.html").read_text().count("<img") == 4  # three planes, and residuals
 
 
 def test_a_simulated_toml_scanner(tmp_path):

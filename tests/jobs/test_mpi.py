@@ -73,8 +73,8 @@ atexit.register(lambda: open(f"{os.getpid()}.views", "w").write(str(sorted(seen)
 """
     ranks(2, "recon scan.h5 --iterations 4", tmp_path, spy)
     assert sorted(path.read_text() for path in tmp_path.glob("*.views")) == [
-        str(list(range(30))),
-        str(list(range(30, 60))),
+        str(list(range(32))),  # an outlier is judged by two more views on each side
+        str(list(range(28, 60))),
     ]
     run("recon scan.h5 --iterations 4 -o alone.h5", tmp_path, prelude=spy)
     assert difference(tmp_path) < 0.5

@@ -1,7 +1,6 @@
 """An open scan file of any format: described at once, calibrated on demand, read in parts."""
 
 import logging
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from types import TracebackType
@@ -105,10 +104,7 @@ class ScanFile:
     @property
     def calibration(self) -> Calibration:
         """The dark, gain, noise, bad pixels, and I0 with its steady corrections unless binned."""
-        found, pattern = self.photons.calibration, self._fitted.readings.pattern
-        if pattern is None or pattern.shape != found.blank.shape:
-            return found
-        return replace(found, blank=found.blank * pattern)
+        return self._fitted.calibration
 
     @property
     def photons(self) -> PhotonReader:

@@ -1,5 +1,6 @@
 """From a file's frames and the user's options to corrected readings and their geometry."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from ...calibration.center import check_center
 from ...calibration.finding import BEGUN_BY_RELEASE, Diagnosis, Finding
 from ...calibration.flat_field import has_flat_per_view
 from ...calibration.photons import PhotonReader, Readings
-from ...calibration.pipeline import FrameOptions, calibrate
+from ...calibration.pipeline import Calibration, FrameOptions, calibrate
 from ...corrections import Choices, Corrections, correct
 from ...distributed import Communicator
 from ...geometry import Geometry
@@ -23,6 +24,13 @@ class Fitted(NamedTuple):
     readings: Corrections
     geometry: Geometry
     found: Finding
+
+    @property
+    def calibration(self) -> Calibration:
+        """With every finding, and with the steady factors in I0 unless the pixels are binned."""
+        own, pattern = self.photons.calibration, self.readings.pattern
+        factors = pattern if pattern is not None and pattern.shape == own.blank.shape else 1
+        return replace(own, blank=own.blank * factors, **vars(self.found))
 
 
 def fit_scan(
