@@ -1,9 +1,10 @@
 """What each flaw of a real scan costs: the default's RMSE with the flaw over its RMSE without.
 
-Each scan is written as an instrument would record it, and read with no options. Only where
-mpgrecon cannot decide, and names an option, is that option given: for negative contrast and a
-wrong sense of rotation. An interior scan has no level to compare, so it is judged by the contrast
-of a rod. With --clean, it measures what the checks cost on scans that need none.
+The scanners have 128 columns unless --columns says otherwise. Each scan is written as an instrument
+would record it, and read with no options. Only where mpgrecon cannot decide, and names an option,
+is that option given: for negative contrast and a wrong sense of rotation. An interior scan has no
+level to compare, so it is judged by the contrast of a rod. With --clean, it measures what the
+checks cost on scans that need none.
 """
 
 import logging
@@ -112,7 +113,7 @@ def interior_contrast(arguments, kind, body, dose, times):
 def table(arguments, names, ratio):
     rows = [
         [kind, body, f"{dose:g}", *(f"{ratio(kind, body, dose, name):.2f}" for name in names)]
-        for kind, body, dose in product(arguments.kinds, DENSITIES, DOSES)
+        for kind, body, dose in product(arguments.kinds, DENSITIES, arguments.doses)
     ]
     print_table(["scan", "object", "I0", *map(str, names)], rows)
 
@@ -123,7 +124,7 @@ def clean(arguments):
     handler = logging.Handler(logging.WARNING)
     handler.emit = warnings.append
     logging.getLogger("mpgrecon").addHandler(handler)
-    cases, results = list(product(arguments.kinds, DENSITIES, DOSES)), []
+    cases, results = list(product(arguments.kinds, DENSITIES, arguments.doses)), []
     for seed in range(arguments.clean):
         measured = measurement(arguments, *cases[seed % len(cases)], "none", seed)
         volume, checked = solve(measured, arguments.threads)
@@ -144,6 +145,7 @@ def main():
     options.add_argument("--columns", type=int, default=128)
     options.add_argument("--phantom", default="torso", help="torso or chest")
     options.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    options.add_argument("--doses", nargs="+", type=float, default=DOSES)
     options.add_argument("--flaws", nargs="+", choices=(*FLAWS, "interior"), default=FLAWS)
     options.add_argument("--clean", type=int, metavar="RUNS")
     arguments = options.parse_args()

@@ -13,12 +13,14 @@ from .photons import Readings
 BAND_ROWS, MOST_BANDS = 8, 5  # rows that are added up against the noise, and such sums
 HELICAL_BAND = 8  # a helix's band is at most this part of the rows, so that it follows the feed
 CONFIRMS_MIDDLE = 0.5  # pixels: the accuracy of the search
+CONFIRMED = "the detector's middle, as the readings confirm"
 LEAST_COLUMNS = 16
 MOST_SHORTFALL = 4.0  # degrees, or two steps, by which the views may miss a half turn
 LEAST_SPAN = 120.0  # degrees, for the centre of mass, which needs no opposite views
 NEAREST_EDGE = 1.0  # columns from the centre; with less, nothing is seen from both sides
 HALF_TURN_BELOW = 200.0  # degrees; a shorter parallel scan has too few opposite rays to compare
 ENCLOSED_EDGE = 0.03  # of the largest line integral: less at both edges is an object within view
+FAINT = 40.0  # an object is faint if its line integrals are within this many times their noise
 FEW_PHOTONS, DARK_QUANTILE = 300, 0.25  # a scan is starved if this share of its sums has fewer
 
 MOST_VIEWS = 720  # of a half turn; more only cost time
@@ -84,7 +86,7 @@ def check_center(
         diagnosis = Diagnosis("centre of rotation", 0, "centres found", warning, severity=severity)
         return middle, Finding(origins, diagnoses=[diagnosis])
     if expects_middle and not required and abs(found - middle) < CONFIRMS_MIDDLE:
-        return middle, Finding({"center_column": "the detector's middle, as the readings confirm"})
+        return middle, Finding({"center_column": CONFIRMED})
     return found, Finding({"center_column": "found from the readings"})
 
 
@@ -127,7 +129,9 @@ def find_center(
     step = float(np.median(np.diff(np.unique(angles))))
     span = angles[-1] - angles[0] + step
     total = np.sum(sinograms, axis=0)
-    enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < ENCLOSED_EDGE * total.max()
+    noise = np.sqrt(len(sinograms) / max(float(np.median(photons)), 1))
+    depth = float(np.quantile(total, 0.999))
+    enclosed = np.abs(total[:, [0, -1]].mean(axis=0)).max() < ENCLOSED_EDGE * depth + noise
     short = span < 180 - max(2 * step, MOST_SHORTFALL)
     by_mass = enclosed and geometry.kind == "parallel" and span > LEAST_SPAN
     if (short and not by_mass) or geometry.columns < LEAST_COLUMNS:
@@ -140,7 +144,7 @@ def find_center(
         # uses every view, but an error in the flats pulls it aside.
         starved = np.quantile(photons, DARK_QUANTILE) < FEW_PHOTONS
         gap = span < 180 - step / 2  # the views of the join were not taken, or are lost
-        if enclosed and (starved or gap):
+        if enclosed and (starved or gap or depth < FAINT * noise):
             center = _from_mass(total, angles)
         else:
             center = _from_half_turn(sinograms, angles)

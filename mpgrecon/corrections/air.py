@@ -76,8 +76,12 @@ def find_air(profiles: Profiles) -> Air | None:
     noise = DARKER * np.sqrt(profiles.noise + profiles.pattern)
     brightest = np.where(_either(sides) & profiles.outer, logs - noise, -np.inf).max(axis=(1, 2))
     bright = logs + noise > brightest[:, None, None] - UNEVEN
-    # A view that is dim, and smooth from side to side, may be of a plate.
-    likely = ~bright.all(axis=(1, 2)) | (brightest > brightest.max() - UNEVEN)
+    # A view that is dim, and has lost the shadow that the others have, is of a plate.
+    shadow = np.nan_to_num(brightest[:, None, None] - logs, nan=profiles.depth, neginf=0).mean(
+        (1, 2)
+    )
+    lit = brightest > brightest.max() - UNEVEN
+    likely = lit | (shadow > np.median(shadow[lit]) / 2 - np.median(noise)) if lit.any() else lit
     sides &= bright & likely[:, None, None]
     if _either(sides).any(axis=2).mean() < LEAST_LINES:
         return None
@@ -201,7 +205,11 @@ def _smooth_length(logs: np.ndarray, variance: np.ndarray) -> np.ndarray:
         start = 2 * scale + np.arange(bend.shape[-1])
         bent = np.abs(bend) > BEND * noise + CURVATURE * (2 * scale / columns) ** 2
         bent &= start + scale <= length[..., None] + (scale == 1)
-        length = np.where(bent.any(axis=-1), start[bent.argmax(axis=-1)] - scale, length)
+        # The first window to feel an edge begins before it, and the one at it bends most.
+        first_bent = bent.argmax(axis=-1)[..., None]
+        near = (start >= start[first_bent]) & (start < start[first_bent] + scale)
+        edge = start[np.where(near, np.nan_to_num(np.abs(bend)), 0).argmax(axis=-1)]
+        length = np.where(bent.any(axis=-1), np.minimum(edge - scale // 2 - 1, length), length)
     return length
 
 

@@ -5,10 +5,13 @@ import numpy as np
 from ..calibration.finding import NEGATIVE_CONTRAST, Diagnosis, Finding
 from .air import Air
 from .profiles import Profiles
+from .shape import WINGS, parabola
 
 # A cylinder of n fields thickens inwards by 1 / (n² - 1) of its edge's line integral per half
 # width. These are n = 8 and n = 1.05.
 LEAST_THICKENING, MOST_THICKENING = 1 / 63, 10.0
+OFF_EDGE = 0.02  # of the logarithm: a fit that sags more below the edges has followed the object
+SLOPE_ERRORS = 3.0  # standard errors, by which a thickening must stand out
 LEAST_AIR = 0.05  # an edge with less transmission is the object, however flat
 LEAST_DEPTH = 0.003  # a line integral at the edges that rounding and noise do not reach
 LEAST_SEEN, MOST_BRIGHT = 0.025, 0.015  # of the cells: in dim air, and brighter than it
@@ -23,11 +26,12 @@ def is_inside_object(profiles: Profiles, air: Air) -> bool:
     """Whether what looks like dim air is the matrix of a sample that is wider than the field."""
     surface = air.shape.at(profiles.v, profiles.u)
     weights = profiles.pooled(profiles.logs, air.seen)[1] + 1e-30
-    edges = -np.average(surface, weights=weights * profiles.outer) - air.motion.levels
+    level = np.average(surface, weights=weights * profiles.outer)
+    edges = -level - air.motion.levels
     if np.nanmean(edges) < LEAST_DEPTH:
         return False
     # A pore is brighter than the matrix, and nothing is brighter than air.
-    residuals = profiles.logs - surface - air.motion.at(profiles)
+    residuals = profiles.logs - np.maximum(surface, level - OFF_EDGE) - air.motion.at(profiles)
     if air.seen.mean() < LEAST_SEEN or len(_bright(profiles, residuals, SUSPECT)) > (
         MOST_BRIGHT * residuals.size
     ):
@@ -35,10 +39,17 @@ def is_inside_object(profiles: Profiles, air: Air) -> bool:
     depth = float(np.nanmin(edges))
     if depth < LEAST_DEPTH or depth < min(LIKELY_DRIFT, profiles.depth / DEEPER):
         return False
-    # The slope of the line integral in u² is half of its slope in u at the edge.
-    squares = profiles.u**2 - np.average(profiles.u**2, weights=weights.sum(axis=0))
-    slope = 2 * (weights * squares * surface).sum() / (weights * squares**2).sum()
-    return depth > -np.log(LEAST_AIR) or LEAST_THICKENING < slope / depth < MOST_THICKENING
+    if depth > -np.log(LEAST_AIR):
+        return True
+    # A cylinder's sag goes on to the edges, while a faint object leaves them flat.
+    steady = profiles.logs - air.motion.at(profiles)
+    (whole, error), (wings, wings_error) = (
+        parabola(*profiles.pooled(steady, air.seen & part), profiles.u)
+        for part in (True, np.abs(profiles.u) > WINGS)
+    )
+    slope, least = -2 * whole, max(LEAST_THICKENING * depth, 2 * SLOPE_ERRORS * error)
+    flat = wings > whole / 2 and wings > whole + SLOPE_ERRORS * wings_error
+    return least < slope < MOST_THICKENING * depth and not flat
 
 
 def check_interior(profiles: Profiles) -> Finding:

@@ -47,6 +47,7 @@ def find_spells(found: Departures) -> Spells:
     evidence = offset**2 * total / doubt(offset) ** 2
     real = (
         (evidence > SIGNIFICANT**2)
+        & (np.isfinite(found.noise).mean(axis=0) > AGREEING / 2)
         & (during.mean(axis=0) < LONGEST)
         & (evidence > OVER_DETAIL**2 * (found.detail * within).sum(axis=0))
         & ((within * fits).sum(axis=0) > AGREEING * total)

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from ..calibration.center import CONFIRMED
 from ..calibration.finding import Diagnosis, Finding
 from ..calibration.photons import Readings
 from ..distributed import Communicator
@@ -76,14 +77,14 @@ def correct(
 
     # Rings are told from matter by the axis, which is then found again without them.
     placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
+    best = placed.replaced(center_column=alignment.center, roll=alignment.roll)
     if choices.rings:
-        best = placed.replaced(center_column=alignment.center, roll=alignment.roll)
         corrections, rings = check_rings(corrections, survey, best, choices.flats, comm)
         found += rings
     survey = replace(survey, sectors=None)
     beam, beams = check_beam(
         survey.corrected(corrections),
-        geometry,
+        best,
         choices.flats,
         rescale=choices.rescale_flat,
         drift=choices.drift,
@@ -146,7 +147,9 @@ def _place(
         geometry = geometry.replaced(roll=alignment.roll)
         found += roll_finding(geometry)
     doubts = diagnose(alignment, geometry, choices.wide)
-    if find_center and not alignment.is_reversed and (geometry.roll or doubts.diagnoses):
+    # The search has one guess, and opposite rays correct it where they are sure.
+    guessed = found.origins.get("center_column") != CONFIRMED or geometry.roll or doubts.diagnoses
+    if find_center and not alignment.is_reversed and alignment.center != center and guessed:
         kept = [each for each in found.diagnoses if each.cause != "centre of rotation"]
         found = Finding(
             found.origins | {"center_column": "found from the readings"}, diagnoses=kept

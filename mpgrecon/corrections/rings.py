@@ -59,7 +59,9 @@ def find_rings(
 
     usual = np.maximum(usual, _measured(typical, error)) if usual.any() else usual
 
-    steady = typical**2 > SUSPECT**2 * (error + usual) + LEAST_OFFSET**2
+    sharp, peaks = _sharp_offsets(logs, noise, usual)
+    steady = (typical**2 > SUSPECT**2 * (error + usual) + LEAST_OFFSET**2) | peaks
+    typical = np.where(peaks, sharp, typical)
     strong = offsets**2 > SUSPECT**2 * (variance + usual) + LEAST_OFFSET**2
     alike = np.abs(np.diff(offsets, axis=0)) < 0.2 * np.abs(offsets[1:]) + 2 * np.sqrt(variance[1:])
     passing = (strong[1:] & strong[:-1] & alike).any(axis=0)
@@ -77,9 +79,15 @@ def find_rings(
     total = weights.sum(axis=0).clip(1e-30)
     offset = (weights * found.offset).sum(axis=0) / total
     chance = 1 / total + usual[row, column] * (near.matrix[:, 0] ** 2).sum(axis=1)
-    real = offset**2 > (SIGNIFICANT * doubt(offset)) ** 2 * chance + OVER_DETAIL**2 * detail.min(
-        axis=0
+    misfit = np.sqrt(
+        np.mean(((weights[..., None] * found.misfit).sum(0) / total[:, None]) ** 2, -1)
     )
+    # Detail that moves leaves no misfit in the mean, and no offset either.
+    isolated = (misfit < ISOLATED * np.abs(offset)) & (total * (STEADY * offset) ** 2 > 1)
+    close = np.abs(near.columns - column[:, None]).sum(axis=1) <= NEAR_ENOUGH
+    isolated &= close
+    rough = (OVER_DETAIL / (1 + isolated)) ** 2 * detail.min(axis=0)
+    real = offset**2 > (SIGNIFICANT * doubt(offset)) ** 2 * chance + rough
     real &= (np.abs(offset) > LEAST_OFFSET) & (apart.sum(axis=0) <= MOST_APART)
     real &= np.isfinite(found.noise).mean(axis=0) >= 0.5
     # Beside a wall, the parabola may leap over several columns and find an offset of its own.
@@ -88,15 +96,12 @@ def find_rings(
     )
     whole = real & ~apart.any(axis=0)
 
-    misfit = np.sqrt(
-        np.mean(((weights[..., None] * found.misfit).sum(0) / total[:, None]) ** 2, -1)
-    )
-    isolated = misfit + 1 / np.sqrt(total) < ISOLATED * np.abs(offset)
-    isolated &= np.abs(near.columns - column[:, None]).sum(axis=1) <= NEAR_ENOUGH
-    real &= (doubt(offset) < MOST_DOUBT) | (whole & (misfit < STEADY * np.abs(offset)))
+    real &= (doubt(offset) < MOST_DOUBT) | (whole & close & (misfit < STEADY * np.abs(offset)))
     means = offsets.mean(axis=0)
     on_axis = np.abs(column - axis[row]) < ON_AXIS
     mirrored = _is_mirrored(means, row, column, axis, np.where(on_axis, AXIS_SLACK, WALL_SLACK))
+    core = means[row, np.round(axis[row]).astype(int).clip(0, means.shape[1] - 1)]
+    mirrored |= on_axis & (core * offset > MIRRORED * offset**2)  # the flank of a wire
     matter = mirrored & (on_axis | ~isolated)
 
     layers = np.zeros((4, *typical.shape), np.float32)
@@ -114,6 +119,24 @@ def _median(values: np.ndarray) -> np.ndarray:
     """Over the sectors. Sorting so few is quicker than NumPy's selection."""
     ordered = np.sort(values, axis=0)
     return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
+def _sharp_offsets(
+    logs: np.ndarray, noise: np.ndarray, usual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel less the cubic through its four neighbours, and True where that is steady.
+
+    This sees one faulty pixel on a curved profile, which a median follows.
+    """
+    from scipy.ndimage import convolve1d, maximum_filter1d
+
+    offsets = np.nan_to_num(convolve1d(logs, np.array([1, -4, 6, -4, 1]) / 6, mode="mirror"))
+    typical = _median(offsets)
+    scatter = (TO_DEVIATION * _median(np.abs(offsets - typical))) ** 2
+    steady = (
+        typical**2 > 2 * SUSPECT**2 * (noise / len(logs) + usual) + 4 * scatter + LEAST_OFFSET**2
+    )
+    return typical, steady & (np.abs(typical) == maximum_filter1d(np.abs(typical), 5))
 
 
 def _measured(typical: np.ndarray, error: np.ndarray) -> float:

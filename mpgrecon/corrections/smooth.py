@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 DEGREES = (4, 8)  # along rows and columns
-AMPLITUDES, DECAYS = (0.003, 0.03, 0.3, 3.0), (0.03, 0.1, 0.25, 0.5)
+AMPLITUDES, DECAYS = (0.003, 0.03, 0.3, 3.0), (0.03, 0.1, 0.25, 0.5, 0.7)
 
 
 class Surface(NamedTuple):
@@ -36,15 +36,32 @@ class Surface(NamedTuple):
         return np.sqrt(variance.clip(0)).reshape(len(v), len(u))
 
 
-def fit_surface(values: np.ndarray, weights: np.ndarray, v: np.ndarray, u: np.ndarray) -> Surface:
+class Witness(NamedTuple):
+    """Normal equations for the Legendre coefficients along u of a surface's mean over v."""
+
+    normal: np.ndarray
+    pull: np.ndarray
+
+
+def fit_surface(
+    values: np.ndarray,
+    weights: np.ndarray,
+    v: np.ndarray,
+    u: np.ndarray,
+    witness: Witness | None = None,
+) -> Surface:
     """`values` and their inverse variances are (len(v), len(u)). A weight may be zero."""
     shape = min(DEGREES[0] + 1, len(v)), min(DEGREES[1] + 1, len(u))
     up, across = legendre.legvander(v, shape[0] - 1), legendre.legvander(u, shape[1] - 1)
     lines = np.einsum("rc,cj,cl->rjl", weights, across, across)
     normal = np.einsum("ri,rk,rjl->ijkl", up, up, lines).reshape(2 * (shape[0] * shape[1],))
     pull = np.einsum("rc,ri,cj->ij", weights * values, up, across).ravel()
+    if witness:
+        mean = up.mean(axis=0)
+        normal += np.kron(np.outer(mean, mean), witness.normal)
+        pull += np.kron(mean, witness.pull)
     i, j = np.indices(shape).reshape(2, -1)
-    trials = product(AMPLITUDES, DECAYS if shape[0] > 1 else [0], DECAYS)
+    trials = product(AMPLITUDES, DECAYS[::2] if shape[0] > 1 else [0], DECAYS)
     priors = np.array([0 * i, *(a * tau**i * rho**j for a, tau, rho in trials)], float)
     priors[:, 0] = 1  # the level is free, and the first trial has nothing else
     systems = normal * priors[:, None] * priors[:, :, None] + np.eye(len(pull))

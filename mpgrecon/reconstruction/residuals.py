@@ -15,6 +15,7 @@ BLOCK_RAYS = 1 << 18  # projected at a time
 INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
 MOST_ROWS, MOST_COLUMNS, LEAST_SIDE = 8, 64, 4  # cells of the detector, and a cell's pixels
 PICTURE_COLUMNS, PICTURE_ROWS = 128, 4  # its width, and the detector's rows that it averages
+LEAST_AIR = 200  # pairs of readings
 LAG, THIN = 3, 0.02  # columns, past a scintillator's blur; the line integral of nearly air
 
 
@@ -22,13 +23,15 @@ class Residuals(NamedTuple):
     """The residuals r = (z - ȳ) / √(ȳ + σ²), summed up in several ways.
 
     `cells` (4, views, cell rows, cell columns) has sums over boxes of pixels: of z, ȳ, ȳ + σ²
-    and I0. `noise` is the spread of r from pixel to pixel in air, or NaN with no air. `picture`
+    and I0. In air, `noise` is the spread of r from view to view and `grain` that from pixel to
+    pixel; both are NaN with no air. `picture`
     (views, columns) is r in the middle rows, scaled so that noise has a spread of 1.
     """
 
     mean: float
     spread: float
     noise: float
+    grain: float
     cells: np.ndarray
     picture: np.ndarray
 
@@ -47,7 +50,8 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
     middle = slice(max(0, rows - PICTURE_ROWS) // 2, (rows + PICTURE_ROWS) // 2)
     strips = np.arange(0, columns, math.ceil(columns / PICTURE_COLUMNS))
     sums, cells = np.zeros(3), np.zeros((4, count, len(tops), len(lefts)))
-    picture, noises = np.zeros((count, len(strips))), np.zeros((2, count))
+    picture, noises = np.zeros((count, len(strips))), np.zeros((4, count))
+    before = np.full((rows, columns), np.nan)
     for some in np.array_split(chosen, -(-len(chosen) * rows * columns // BLOCK_RAYS) or 1):
         if not some.size:
             continue
@@ -70,13 +74,19 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
             picture[at] = strip / np.sqrt(number.clip(1))
             air = usable & (np.abs(integral) < THIN)
             steps = (r[:, LAG:] - r[:, :-LAG])[air[:, LAG:] & air[:, :-LAG]]
-            noises[:, at] = steps.size, np.median(np.abs(steps)) if steps.size else 0
+            noises[:2, at] = steps.size, np.median(np.abs(steps)) if steps.size else 0
+            steps = (r - before)[air & np.isfinite(before)]
+            noises[2:, at] = steps.size, np.median(np.abs(steps)) if steps.size else 0
+            before = np.where(air, r, np.nan)
     sums, cells, picture, noises = map(local.comm.allreduce_sum, (sums, cells, picture, noises))
     mean, square = sums[1:] / max(sums[0], 1)
     # The median of |a - b| is 0.954 for two standard normal values.
-    noise = np.average(noises[1], weights=noises[0]) / 0.954 if noises[0].sum() > 200 else np.nan
+    across, along = (
+        float(np.average(medians, weights=numbers)) / 0.954 if numbers.sum() > LEAST_AIR else np.nan
+        for numbers, medians in noises.reshape(2, 2, -1)
+    )
     spread = math.sqrt(max(square - mean**2, 0))
-    return Residuals(float(mean), spread, float(noise), cells, picture)
+    return Residuals(float(mean), spread, along, across, cells, picture)
 
 
 @formerly(share="local")

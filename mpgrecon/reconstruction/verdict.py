@@ -43,7 +43,7 @@ def judge(
     if settings.allow_negative or not settings.is_iterative:
         found = [_allowed(each) if each.cause == NEGATIVE_CONTRAST else each for each in found]
     if residuals is not None:
-        found += _noise(residuals.noise)
+        found += _in_air(residuals.noise, residuals.grain)
     # FBP does not try to fit the readings, and a solve that was cut short has not done so yet.
     if residuals is not None and convergence and _has_settled(convergence):
         errors, misfit = _misfit(residuals.cells, least_depth)
@@ -95,12 +95,18 @@ def _allowed(negative: Diagnosis) -> Diagnosis:
     return Diagnosis(negative.cause, negative.size, negative.unit, negative.message, done)
 
 
-def _noise(ratio: float) -> list[Diagnosis]:
-    if not ratio > DOUBTFUL_NOISE:
-        return []
-    message = f"the air is {ratio:.2g} times as noisy as the model says, so λ is too small"
-    remedy = "check --gain, --sigma and --I0"
-    return [Diagnosis("noise model", ratio, "times", message, "", remedy, "doubtful")]
+def _in_air(noise: float, grain: float) -> list[Diagnosis]:
+    if noise > DOUBTFUL_NOISE and grain > DOUBTFUL_NOISE:
+        message = f"the air is {noise:.2g} times as noisy as the model says, so λ is too small"
+        remedy = "check --gain, --sigma and --I0"
+        return [Diagnosis("noise model", noise, "times", message, "", remedy, "doubtful")]
+    if grain > DOUBTFUL_NOISE * max(noise, 1):
+        message = (
+            f"the air keeps a steady pattern of {grain:.2g} times its noise, which makes rings"
+        )
+        remedy = "take more flats, nearer to the scan in time, and leave --rings on"
+        return [Diagnosis("rings left", grain, "times the noise", message, "", remedy, "doubtful")]
+    return []
 
 
 def _misfit(cells: np.ndarray, least_depth: float) -> tuple[np.ndarray, float]:
