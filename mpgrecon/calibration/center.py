@@ -33,18 +33,18 @@ LEAST_MARGIN = 3.0  # columns, to the same end on a narrow detector
 BLUR = 1.5  # columns; more than interpolation's own, which lowers the noise at half pixels
 LEAST_PAIRS = 16  # of opposite rays; fewer agree by chance
 LEAST_SPREAD = 1e-9  # the variance of line integrals that differ only by rounding
+# Mismatches over the spread: of rays that have nothing in common, and of an object's two flanks.
+UNRELATED, OPPOSED = 0.85, 1.5
 COARSE_TRIALS = 128  # across the detector
 COARSE_VIEWS, FINER_SEARCHES = 32, ((0.5, 120), (0.1, 360))  # then each (step, most views)
 
 
 class CenterAtLimit(InputError):
-    """The best centre is the last that was tried, so the true one may lie beyond it."""
+    """The best centre is the last that was tried, or none fits. The true one may lie beyond."""
 
-    def __init__(self, column: float) -> None:
-        super().__init__(
-            f"the search for the centre ended at its limit, column {column:.1f}; "
-            "give it with --center"
-        )
+    def __init__(self, column: float | None) -> None:
+        place = "with no fit" if column is None else f"at its limit, column {column:.1f}"
+        super().__init__(f"the search for the centre ended {place}; give it with --center")
 
 
 def check_center(
@@ -253,6 +253,8 @@ def _from_opposite_rays(
         scores = [mismatch(center, most_views) for center in trials]
         if not np.isfinite(scores).any():
             raise InputError("the views show nothing to find the centre by; give it with --center")
+        if min(scores) > UNRELATED and max(filter(np.isfinite, scores)) > OPPOSED:
+            raise CenterAtLimit(None)
         best, reach = float(trials[np.argmin(scores)]), step * (2 if step >= 1 else 1)
     if min(best, columns[-1] - best) < margin + FINER_SEARCHES[0][0]:
         raise CenterAtLimit(best)

@@ -66,7 +66,7 @@ def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
     departure = signals / expected - 1
     local = departure[..., inner] - sliding_window_view(departure, width, axis=-1).mean(axis=-1)
     kept = (1 - 1 / width) * (1 - 1 / len(signals))  # of the variance, after taking both means
-    scatter = robust_variance(local * np.sqrt(expected[..., inner])) / kept
+    scatter = robust_variance(local * np.sqrt(np.abs(expected[..., inner]))) / kept
     gain = scatter - variance * float(np.nanmean(1 / expected))
     return gain if gain > LEAST_GAIN * np.nanmedian(mean) else None
 

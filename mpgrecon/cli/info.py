@@ -60,4 +60,5 @@ def _table(found: dict[str, Any]) -> str:
         for name, entry in found["values"].items()
     ]
     lines += [f"  {name:<22} {count}" for name, count in found["counts"].items()]
+    lines += [f"  {flaw['cause']:<22} {flaw['message']}" for flaw in found["flaws"]]
     return "\n".join(map(printable, lines))

@@ -18,6 +18,7 @@ SIGNIFICANT, ROLL_ERRORS = 5.0, 2.0  # standard errors, from the scatter of the 
 STEPS, LONGEST_STEP = 6, 1.5  # of Newton's method; in cells
 # Of the mismatch beyond the noise, a better geometry must leave at most this share.
 DECISIVE, ROLL_LEAVES = 0.5, 0.9
+OVERWHELMING = 10.0  # times less mismatch, which needs no test of chance
 LEAST_SHIFT = 0.1  # pixels at the detector's corners: a smaller roll is not worth its time
 DOUBTFUL_CENTER, POOR_CENTER = 0.75, 2.0  # pixels
 
@@ -111,10 +112,16 @@ def _gain(
     rays: OppositeRays, worse: Alignment, better: Alignment, errors: float = SIGNIFICANT
 ) -> float:
     """The mismatch beyond the noise of one geometry over another's; 1 if chance can explain it."""
+    if (
+        worse == better
+        or not (old := _compared(rays, worse))
+        or not (new := _compared(rays, better))
+    ):
+        return 1.0
+    if np.var(new.mean[new.valid]) < np.mean(new.difference[new.valid] ** 2):
+        return 1.0  # air agrees with air under any geometry
     sums = []
-    for trial in (worse, better):
-        if worse == better or (pairs := _compared(rays, trial)) is None:
-            return 1.0
+    for pairs in (old, new):
         variance = _variance(pairs, rays.cells.columns.step)
         numbers = np.bincount(rays.block, pairs.valid, BLOCKS)
         excess = (pairs.difference**2 - pairs.variance * pairs.valid) / variance
@@ -125,7 +132,8 @@ def _gain(
         return 1.0
     # In logarithms, so that one block with much to show does not count as scatter.
     change = np.log((first + noise).clip(1e-30) / (second + noise).clip(1e-30))
-    if change.mean() <= errors * change.std(ddof=1) / np.sqrt(len(change)):
+    plain = first.mean() > OVERWHELMING * (second.mean() + noise)
+    if not plain and change.mean() <= errors * change.std(ddof=1) / np.sqrt(len(change)):
         return 1.0
     return float(first.mean() / max(second.mean(), 0.1 * noise, 1e-30))
 

@@ -12,7 +12,7 @@ from .contrast import check_interior, check_negative, is_inside_object
 from .drift import air_by_view, denoised, drift_finding, is_drifting, moves_whole_view, sudden_steps
 from .model import centred
 from .profiles import Profiles
-from .shape import find_shape, shape_finding
+from .shape import find_shape, fringe_depth, shape_finding
 from .survey import Survey
 
 SIGNIFICANT = 6.0  # standard deviations
@@ -56,7 +56,8 @@ def check_beam(
     photons = np.median(survey.blank[:: len(survey.blank) // 8 + 1]) / survey.cells.pixels
     least = max(HARMLESS / np.sqrt(photons.clip(1)), profiles.tolerance / 4)
     # Dim air may be haze, which the image can hold. So it must matter beside the object.
-    haze = 0.0 if rescale else HAZE * profiles.depth
+    fringe = 0.0 if rescale else fringe_depth(profiles, air)
+    haze = 0.0 if rescale else HAZE * profiles.depth + fringe
     sure, shape = (
         air.seen & profiles.outer,
         find_shape(survey, geometry, profiles, air, least, haze),
@@ -88,7 +89,7 @@ def check_beam(
         return Beam(), Finding()  # a fit that makes true air too bright took matter for air
 
     drifts, pattern = factors is not None, None
-    least += haze * (level < 0 and not air.is_ample)
+    least += (fringe if air.is_ample else haze) * (level < 0)
     mismatch = shape or drifts or abs(level) > max(SIGNIFICANT * error, least)
     if mismatch and (rescale or (rescale is None and (not stated or shape or (drifts and drift)))):
         logs = (

@@ -54,7 +54,7 @@ def find_outliers(
         if len(blank) > 1
         else counts
     )
-    a = a + np.float32(sigma**2 + 3 / 8)
+    a = a + np.float32(sigma**2 + 2 * sigma + 3 / 8)  # 2σ keeps the root off its steep end
     np.sqrt(np.maximum(a, 0, out=a), out=a)
     a *= 2
     departures = np.empty_like(a)

@@ -66,7 +66,7 @@ def correct(
     lost, found = np.zeros(geometry.views, bool), Finding()
     survey = surveyed(lost)
     if choices.lost_frames:
-        lost, found = check_lost_frames(survey, geometry.views)
+        lost, found = comm.broadcast(check_lost_frames(survey, geometry.views))
     if lost.any():
         del survey
         readings = without(lost) if without else readings
@@ -76,7 +76,9 @@ def correct(
         found += _outlier_finding(survey.outliers.shape[1], geometry)
 
     # Rings are told from matter by the axis, which is then found again without them.
-    placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
+    placed, alignment, where = comm.broadcast(
+        _place(corrections, survey, geometry, choices, find_center)
+    )
     best = placed.replaced(center_column=alignment.center, roll=alignment.roll)
     if choices.rings:
         corrections, rings = check_rings(corrections, survey, best, choices.flats, comm)
@@ -90,11 +92,14 @@ def correct(
         drift=choices.drift,
         stated=choices.stated,
     )
+    beam, beams = comm.broadcast((beam, beams))
     corrections = _with_beam(corrections, beam, survey.views, geometry)
     ringed = found.counts.get("ring_corrected_pixels", 0) >= geometry.rows
     if ringed or any(part is not None for part in beam):
         survey = survey.corrected(corrections)
-        placed, alignment, where = _place(corrections, survey, geometry, choices, find_center)
+        placed, alignment, where = comm.broadcast(
+            _place(corrections, survey, geometry, choices, find_center)
+        )
     return corrections, placed, found + beams + where
 
 

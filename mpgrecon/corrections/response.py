@@ -62,7 +62,9 @@ def check_rings(
         spared[part] |= band.spared
         pixels += [(part[0], part[-1] + 1, int(at)) for at in np.flatnonzero(band.suspects[0])]
 
+    faulty, others, spared, pixels = comm.broadcast((faulty, others, spared, pixels))
     passing = _passing(corrections, survey, geometry, pixels, faulty != 0, comm) if pixels else None
+    passing = comm.broadcast(passing)
     if passing is not None:
         faulty[passing.row, passing.column] = 0
         others[passing.row, passing.column] = 0

@@ -14,10 +14,13 @@ from .stripes import MOST_DOUBT, Neighbourhoods, doubt, log_ratios, rough_offset
 SUSPECT, SIGNIFICANT = 3.5, 5.0  # standard errors
 STEADY, MOST_APART = 0.1, 2  # of an offset, by which it may vary; sectors in which it may vary more
 OVER_DETAIL = 6.0  # an offset over the object's roughness in the smoother sectors
-MIRRORED = 0.4  # of the offset, in the mirror pixel
+MIRRORED, SPLIT = 0.4, 0.75  # of the offset, in the mirror pixel; what two together count for
 ON_AXIS = 3.0  # columns from it, within which a wire leaves no step
 AXIS_SLACK, WALL_SLACK = 0.95, 1.6  # columns from the mirror image; a tube is never quite centred
-ISOLATED = 0.04  # the neighbours' misfit over the offset. The thinnest wall gives 0.08
+ISOLATED = 0.03  # the neighbours' misfit over the offset. The thinnest wall gives about 0.05
+PLAIN = (
+    25.0  # standard deviations in a sector, from which a fault's start can be told from a wall's
+)
 NEAR_ENOUGH = 15  # the neighbours' summed distances: 12, or a little more beside one other fault
 LEAST_OFFSET = 1e-4
 USUAL_LIMIT = 3.0  # deviations of the pixels' usual errors, within which an offset is one of them
@@ -63,8 +66,7 @@ def find_rings(
     steady = (typical**2 > SUSPECT**2 * (error + usual) + LEAST_OFFSET**2) | peaks
     typical = np.where(peaks, sharp, typical)
     strong = offsets**2 > SUSPECT**2 * (variance + usual) + LEAST_OFFSET**2
-    alike = np.abs(np.diff(offsets, axis=0)) < 0.2 * np.abs(offsets[1:]) + 2 * np.sqrt(variance[1:])
-    passing = (strong[1:] & strong[:-1] & alike).any(axis=0)
+    passing = (strong[1:] & strong[:-1] & (offsets[1:] * offsets[:-1] > 0)).any(axis=0)
     row, column = np.nonzero(steady | passing)
     near = Neighbourhoods.of(row, column, steady | np.isnan(logs).all(axis=0))
     found = near.departures(near.pick(logs), near.pick(variance))
@@ -108,8 +110,9 @@ def find_rings(
     layers[0, row, column] = np.where(real & ~matter, offset, 0)
     layers[1] = _usual_errors(np.where(steady, 0, typical), error, usual, axis)
     smooth = np.sqrt(found.detail) < 0.25 * np.abs(found.offset)
+    blurred = mirrored & (found.offset**2 < PLAIN**2 * found.noise).all(axis=0)
     layers[2, row, column] = (
-        ~whole & ~(mirrored & on_axis) & (smooth & strong[:, row, column]).any(0)
+        ~whole & ~(mirrored & on_axis | blurred) & (smooth & strong[:, row, column]).any(0)
     )
     layers[3, row, column] = real & matter & on_axis
     return Rings(layers[0], layers[1], layers[2] > 0, layers[3] > 0)
@@ -175,7 +178,7 @@ def _is_mirrored(
     mirror, own = 2 * axis[row] - column, means[row, column]
     near = np.round(mirror).astype(int)[:, None] + np.arange(-2, 3)
     theirs = means[row[:, None], near.clip(0, means.shape[1] - 1)] * np.sign(own)[:, None]
-    like = (theirs > MIRRORED * np.abs(own)[:, None]) & (
-        np.abs(near - mirror[:, None]) < slack[:, None]
-    )
-    return like.any(axis=1) | (mirror < -1) | (mirror > means.shape[1])
+    theirs *= np.abs(near - mirror[:, None]) < slack[:, None]
+    # The mirror image may be split between two pixels.
+    shared = np.maximum(theirs.max(axis=1), (theirs[:, 1:] + theirs[:, :-1]).max(axis=1) * SPLIT)
+    return (shared > MIRRORED * np.abs(own)) | (mirror < -1) | (mirror > means.shape[1])

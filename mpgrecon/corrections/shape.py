@@ -16,7 +16,7 @@ LEAST_GAIN = 8.0  # of a shape's log evidence over a constant's
 EDGE, WINGS = 0.94, 0.78  # in half widths: the middle of the outer air, and where it may begin
 # The shape may go this many times past the air that was seen, or past the wings' parabola.
 OVER_SEEN, OVER_PARABOLA = 1.7, 3.0
-DIP_ERRORS, STEEPENING, DEEPEST = 4.0, 1.6, 0.15  # standard errors; inwards; of the logarithm
+DIP_ERRORS, STEEPENING, DEEPEST = 4.0, 1.2, 0.15  # standard errors; inwards; of the logarithm
 UNSURE = 0.1  # of the object's mean line integral, as the error of the shape behind it
 
 
@@ -48,12 +48,24 @@ class Shape(NamedTuple):
         return chord + (self.free(v, u) - chord).clip(lowest, self.rise)
 
 
+def fringe_depth(profiles: Profiles, air: Air) -> float:
+    """How far the air sags inwards, if that is an object's soft fringe and not the beam's dip."""
+    steady, wings = profiles.logs - air.motion.at(profiles), _wings(profiles, air)
+    bulge, error = parabola(*profiles.pooled(steady, wings), profiles.u)
+    sags = bulge < -DIP_ERRORS * error and not _dip(profiles, air, steady, bulge, error)
+    return -bulge if sags else 0.0
+
+
+def _wings(profiles: Profiles, air: Air) -> np.ndarray:
+    return air.seen & (np.abs(profiles.u) > WINGS if air.is_ample else profiles.outer)
+
+
 def find_shape(
     survey: Survey, geometry: Geometry, profiles: Profiles, air: Air, least: float, haze: float
 ) -> Shape | None:
     """None if the beam is as even as its flat, to within `least`, or `haze` more for dim air."""
     v, u, steady = profiles.v, profiles.u, profiles.logs - air.motion.at(profiles)
-    wings = air.seen & (np.abs(u) > WINGS if air.is_ample else profiles.outer)
+    wings = _wings(profiles, air)
     mean, weights = profiles.pooled(steady, wings)
     bulge, error = parabola(mean, weights, u)
     level = float(np.average(air.shape.at(v, u), weights=weights + 1e-30))
@@ -73,12 +85,17 @@ def find_shape(
         return None
     values, scarce = shape.at(v, u), haze * (not air.is_ample)
     tilts = air.is_ample and np.ptp(shape.chord(v, u)) > least + haze / 2
-    if not (tilts or -values.min() > least + haze or values.max() > least + scarce):
+    brighter = values.max() + level + np.nanmean(air.motion.levels)
+    rises = max(brighter, (values - shape.chord(v, u)).max()) > least + scarce
+    if not (tilts or rises or -values.min() > least + haze):
         return None
     motion = np.nan_to_num(air.motion.at(profiles), nan=np.nanmean(air.motion.levels))
     if witness := image_witness(survey, geometry, profiles, motion, seen):
         surface = fit_surface(*profiles.pooled(steady, seen), v, u, witness)
-        return shape._replace(surface=surface, rise=np.inf)
+        helped = shape._replace(surface=surface, rise=np.inf)
+        # An image that asks for a deeper dip than the air allows is of an uneven object.
+        if (helped.at(v, u) - helped.free(v, u)).max() < least + np.ptp(values) / 10:
+            return helped
     return shape
 
 
@@ -92,8 +109,8 @@ def _dip(profiles: Profiles, air: Air, steady: np.ndarray, bulge: float, error: 
         for part in (True, profiles.outer)
     )
     plain = air.is_ample and bulge < -DIP_ERRORS * error and edge < -DIP_ERRORS / 2 * edge_error
-    even = whole > max(-DEEPEST, STEEPENING * (edge - edge_error))
-    return -STEEPENING * bulge if plain and even else 0.0
+    even = whole > max(-DEEPEST, STEEPENING * edge - 1.5 * edge_error)
+    return -OVER_SEEN * bulge if plain and even else 0.0
 
 
 def parabola(values: np.ndarray, weights: np.ndarray, u: np.ndarray) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..renaming import formerly
 # Elements in one message. Before MPI 4 a count must fit 31 bits; smaller pieces also bound the
 # library's own buffers.
 PIECE = 1 << 24
+T = TypeVar("T")
 
 
 @formerly(
@@ -48,6 +49,10 @@ class Communicator:
 
     def abort(self, status: int) -> None:
         """End every rank, because one cannot go on."""
+
+    def broadcast(self, item: T) -> T:
+        """Rank 0's object. Ranks on unlike processors may round a close decision differently."""
+        return self.allgather(item if self.rank == 0 else None)[0]
 
     def sum(self, value: float) -> float:
         """The sum of a number over the ranks, added in order of rank."""

@@ -85,7 +85,7 @@ def _faint_matter(
         backend.to_host(operator.adjoint(rays)) for rays in (deviations * chosen, chosen)
     )
     # The variance is Σ a², and a voxel's entries of A average half of its side.
-    variance = (lengths + region.grid.voxel_size[2]) * region.grid.voxel_size[2] / 2
+    variance = (lengths.clip(0) + region.grid.voxel_size[2]) * region.grid.voxel_size[2] / 2
     found = (sums**2 > SIGNIFICANT**2 * variance).any(axis=0)
     seen = lengths.max(axis=0) > 0
     while len(sums) > 1:  # a wire or a wall may show only in many slices together

@@ -81,6 +81,7 @@ def _pair(kind, **sizes):
 COMPARISONS = {
     **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
     **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
+    "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),
     "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),
     "pair-tall": _pair("cone-flat", views=3, rows=67, columns=5),
     "pair-70000-views": partial(

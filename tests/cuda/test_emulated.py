@@ -99,6 +99,7 @@ def test_stand_in_arrays_do_not_mix_with_the_host():
         ("fan-flat", {"method": "sp", "solver": "paper"}),
         ("parallel", {"method": "pwls", "prior": "huber", "init": "fbp"}),
         ("helical-arc", {"method": "fbp"}),
+        ("cone-flat", {"allow_negative": True}),
     ],
 )
 def test_whole_reconstruction_matches_the_cpu(kind, settings):

@@ -13,6 +13,7 @@ from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.io import checkpoint
 from mpgrecon.reconstruction import Reconstruction, Resume
+from tests.jobs.test_checkpoints import at_iteration
 from tests.support import ROOT, call, rms_hu, run
 
 V1 = ROOT / "sample_data" / "v1"
@@ -113,3 +114,19 @@ def test_slabs_go_on_as_they_were_cut_under_any_budget(tmp_path):
     ]
     assert scores[0] == pytest.approx(scores[1], rel=0.05)
     assert not (tmp_path / "scan_mpg.slabs").exists()
+
+
+def test_a_measured_scan_goes_on_with_the_calibration_that_it_began_with(tmp_path):
+    shutil.copytree(V1 / "measured", tmp_path, dirs_exist_ok=True)
+    line = "recon scan.h5 --gain 2 --sigma 5 --iterations 12 --tol 0 --resume"
+    run(line, tmp_path, status=75, prelude=at_iteration(3, "os.kill(os.getpid(), signal.SIGTERM)"))
+    assert "start it afresh" in json.dumps(read_volume_after(line, tmp_path).provenance["fit"])
+    resumed, whole = (read_volume(tmp_path / name) for name in ("scan_mpg.h5", "volume.h5"))
+    assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
+    assert rms_hu(resumed, whole) < 0.5
+    assert rms_hu(read_volume_after(f"{line} --force", tmp_path), whole) > 20
+
+
+def read_volume_after(line, folder):
+    call(line, folder)
+    return read_volume(folder / "scan_mpg.h5")

@@ -27,6 +27,15 @@ def bounds_of(scan):
     return make_pilot(LocalScan.whole(scan), CpuBackend(1)).bounds
 
 
+@pytest.mark.parametrize("kind", ["parallel", "cone-flat"])
+def test_a_wire_too_faint_for_any_one_slice_is_kept(kind):
+    wire = 0.0012, (150, 110, 0), (5, 5, 1e4)
+    for rows, kept in ((64, True), (2, False)):
+        geometry = geometry_of(kind, rows=rows, columns=96, row_pitch=4.0)
+        found = bounds_of(scan_of(geometry, [BODY, wire], I0=1e3, sigma=5))
+        assert (found.x[1] > 155 and found.y[1] > 115) == kept
+
+
 @pytest.mark.parametrize("seed", range(21))
 def test_bounds_hold_a_cylinder_with_a_few_pixels_to_spare(seed):
     random = np.random.default_rng(seed)

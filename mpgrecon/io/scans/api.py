@@ -93,6 +93,7 @@ def read_scan(
     del options["path"]
     with ScanFile(path, ReadOptions(**options)) as file:
         require_memory(path, file.nominal_geometry.shape, COPIES)
+        require_memory(path, file.geometry.shape, COPIES + file.has_blank_per_view)
         truth = file.truth()
         loaded = truth and replace(truth, data=truth.data[:])
         return replace(file.read(), truth=loaded)

@@ -92,7 +92,7 @@ def read_tree(group: Any) -> dict[str, Any]:
         item = hdf5.child(group, name)
         if isinstance(item, h5py.Dataset) and item.dtype.names:
             rows = (
-                [hdf5.text(cell) if isinstance(cell, bytes) else cell for cell in row]
+                [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in row]
                 for row in item[()].tolist()
             )
             tree[name] = [dict(zip(item.dtype.names, row, strict=True)) for row in rows]

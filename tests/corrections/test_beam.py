@@ -1,0 +1,103 @@
+"""I0 follows the beam, and never takes matter for air."""
+
+import numpy as np
+import pytest
+
+from mpgrecon import Scan
+from tests.rods import BODY, CENTER, COLUMNS, DENSE, FAINT, Rods, disc, flaws_of, scanner, solved
+
+U = np.linspace(-1, 1, COLUMNS)
+BEAMS = {
+    "decay": lambda t: 1 - 0.3 * t,
+    "top-up": lambda t: 1 - 0.08 * (3.3 * t % 1),
+    "flicker": lambda t: 1 + 0.02 * np.random.default_rng(5).normal(size=t.shape),
+    "level": lambda t: 0.7,
+    "tilt": lambda t: 1 + 0.03 * U,
+    "bulge": lambda t: 1 + 0.04 * (1 - U**2),
+    "dip": lambda t: 1 - 0.04 * (1 - U**2),
+    "sway": lambda t: 1 + 0.03 * U * (2 * t - 1),
+}
+
+
+def with_beam(name, level, I0, kind="parallel"):
+    rods = Rods(level, I0, scanner(kind, rows=8))
+    rods.beam *= BEAMS[name](np.linspace(0, 1, rods.geometry.views)[:, None, None])
+    return rods.record()
+
+
+@pytest.mark.parametrize("name", BEAMS)
+@pytest.mark.parametrize(("level", "kind"), [(DENSE, "helical"), (FAINT, "parallel")])
+def test_I0_follows_the_beam(tmp_path, name, level, kind):
+    rods = with_beam(name, level, 1e5, kind)
+    scan = rods.read(tmp_path)
+    assert np.abs(rods.beam_error(scan).mean(axis=1)).max() < 0.005
+    assert {flaw["severity"] for flaw in flaws_of(scan).values()} == {"note"}
+    kept = rods.read(tmp_path, rescale_flat=False)
+    assert np.abs(rods.beam_error(kept).mean(axis=1)).max() > 0.025
+
+
+def test_the_image_finds_a_shape_that_the_object_hides(tmp_path):
+    rods = Rods(FAINT, 1e6, scanner(rows=8))
+    rods.beam *= 1 + 0.03 * np.exp(-(U**2) / 0.32)
+    assert np.abs(rods.beam_error(rods.record().read(tmp_path)).mean(axis=(0, 1))).max() < 0.005
+
+
+def test_the_report_gives_the_size_of_the_drift(tmp_path):
+    scan = with_beam("decay", DENSE, 1e5).read(tmp_path)
+    assert flaws_of(scan)["beam drift"]["size"] == pytest.approx(30, abs=1.5)
+    steady = with_beam("decay", DENSE, 1e5).read(tmp_path, drift=False)
+    assert (len(steady.I0), flaws_of(steady)["beam drift"]["severity"]) == (1, "doubtful")
+
+
+def test_a_stated_I0_is_kept_and_doubted(tmp_path):
+    rods = with_beam("level", DENSE, 1e4)
+    scan = rods.read(tmp_path, I0=1e4)
+    assert scan.I0.mean() == pytest.approx(1e4, rel=1e-3)
+    assert "--rescale-flat" in flaws_of(scan)["flat level"]["remedy"]
+    assert rods.read(tmp_path, I0=1e4, rescale_flat=True).I0.mean() == pytest.approx(7e3, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_clean_scans_are_left_alone(tmp_path, caplog, seed):
+    kind, level = ("parallel", "cone", "helical")[seed % 3], (DENSE, FAINT)[seed % 2]
+    rods = Rods(level, (1e2, 1e3, 1e4, 1e7)[seed // 3], scanner(kind, rows=8), seed=seed).record()
+    scan = rods.read(tmp_path, center=CENTER)
+    assert flaws_of(scan).keys() <= {"rings"}
+    assert scan.provenance["found"]["counts"]["ring_corrected_pixels"] == 0
+    assert caplog.text == ""
+
+
+def test_an_object_with_soft_edges_is_not_the_beams_shape(tmp_path):
+    rods = Rods(I0=1e6)
+    rods.integrals[:] = 0.5 * np.exp(-((np.arange(COLUMNS) - CENTER) ** 2) / 2 / 10**2)
+    assert np.abs(rods.beam_error(rods.record().read(tmp_path, center=CENTER))).max() < 0.01
+
+
+@pytest.mark.parametrize(("times", "level"), [(2.3, 0.01), (4, 0.001)])
+def test_interior_scans_keep_their_contrast_and_say_what_they_lack(tmp_path, times, level):
+    rods = Rods(level, 1e5, scanner(rows=1), ((1, -1, 32 * times, 1.0), (-8, -9, 7, -1.0)))
+    volume = solved(rods.record().read(tmp_path, center=CENTER))
+    contrast = disc(volume, -8, -9, 13, inner=9).mean() - disc(volume, -8, -9, 5).mean()
+    assert contrast == pytest.approx(level, rel=0.15)
+    (finding,) = (f for f in volume.provenance["fit"]["findings"] if f["severity"] != "note")
+    assert (finding["cause"], finding["severity"]) == ("interior scan", "doubtful")
+
+
+def test_a_top_up_is_found_without_air(tmp_path):
+    rods = Rods(0.01, 1e5, rods=((1, -1, 90, 1.0), *BODY[1:]))
+    rods.beam[:70] *= 0.95
+    assert np.abs(rods.beam_error(rods.record().read(tmp_path)).mean(axis=(1, 2))).max() < 0.003
+
+
+@pytest.mark.parametrize("settings", [{}, {"solver": "paper", "iterations": 30, "tol": 0}])
+def test_negative_contrast_is_named_and_can_be_solved(settings):
+    rods = Rods(0.02, geometry=scanner(rows=1), rods=((10, 4, 5, 1.0), (-8, -9, 7, -1.0)))
+    scan = Scan(np.random.default_rng(0).poisson(1e4 * np.exp(-rods.integrals)), rods.geometry, 1e4)
+    bound, free = (solved(scan, allow_negative=on, **settings) for on in (False, True))
+    fit = bound.provenance["fit"]
+    assert fit["verdict"] == "poor"
+    assert "--allow-negative" in fit["findings"][0]["remedy"]
+    assert (disc(free, 10, 4, 3).mean(), disc(free, -8, -9, 5).mean()) == pytest.approx(
+        (0.02, -0.02), rel=0.04
+    )
+    assert free.provenance["fit"]["verdict"] == "good"
