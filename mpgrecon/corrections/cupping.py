@@ -18,6 +18,7 @@ from .survey import Survey
 
 MOST_VIEWS, LEAST_VIEWS = 360, 32
 BLUR, MARGIN = 1.0, 3  # cells: against noise, and between a region and any edge
+BROAD, OVER_BROAD = 4.0, 4.0  # cells; the fit has itself absorbed most of what is so broad
 EDGE = 3.0  # times the median gradient
 LEAST_PIXELS, LEAST_CONTRAST = 60, 5.0  # of a region; the object over the image's noise
 # The object may truly be this uneven, as a share of its line integrals. The image is believed no
@@ -80,10 +81,14 @@ def image_witness(
         :, region
     ]
     values, design = layers[0], layers[1:].T
-    noise = np.std(values - design @ np.linalg.lstsq(design, values, rcond=1e-4)[0])
+    rest = np.zeros(used.shape)
+    rest[used] = values - design @ np.linalg.lstsq(design, values, rcond=1e-4)[0]
+    noise = np.std(rest[used])
     if not np.abs(measured[used]).mean() > LEAST_CONTRAST * noise > 0:
         return None
-    variance = noise**2 * 4 * np.pi * (BLUR**2 + 1)  # neighbouring pixels share their noise
+    # Neighbouring pixels share their noise, and an uneven object's errors reach farther still.
+    broad = np.sum(ndimage.gaussian_filter(rest, BROAD) ** 2) / used.sum()
+    variance = 4 * np.pi * max(noise**2 * (BLUR**2 + 1), OVER_BROAD * broad * BROAD**2)
     normal, pull = (np.einsum("pi,p...->i...", design, a) / variance for a in (design, values))
     # The object's own unevenness, and the flats' noise, add to the error of each coefficient.
     degrees = np.arange(len(pull))

@@ -17,6 +17,7 @@ EDGE, WINGS = 0.94, 0.78  # in half widths: the middle of the outer air, and whe
 # The shape may go this many times past the air that was seen, or past the wings' parabola.
 OVER_SEEN, OVER_PARABOLA = 1.7, 3.0
 DIP_ERRORS, STEEPENING, DEEPEST = 4.0, 1.2, 0.15  # standard errors; inwards; of the logarithm
+SHARPEST = 1.0  # the curvature in u of any beam; more is a bubble's shadow
 UNSURE = 0.1  # of the object's mean line integral, as the error of the shape behind it
 
 
@@ -72,7 +73,7 @@ def find_shape(
     shape = Shape(air.shape, level, _dip(profiles, air, steady, bulge, error), np.inf)
     above = shape.free(v, u) - shape.chord(v, u)
     seen = air.seen
-    if not shape.dip and bulge > DIP_ERRORS * error and above.min() < -least:
+    if not shape.dip and bulge > DIP_ERRORS * error and above[:, np.abs(u) < WINGS].min() < -least:
         seen = wings  # farther in, the runs have entered an object that is too faint to bend them
         shape = shape._replace(surface=fit_surface(mean, weights, v, u))
         above = shape.free(v, u) - shape.chord(v, u)
@@ -82,6 +83,9 @@ def find_shape(
     # Matter cannot brighten a ray, so bright air is as good a witness as that at the edges.
     witnesses = (seen & (profiles.outer | (above > least))) | (wings & bool(shape.dip))
     if fit_surface(*profiles.pooled(steady, witnesses), v, u).gain < LEAST_GAIN:
+        return None
+    bends = np.abs(np.diff(shape.free(v, u), 2)) / (u[1] - u[0]) ** 2
+    if bends[seen.any(axis=0)[:, 1:-1]].max(initial=0) > SHARPEST:
         return None
     values, scarce = shape.at(v, u), haze * (not air.is_ample)
     tilts = air.is_ample and np.ptp(shape.chord(v, u)) > least + haze / 2
