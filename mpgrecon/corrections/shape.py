@@ -85,7 +85,7 @@ def find_shape(
     if fit_surface(*profiles.pooled(steady, witnesses), v, u).gain < LEAST_GAIN:
         return None
     bends = np.abs(np.diff(shape.free(v, u), 2)) / (u[1] - u[0]) ** 2
-    if bends[seen.any(axis=0)[:, 1:-1]].max(initial=0) > SHARPEST:
+    if bends[seen[..., 1:-1].any(axis=0)].max(initial=0) > SHARPEST:
         return None
     values, scarce = shape.at(v, u), haze * (not air.is_ample)
     tilts = air.is_ample and np.ptp(shape.chord(v, u)) > least + haze / 2

@@ -72,7 +72,8 @@ class Reconstruction:
         flaws = self.local.scan.provenance.get("found", {}).get("flaws", [])
         whole = problem.sample  # of the scan that this is a slab of
         depth = SLAB_DEPTH * whole.attenuation * problem.geometry.field_radius if whole else 0.0
-        fit = judge(flaws, outcome.residuals, problem.settings, outcome.convergence, depth)
+        voxels = max(outcome.settings.get("solved_shape", problem.grid.shape)[1:])
+        fit = judge(flaws, outcome.residuals, problem.settings, outcome.convergence, depth, voxels)
         record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit)
         self.started = now
         units = f"1/{problem.geometry.unit}"

@@ -20,6 +20,7 @@ from .residuals import Residuals
 
 VERDICTS = ("good", "doubtful", "poor")
 DOUBTFUL_MISFIT, POOR_MISFIT = 0.03, 0.08
+COARSE = 9.0  # with n voxels across, their size alone can leave a misfit of up to (COARSE / n)²
 SETTLED = 0.03  # the solver's residuals, from which on its image is worth judging
 LEAST_SIGNAL = 10.0  # standard deviations of a box's photons, for its logarithm to be of use
 NOISE_SLACK = 2.0  # times the noise's variance, which flats and a detector's blur add to
@@ -34,10 +35,12 @@ def judge(
     settings: Settings,
     convergence: Convergence | None,
     least_depth: float = 0.0,
+    voxels: float = np.inf,
 ) -> dict[str, Any]:
     """A report's `fit`. `flaws` are the scan's, and `least_depth` is a line integral.
 
     The misfit is a share of at least that, so that a slab of air is not judged by its own noise.
+    The solved region is so many `voxels` across.
     """
     found, misfit = [Diagnosis(**flaw) for flaw in flaws], None
     if settings.allow_negative or not settings.is_iterative:
@@ -48,7 +51,7 @@ def judge(
     if residuals is not None and convergence and _has_settled(convergence):
         errors, misfit = _misfit(residuals.cells, least_depth)
         explained = any(each.severity == "poor" for each in found)
-        if misfit > DOUBTFUL_MISFIT and not explained:
+        if misfit > max(DOUBTFUL_MISFIT, (COARSE / voxels) ** 2) and not explained:
             found.append(_cause(errors, misfit))
     if convergence and not convergence.converged and settings.tol:
         count = len(convergence.history)
