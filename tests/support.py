@@ -92,7 +92,8 @@ def environment(**variables):
     inherited = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(("MPGRECON_", "SLURM_"))
+        # Without cached bytecode, each process would compile the whole package anew.
+        if not name.startswith(("MPGRECON_", "SLURM_", "PYTHONDONTWRITEBYTECODE"))
     }
     # The CPU is asked for, so that no run waits for CuPy to load or depends on a GPU.
     defaults = {"PYTHONPATH": str(ROOT), "MPGRECON_DEVICE": "cpu", "OMP_NUM_THREADS": "1"}

@@ -24,10 +24,8 @@ SLACKS = (0.03, 0.01, 0.003, 0.0)  # allowed beside the noise, as the fit gets b
 DARKER, BRIGHTER = 3.0, 4.0  # standard deviations; matter can only darken
 LEAST_LINES = 0.2  # the share of the lines that must show air
 TWO_SIDED = 0.9  # the share of the groups that must have air on both sides, to fit a sway
-LEAST_SHARE, LEAST_CELLS = (
-    0.1,
-    3,
-)  # of the usual group's air; less may be a smooth part of the object
+# A group's air, as a share of the usual group's and in cells. Less may be a smooth part of matter.
+LEAST_SHARE, LEAST_CELLS = 0.1, 3
 AMPLE_LINES, AMPLE_CELLS = 0.7, 0.12  # shares: with air on both sides, and in air
 SWAY_BEND = 0.2  # the likely size of a sway's curved modes, beside its tilt
 SWAY_DEGREE, SWAY_GAIN = 3, 100.0  # in time; the fall in χ² that a sway must bring
@@ -77,9 +75,8 @@ def find_air(profiles: Profiles) -> Air | None:
     brightest = np.where(_either(sides) & profiles.outer, logs - noise, -np.inf).max(axis=(1, 2))
     bright = logs + noise > brightest[:, None, None] - UNEVEN
     # A view that is dim, and has lost the shadow that the others have, is of a plate.
-    shadow = np.nan_to_num(brightest[:, None, None] - logs, nan=profiles.depth, neginf=0).mean(
-        (1, 2)
-    )
+    below = np.nan_to_num(brightest[:, None, None] - logs, nan=profiles.depth, neginf=0)
+    shadow = below.mean(axis=(1, 2))
     lit = brightest > brightest.max() - UNEVEN
     likely = lit | (shadow > np.median(shadow[lit]) / 2 - np.median(noise)) if lit.any() else lit
     sides &= bright & likely[:, None, None]

@@ -58,17 +58,14 @@ def check_beam(
     # Dim air may be haze, which the image can hold. So it must matter beside the object.
     fringe = 0.0 if rescale else fringe_depth(profiles, air)
     haze = 0.0 if rescale else HAZE * profiles.depth + fringe
-    sure, shape = (
-        air.seen & profiles.outer,
-        find_shape(survey, geometry, profiles, air, least, haze),
-    )
-    surface = shape.at(profiles.v, profiles.u) if shape else np.zeros(profiles.pattern.shape)
-    chosen = (
-        air.seen & (np.abs(surface - shape.free(profiles.v, profiles.u)) < least) | sure
-        if shape
-        else sure
-    )
+    shape = find_shape(survey, geometry, profiles, air, least, haze)
+    sure = chosen = air.seen & profiles.outer
+    surface = np.zeros(profiles.pattern.shape)
+    if shape:
+        surface = shape.at(profiles.v, profiles.u)
+        chosen = sure | air.seen & (np.abs(surface - shape.free(profiles.v, profiles.u)) < least)
 
+    # The beam's logarithm in each cell gains its shape and sway, then its level, then its drift.
     beam = surface + air.motion.tilt(profiles.t, profiles.v, profiles.u)
     mean, weight = profiles.pooled(profiles.logs - beam, chosen)
     level, error = float(np.average(mean, weights=weight + 1e-30)), (weight.sum() + 1e-30) ** -0.5
@@ -81,9 +78,8 @@ def check_beam(
         and moves_whole_view(profiles, air)
     ):
         factors = denoised(*air_by_view(survey, profiles, beam, chosen), survey.views)
-        beam += np.log(np.bincount(profiles.group, factors) / np.bincount(profiles.group))[
-            :, None, None
-        ]
+        by_group = np.bincount(profiles.group, factors) / np.bincount(profiles.group)
+        beam += np.log(by_group)[:, None, None]
     found = check_negative(profiles, profiles.logs - beam)
     if found.diagnoses and not rescale and not check_negative(profiles, profiles.logs).diagnoses:
         return Beam(), Finding()  # a fit that makes true air too bright took matter for air
@@ -91,17 +87,14 @@ def check_beam(
     drifts, pattern = factors is not None, None
     least += (fringe if air.is_ample else haze) * (level < 0)
     mismatch = shape or drifts or abs(level) > max(SIGNIFICANT * error, least)
-    if mismatch and (rescale or (rescale is None and (not stated or shape or (drifts and drift)))):
-        logs = (
-            shape.at(*map(centred, geometry.shape[1:])) if shape else np.zeros(geometry.shape[1:])
-        )
-        pattern = np.exp(logs + level).astype(np.float32)
+    wanted = (not stated or shape or (drifts and drift)) if rescale is None else rescale
+    if mismatch and wanted:
+        logs = np.full(geometry.shape[1:], level)
         found += _level_finding(level)
-        found += (
-            shape_finding(shape, profiles, (beam - profiles.logs)[~air.seen])
-            if shape
-            else Finding()
-        )
+        if shape:
+            logs += shape.at(centred(geometry.rows), centred(geometry.columns))
+            found += shape_finding(shape, profiles, (beam - profiles.logs)[~air.seen])
+        pattern = np.exp(logs).astype(np.float32)
     elif mismatch:
         found += _kept_finding(profiles, float(np.abs(surface + level).max()), level)
     if not drift:

@@ -32,9 +32,8 @@ def is_inside_object(profiles: Profiles, air: Air) -> bool:
         return False
     # A pore is brighter than the matrix, and nothing is brighter than air.
     residuals = profiles.logs - np.maximum(surface, level - OFF_EDGE) - air.motion.at(profiles)
-    if air.seen.mean() < LEAST_SEEN or len(_bright(profiles, residuals, SUSPECT)) > (
-        MOST_BRIGHT * residuals.size
-    ):
+    bright = len(_bright(profiles, residuals, SUSPECT))
+    if air.seen.mean() < LEAST_SEEN or bright > MOST_BRIGHT * residuals.size:
         return True
     depth = float(np.nanmin(edges))
     if depth < LEAST_DEPTH or depth < min(LIKELY_DRIFT, profiles.depth / DEEPER):

@@ -12,6 +12,7 @@ from ..analytic import filtered_backprojection
 from ..analytic.line_integrals import fill_gaps
 from ..backend import CpuBackend
 from ..geometry import Geometry
+from ..grid import Grid
 from .profiles import Profiles
 from .smooth import DEGREES, Witness
 from .survey import Survey
@@ -51,21 +52,11 @@ def image_witness(
         found = filtered_backprojection(rays.__getitem__, plane, grid, backend, window="hann")
         return ndimage.gaussian_filter(found[..., 0].astype(float), BLUR)
 
-    ratios = survey.photons[views].clip(1) / np.where(
-        survey.blank[views], survey.blank[views], np.nan
-    )
+    blank = survey.blank[views]
+    ratios = survey.photons[views].clip(1) / np.where(blank, blank, np.nan)
     integrals = motion[group][:, profiles.band] - np.log(ratios)
     measured = image(fill_gaps(integrals).mean(axis=1))
-    # Within the hull, every view casts a shadow.
-    shadow = air.sum(axis=1)[group] == 0
-    turn = np.radians(plane.angles)[:, None] + plane.fan_angles()
-    inside = grid.radii() < plane.field_radius
-    _, y, x = grid.coordinates()
-    for lit, angle in zip(~shadow[:: len(group) // 16], turn[:: len(group) // 16], strict=True):
-        for way, edge in ((1, lit.argmin()), (-1, len(lit) - 1 - lit[::-1].argmin())):
-            across = x * np.cos(angle[edge]) + y[:, None] * np.sin(angle[edge])
-            inside &= way * (across - plane.axis_distances()[edge]) > 0
-
+    inside = _hull(plane, grid, air.sum(axis=1)[group] > 0)
     gradient = np.hypot(*np.gradient(measured))
     if inside.sum() < LEAST_PIXELS:
         return None
@@ -77,9 +68,8 @@ def image_witness(
     region = np.unique(labels[used], return_inverse=True)[1]
     modes = [-image(mode) for mode in legendre.legvander(profiles.u, DEGREES[1]).T]
     layers = np.array([layer[used] for layer in (measured, *modes)])
-    layers -= np.array([np.bincount(region, each) / np.bincount(region) for each in layers])[
-        :, region
-    ]
+    for layer in layers:  # each region has a level of its own
+        layer -= (np.bincount(region, layer) / np.bincount(region))[region]
     values, design = layers[0], layers[1:].T
     rest = np.zeros(used.shape)
     rest[used] = values - design @ np.linalg.lstsq(design, values, rcond=1e-4)[0]
@@ -96,3 +86,15 @@ def image_witness(
     own += np.median(profiles.pattern) / profiles.pattern.size * (2 * degrees + 1)
     blurred = np.linalg.inv(np.eye(len(pull)) + normal * own)
     return Witness(blurred @ normal, blurred @ pull)
+
+
+def _hull(plane: Geometry, grid: Grid, lit: np.ndarray) -> np.ndarray:
+    """The pixels that lie in the shadow in 16 views, given where there is air (view, column)."""
+    turn = np.radians(plane.angles)[:, None] + plane.fan_angles()
+    inside, step = grid.radii() < plane.field_radius, len(lit) // 16
+    _, y, x = grid.coordinates()
+    for line, angle in zip(lit[::step], turn[::step], strict=True):
+        for way, edge in ((1, line.argmin()), (-1, len(line) - 1 - line[::-1].argmin())):
+            across = x * np.cos(angle[edge]) + y[:, None] * np.sin(angle[edge])
+            inside &= way * (across - plane.axis_distances()[edge]) > 0
+    return inside

@@ -25,9 +25,8 @@ def air_by_view(
     for group, chosen in enumerate(air[:, profiles.band]):
         views = profiles.group == group
         photons = survey.photons[views][:, chosen].sum(axis=1, dtype=float)
-        expected = (
-            survey.blank[views][:, chosen] * np.exp(logs[group, profiles.band][chosen])
-        ).sum(1)
+        factors = np.exp(logs[group, profiles.band][chosen])
+        expected = (survey.blank[views][:, chosen] * factors).sum(axis=1)
         expected[expected <= 0] = np.nan
         ratios[views] = photons / expected
         noise = photons.clip(1) + chosen.sum() * survey.dark_variance
@@ -49,16 +48,12 @@ def is_drifting(ratios: np.ndarray, variances: np.ndarray, group: np.ndarray, le
     means = np.bincount(group, weights * offsets)[numbers > 0] / totals
     tests = (offsets, weights), (means, totals / np.sqrt(numbers[numbers > 0]).clip(1, 1.5))
     for values, weight in tests:
-        squares = values**2 * weight / MODEL_SLACK
-        excess = np.mean(values**2 - 1 / weight)
-        if (
-            squares.sum() > len(values) + SIGNIFICANT * np.sqrt(2 * len(values))
-            and excess > least**2
-        ):
+        chi_square = np.sum(values**2 * weight / MODEL_SLACK)
+        by_chance = len(values) + SIGNIFICANT * np.sqrt(2 * len(values))
+        if chi_square > by_chance and np.mean(values**2 - 1 / weight) > least**2:
             return True
-    return bool(
-        (np.abs(offsets) > np.maximum(SIGNIFICANT * 1.2 / np.sqrt(weights), 10 * least)).any()
-    )
+    lone_limit = np.maximum(SIGNIFICANT * 1.2 / np.sqrt(weights), 10 * least)  # for one odd view
+    return bool((np.abs(offsets) > lone_limit).any())
 
 
 def moves_whole_view(profiles: Profiles, air: Air) -> bool:
@@ -103,9 +98,8 @@ def sudden_steps(survey: Survey) -> np.ndarray | None:
     changes = np.diff(np.log(photons.clip(1) / blank.clip(1)), axis=0).T
     changes -= running_median(changes, 5, "mirror")
     change = np.median(changes, axis=0)
-    scatter = np.maximum(
-        np.median(np.abs(changes - change), axis=0), np.quantile(np.abs(change), 0.8)
-    )
+    unevenness = np.median(np.abs(changes - change), axis=0)
+    scatter = np.maximum(unevenness, np.quantile(np.abs(change), 0.8))
     change[np.abs(change) < SIGNIFICANT * scatter + LEAST_STEP] = 0
     if not change.any():
         return None

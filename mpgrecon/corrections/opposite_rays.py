@@ -88,9 +88,8 @@ class OppositeRays:
         self.angles, self.heights = angles, heights
         self.integrals, self.variance = integrals, variance
         random = np.random.RandomState(0)  # its stream is frozen
-        self._turn, self._up, self._across = random.uniform(
-            0, 1, (3, min(POINTS, 4 * survey.blank.size))
-        )
+        points = min(POINTS, 4 * survey.blank.size)
+        self._turn, self._up, self._across = random.uniform(0, 1, (3, points))
         by_place = (self._up * 4).astype(int) * 4 + (self._across * 4).astype(int)
         self.block = by_place if self.is_join else (self._turn * BLOCKS).astype(int)
 
@@ -108,19 +107,14 @@ class OppositeRays:
         fan = g.fan_angles(g.center_column + u / g.column_pitch)
         first, span = self.angles[0], np.ptp(self.angles)
         if self.is_join:
-            u, ours = (
-                (2 * across - 1) * (reach - cells.columns.step) * g.column_pitch,
-                first + 0 * u,
-            )
+            u = (2 * across - 1) * (reach - cells.columns.step) * g.column_pitch
+            ours = np.full(len(u), first)
         else:
-            ours = first + turn * (
-                span if self.is_closed else max(span - 180 + 2 * np.degrees(np.abs(fan).max()), 0)
-            )
+            overlap = max(span - 180 + 2 * np.degrees(np.abs(fan).max()), 0)
+            ours = first + turn * (span if self.is_closed else overlap)
         theirs = ours + 180 + 2 * np.degrees(fan) * (-1 if reverse else 1)
         theirs = (theirs - first) % 360 + first if self.is_closed else theirs
-        rise = np.interp(theirs, self.angles, self.heights) - np.interp(
-            ours, self.angles, self.heights
-        )
+        rise = np.subtract(*(np.interp(at, self.angles, self.heights) for at in (theirs, ours)))
         rise *= g.magnification / np.cos(fan) ** (2 if g.detector == "flat" else 1)
         low, high = g.row_offsets(np.array([0, g.rows - 1]))
         v = (low + high) / 2 + (up - 0.5) * (high - low - np.abs(rise)).clip(0)
@@ -138,10 +132,9 @@ class OppositeRays:
         """The line integral, its variance, and its slopes by centre and roll; NaN if unmeasured."""
         g, cells, (views, bands, columns) = self.geometry, self.cells, self.integrals.shape
         turned = (u + 1j * v) * np.exp(-1j * np.radians(roll))
+        measured = self.angles - 1e-9 * (np.arange(views) == 0)  # lest rounding lose the first
         places = [
-            np.interp(
-                angles, self.angles - 1e-9 * (np.arange(views) == 0), np.arange(views), np.nan
-            ),
+            np.interp(angles, measured, np.arange(views), np.nan),
             *(
                 (middle + offset / pitch - boxes.start + 0.5) / boxes.step - 0.5
                 for middle, offset, pitch, boxes in (
@@ -151,9 +144,8 @@ class OppositeRays:
             ),
         ]
         inside = (angles <= self.angles[-1] + 1e-9) & np.isfinite(places[0])
-        inside &= (np.abs(places[1] - (bands - 1) / 2) <= max((bands - 1) / 2, 0.5)) & (
-            np.abs(places[2] - (columns - 1) / 2) <= (columns - 1) / 2
-        )
+        inside &= np.abs(places[1] - (bands - 1) / 2) <= max((bands - 1) / 2, 0.5)
+        inside &= np.abs(places[2] - (columns - 1) / 2) <= (columns - 1) / 2
         sides = views, bands, columns
         places = [np.nan_to_num(p).clip(0, n - 1) for p, n in zip(places, sides, strict=True)]
         low = [p.astype(int).clip(0, max(n - 2, 0)) for p, n in zip(places, sides, strict=True)]

@@ -49,11 +49,9 @@ def find_outliers(
     if views <= HALO:
         return np.zeros((3, 0), np.int64)
     # A flat for each view can hold an outlier as well, and changes the readings' level.
-    a = (
-        counts * (np.median(blank[:: max(1, views // 5)], axis=0) / blank)
-        if len(blank) > 1
-        else counts
-    )
+    a = counts
+    if len(blank) > 1:
+        a = counts * (np.median(blank[:: max(1, views // 5)], axis=0) / blank)
     a = a + np.float32(sigma**2 + 2 * sigma + 3 / 8)  # 2σ keeps the root off its steep end
     np.sqrt(np.maximum(a, 0, out=a), out=a)
     a *= 2
@@ -84,9 +82,8 @@ def find_outliers(
 
     # No object makes a ray brighter than the open beam, so there it takes less to convict.
     own = a[tuple(found)]
-    too_bright = (
-        counts[tuple(found)] > OVER_BRIGHTEST * np.broadcast_to(blank, a.shape)[tuple(found)]
-    )
+    open_beam = np.broadcast_to(blank, a.shape)[tuple(found)]
+    too_bright = counts[tuple(found)] > OVER_BRIGHTEST * open_beam
     limit = np.where(sign > 0, own / np.where(too_bright, OVER_BRIGHTEST, FAR_BRIGHTER), -np.inf)
     sides = _stays_below(partial(_at, a), found, limit, window, views)
     limit = size / OVER_DETAIL + NEARBY_NOISE

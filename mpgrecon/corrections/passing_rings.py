@@ -70,9 +70,8 @@ def _best_spell(offsets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
     def score(first: np.ndarray, end: np.ndarray) -> np.ndarray:
         wraps = (first > end) & (end > 0) & (first < times)
         pull, total = (a[end, pixels] - a[first, pixels] + wraps * a[-1] for a in (sums, totals))
-        return (
-            pull**2 / total.clip(1e-30) * (end - first + wraps * times >= max(2, SHORTEST * times))
-        )
+        long_enough = end - first + wraps * times >= max(2, SHORTEST * times)
+        return pull**2 / total.clip(1e-30) * long_enough
 
     grid = np.unique(np.linspace(0, times, SEARCH_STEPS + 1).round().astype(int))
     scores = np.stack([score(start, grid[:, None]) for start in grid]).reshape(-1, count)

@@ -66,9 +66,8 @@ class Profiles:
         outer = _outer(logs.shape[2], 2)[2:-2]
         bends = (logs[..., :-4] - 2 * logs[..., 2:-2] + logs[..., 4:])[..., outer] / np.sqrt(6)
         brightest = np.nan_to_num(bounds, nan=-np.inf).max(axis=(1, 2), keepdims=True)
-        shaded = np.minimum(
-            np.minimum(logs[..., :-4], logs[..., 4:]), logs[..., 2:-2]
-        ) < brightest - SHADED - 5 * np.sqrt(noise[..., 2:-2])
+        darkest = np.minimum(np.minimum(logs[..., :-4], logs[..., 4:]), logs[..., 2:-2])
+        shaded = darkest < brightest - SHADED - 5 * np.sqrt(noise[..., 2:-2])
         bends[shaded[..., outer]] = np.nan
         modelled = noise[..., 2:-2][..., outer]
         inflation = _typical(np.diff(bends, axis=0) ** 2 / (2 * modelled[1:]))

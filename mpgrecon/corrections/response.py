@@ -8,7 +8,7 @@ from ..calibration.finding import Diagnosis, Finding
 from ..distributed import Communicator
 from ..geometry import Geometry
 from .model import Corrections, PassingRings
-from .passing_rings import find_spells
+from .passing_rings import Spells, find_spells
 from .rings import COHERENT_ROWS, find_rings
 from .stripes import SIDE, Neighbourhoods, log_ratios
 from .survey import SECTORS, Survey, stretches
@@ -24,17 +24,11 @@ def check_rings(
     corrections: Corrections, survey: Survey, geometry: Geometry, flats: float, comm: Communicator
 ) -> tuple[Corrections, Finding]:
     """`geometry` has the best centre and roll that are known, and `flats` gave I0."""
-    if (
-        survey.sectors is None
-        or len(survey.views) < LEAST_VIEWS
-        or geometry.columns < LEAST_COLUMNS
-    ):
-        return corrections, Finding()
     rows, columns = geometry.shape[1:]
-    axis = (
-        geometry.center_column
-        + geometry.row_offsets() * np.tan(np.radians(geometry.roll)) / geometry.column_pitch
-    )
+    if survey.sectors is None or len(survey.views) < LEAST_VIEWS or columns < LEAST_COLUMNS:
+        return corrections, Finding()
+    lean = geometry.row_offsets() * np.tan(np.radians(geometry.roll)) / geometry.column_pitch
+    axis = geometry.center_column + lean
     dark = survey.sigma**2 * len(survey.views) / SECTORS
 
     def usual(blank: np.ndarray) -> np.ndarray:
@@ -70,9 +64,8 @@ def check_rings(
         others[passing.row, passing.column] = 0
     logs = faulty + others * (faulty == 0)
     pattern = np.exp(logs) if logs.any() else None
-    return replace(corrections, pattern=pattern, passing=passing), _finding(
-        faulty, others, passing, spared
-    )
+    finding = _finding(faulty, others, passing, spared)
+    return replace(corrections, pattern=pattern, passing=passing), finding
 
 
 def _passing(
@@ -95,21 +88,20 @@ def _passing(
     near = Neighbourhoods.of((top + end) // 2, column, unsound, skipped)
     times = int(np.clip(SERIES_VALUES // near.columns.size, 1, len(views)))
     time_of = np.argsort(np.argsort(views)) * times // len(views)
-    sums = np.zeros((2, times, *near.columns.shape), np.float32)
     owner = np.repeat(np.arange(len(top)), end - top)
     row = np.concatenate([np.arange(*ends) for ends in zip(top, end, strict=True)])
+    sums = np.zeros((2, times, *near.columns.shape), np.float32)
     mine = range(len(views))[comm.part(len(views))]
     for places, rows, _, counts, blank in stretches(corrections, geometry, views, mine, 0):
         here = (rows.start <= row) & (row < rows.stop)
         if not here.any():
             continue
         at = slice(None), row[here, None] - rows.start, near.columns[owner[here]]
-        usable = ~np.isnan(counts[at])
+        layers = np.nan_to_num(counts[at]), blank[at] * ~np.isnan(counts[at])
         owners, starts = np.unique(owner[here], return_index=True)
-        for total, layer in zip(sums, (np.nan_to_num(counts[at]), blank[at] * usable), strict=True):
-            for time, values in zip(
-                time_of[places], np.add.reduceat(layer, starts, 1), strict=True
-            ):
+        for total, layer in zip(sums, layers, strict=True):
+            by_owner = np.add.reduceat(layer, starts, axis=1)
+            for time, values in zip(time_of[places], by_owner, strict=True):
                 total[time, owners] += values
     dark = survey.sigma**2 * len(views) / times * (end - top)[:, None]
     photons, blank = comm.allreduce_sum(sums)
@@ -128,44 +120,40 @@ def _passing(
     real = real[np.unique(row[real] * geometry.columns + column[owner[real]], return_index=True)[1]]
     if not real.size:
         return None
-    spell, starts = (
-        owner[real],
-        np.append(
-            np.sort(views)[np.searchsorted(np.sort(time_of), np.arange(times))], geometry.views
-        ),
-    )
-    first, last = starts[spells.first[spell]], starts[spells.end[spell]]
-    rings = np.stack([row[real], column[spell], first, last, spell])
+    starts = np.sort(views)[np.searchsorted(np.sort(time_of), np.arange(times))]
+    own = Spells(*(each[owner[real]] for each in spells))
+    return _in_views(row[real], column[owner[real]], own, np.append(starts, geometry.views))
+
+
+def _in_views(
+    row: np.ndarray, column: np.ndarray, spells: Spells, starts: np.ndarray
+) -> PassingRings:
+    """Each pixel's spell as a range of views. `starts` has each time's first view, and the end."""
+    first, end = starts[spells.first], starts[spells.end]
+    factor = np.exp(spells.offset).astype(np.float32)
     # A spell that wraps around is two: to the scan's end, and from its start.
-    wraps = first > last
-    early = rings[:, wraps] * np.array([[1], [1], [0], [1], [1]])
-    rings[3, wraps] = geometry.views
-    *fields, spell = np.concatenate([rings, early], axis=1)
-    return PassingRings._make([*fields, np.exp(spells.offset[spell]).astype(np.float32)])
+    wraps = first > end
+    late = row, column, first, np.where(wraps, starts[-1], end), factor
+    early = (each[wraps] for each in (row, column, np.zeros_like(first), end, factor))
+    return PassingRings._make(map(np.concatenate, zip(late, early, strict=True)))
 
 
 def _finding(
     faulty: np.ndarray, others: np.ndarray, passing: PassingRings | None, spared: np.ndarray
 ) -> Finding:
     errors = np.concatenate([faulty[faulty != 0], np.log(passing.factor) if passing else []])
-    diagnoses, usual = [], 100 * float(np.sqrt(np.mean(others**2)))
-    if errors.size or usual:
-        largest = 100 * float(np.abs(np.expm1(errors)).max(initial=0))
-        words = [f"{errors.size} pixels respond up to {largest:.2g}% unlike their flats"]
-        words += [f"{len(passing.row)} of them for a part of the scan"] if passing else []
-        words = words * bool(errors.size) + [f"the usual pixel is off by {usual:.2g}%"] * bool(
-            usual
-        )
-        diagnoses.append(
-            Diagnosis(
-                "rings",
-                largest or usual,
-                "%",
-                ", ".join(words),
-                done="I0 has their response",
-                remedy="--no-rings keeps the flats",
-            )
-        )
+    largest = 100 * float(np.abs(np.expm1(errors)).max(initial=0))
+    usual = 100 * float(np.sqrt(np.mean(others**2)))
+    words, diagnoses = [], []
+    if errors.size:
+        words.append(f"{errors.size} pixels respond up to {largest:.2g}% unlike their flats")
+    if passing:
+        words.append(f"{len(passing.row)} of them for a part of the scan")
+    if usual:
+        words.append(f"the usual pixel is off by {usual:.2g}%")
+    if words:
+        done, remedy = "I0 has their response", "--no-rings keeps the flats"
+        diagnoses.append(Diagnosis("rings", largest or usual, "%", ", ".join(words), done, remedy))
     if count := int(spared.sum()):
         text = f"{count} pixels on the axis show a stripe, which may be a wire or a pore"
         diagnoses.append(Diagnosis("stripe on the axis", count, "pixels", text, done="it was kept"))

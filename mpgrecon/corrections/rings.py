@@ -18,9 +18,7 @@ MIRRORED, SPLIT = 0.4, 0.75  # of the offset, in the mirror pixel; what two toge
 ON_AXIS = 3.0  # columns from it, within which a wire leaves no step
 AXIS_SLACK, WALL_SLACK = 0.95, 1.6  # columns from the mirror image; a tube is never quite centred
 ISOLATED = 0.03  # the neighbours' misfit over the offset. The thinnest wall gives about 0.05
-PLAIN = (
-    25.0  # standard deviations in a sector, from which a fault's start can be told from a wall's
-)
+PLAIN = 25.0  # standard deviations in a sector, which tell a fault's start from a wall's
 NEAR_ENOUGH = 15  # the neighbours' summed distances: 12, or a little more beside one other fault
 LEAST_OFFSET = 1e-4
 USUAL_LIMIT = 3.0  # deviations of the pixels' usual errors, within which an offset is one of them
@@ -81,9 +79,8 @@ def find_rings(
     total = weights.sum(axis=0).clip(1e-30)
     offset = (weights * found.offset).sum(axis=0) / total
     chance = 1 / total + usual[row, column] * (near.matrix[:, 0] ** 2).sum(axis=1)
-    misfit = np.sqrt(
-        np.mean(((weights[..., None] * found.misfit).sum(0) / total[:, None]) ** 2, -1)
-    )
+    by_neighbour = (weights[..., None] * found.misfit).sum(axis=0) / total[:, None]
+    misfit = np.sqrt(np.mean(by_neighbour**2, axis=-1))
     # Detail that moves leaves no misfit in the mean, and no offset either.
     isolated = (misfit < ISOLATED * np.abs(offset)) & (total * (STEADY * offset) ** 2 > 1)
     close = np.abs(near.columns - column[:, None]).sum(axis=1) <= NEAR_ENOUGH
@@ -93,9 +90,8 @@ def find_rings(
     real &= (np.abs(offset) > LEAST_OFFSET) & (apart.sum(axis=0) <= MOST_APART)
     real &= np.isfinite(found.noise).mean(axis=0) >= 0.5
     # Beside a wall, the parabola may leap over several columns and find an offset of its own.
-    real &= np.abs(offset - typical[row, column]) < np.abs(offset) / 2 + 2 * np.sqrt(
-        error[row, column] + chance
-    )
+    slack = np.abs(offset) / 2 + 2 * np.sqrt(error[row, column] + chance)
+    real &= np.abs(offset - typical[row, column]) < slack
     whole = real & ~apart.any(axis=0)
 
     real &= (doubt(offset) < MOST_DOUBT) | (whole & close & (misfit < STEADY * np.abs(offset)))
@@ -106,16 +102,16 @@ def find_rings(
     mirrored |= on_axis & (core * offset > MIRRORED * offset**2)  # the flank of a wire
     matter = mirrored & (on_axis | ~isolated)
 
-    layers = np.zeros((4, *typical.shape), np.float32)
-    layers[0, row, column] = np.where(real & ~matter, offset, 0)
-    layers[1] = _usual_errors(np.where(steady, 0, typical), error, usual, axis)
+    faulty = np.zeros(typical.shape, np.float32)
+    faulty[row, column] = np.where(real & ~matter, offset, 0)
+    others = _usual_errors(np.where(steady, 0, typical), error, usual, axis).astype(np.float32)
+    suspects, spared = np.zeros((2, *typical.shape), bool)
     smooth = np.sqrt(found.detail) < 0.25 * np.abs(found.offset)
     blurred = mirrored & (found.offset**2 < PLAIN**2 * found.noise).all(axis=0)
-    layers[2, row, column] = (
-        ~whole & ~(mirrored & on_axis | blurred) & (smooth & strong[:, row, column]).any(0)
-    )
-    layers[3, row, column] = real & matter & on_axis
-    return Rings(layers[0], layers[1], layers[2] > 0, layers[3] > 0)
+    sometimes = (smooth & strong[:, row, column]).any(axis=0)
+    suspects[row, column] = sometimes & ~whole & ~(mirrored & on_axis | blurred)
+    spared[row, column] = real & matter & on_axis
+    return Rings(faulty, others, suspects, spared)
 
 
 def _median(values: np.ndarray) -> np.ndarray:
@@ -136,9 +132,8 @@ def _sharp_offsets(
     offsets = np.nan_to_num(convolve1d(logs, np.array([1, -4, 6, -4, 1]) / 6, mode="mirror"))
     typical = _median(offsets)
     scatter = (TO_DEVIATION * _median(np.abs(offsets - typical))) ** 2
-    steady = (
-        typical**2 > 2 * SUSPECT**2 * (noise / len(logs) + usual) + 4 * scatter + LEAST_OFFSET**2
-    )
+    by_chance = 2 * SUSPECT**2 * (noise / len(logs) + usual)
+    steady = typical**2 > by_chance + 4 * scatter + LEAST_OFFSET**2
     return typical, steady & (np.abs(typical) == maximum_filter1d(np.abs(typical), 5))
 
 

@@ -17,9 +17,8 @@ def log_ratios(
 ) -> tuple[np.ndarray, np.ndarray]:
     """log(photons / I0) and its variance. Both are NaN where the sum is too weak."""
     variance = photons.clip(0) + dark_variance + 1
-    photons = np.where(
-        (photons**2 > LEAST_SIGNAL**2 * variance) & (photons > 0) & (blank > 0), photons, np.nan
-    )
+    lit = (photons**2 > LEAST_SIGNAL**2 * variance) & (photons > 0) & (blank > 0)
+    photons = np.where(lit, photons, np.nan)
     return np.log(photons / blank).astype(np.float32), (variance / photons**2).astype(np.float32)
 
 

@@ -138,11 +138,12 @@ def take_survey(
         sector = np.arange(places.start, places.stop) * SECTORS // len(views)
         for layer, frames in enumerate((counts, blank)):
             cells.add(frames, rows, sums[layer, places])
-            for number in np.unique(sector) if by_sector is not None else ():
-                part = np.broadcast_to(frames, counts.shape)[
-                    slice(*np.searchsorted(sector, [number, number + 1]))
-                ]
-                by_sector[layer, number, rows.start : rows.stop] += part.sum(axis=0)  # type: ignore[index]
+            if by_sector is None:
+                continue
+            for number in np.unique(sector):
+                first, end = np.searchsorted(sector, [number, number + 1])
+                part = np.broadcast_to(frames, counts.shape)[first:end]
+                by_sector[layer, number, rows.start : rows.stop] += part.sum(axis=0)
     photons, blank = comm.allreduce_sum(sums)
     everyones = np.concatenate(comm.allgather(np.concatenate(found, axis=1)), axis=1)
     by_sector = None if by_sector is None else comm.allreduce_sum(by_sector)

@@ -24,8 +24,8 @@ class Residuals(NamedTuple):
 
     `cells` (4, views, cell rows, cell columns) has sums over boxes of pixels: of z, ȳ, ȳ + σ²
     and I0. In air, `noise` is the spread of r from view to view and `grain` that from pixel to
-    pixel; both are NaN with no air. `picture`
-    (views, columns) is r in the middle rows, scaled so that noise has a spread of 1.
+    pixel; both are NaN with no air. `picture` (views, columns) is r in the middle rows, scaled so
+    that noise has a spread of 1.
     """
 
     mean: float
@@ -57,12 +57,8 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
             continue
         integrals = operator.backend.to_host(operator[local.views[some]].project(x))
         for view, integral in zip(some, integrals, strict=True):
-            counts, blank, at = (
-                scan.counts[view],
-                scan.blank(np.array([view]))[0],
-                places[view] // step,
-            )
-            usable = np.isfinite(counts)
+            counts, blank = scan.counts[view], scan.blank(np.array([view]))[0]
+            at, usable = places[view] // step, np.isfinite(counts)
             mean = blank * np.exp(-integral.clip(*INTEGRALS), dtype=np.float64)
             variance = mean + scan.sigma**2
             r = np.where(usable, (counts - mean) / np.sqrt(variance), 0)

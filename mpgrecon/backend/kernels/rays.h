@@ -40,9 +40,10 @@ KERNEL(resample_frames, int views, int64 pixels, int64 source_pixels, int taps, 
        const float* weights, const float* source, float* target) {
     FOR_EACH(view, pixel, views, pixels) {
         Real sum = constant<Real>(0.0f);
+        const float* frame = source + view * source_pixels;
         for (int tap = 0; tap < taps; ++tap)
             sum = sum + fetch(weights + tap * pixels, pixel, pixels) *
-                            pick(source + view * source_pixels, indices + tap * pixels, pixel, pixels);
+                            pick(frame, indices + tap * pixels, pixel, pixels);
         put(target + view * pixels, pixel, pixels, sum);
     }
 }
