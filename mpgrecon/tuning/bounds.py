@@ -16,7 +16,7 @@ from ..projector import Bounds, Projector, Region
 
 SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fall between two
 SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
-MARGIN = 2.0  # pixels at the axis
+MARGIN, RIM = 2.0, 1.5  # pixels at the axis
 APART = 4  # voxels, past the blur of the noise
 LEAST_NOISE = 1e-6  # of the model's, so that readings with none can still be divided by it
 
@@ -42,7 +42,9 @@ def find_bounds(
     if np.isinf(reach).all():
         return Bounds()
 
-    outside = (distances > reach[sectors]) | (-distances > reach[sectors - SECTORS // 2])
+    # The next pixel holds the shadow's rim, whose backprojection would outshine any faint matter.
+    clear = reach + RIM * pixel
+    outside = (distances > clear[sectors]) | (-distances > clear[sectors - SECTORS // 2])
     usable &= outside[:, None]
     y, x = _faint_matter(deviations, usable, geometry, region, backend)
     right, back, left, front = reach[:: SECTORS // 4].tolist()
@@ -101,7 +103,10 @@ def _faint_matter(
 def _spread(scores: np.ndarray, seen: np.ndarray) -> float:
     """That of the noise in scores (z, y, x): 1, or more if neighbouring slices share some of it.
 
-    A backprojection's noise is smooth, so only half of its variance shows in these differences.
+    Both measures err on the high side. The scores include the halo of any matter, and their
+    differences have from one to two times the variance of a backprojection's smooth noise.
     """
     steps = (scores[..., APART:] - scores[..., :-APART])[:, seen[:, APART:] & seen[:, :-APART]]
-    return max(1.0, float(np.median(np.abs(steps))) / 0.6745) if steps.size else 1.0
+    if not steps.size:
+        return 1.0
+    return max(1.0, min(float(np.median(np.abs(a))) for a in (scores[:, seen], steps)) / 0.6745)

@@ -11,6 +11,7 @@ from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.projector import Bounds
 from mpgrecon.tuning.pilot import make_pilot
 from tests.ellipsoids import line_integrals
+from tests.rods import GAIN, OFFSET, SIGMA, Rods, scanner
 from tests.support import KINDS, geometry_of, rms_hu, small_scan
 
 BODY = (0.02, (0, 0, 0), (90, 50, 1e4))
@@ -34,6 +35,15 @@ def test_a_wire_too_faint_for_any_one_slice_is_kept(kind):
         geometry = geometry_of(kind, rows=rows, columns=96, row_pitch=4.0)
         found = bounds_of(scan_of(geometry, [BODY, wire], I0=1e3, sigma=5))
         assert (found.x[1] > 155 and found.y[1] > 115) == kept
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_rim_of_a_bright_shadow_hides_no_faint_wire(seed):
+    body, wire = (1, -1, 10, 1.0), (20.5, 14.5, 0.5, 0.3)
+    for rods, kept in (((body, wire), True), ((body,), False)):
+        made = Rods(0.04, 1e3, scanner(views=90, rows=48), rods, seed).record()
+        found = bounds_of(Scan((made.data - OFFSET) / GAIN, made.geometry, made.I0, SIGMA))
+        assert (found.x[1] > 21 and found.y[1] > 15) == kept
 
 
 @pytest.mark.parametrize("seed", range(21))
