@@ -20,6 +20,7 @@ STEPS, LONGEST_STEP = 6, 1.5  # of Newton's method; in cells
 DECISIVE, ROLL_LEAVES = 0.5, 0.9
 OVERWHELMING = 10.0  # times less mismatch, which needs no test of chance
 LEAST_SHIFT = 0.1  # pixels at the detector's corners: a smaller roll is not worth its time
+LEAST_OVERLAP = 3.0  # cells from the centre to the edge, without which it cannot be refined
 DOUBTFUL_CENTER, POOR_CENTER = 0.75, 2.0  # pixels
 
 
@@ -80,6 +81,23 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
         f"the readings put the centre at column {column:.1f}, {error:.1f} pixels from that used",
         remedy=f"give --center auto or --center {column:.1f}",
         severity="poor" if error > POOR_CENTER else "doubtful",
+    )
+    return Finding(diagnoses=[diagnosis])
+
+
+def check_overlap(survey: Survey, geometry: Geometry, wide: int) -> Finding:
+    """Of a centre that was found: a doubt, if few columns see their lines from both sides."""
+    reach = min(geometry.center_column, geometry.columns - 1 - geometry.center_column)
+    if reach >= LEAST_OVERLAP * survey.cells.columns.step:
+        return Finding()
+    diagnosis = Diagnosis(
+        "centre of rotation",
+        reach,
+        "pixels from the edge",
+        f"the centre seems to be at column {(geometry.center_column + 0.5) * wide - 0.5:.1f}, "
+        "too near the detector's edge to be sure of it",
+        remedy="check the image for doubled edges, and give --center",
+        severity="doubtful",
     )
     return Finding(diagnoses=[diagnosis])
 

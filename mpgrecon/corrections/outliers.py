@@ -24,6 +24,7 @@ NEARBY_NOISE, OVER_DETAIL = 2.0 * NOISE, 4.0
 # Factors on a over any reading nearby that make an outlier too: above the open beam, and below it.
 OVER_BRIGHTEST, FAR_BRIGHTER = 1.1, 2.0
 DROPPED = 0.5  # in a: a quarter of the photons. Anything milder may be thin matter
+MILD = 0.1  # in a: a fifth of the photons
 ASIDE = (-5, -4, -3, -2, 2, 3, 4, 5)  # columns of the same view; a zinger can cover two
 WIDEST_SEARCH = 16  # columns; detail that moves farther in one view is not sampled anyway
 
@@ -74,6 +75,9 @@ def find_outliers(
     left, right = (sign * (a[tuple(found)] - _at(a, found, 0, side)) for side in (-2, 2))
     alone = aside[len(ASIDE) // 2] < size / OVER_DETAIL + NOISE
     alone &= ~(left + right < size) & ~(np.abs(left) < BEYOND_BOTH) & ~(np.abs(right) < BEYOND_BOTH)
+    # A hit on the sensor has a sharp side. A mild bump that spreads is detail behind some blur.
+    spread = np.fmax(*(_sharper_side(departures, found, *way) for way in ((0, 1), (1, 0))))
+    alone &= (size > MILD * a[tuple(found)]) | ~(spread > size / OVER_DETAIL + NOISE)
     found, size, sign = found[:, alone], size[alone], sign[alone]
 
     def roughness(places: np.ndarray, row: int, column: int) -> np.ndarray:
@@ -97,6 +101,13 @@ def _at(array: np.ndarray, places: np.ndarray, rows: int, columns: int) -> np.nd
     moved = column + columns
     moved = np.where((moved < 0) | (moved >= array.shape[2]), column - columns, moved)
     return array[view, (row + rows).clip(0, array.shape[1] - 1), moved.clip(0, array.shape[2] - 1)]
+
+
+def _sharper_side(array: np.ndarray, places: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """The lesser of the values at an offset and at its opposite; 0 where one is past an edge."""
+    offset = np.array([[0], [rows], [columns]])
+    inside = ((places >= offset) & (places + offset < np.array(array.shape)[:, None])).all(axis=0)
+    return np.minimum(*(_at(array, places, way * rows, way * columns) for way in (-1, 1))) * inside
 
 
 def _sides(places: np.ndarray, views: int) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
 from ..scan import Scan
-from .alignment import Alignment, align, diagnose, roll_finding
+from .alignment import Alignment, align, check_overlap, diagnose, roll_finding
 from .beam import Beam, check_beam
 from .lost_frames import check_lost_frames
 from .model import Corrections, ScanReadings
@@ -159,7 +159,8 @@ def _place(
         found = Finding(
             found.origins | {"center_column": "found from the readings"}, diagnoses=kept
         )
-        return geometry.replaced(center_column=alignment.center), alignment, found
+        geometry = geometry.replaced(center_column=alignment.center)
+        return geometry, alignment, found + check_overlap(survey, geometry, choices.wide)
     return geometry, alignment, found + doubts
 
 

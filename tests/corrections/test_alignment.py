@@ -90,6 +90,18 @@ def test_a_wrong_centre_is_poor_and_the_right_one_is_named(tmp_path, kind, error
     assert float(flaw["remedy"].split()[-1]) == pytest.approx(CENTER, abs=0.2)
 
 
+@pytest.mark.parametrize("center", [1.5, 2.0, 2.6, 3.4, 5.3, 60.8])
+def test_a_centre_near_the_edge_is_right_or_doubted(tmp_path, center):
+    geometry = scanner(views=180, rows=2, center_column=center).replaced(
+        angles=np.arange(180) * 2.0
+    )
+    rods = Rods(0.02, geometry=geometry, rods=((2, -1, 42, 1.0), (20, 8, 6, 1.0), (3, 2, 3, 1.0)))
+    scan = rods.record().read(tmp_path)
+    doubted = "centre of rotation" in flaws_of(scan)
+    assert doubted == (min(center, 63 - center) < 3.2)
+    assert doubted or scan.geometry.center_column == pytest.approx(center, abs=0.3)
+
+
 def test_a_centre_past_the_limit_of_the_search_is_no_answer(tmp_path):
     geometry = scanner(center_column=0.4).replaced(angles=np.arange(120) * 3.0)
     rods = Rods(0.01, geometry=geometry, rods=((2, -1, 50, 1.0), (20, 8, 6, 1.0), (4, 2, 3, 1.0)))

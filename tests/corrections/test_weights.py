@@ -61,6 +61,13 @@ def test_a_thin_wire_that_moves_fast_is_no_outlier(tmp_path):
     assert not np.isnan(scan.counts).any()
 
 
+def test_a_mild_bump_is_an_outlier_only_if_it_has_a_sharp_side(tmp_path):
+    rods = Rods(I0=1e6, geometry=scanner(rows=5), rods=BODY[:1]).record()
+    rods.data[40, 1:4, 31:34] *= 1 + 0.06 * np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])
+    rods.data[80, 2, 32] *= 1.06
+    assert np.argwhere(np.isnan(rods.read(tmp_path).counts)).tolist() == [[80, 2, 32]]
+
+
 def test_a_scan_in_memory_is_corrected_too():
     rods = Rods(I0=1e3, geometry=scanner(rows=1), rods=BODY[:1])
     counts = np.random.default_rng(0).poisson(1e3 * np.exp(-rods.integrals)).astype(np.float32)
