@@ -47,6 +47,11 @@ class Finding:
         return Finding(origins, self.counts | later.counts, warnings, diagnoses)
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 pixel" or "2 pixels"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def warnings_of(found: Finding) -> list[str]:
     """All that a user should hear before a long run. Negative contrast waits for its settings."""
     serious = [each for each in found.diagnoses if each.severity != "note"]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..raw import Frames
 from ..raw.frames import BLOCK_VALUES
-from .finding import Diagnosis, Finding
+from .finding import Diagnosis, Finding, counted
 from .sampling import Sampler
 from .saturation import unsaturated
 
@@ -40,7 +40,7 @@ def check_lit_flats(
         count,
         "frames",
         f"{count} of {len(lit)} flats had no beam, or only a part of it",
-        done="they are left out",
+        done="such flats are left out",
         remedy="--no-lost-frames keeps them",
     )
     return flats.select(lit), Finding(counts={"unlit_flats": count}, diagnoses=[diagnosis])
@@ -61,8 +61,8 @@ def without_zingers(
         f"zingers in the {kind}",
         hits,
         "readings",
-        f"{hits} readings of the {kind} are zingers",
-        done="they are left out of the mean",
+        f"the {kind} have zingers in {counted(hits, 'reading')}",
+        done="the mean leaves them out",
         remedy="--no-outliers keeps them",
     )
     return mean, Finding(counts={f"zingers_in_{kind}": hits}, diagnoses=[diagnosis] * bool(hits))

@@ -33,8 +33,8 @@ def check_lost_frames(survey: Survey, views: int) -> tuple[np.ndarray, Finding]:
         "lost frames",
         count,
         "views",
-        f"{count} of {views} views are unwritten, dark, blocked or empty",
-        done="they get no weight",
+        f"the frame is unwritten, dark, blocked or empty in {count} of {views} views",
+        done="such frames get no weight",
         remedy="--no-lost-frames keeps them",
         severity="doubtful" if count > MANY * views else "note",
     )

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from ..calibration.center import CONFIRMED
-from ..calibration.finding import Diagnosis, Finding
+from ..calibration.finding import Diagnosis, Finding, counted
 from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
@@ -169,7 +169,7 @@ def _outlier_finding(count: int, geometry: Geometry) -> Finding:
         "outliers",
         count,
         "readings",
-        f"{count} readings are zingers or dropouts",
+        f"zingers or dropouts hit {counted(count, 'reading')}",
         done="they get no weight",
         remedy="--no-outliers keeps them",
         severity="doubtful" if count > MANY_OUTLIERS * np.prod(geometry.shape) else "note",

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..calibration.finding import Diagnosis, Finding
+from ..calibration.finding import Diagnosis, Finding, counted
 from ..distributed import Communicator
 from ..geometry import Geometry
 from .model import Corrections, PassingRings
@@ -146,15 +146,16 @@ def _finding(
     usual = 100 * float(np.sqrt(np.mean(others**2)))
     words, diagnoses = [], []
     if errors.size:
-        words.append(f"{errors.size} pixels respond up to {largest:.2g}% unlike their flats")
+        pixels = counted(errors.size, "pixel")
+        words.append(f"the response of {pixels} is off by up to {largest:.2g}%")
     if passing:
-        words.append(f"{len(passing.row)} of them for a part of the scan")
+        words.append(f"{len(passing.row)} for only a part of the scan")
     if usual:
         words.append(f"the usual pixel is off by {usual:.2g}%")
     if words:
         done, remedy = "I0 has their response", "--no-rings keeps the flats"
         diagnoses.append(Diagnosis("rings", largest or usual, "%", ", ".join(words), done, remedy))
     if count := int(spared.sum()):
-        text = f"{count} pixels on the axis show a stripe, which may be a wire or a pore"
+        text = f"a stripe on the axis, in {counted(count, 'pixel')}, may be a wire or a pore"
         diagnoses.append(Diagnosis("stripe on the axis", count, "pixels", text, done="it was kept"))
     return Finding(counts={"ring_corrected_pixels": errors.size}, diagnoses=diagnoses)

@@ -1,5 +1,6 @@
 """The page's section on each volume's verdict, with a picture of its residuals."""
 
+import re
 import zlib
 from html import escape
 from typing import Any
@@ -8,6 +9,7 @@ from ..reconstruction.verdict import unpacked
 from .pictures import Plane, data_url
 from .tables import cell
 
+OPTION = re.compile(r"--[A-Za-z][\w-]*")
 INTRODUCTION = (
     "<h2>Verdicts</h2><p>Each picture has the residuals of the middle rows, with views downwards "
     "and columns across. It is white where a reading is brighter than the image predicts. A good "
@@ -35,7 +37,8 @@ def _item(finding: dict[str, Any]) -> str:
         cell(finding[key]) for key in ("message", "done", "remedy") if finding.get(key)
     )
     grade = "" if finding.get("severity") == "note" else f" ({cell(finding.get('severity'))})"
-    return f"<li><b>{escape(cell(finding.get('cause')) + grade)}</b>: {escape(words)}.</li>"
+    words = OPTION.sub(r"<code>\g<0></code>", escape(words))  # so that no line breaks within one
+    return f"<li><b>{escape(cell(finding.get('cause')) + grade)}</b>: {words}.</li>"
 
 
 def _picture(picture: Any) -> str:

@@ -29,6 +29,7 @@ figure { margin: 0 } figcaption { overflow-wrap: anywhere; min-height: 2.9em }
 figcaption b { display: block } img { display: block; width: 100%; margin-bottom: 4px }
 .fit { display: flex; flex-wrap: wrap; gap: 1em } .fit figure { flex: 0 1 512px }
 .fit ul, .fit p { flex: 1 1 20em; margin: 0 } .fit ul, h3 { overflow-wrap: anywhere }
+.fit code { display: inline-block }
 svg { width: 100%; max-width: 900px } svg text { font-size: 13px; fill: #444 }
 polyline { fill: none; stroke-width: 1.6 } .rule { stroke: #e3e3e3 }
 .legend span { margin-right: 1.4em } .legend i { display: inline-block; width: 1.4em; height: 4px;
