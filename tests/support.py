@@ -131,6 +131,7 @@ def call(line, folder, *, status=0, faulty=False):
         redirect_stdout(out),
         redirect_stderr(err),
         patch.dict(os.environ, environment(), clear=True),
+        patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO())),
         patch.object(sys, "argv", ["mpgrecon", *shlex.split(line)]),
         patch.object(StopRequest, "listen"),
         patch.multiple(console.log, handlers=[], propagate=True),

@@ -1,5 +1,7 @@
 """The geometry against the readings: the centre, the detector's roll and the sense of rotation."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +17,15 @@ MODEL_ERROR = 0.05  # cells: sampling misplaces an edge by about this, at any do
 DEEP, ASIDE = 0.7, 3
 TRIALS, SEARCH_POINTS = 48, 1024  # centres across the detector, and pairs of rays for each
 SIGNIFICANT, ROLL_ERRORS = 5.0, 2.0  # standard errors, from the scatter of the blocks
-STEPS, LONGEST_STEP = 6, 1.5  # of Newton's method; in cells
+STEPS, LONGEST_STEP, NUDGE = 6, 1.5, 0.25  # of Newton's method; in cells
 # Of the mismatch beyond the noise, a better geometry must leave at most this share.
 DECISIVE, ROLL_LEAVES = 0.5, 0.9
 OVERWHELMING = 10.0  # times less mismatch, which needs no test of chance
 LEAST_SHIFT = 0.1  # pixels at the detector's corners: a smaller roll is not worth its time
 LEAST_OVERLAP = 3.0  # cells from the centre to the edge, without which it cannot be refined
 DOUBTFUL_CENTER, POOR_CENTER = 0.75, 2.0  # pixels
+
+Scores = Callable[[float, float], np.ndarray | None]  # `_scores` at a centre and a roll
 
 
 class Alignment(NamedTuple):
@@ -42,14 +46,15 @@ def align(survey: Survey, geometry: Geometry, *, find_roll: bool) -> Alignment:
     if _compared(rays, stated) is None:
         return stated
     rough = stated._replace(center=_search(rays, stated, reverse=False))
-    best = _refine(rays, rough, find_roll and len(survey.cells.rows) >= LEAST_ROWS)
+    known = cache(partial(_scores, rays))
+    best = _refine(rays, known, rough, find_roll and len(survey.cells.rows) >= LEAST_ROWS)
     if geometry.is_cone:
         center = stated.center if rough == stated else _search(rays, stated, reverse=True)
         turned = Alignment(center, stated.roll, is_reversed=True)
         if (gain := _gain(rays, best, turned)) > 1 / DECISIVE:
             return turned._replace(gain=gain)
     if best.roll != stated.roll:
-        level = _refine(rays, best._replace(roll=stated.roll), False)
+        level = _refine(rays, known, best._replace(roll=stated.roll), False)
         shift = max(geometry.replaced(roll=best.roll).roll_reach)
         if shift < LEAST_SHIFT or _gain(rays, level, best, ROLL_ERRORS) < 1 / ROLL_LEAVES:
             best = level
@@ -174,19 +179,25 @@ def _search(rays: OppositeRays, start: Alignment, *, reverse: bool) -> float:
     return float(min(best + np.linspace(-0.75, 0.75, 7) * last / trials, key=mismatch))
 
 
-def _refine(rays: OppositeRays, start: Alignment, find_roll: bool) -> Alignment:
-    """Newton's method on Σ w · difference · slopes = 0. It stays put if the sum is only noise."""
+def _scores(rays: OppositeRays, center: float, roll: float) -> np.ndarray | None:
+    """Σ w · difference · slopes in each block, for the centre and for the roll."""
+    if abs(roll) > MOST_ROLL or (pairs := rays.compare(center, roll)) is None:
+        return None
+    weighted = pairs.difference / _variance(pairs, rays.cells.columns.step) * pairs.slopes
+    return np.array([np.bincount(rays.block, each, BLOCKS) for each in weighted])
+
+
+def _refine(rays: OppositeRays, known: Scores, start: Alignment, find_roll: bool) -> Alignment:
+    """Newton's method on scores that add up to 0. It stays put if their sum is only noise."""
     wide, free = rays.cells.columns.step, 2 if find_roll else 1
     reach = max(rays.geometry.replaced(roll=1.0).roll_reach) if find_roll else 1.0
     units = np.array([wide, wide / reach])  # each moves a corner by about a cell
 
     def scores(place: np.ndarray) -> np.ndarray | None:
-        if abs(place[1]) > MOST_ROLL or (pairs := rays.compare(*place)) is None:
-            return None
-        weighted = pairs.difference / _variance(pairs, wide) * pairs.slopes[:free]
-        return np.array([np.bincount(rays.block, each, BLOCKS) for each in weighted])
+        found = known(*place)
+        return None if found is None else found[:free]
 
-    place = np.array(start[:2])
+    place, move = np.array(start[:2]), np.array([np.inf])
     for step in range(STEPS):
         here = scores(place)
         if here is None:
@@ -194,12 +205,13 @@ def _refine(rays: OppositeRays, start: Alignment, find_roll: bool) -> Alignment:
         errors = here.std(axis=1, ddof=1) * np.sqrt(BLOCKS)
         if step == 0 and (np.abs(here.sum(axis=1)) <= errors * SIGNIFICANT / 2).all():
             return start
-        nudges = 0.25 * np.diag(units)[:free]
-        around = [scores(place + sign * nudge) for nudge in nudges for sign in (1, -1)]
-        if any(each is None for each in around):
-            return start
-        sums = np.sum(np.array(around), axis=2)
-        jacobian = (sums[::2] - sums[1::2]).T / 0.5
+        if np.abs(move).max() > NUDGE:  # after a shorter step, the last Jacobian still holds
+            nudges = NUDGE * np.diag(units)[:free]
+            around = [scores(place + sign * nudge) for nudge in nudges for sign in (1, -1)]
+            if any(each is None for each in around):
+                return start
+            sums = np.sum(np.array(around), axis=2)
+            jacobian = (sums[::2] - sums[1::2]).T / (2 * NUDGE)
         if (np.diag(jacobian) <= 0).any() or np.linalg.det(jacobian) <= 0:
             move = -np.sign(here.sum(axis=1)) * LONGEST_STEP / 2
         else:
@@ -211,6 +223,6 @@ def _refine(rays: OppositeRays, start: Alignment, find_roll: bool) -> Alignment:
         return start
     errors = np.linalg.solve(jacobian, here).std(axis=1, ddof=1) * np.sqrt(BLOCKS) * units[:free]
     if find_roll and abs(place[1] - start.roll) < SIGNIFICANT * errors[1]:
-        return _refine(rays, start, False)
+        return _refine(rays, known, start, False)
     # Rounded, so that the order of the ranks' sums cannot change the geometry of a resumed run.
     return Alignment(round(place[0], 2), round(place[1], 3) if find_roll else start.roll)

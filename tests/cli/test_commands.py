@@ -15,7 +15,7 @@ from PIL import Image
 
 from mpgrecon import read_scan, read_volume, write_scan
 from tests.files import data_exchange
-from tests.support import ROOT, command, environment, run, small_scan
+from tests.support import ROOT, call, command, environment, run, small_scan
 
 QUICK = "--iterations 2 --tol 0"
 
@@ -84,7 +84,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(folder, line, status, cause)
     (folder / "notes.txt").write_text("notes")
     (folder / "cut.h5").write_bytes((folder / "scan.h5").read_bytes()[:5000])
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    result = run(line, folder, status=status)
+    result = call(line, folder, status=status)
     assert re.fullmatch(rf"error: .*({cause}).*\n", result.stderr)
     assert result.stdout == ""
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
@@ -101,16 +101,16 @@ def test_batches_survive_bad_scans_and_namesakes(folder):
 
     written = (folder / "out/a_scan_fbp.h5").stat().st_mtime_ns
     assert (
-        "--force" in run("recon a/scan.h5 b/scan.h5 --method fbp -o out", folder, status=1).stderr
+        "--force" in call("recon a/scan.h5 b/scan.h5 --method fbp -o out", folder, status=1).stderr
     )
     assert (
-        run("recon a/scan.h5 b/scan.h5 --method fbp -o out --skip-existing", folder).stdout
+        call("recon a/scan.h5 b/scan.h5 --method fbp -o out --skip-existing", folder).stdout
         == result.stdout
     )
     assert (folder / "out/a_scan_fbp.h5").stat().st_mtime_ns == written
     assert (
         "was made from"
-        in run("recon b/scan.h5 -o out/a_scan_fbp.h5 --skip-existing", folder, status=1).stderr
+        in call("recon b/scan.h5 -o out/a_scan_fbp.h5 --skip-existing", folder, status=1).stderr
     )
 
 
@@ -140,12 +140,12 @@ def test_command_line_beats_variables_which_beat_the_config(folder):
     )
     (folder / "site.toml").write_text("metod = 'sp'")
     assert (
-        "did you mean 'method'" in run("recon scan.h5 --config site.toml", folder, status=2).stderr
+        "did you mean 'method'" in call("recon scan.h5 --config site.toml", folder, status=2).stderr
     )
 
 
 def test_several_strengths_write_a_volume_each(folder):
-    paths = run("recon scan.h5 --strength 0.5,1,2", folder).stdout.split()
+    paths = call("recon scan.h5 --strength 0.5,1,2", folder).stdout.split()
     assert paths == ["scan_mpg_s0.5.h5", "scan_mpg_s1.h5", "scan_mpg_s2.h5"]
     records = [read_volume(folder / path).provenance for path in paths]
     assert [
@@ -159,52 +159,52 @@ def test_several_strengths_write_a_volume_each(folder):
 
 def test_formats_feed_evaluate_init_and_simulate(folder):
     paths = [
-        run(f"recon scan.h5 --method fbp {option} --force", folder).stdout.strip()
+        call(f"recon scan.h5 --method fbp {option} --force", folder).stdout.strip()
         for option in ("", "-o v.tif", "--format nifti", "--format dicom")
     ]
     assert paths == ["scan_fbp.h5", "v.tif", "scan_fbp.nii.gz", "scan_fbp"]
     scores = [
         json.loads(line)["rmse_hu"]
-        for line in run(f"evaluate {' '.join(paths)} --format json", folder).stdout.splitlines()
+        for line in call(f"evaluate {' '.join(paths)} --format json", folder).stdout.splitlines()
     ]
     assert scores == pytest.approx([scores[0]] * 4, abs=0.05)
     assert (
-        run("evaluate v.tif --truth scan_fbp.h5 --roi-radius inf", folder).stdout.split()[-3]
+        call("evaluate v.tif --truth scan_fbp.h5 --roi-radius inf", folder).stdout.split()[-3]
         == "0.00"
     )
-    run("recon scan.h5 --init v.tif --iterations 0", folder)
+    call("recon scan.h5 --init v.tif --iterations 0", folder)
     assert read_volume(folder / "scan_mpg.h5").data[:, 12:20, 12:20] == pytest.approx(
         read_volume(folder / "v.tif").data[:, 12:20, 12:20].clip(0), abs=1e-6
     )
-    run("simulate --phantom scan_fbp --scale 4 -o again.h5", folder)
+    call("simulate --phantom scan_fbp --scale 4 -o again.h5", folder)
     assert read_scan(folder / "again.h5").truth.data.max() > 0.015
 
 
 def test_evaluate_follows_moved_files_but_not_a_replaced_scan(folder):
-    run("recon scan.h5 --method fbp", folder)
-    expected = run("evaluate scan_fbp.h5", folder).stdout
+    call("recon scan.h5 --method fbp", folder)
+    expected = call("evaluate scan_fbp.h5", folder).stdout
     moved = folder.rename(folder.with_name(folder.name + "-moved"))
-    assert run("evaluate scan_fbp.h5", moved).stdout == expected
+    assert call("evaluate scan_fbp.h5", moved).stdout == expected
     with h5py.File(moved / "scan.h5", "a") as file:
         file["truth/volume"][...] = 0.01
-    assert "no longer holds" in run("evaluate scan_fbp.h5", moved, status=1).stderr
+    assert "no longer holds" in call("evaluate scan_fbp.h5", moved, status=1).stderr
 
 
 def test_real_scan_without_a_truth(tmp_path):
     data_exchange(tmp_path / "real.h5")
-    found = json.loads(run("info real.h5 --json", tmp_path).stdout)
+    found = json.loads(call("info real.h5 --json", tmp_path).stdout)
     assert found["values"]["gain"]["origin"] == "the scatter of 12 flats"
     assert re.search(
-        r"center_column +33\.\d+ +found from the readings", run("info real.h5", tmp_path).stdout
+        r"center_column +33\.\d+ +found from the readings", call("info real.h5", tmp_path).stdout
     )
-    assert "not converged" in run("recon real.h5 --iterations 3", tmp_path).stderr
-    assert "--truth" in run("evaluate real_mpg.h5", tmp_path, status=1).stderr
-    run("evaluate real_mpg.h5 --html report.html", tmp_path)
+    assert "not converged" in call("recon real.h5 --iterations 3", tmp_path).stderr
+    assert "--truth" in call("evaluate real_mpg.h5", tmp_path, status=1).stderr
+    call("evaluate real_mpg.h5 --html report.html", tmp_path)
     assert (tmp_path / "report.html").read_text().count("<img") == 4  # three planes, and residuals
 
 
 def test_a_simulated_toml_scanner(tmp_path):
-    run(
+    call(
         f"simulate --geometry {ROOT}/sample_data/geometry.toml --phantom shepp-logan --scale 2 -o "
         "out/",
         tmp_path,

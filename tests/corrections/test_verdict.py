@@ -73,7 +73,7 @@ def test_strict_writes_the_volume_and_fails(tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert page.count('alt="residuals"') == 2
     assert "poor.tif: poor</h3>" in page
-    assert "--center auto" in page
+    assert "<code>--center</code> auto" in page
 
 
 def test_a_foreign_fit_stays_text():

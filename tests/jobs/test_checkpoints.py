@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from mpgrecon import read_volume, write_scan
-from tests.support import command, environment, run, small_scan
+from tests.support import call, command, environment, run, small_scan
 
 LINE = "recon scan.h5 --iterations 30 --tol 0"
 
@@ -58,12 +58,12 @@ def assert_identical(folder, paths, others):
     ],
 )
 def test_a_signal_saves_and_resuming_is_bit_exact(folder, line, name, count):
-    expected = run(f"{line} -o whole/ --resume", folder).stdout.split()
+    expected = call(f"{line} -o whole/ --resume", folder).stdout.split()
     stopped = run(
         line, folder, status=75, prelude=at_iteration(count, f"os.kill(os.getpid(), signal.{name})")
     )
     assert f"stopped by {name}" in stopped.stderr
-    assert "--resume" in run(line, folder, status=1).stderr
+    assert "--resume" in call(line, folder, status=1).stderr
     resumed = run(f"{line} --resume --threads 2", folder)
     assert "resuming from" in resumed.stderr
     assert_identical(folder, resumed.stdout.split(), expected)
@@ -72,9 +72,9 @@ def test_a_signal_saves_and_resuming_is_bit_exact(folder, line, name, count):
 
 def test_a_requeued_job_that_had_finished_is_done(folder):
     line = "recon scan.h5 --method fbp --resume"
-    assert run(line, folder).stdout == "scan_fbp.h5\n"
-    assert "skipped" in run(line, folder).stderr
-    assert "--force" in run(f"{line} --filter hann", folder, status=1).stderr
+    assert call(line, folder).stdout == "scan_fbp.h5\n"
+    assert "skipped" in call(line, folder).stderr
+    assert "--force" in call(f"{line} --filter hann", folder, status=1).stderr
 
 
 def test_a_checkpoint_of_other_data_or_settings_is_refused(folder):
@@ -85,13 +85,13 @@ def test_a_checkpoint_of_other_data_or_settings_is_refused(folder):
         ("--sigma 5", "sigma"),
         ("--center 15", "center_column"),
     ):
-        assert f"other {changed};" in run(f"{LINE} --resume {option}", folder, status=1).stderr
+        assert f"other {changed};" in call(f"{LINE} --resume {option}", folder, status=1).stderr
     with h5py.File(folder / "scan.h5", "a") as file:
         file["exchange/data"][7, 1, 9] += 1
-    assert "other readings;" in run(f"{LINE} --resume", folder, status=1).stderr
+    assert "other readings;" in call(f"{LINE} --resume", folder, status=1).stderr
     assert (folder / "scan_mpg.checkpoint.h5").read_bytes() == saved
     (folder / "scan_mpg.checkpoint.h5").write_bytes(saved[:4000])
-    assert "delete it" in run(f"{LINE} --resume", folder, status=1).stderr
+    assert "delete it" in call(f"{LINE} --resume", folder, status=1).stderr
 
 
 def test_a_signal_during_fbp_also_leaves_something_to_resume(folder):
@@ -100,11 +100,11 @@ def test_a_signal_during_fbp_also_leaves_something_to_resume(folder):
         "ReconJob._claim_outputs = lambda job: (claim(job), signal.raise_signal(signal.SIGTERM))"
     )
     run("recon scan.h5 --method fbp", folder, status=75, prelude=prelude)
-    assert run("recon scan.h5 --method fbp --resume", folder).stdout == "scan_fbp.h5\n"
+    assert call("recon scan.h5 --method fbp --resume", folder).stdout == "scan_fbp.h5\n"
 
 
 def test_kill_9_at_random_moments_and_during_writes(folder):
-    run("recon scan.h5 --method fbp -o scan_mpg.h5", folder)
+    call("recon scan.h5 --method fbp -o scan_mpg.h5", folder)
     earlier, moments = (folder / "scan_mpg.h5").read_bytes(), random.Random(0)
     line = "recon scan.h5 --iterations 150 --tol 0 --resume --force --checkpoint-interval 0 -v"
     for attempt in range(6):
@@ -129,13 +129,13 @@ def test_kill_9_at_random_moments_and_during_writes(folder):
     )
     run(line, folder, status=-signal.SIGKILL, prelude=prelude)
     assert (folder / "scan_mpg.h5").read_bytes() == earlier
-    run(line, folder)
+    call(line, folder)
     assert sorted(path.name for path in folder.iterdir()) == [
         "scan.h5",
         "scan_mpg.h5",
         "scan_mpg.json",
     ]
-    run("recon scan.h5 --iterations 150 --tol 0 -o whole.h5", folder)
+    call("recon scan.h5 --iterations 150 --tol 0 -o whole.h5", folder)
     assert_identical(folder, ["scan_mpg.h5"], ["whole.h5"])
 
 
@@ -143,7 +143,7 @@ FULL_DISK = "resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))"
 
 
 def test_a_full_disk_keeps_the_last_checkpoint_and_the_earlier_output(folder):
-    run("recon scan.h5 --method fbp -o scan_mpg.h5", folder)
+    call("recon scan.h5 --method fbp -o scan_mpg.h5", folder)
     earlier = [(folder / name).read_bytes() for name in ("scan_mpg.h5", "scan_mpg.json")]
     result = run(
         f"{LINE} --force --checkpoint-interval 0",
@@ -157,8 +157,8 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_earlier_output(folder):
     with h5py.File(folder / "scan_mpg.checkpoint.h5") as file:
         assert len(file["history"]) == 4
     assert len(list(folder.iterdir())) == 4
-    run(f"{LINE} --resume", folder)
-    run(f"{LINE} -o whole.h5", folder)
+    call(f"{LINE} --resume", folder)
+    call(f"{LINE} -o whole.h5", folder)
     assert_identical(folder, ["scan_mpg.h5"], ["whole.h5"])
 
 

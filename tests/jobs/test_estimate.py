@@ -9,7 +9,7 @@ import pytest
 
 from mpgrecon import Grid, Scan, Volume, write_scan, write_volume
 from tests.jobs.test_memory import measured_mib
-from tests.support import geometry_of, run, small_scan
+from tests.support import call, geometry_of, run, small_scan
 
 SEEDS = int(os.environ.get("MPGRECON_TEST_SEEDS", 7))  # one for each size that can be large
 
@@ -67,7 +67,7 @@ def random_job(seed, folder):
 
 
 def estimated_mib(line, folder):
-    plan = run(f"{line} --dry-run", folder).stdout
+    plan = call(f"{line} --dry-run", folder).stdout
     number, unit = re.search(r"memory estimate: ([\d.]+) (\w)iB", plan).groups()
     return float(number) * (1024 if unit == "G" else 1)
 

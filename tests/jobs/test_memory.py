@@ -13,7 +13,7 @@ from mpgrecon.jobs.memory import Chores
 from mpgrecon.jobs.plan import make_plan
 from mpgrecon.reconstruction.memory import PROGRAM
 from tests.jobs.test_checkpoints import at_iteration
-from tests.support import rms_hu, run, small_scan
+from tests.support import call, rms_hu, run, small_scan
 
 # The high-water mark of this process alone; getrusage's would include its parent's.
 PEAK = (
@@ -50,7 +50,7 @@ def test_estimate_is_within_a_quarter_of_the_peak(tmp_path, options):
     # The estimate is for the whole field of view, since it comes before the readings.
     line = f"recon scan.h5 --iterations 1 --object-radius 0 {options}"
     estimate = int(
-        re.search(r"memory estimate: (\d+) MiB", run(f"{line} --dry-run", tmp_path).stdout)[1]
+        re.search(r"memory estimate: (\d+) MiB", call(f"{line} --dry-run", tmp_path).stdout)[1]
     )
     assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
     assert estimate == pytest.approx(measured_mib(line, tmp_path), rel=0.25)
@@ -93,7 +93,7 @@ def test_slabs_leave_no_seam(tmp_path, voxel):
         line = f"recon scan.h5 --method fbp {voxel}"
         budget = f"--max-memory {PROGRAM // 1024 + 1500}K"
     run(f"{line} {budget} -o slabs.h5", tmp_path, prelude=prelude)
-    run(f"{line} --object-radius 0 -o whole.h5", tmp_path)
+    call(f"{line} --object-radius 0 -o whole.h5", tmp_path)
     slabs, whole = (read_volume(tmp_path / name) for name in ("slabs.h5", "whole.h5"))
     assert slabs.provenance["slabs"] >= 2
     assert np.sqrt(np.mean((slabs.data - whole.data) ** 2, axis=(1, 2))).max() * 5e4 < 2

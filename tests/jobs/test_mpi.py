@@ -11,7 +11,7 @@ from mpgrecon import read_volume, write_scan
 from tests.files import data_exchange
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_memory import budget_for_slabs
-from tests.support import rms_hu, run, small_scan
+from tests.support import call, rms_hu, run, small_scan
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="the mpich wheel is not installed")
@@ -98,7 +98,7 @@ def test_a_signal_to_one_rank_checkpoints_them_all(folder):
     shutil.copy(folder / "scan_mpg.checkpoint.h5", folder / "other.checkpoint.h5")
     assert "resuming" in ranks(2, line, folder).stderr
     assert difference(folder) == 0
-    assert "resuming" in run(f"{line} -o other.h5", folder).stderr
+    assert "resuming" in call(f"{line} -o other.h5", folder).stderr
     assert (
         np.abs(read_volume(folder / "other.h5").data - read_volume(folder / "alone.h5").data).max()
         < 1e-5
