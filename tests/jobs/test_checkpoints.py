@@ -81,7 +81,7 @@ def test_a_checkpoint_of_other_data_or_settings_is_refused(folder):
     run(LINE, folder, status=75, prelude=at_iteration(2, "os.kill(os.getpid(), signal.SIGTERM)"))
     saved = (folder / "scan_mpg.checkpoint.h5").read_bytes()
     for option, changed in (
-        ("--lambda 3", "lambda"),
+        ("--lambda 3", "lambda, prior"),
         ("--sigma 5", "sigma"),
         ("--center 15", "center_column"),
     ):
@@ -139,7 +139,9 @@ def test_kill_9_at_random_moments_and_during_writes(folder):
     assert_identical(folder, ["scan_mpg.h5"], ["whole.h5"])
 
 
-FULL_DISK = "resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))"
+# Python would cache bytecode that the limit has cut short, and break every later import of it.
+NO_BYTECODE = "import resource, sys; sys.dont_write_bytecode = True"
+FULL_DISK = f"{NO_BYTECODE}; resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))"
 
 
 def test_a_full_disk_keeps_the_last_checkpoint_and_the_earlier_output(folder):
@@ -164,7 +166,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_earlier_output(folder):
 
 @pytest.mark.parametrize("format", ["hdf5", "tiff", "nifti", "dicom"])
 def test_a_full_disk_leaves_no_partial_output(folder, format):
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    limit = f"{NO_BYTECODE}; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
     result = run(
         f"recon scan.h5 --method fbp --shape 8,64,64 --format {format} -q",
         folder,
