@@ -2,8 +2,9 @@
 
 import time
 
-from mpgrecon import Volume, evaluate
+from mpgrecon import Volume
 from mpgrecon.reconstruction import Observer, Reconstruction, SolverSnapshot
+from mpgrecon.report.metrics import errors
 
 
 class Arrived(Exception):
@@ -21,7 +22,7 @@ class Tracker(Observer):
 
     def iterated(self, method: str, snapshot: SolverSnapshot) -> None:
         now = time.perf_counter()
-        distance = evaluate(
+        distance = errors(
             Volume(self.run.image(snapshot.state), self.run.problem.grid), self.reference
         )["rmse_hu"]
         self.curve.append((self.earlier_passes + snapshot.rays.passes, now - self.start, distance))

@@ -27,7 +27,7 @@ WIDEST = 1e15  # of a window, and the inverse of the narrowest: pictures are sin
     "--truth",
     type=click.Path(),
     metavar="FILE",
-    help="A volume or a simulated scan. Default: the scan in the provenance.",
+    help="A simulated scan, or any reference volume. Default: the scan in the provenance.",
 )
 @option("--format", type=click.Choice(config.TABLE_FORMATS), default="table", show_default=True)
 @option(
@@ -63,7 +63,7 @@ def evaluate(
     window: tuple[float, float] | None,
     force: bool,
 ) -> int:
-    """Print RMSE, SNR and bias against the truth. `-` reads paths from standard input."""
+    """Print RMSE, SNR, bias and SSIM against the truth. `-` reads paths from standard input."""
     from ..io.atomic import store_text
     from ..io.volumes import read_volume
     from ..jobs.outputs import Outputs

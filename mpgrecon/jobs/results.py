@@ -12,7 +12,7 @@ from ..io.atomic import remove_partials, store_text
 from ..io.provenance import plain
 from ..io.scans import ScanFile
 from ..io.volumes import store_volume
-from ..report.metrics import evaluate
+from ..report.metrics import errors
 from ..report.truths import checksum
 from ..volume import MU_WATER, Volume
 from .checkpoint import WorkFiles
@@ -82,7 +82,7 @@ def write_result(
     try:
         if (truth := file.truth()) is not None:
             record["truth_checksum"] = checksum(truth)
-            scores = evaluate(volume, truth)
+            scores = errors(volume, truth)
     except InputError as error:  # never worth losing the volume for
         log.warning("no figures against the truth: %s", error)
     volume = replace(volume, provenance=record)

@@ -9,6 +9,7 @@ from ..errors import InputError, require_positive, require_type
 from ..grid import SAME_PLACE, Grid
 from ..resampling import Resampled
 from ..volume import Volume
+from .ssim import ssim_map
 
 CENTRAL_SHARE = 0.64  # the paper scores the central 64 of 100 slices
 
@@ -73,13 +74,26 @@ def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str,
 
     Args:
         volume: Attenuation of shape (z, y, x).
-        truth: The object, in the same units and coordinates. Its `mu_water` is 1000 HU.
+        truth: The object or any reference image, in the same units and coordinates.
+            Its `mu_water` is 1000 HU.
         roi: The voxels that count. Slices of it that lie beyond the truth are left out.
 
     Returns:
         `rmse_hu` = √mean((x̂ - x)²) and `bias_hu` = mean(x̂ - x), both in HU, and
-        `snr_db` = 10 log10(Σ(x - mean x)² / Σ(x̂ - x)²).
+        `snr_db` = 10 log10(Σ(x - mean x)² / Σ(x̂ - x)²). `ssim` is the mean structural similarity
+        within slices, whose dynamic range is that of the truth in the ROI.
     """
+    scored, mask, on_grid = _scored(volume, truth, roi)
+    extremes = [np.percentile(on_grid.data[z][mask], (0, 100)) for z in scored]
+    data_range = float(np.ptp(extremes)) or truth.mu_water
+    similarities = [
+        ssim_map(volume.data[z], on_grid.data[z], data_range)[mask].mean() for z in scored
+    ]
+    return errors(volume, truth, roi) | {"ssim": float(np.mean(similarities))}
+
+
+def _scored(volume: Volume, truth: Volume, roi: Roi | None) -> tuple[list[int], np.ndarray, Volume]:
+    """The slices that count, the mask within each, and the truth on the volume's grid."""
     require_type("the volume", volume, Volume, "give a Volume, such as reconstruct returns")
     require_type("the truth", truth, Volume, "give a Volume; only a simulated scan has a truth")
     require_type("the ROI", roi, Roi | None, "give mpgrecon.report.metrics.Roi(radius)")
@@ -90,7 +104,12 @@ def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str,
         + SAME_PLACE * volume.grid.voxel_size[0]
     )
     scored = [z for z in slices if known[0] - reach <= heights[z] <= known[-1] + reach] or slices
-    truth = truth_on(truth, volume, by_slice=True)
+    return list(scored), mask, truth_on(truth, volume, by_slice=True)
+
+
+def errors(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str, float]:
+    """The figures of `evaluate` but SSIM, which takes far more time and memory."""
+    scored, mask, truth = _scored(volume, truth, roi)
     sums = np.zeros(4)
     for z in scored:
         expected = truth.data[z][mask].astype(np.float64)

@@ -13,7 +13,7 @@ from .charts import Curve, chart
 from .fit import verdicts
 from .metrics import truth_on
 from .pictures import Plane, Window
-from .tables import HEADINGS, Row, cell
+from .tables import HEADINGS, Row, cell, figure
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
 ERROR_WINDOW = 1 / 4  # of the images' window
@@ -166,7 +166,7 @@ def _table(entries: list[Entry], scale: Scale) -> str:
         row = dict(entry.row)
         for key in row.keys() & {"rmse_hu", "bias_hu"} if scale.name != "HU" else ():
             row[key] = f"{row[key] * entry.mu_water / 1000:.3g}"
-        values = [row.get(key) for key in HEADINGS] + [
+        values = [figure(row, key) for key in HEADINGS] + [
             _part(entry.provenance, *keys) for keys in extra.values()
         ]
         values = [

@@ -13,6 +13,7 @@ HEADINGS = {
     "rmse_hu": "RMSE (HU)",
     "snr_db": "SNR (dB)",
     "bias_hu": "bias (HU)",
+    "ssim": "SSIM",
 }
 TEXT_COLUMNS = 2
 Row = dict[str, Any]
@@ -39,8 +40,17 @@ def cell(value: Any) -> str:
     return f"{value:.2f}" if isinstance(value, float) else printable(str(value))
 
 
+def figure(row: Row, key: str) -> Any:
+    """A row's value for a table that people read. SSIM lies near 1, and needs more digits."""
+    value = row.get(key)
+    return f"{value:.4f}" if key == "ssim" and value is not None else value
+
+
 def _as_table(rows: list[Row]) -> str:
-    lines = [list(HEADINGS.values()), *([cell(row.get(key)) for key in HEADINGS] for row in rows)]
+    lines = [
+        list(HEADINGS.values()),
+        *([cell(figure(row, key)) for key in HEADINGS] for row in rows),
+    ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "".join(
         "  ".join(

@@ -27,7 +27,9 @@ def test_metrics_follow_the_papers_tables(roi, slices, center, radius):
     x, estimate = (
         volume.data[slices][:, circle].astype(float) * 1000 / 0.02 for volume in (TRUTH, FOUND)
     )
-    assert evaluate(FOUND, TRUTH, roi) == pytest.approx(
+    scores = evaluate(FOUND, TRUTH, roi)
+    del scores["ssim"]
+    assert scores == pytest.approx(
         {
             "rmse_hu": np.sqrt(np.mean((estimate - x) ** 2)),
             "snr_db": 10 * np.log10(np.sum((x - x.mean()) ** 2) / np.sum((estimate - x) ** 2)),
@@ -54,6 +56,7 @@ def test_names_stay_text_in_every_table():
         "method": "mpg",
         "rmse_hu": 0,
         "snr_db": None,
+        "ssim": 1,
         "bias_hu": -2,
     }
     assert list(csv.reader(io.StringIO(tables.render(rows, "csv"))))[1] == [
@@ -62,6 +65,7 @@ def test_names_stay_text_in_every_table():
         "0.0",
         "inf",
         "-2.0",
+        "1.0",
     ]
     assert len(tables.render(rows, "table").splitlines()) == 2
 
@@ -92,3 +96,22 @@ def test_page_is_self_contained_and_shows_names_as_text(truth, images):
         if "src" in attributes
     )
     assert {"<img src=x>", "<b>", "0.25", "1.75", NAME.replace("\n", "\\n")} <= set(words)
+
+
+def test_ssim_is_that_of_scikit_image():
+    from skimage.metrics import structural_similarity
+
+    random, grid = np.random.default_rng(0), Grid((3, 40, 40), (1, 1, 1))
+    truth = 0.02 * np.kron(random.random((3, 5, 5)), np.ones((8, 8)))
+    image = 0.9 * truth + random.normal(0, 0.002, truth.shape)
+    inside = grid.radii() <= 14
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "full": True}
+    maps = [
+        structural_similarity(*pair, data_range=np.ptp(truth[:, inside]), **options)[1]
+        for pair in zip(image, truth, strict=True)
+    ]
+    scores = evaluate(Volume(image, grid), Volume(truth, grid), Roi(14, slices=slice(0, 3)))
+    assert list(scores)[-1] == "ssim"
+    assert scores["ssim"] == pytest.approx(np.array(maps)[:, inside].mean(), abs=1e-6)
+    even = Volume(np.full(grid.shape, 0.02), grid)
+    assert evaluate(even, even)["ssim"] == pytest.approx(1)
