@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from ..errors import InputError, require_within
 from ..flaw_names import FLAWS, checked_flaws
@@ -76,6 +77,13 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     type=types.Parsed("NAME[=SIZE],...", _parse_flaws),
     help=f"Record the scan as an instrument would, with these flaws: {', '.join(FLAWS)}.",
 )
+@option(
+    "--from",
+    "source",
+    type=click.Path(),
+    metavar="SCAN",
+    help="Lower this scan's dose to --I0, in place of a phantom. Its sigma is then the default.",
+)
 @groups.device
 @groups.common
 def simulate(
@@ -92,8 +100,12 @@ def simulate(
     threads: int | None,
     density: float = 1.0,
     flaws: dict[str, float | None] | None = None,
+    source: str | None = None,
 ) -> None:
-    """Write a noisy scan of a phantom, with its truth."""
+    """Write a noisy scan of a phantom with its truth, or a measured scan at a lower dose."""
+    if source:
+        return _lower_dose(Path(source), _path_of(output), force, I0, sigma, seed)
+
     from .. import simulation
     from ..io.geometry_file import read_geometry
     from ..io.limits import require_memory
@@ -102,7 +114,6 @@ def simulate(
     from ..jobs.outputs import Outputs
     from ..jobs.progress import Progress
     from ..jobs.protection import Inputs
-    from ..jobs.targets import is_folder
     from ..projector import Region
     from ..reconstruction.devices import choose_backend
     from ..simulation.phantoms import PHANTOMS
@@ -125,10 +136,7 @@ def simulate(
             f"the phantom {phantom} is not a file or a known name; "
             f"choose {', '.join(PHANTOMS)} or a volume"
         )
-    path = Path(output or "scan.h5")
-    path = path / "scan.h5" if output and is_folder(output) else path
-    if path.suffix and split_ending(path)[2] != "hdf5":
-        log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)
+    path = _path_of(output)
     read = [name for name in (geometry, None if phantom in PHANTOMS else phantom) if name]
     inputs = Inputs([*map(Path, read), *config.config_files()])
     with Outputs(inputs, force, simulating=True) as outputs:
@@ -153,4 +161,45 @@ def simulate(
             shape = scanner.shape
             summary = f"{scan.share_not_positive():.2%} of the readings are not positive"
     log.info("%s: %d views of %d x %d; %s", scanner.kind, *shape, summary)
+    console.announce(path)
+
+
+def _path_of(output: str | None) -> Path:
+    from ..jobs.targets import is_folder
+
+    path = Path(output or "scan.h5")
+    path = path / "scan.h5" if output and is_folder(output) else path
+    if path.suffix and split_ending(path)[2] != "hdf5":
+        log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)
+    return path
+
+
+def _lower_dose(source: Path, path: Path, force: bool, I0: float, sigma: float, seed: int) -> None:
+    from ..io.scans import read_scan
+    from ..io.scans.writer import store_scan
+    from ..jobs.outputs import Outputs
+    from ..jobs.protection import Inputs
+    from ..simulation import lower_dose
+    from ..simulation.scanning import check_dose
+    from ..version import VERSION
+
+    origin = click.get_current_context().get_parameter_source
+    if origin("I0") is ParameterSource.DEFAULT:
+        raise click.UsageError("--from needs the new dose; give --I0 (info shows the scan's own)")
+    with types.as_usage_error():
+        check_dose(I0, sigma, seed)
+    unused = "preset", "geometry", "scale", "phantom", "density", "flaws"
+    config.warn_of_unused(dict.fromkeys(unused, "with --from"))
+    with Outputs(Inputs([source, *config.config_files()]), force, simulating=True) as outputs:
+        outputs.reserve(path)
+        stated = None if origin("sigma") is ParameterSource.DEFAULT else sigma
+        scan = lower_dose(read_scan(source), I0, stated, seed)
+        before = scan.provenance["lowered"]
+        before["from"] = str(source)
+        scan.provenance.update(version=VERSION, command=console.command_line(), seed=seed)
+        outputs.write(path, partial(store_scan, scan))
+    log.info(
+        "I0 %.4g to %.4g, sigma %.3g to %.3g; %.2f%% of the readings are not positive",
+        *(before["I0"], I0, before["sigma"], scan.sigma, 100 * scan.share_not_positive()),
+    )
     console.announce(path)

@@ -1,8 +1,9 @@
-"""Scans of known objects."""
+"""Scans of known objects, and measured scans at a lower dose."""
 
 from .flaws import Measurement, flawed_exposure, measure
 from .presets import coarsened, preset
 from .scanning import Exposure, expose, simulate
+from .thinning import lower_dose
 
 __all__ = [
     "Exposure",
@@ -10,6 +11,7 @@ __all__ = [
     "coarsened",
     "expose",
     "flawed_exposure",
+    "lower_dose",
     "measure",
     "preset",
     "simulate",

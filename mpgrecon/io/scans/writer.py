@@ -29,12 +29,15 @@ def write_scan(scan: Scan, path: str | Path) -> None:
 
 
 def is_simulated(path: Path) -> bool:
-    """Whether a file is a scan of ours with a truth, whose readings came from no other file."""
+    """Whether a file is a scan of ours whose noise was drawn, so that it can be made again."""
     if not hdf5.is_hdf5(path):
         return False
     with hdf5.open_file(path) as file:
-        truth, measured = (hdf5.child(file, name) for name in ("truth/volume", "provenance/found"))
-        return "format_version" in file.attrs and truth is not None and measured is None
+        truth, measured, lowered = (
+            hdf5.child(file, name) is not None
+            for name in ("truth/volume", "provenance/found", "provenance/lowered")
+        )
+        return "format_version" in file.attrs and (truth or lowered) and not measured
 
 
 def store_scan(scan: Scan, path: Path) -> None:
