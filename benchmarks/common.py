@@ -23,14 +23,18 @@ RESULTS = Path("results")
 Place = tuple[int, int]  # in a search over two settings
 
 
+def public_data() -> Path:
+    if "MPGRECON_TEST_DATA" not in os.environ:
+        raise SystemExit("set MPGRECON_TEST_DATA to the folder with chest.nii.gz and tooth.h5")
+    return Path(os.environ["MPGRECON_TEST_DATA"])
+
+
 @cache
 def phantom(name: str) -> str | Volume:
     """A built-in phantom's name, or "chest" or "tooth" from the folder MPGRECON_TEST_DATA."""
     if name not in ("chest", "tooth"):
         return name
-    if "MPGRECON_TEST_DATA" not in os.environ:
-        raise SystemExit("set MPGRECON_TEST_DATA to the folder with chest.nii.gz and tooth.h5")
-    folder = Path(os.environ["MPGRECON_TEST_DATA"])
+    folder = public_data()
     if name == "chest":
         return read_volume(folder / "chest.nii.gz")
     # One slice of the tooth at the size and density of a body, twisted to vary along z.

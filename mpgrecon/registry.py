@@ -30,6 +30,7 @@ PRIORS = Registry(
     l1="priors.l1:L1",
     huber="priors.huber:Huber",
     qggmrf="priors.qggmrf:Qggmrf",
+    tv2="priors.tv2:Tv2",
 )
 # The first that recognises a file reads it. Plain HDF5 is asked last, wherever it stands.
 READERS = Registry(

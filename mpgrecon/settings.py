@@ -23,6 +23,18 @@ STARTS = ("pilot", "fbp", "pwls")
 LEAST_WEIGHT, MOST_WEIGHT = 1e-18, 1e18
 
 
+class Unstated:
+    """Marks a default as not the user's choice, which `dataclasses.replace` then preserves."""
+
+
+class _UnstatedName(Unstated, str):
+    pass
+
+
+class _UnstatedCount(Unstated, int):
+    pass
+
+
 @dataclass(frozen=True)
 class Settings:
     """How to reconstruct. None leaves a value to the data, or else to its default.
@@ -41,15 +53,17 @@ class Settings:
     """The prior's weight λ, a length in mm. None takes it from the noise, times `strength`."""
     strength: float = 1.0
     """A factor on the automatic λ, with no unit. It is not used when `lambda_` is given."""
-    prior: str = "l1"
-    """The potential on differences between voxels: "l1", "huber", "qggmrf" or one of your own."""
-    directions: int = 3
-    """The neighbourhood of the prior: 3 for the axes alone, or 13 with the diagonals."""
+    prior: str = _UnstatedName("tv2")
+    """Either "tv2", or a potential on differences: "l1", "huber", "qggmrf" or one of your own.
+    Unless it is given, `lambda_`, `directions`, `spatial_weighting` and the paper's solver each
+    mean "l1"."""
+    directions: int = _UnstatedCount(3)
+    """The neighbourhood of a potential: 3 for the axes alone, or 13 with the diagonals."""
     delta: float | None = None
     """The difference in 1/mm at which a smooth potential stops being quadratic. None takes a
     share of the object's attenuation."""
     spatial_weighting: bool = False
-    """Whether the prior follows the weight of the data, for a more uniform resolution."""
+    """Whether a potential follows the weight of the data, for a more uniform resolution."""
     object_radius: float | None = None
     """Solve the whole field of view, and out to this radius in mm; 0 is just the field. None
     solves where the data show matter."""
@@ -83,6 +97,9 @@ class Settings:
         for field in fields(self):
             if getattr(self, field.name) is None:
                 object.__setattr__(self, field.name, field.default)
+        if isinstance(self.prior, Unstated):
+            prior = _UnstatedName("l1") if self._asks_for_l1 else Settings.prior
+            object.__setattr__(self, "prior", prior)
         require_choice("method", self.method, (*ANALYTIC_METHODS, *registry.LIKELIHOODS))
         require_choice("prior", self.prior, registry.PRIORS)
         require_choice("solver", self.solver, SOLVERS)
@@ -111,6 +128,16 @@ class Settings:
         return self.method not in ANALYTIC_METHODS
 
     @property
+    def is_local(self) -> bool:
+        """Whether there is a prior, and its λ follows each voxel."""
+        return self.is_iterative and registry.PRIORS[self.prior].is_local
+
+    @property
+    def _asks_for_l1(self) -> bool:
+        stated = self.lambda_ is not None or not isinstance(self.directions, Unstated)
+        return stated or self.spatial_weighting or self.solver == "paper"
+
+    @property
     def start(self) -> Any:
         """`init`, or the solver's own choice: the paper runs FBP, then PWLS, then the method."""
         if self.init is not None:
@@ -137,6 +164,8 @@ class Settings:
                 unused["epsilon"] = method
         if not registry.PRIORS[self.prior].delta_share:
             unused["delta"] = f"--prior {self.prior}"
+        if self.is_local:
+            unused |= dict.fromkeys(("directions", "spatial_weighting"), f"--prior {self.prior}")
         if self.lambda_ is not None:
             unused["strength"] = "--lambda"
         return unused

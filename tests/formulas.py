@@ -51,3 +51,22 @@ def difference_matrix(grid, directions):
     first, second = np.array(pairs).T
     identity = np.eye(len(places))
     return identity[second] - identity[first], np.array(weights), (first, second)
+
+
+def derivative_matrices(grid):
+    """The gradient (3, n, n) and the Hessian (9, n, n) at each voxel of a flattened volume."""
+
+    def along(axis, matrix):
+        factors = [matrix if k == axis else np.eye(side) for k, side in enumerate(grid.shape)]
+        return np.kron(np.kron(factors[0], factors[1]), factors[2])
+
+    first, second = [], []
+    for axis, (side, size) in enumerate(zip(grid.shape, grid.voxel_size, strict=True)):
+        beta = np.sqrt(grid.voxel_size[1] * grid.voxel_size[2]) / size
+        forward = np.eye(side, k=1) - np.eye(side)
+        centred = forward + forward.T
+        forward[-1] = centred[0] = centred[-1] = 0
+        first.append(along(axis, beta * forward))
+        second.append(along(axis, beta**2 * centred))
+    hessian = [second[a] if a == b else first[a] @ first[b] for a in range(3) for b in range(3)]
+    return np.array(first), np.array(hessian)

@@ -1,6 +1,8 @@
 """Image quality, convergence and the automatic settings, on small noisy scans."""
 
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -30,7 +32,7 @@ def starved():
 
 def test_default_run_converges_to_within_10_hu_in_30_passes(starved):
     reference, default = solve(starved, iterations=200, tol=0), solve(starved)
-    thirty = solve(starved, iterations=28, tol=0)
+    thirty = solve(starved, iterations=27, tol=0)
     assert thirty.provenance["passes"] <= 30
     assert evaluate(thirty, reference)["rmse_hu"] < 10
     assert default.provenance["converged"]
@@ -129,10 +131,11 @@ def test_readings_that_a_perfect_bowtie_makes_all_alike():
     assert solve(scan).data[0, 20:28, 20:28].mean() == pytest.approx(0.02, rel=0.01)
 
 
-@pytest.fixture(scope="module")
-def settled():
+@cache
+def settled(prior):
     scan = small_scan("fan-arc", views=60, columns=32)
-    return scan, solve(scan, iterations=600, tol=0), solve(scan).provenance["settings"]
+    defaults = solve(scan, prior=prior).provenance["settings"]
+    return scan, solve(scan, prior=prior, iterations=600, tol=0), defaults
 
 
 @pytest.mark.parametrize(
@@ -147,17 +150,28 @@ def settled():
         ("mu3", 1e-6),
     ],
 )
-def test_a_stalled_run_does_not_claim_to_have_converged(settled, name, factor, caplog):
-    scan, minimiser, defaults = settled
-    volume = solve(scan, iterations=100, **{name: factor * defaults[name]})
+@pytest.mark.parametrize("prior", ["l1", "tv2"])
+def test_a_stalled_run_does_not_claim_to_have_converged(prior, name, factor, caplog):
+    scan, minimiser, defaults = settled(prior)
+    volume = solve(scan, prior=prior, iterations=100, **{name: factor * defaults[name]})
     assert evaluate(volume, minimiser)["rmse_hu"] > 10
     assert (volume.provenance["converged"], volume.provenance["stalled"]) == (False, True)
     assert "stalled" in caplog.text
 
 
-@pytest.mark.parametrize(("name", "factor"), [("mu1", 1), ("mu1", 8), ("mu2", 30), ("mu3", 0.03)])
-def test_other_penalties_still_converge_when_they_get_there(settled, name, factor, caplog):
-    scan, minimiser, defaults = settled
-    volume = solve(scan, **{name: factor * defaults[name]})
+@pytest.mark.parametrize(
+    ("prior", "name", "factor"),
+    [
+        *product(("l1", "tv2"), ["mu1"], [1]),
+        *product(("l1", "tv2"), ["mu3"], [0.03]),
+        ("l1", "mu2", 30),
+        ("l1", "mu1", 8),
+        ("tv2", "mu1", 3),  # the same penalties, since its defaults are larger
+        ("tv2", "mu2", 5),
+    ],
+)
+def test_other_penalties_still_converge_when_they_get_there(prior, name, factor, caplog):
+    scan, minimiser, defaults = settled(prior)
+    volume = solve(scan, prior=prior, **{name: factor * defaults[name]})
     assert (volume.provenance["converged"], caplog.text) == (True, "")
     assert evaluate(volume, minimiser)["rmse_hu"] < 10

@@ -50,7 +50,7 @@ def _elementwise_extent(kernel: str, arguments: dict[str, Any]) -> tuple[int, in
         return int(arguments["views"]), int(arguments["pixels"])
     if "line" in arguments:
         return int(arguments["rows"]), int(arguments["line"])
-    lines = arguments["coarse_lines" if kernel == "coarsen_lines" else "ny"]
+    lines = arguments["coarse_lines" if kernel.startswith("coarsen_lines") else "ny"]
     return int(lines), int(arguments["nx"]) * int(arguments["nz"])
 
 

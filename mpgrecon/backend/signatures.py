@@ -31,6 +31,19 @@ POTENTIAL_KERNELS = _names_in("potentials.h")
 
 _RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
 _VOXELS = "int ny, int nx, int nz"
+_DERIVATIVES = f"{_VOXELS}, float beta_y, float beta_x, float beta_z"
+_GRADIENT = (
+    "float* scale, float* x, float* multipliers, float*? bound_multipliers, float* ray_pull, "
+    "float* voxel_pull, float* gradient, float*? misfit"
+)
+_BLURS = {
+    "coarsen_lines": f"{_VOXELS}, int coarse_lines, float* fine, float* coarse",
+    "blur_lines": f"{_VOXELS}, float* sharp, float* blurred",
+    "descend": (
+        f"{_VOXELS}, float sharp, float smooth, float* scale, float* blurred, float* gradient, "
+        "float* x"
+    ),
+}
 # A "?" marks an array that may be None.
 _DECLARATIONS = {
     "forward": "Layout g, float* views, float* obliquity, float* volume, float* projections",
@@ -60,16 +73,17 @@ _DECLARATIONS = {
         for name in POTENTIAL_KERNELS
     },
     "lagrangian_gradient": (
-        f"{_VOXELS}, int count, float subsets, float bound_share, float* directions, float* scale, "
-        "float* x, float* multipliers, float*? bound_multipliers, float* ray_pull, "
-        "float* voxel_pull, float* gradient, float*? misfit"
+        f"{_VOXELS}, int count, float subsets, float bound_share, float* directions, {_GRADIENT}"
     ),
-    "coarsen_lines": f"{_VOXELS}, int coarse_lines, float* fine, float* coarse",
-    "blur_lines": f"{_VOXELS}, float* sharp, float* blurred",
-    "descend": (
-        f"{_VOXELS}, float sharp, float smooth, float* scale, float* blurred, float* gradient, "
-        "float* x"
+    "update_derivatives": (
+        f"{_DERIVATIVES}, float first_lambda, float second_lambda, float first_mu, "
+        "float second_mu, float* slice_of, float* certainty, float* x, float* multipliers, "
+        "float*? misfit"
     ),
+    "lagrangian_gradient_of_derivatives": (
+        f"{_DERIVATIVES}, float subsets, float bound_share, {_GRADIENT}"
+    ),
+    **{name + suffix: blur for name, blur in _BLURS.items() for suffix in ("", "_wide")},
     "resample_frames": (
         "int views, int64 pixels, int64 source_pixels, int taps, int* indices, float* weights, "
         "float* source, float* target"

@@ -55,16 +55,23 @@ if TYPE_CHECKING:
     metavar="X",
     help="The prior's weight. Default: from the noise.",
 )
-@option("--prior", type=click.Choice(list(PRIORS)), default=Settings.prior, show_default=True)
+@option(
+    "--prior",
+    type=click.Choice(list(PRIORS)),
+    help="Default: tv2, whose lambda follows each voxel; or the paper's l1 with --lambda, "
+    "--directions, --spatial-weighting or --solver paper.",
+)
 @option(
     "--directions",
     "--neighbours",
     type=int,
     metavar="3|13",
-    help="The neighbourhood of the prior. Default: 3.",
+    help="The neighbourhood of l1, huber and qggmrf. Default: 3.",
 )
 @option("--delta", type=float, metavar="1/MM", help="Where huber and qggmrf stop being quadratic.")
-@option("--spatial-weighting", is_flag=True, help="Weight the prior for uniform resolution.")
+@option(
+    "--spatial-weighting", is_flag=True, help="Weight l1, huber or qggmrf for uniform resolution."
+)
 @option(
     "--shape",
     type=numbers("NZ,NY,NX", int),

@@ -122,7 +122,7 @@ def peak_memory(
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
     beside = max(solver.workspace, filtering, output - solved, START_COPIES * start)
-    solving = solver.volumes + solver.rays + coarse + beside
+    solving = solver.volumes + solver.rays + (1 + settings.is_local) * coarse + beside
     return program + int(ALLOCATOR * (start + max(reading, pilot, solving)))
 
 

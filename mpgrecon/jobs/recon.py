@@ -1,6 +1,7 @@
 """One scan file to its volumes and reports: plan, claim, solve, write."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from ..geometry import Geometry
 from ..io.scans import ScanFile
 from ..io.volumes import warn_of_missing_scale
 from ..renaming import formerly
+from ..settings import Unstated
 from . import locks, messages
 from .checkpoint import WorkFiles
 from .disk import require_room
@@ -42,7 +44,7 @@ class ReconJob:
         comm: Communicator,
     ) -> None:
         self.scan, self.targets, self.request = scan, targets, request
-        self.backend, self.comm = backend, comm
+        self.backend, self.comm, self._asked = backend, comm, request
         self.outputs = Outputs(request.protected, request.force)
         self.work = WorkFiles.of(targets[0])
 
@@ -102,8 +104,7 @@ class ReconJob:
         self.work = WorkFiles.of(self.targets[0])
 
     def _solve_and_write(self, file: ScanFile) -> Iterator[Path]:
-        if self.request.policy.resume:
-            file.begun_by_release = self.comm.allgather(begun_by_release(self.work))[0]
+        file.begun_by_release = self._go_on_as_begun()
         messages.log_findings(file)
         planner, named = partial(self._plan, file, file.geometry), 0
         for index, volume in solved_volumes(file, self.request, self.backend(), self.work, planner):
@@ -115,7 +116,18 @@ class ReconJob:
                 named = index + 1
             del volume
 
+    def _go_on_as_begun(self) -> dict[str, Any] | None:
+        """The fingerprint of a resumed run that 0.2.0 began. Its default prior was ℓ1."""
+        self.request = request = self._asked
+        if not request.policy.resume:
+            return None
+        stored = self.comm.allgather(begun_by_release(self.work))[0]
+        if stored and isinstance(request.settings.prior, Unstated):
+            self.request = replace(request, settings=replace(request.settings, prior="l1"))
+        return stored
+
     def _first_plan(self, file: ScanFile) -> Plan:
+        self._go_on_as_begun()
         if self.request.settings.method == "gridrec":
             require_gridrec(file.nominal_geometry)
         plan = self._plan(file, file.nominal_geometry, 0.0, None)

@@ -13,6 +13,7 @@ Terms = tuple[Array, Array, Array]  # D, D′ and D″
 LEAST_PENALTY = 1e-20  # a ray with no weight has μ = 0
 LEAST_CURVATURE = 0.1  # of μ, where D is so concave that the step would run backwards
 FARTHEST = 1e4  # the first bracket; no line integral comes near it
+LONGEST_SHIFT = 5.0  # of a single step, which has no curvature to bound it where D is concave
 SETTLED = 1e-5  # a change of the line integral that float32 barely resolves
 
 
@@ -27,7 +28,7 @@ def newton_shift(
     mu = xp.maximum(mu, LEAST_PENALTY)
     if steps == 1:
         _, slope, curvature = terms(start)
-        return (b - slope) / (xp.maximum(curvature, 0) + mu)
+        return ((b - slope) / (xp.maximum(curvature, 0) + mu)).clip(-LONGEST_SHIFT, LONGEST_SHIFT)
     shift = 0 * start
     low, high = shift - FARTHEST, shift + FARTHEST
     for step in range(steps):

@@ -31,6 +31,7 @@ class Prior:
     # share of the object's attenuation.
     strength: ClassVar[float] = 1.0
     delta_share: ClassVar[float] = 0.0
+    is_local: ClassVar[bool] = False  # whether it is a `Tv2`, whose λ follows each voxel
 
     differences: Differences
     lambda_: float

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ class Differences:
     Each direction has the weight β = (in-plane voxel size) / (distance to the neighbour).
     Directions along an axis of one voxel are dropped, which leaves 2 or 4 in a plane.
     """
+
+    certainty: Array = None  # a volume that multiplies ADMM's penalty, or None for 1
 
     def __init__(self, grid: Grid, directions: int, backend: Backend) -> None:
         self.backend = backend
@@ -43,7 +46,7 @@ class Differences:
         return len(self.offsets)
 
     @property
-    def sizes(self) -> dict[str, int]:
+    def sizes(self) -> dict[str, Any]:
         """The volume's sides and the number of directions, as the kernels name them."""
         return dict(zip(("ny", "nx", "nz", "count"), (*self.shape, len(self)), strict=True))
 
@@ -63,6 +66,14 @@ class Differences:
             result[there] += difference
             result[here] -= difference
         return result
+
+    def curvature(self) -> Array:
+        """A number or a volume D, such that diag(D) bounds `normal` from above."""
+        return self.norm
+
+    def lagrangian_gradient(self, **arguments: Any) -> None:
+        """Launch the kernel that takes ADMM's w-step and gathers its gradient in x."""
+        self.backend.launch("lagrangian_gradient", **self.sizes, directions=self.table, **arguments)
 
     def spectrum(self, frequencies: list[np.ndarray]) -> np.ndarray:
         """The frequency response of `normal`, at broadcastable cycles per voxel in y, x, z."""

@@ -57,10 +57,11 @@ def reconstruct(
         threads: CPU threads. By default, as many as the job may use.
         lambda_: The prior's weight λ, in mm.
         strength: A factor on the automatic λ.
-        prior: "l1", "huber", "qggmrf" or a prior of your own.
-        directions: The prior's neighbourhood, 3 or 13.
+        prior: "tv2", "l1", "huber", "qggmrf" or a prior of your own. Unless it is given, `lambda_`,
+            `directions`, `spatial_weighting` and the paper's solver each mean "l1".
+        directions: The neighbourhood of any prior but tv2, 3 or 13.
         delta: The difference in 1/mm at which a smooth prior stops being quadratic.
-        spatial_weighting: Whether to weight the prior for a uniform resolution.
+        spatial_weighting: Whether to weight such a prior for a uniform resolution.
         object_radius: Solve the whole field of view, and out to this radius in mm.
         iterations: The most iterations.
         tol: Stop when both relative residuals are below this.

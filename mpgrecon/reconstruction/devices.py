@@ -15,7 +15,7 @@ from ..distributed.local_scan import LocalScan
 from ..errors import InputError, ResourceError
 from ..geometry import Geometry
 from ..likelihoods import LIKELIHOODS
-from ..priors import PRIORS, Differences
+from ..priors import PRIORS, Derivatives, Differences, Tv2
 from ..projector import Projector
 from ..scan import Scan
 from ..solvers import Admm, LinearisedStep, Rays
@@ -100,9 +100,8 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
     subsets = Rays(LocalScan.whole(scan), operator, 2, resident=False)
     differences = Differences(grid, 3, backend)
     image = backend.to_device(random.uniform(0, 0.2, operator.column_shape))
-    step = LinearisedStep(
-        subsets, differences, [b + 10 for b in subsets.zeros()], image, (10, None, None)
-    )
+    penalties = [b + 10 for b in subsets.zeros()]
+    step = LinearisedStep(subsets, differences, penalties, image, (10, None, None))
     # Every kernel once. A program's own likelihoods and priors say nothing about the device.
     for index in range(max(len(LIKELIHOOD_KERNELS), len(POTENTIAL_KERNELS))):
         method = LIKELIHOOD_KERNELS[index % len(LIKELIHOOD_KERNELS)]
@@ -111,3 +110,10 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
         state = admm.start(image.copy())
         admm.iterate(state)
         yield f"{method} with {prior.name}", state.x
+    derivatives = Derivatives(grid, image + 0.5, backend)
+    step = LinearisedStep(subsets, derivatives, penalties, image, (10, None, None))
+    admm = Admm(
+        subsets, admm.likelihood, Tv2(derivatives, 3.0, second_order=0.4), step, slice(None)
+    )
+    admm.iterate(state := admm.start(image.copy()))
+    yield "tv2", state.x

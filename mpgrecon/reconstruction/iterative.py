@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array
 from ..errors import InputError
-from ..projector import Bounds, from_columns
+from ..projector import Bounds, Region, from_columns
 from ..solvers import Admm, Rays, State
 from ..solvers.admm import has_converged
 from ..volume import Volume
@@ -24,6 +24,10 @@ Restore = Callable[[State, Rays], None]
 
 BACKPROJECTION = 0.5  # passes
 PILOT_BACKPROJECTIONS = 3  # its FBP, and at most two for the bounds
+WEIGHING_BACKPROJECTIONS = 2
+# Uniform voxels that fit the readings are sharper than the object's means over those voxels. For
+# a smooth object, the two differ by at least this share of the second difference along each axis.
+SHARPENING = 1 / 16
 
 
 class Resume(NamedTuple):
@@ -70,7 +74,8 @@ def first_image(problem: Problem) -> Array:
         problem.rays.passes += BACKPROJECTION
         x = fbp_columns(problem, problem.region.grid, problem.region.radius)
         return x if problem.settings.allow_negative else x.clip(0)
-    problem.rays.passes += PILOT_BACKPROJECTIONS * BACKPROJECTION * problem.pilot.work
+    backprojections = PILOT_BACKPROJECTIONS + WEIGHING_BACKPROJECTIONS * problem.settings.is_local
+    problem.rays.passes += backprojections * BACKPROJECTION * problem.pilot.work
     x = problem.on_region(problem.pilot.image)
     if isinstance(start, Volume):
         if start.units != f"1/{unit}":
@@ -89,8 +94,22 @@ def first_image(problem: Problem) -> Array:
 
 def image_of(problem: Problem, state: State) -> np.ndarray:
     """The current x on the wanted grid, as a (z, y, x) host array."""
-    data = problem.region.crop(problem.backend.to_host(from_columns(state.x, problem.backend)))
+    data = problem.backend.to_host(from_columns(state.x, problem.backend))
+    if problem.settings.is_local and state.history:  # a first image holds means already
+        _to_voxel_means(data, problem.region)
+    data = problem.region.crop(data)
     return data if problem.settings.allow_negative else np.maximum(data, 0, out=data)
+
+
+def _to_voxel_means(data: np.ndarray, region: Region) -> None:
+    """In place, on the solved (z, y, x). Slices match the rows, so they need no correction."""
+    inside = region.grid.radii() <= region.radius
+    for image in data:
+        for lines in (image, image.T):
+            flow = SHARPENING * np.diff(lines, axis=0)
+            lines[:-1] += flow
+            lines[1:] -= flow
+        image *= inside
 
 
 def _solve(
@@ -111,6 +130,7 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "lambda": admm.prior.lambda_,
         "strength": strength if settings.lambda_ is None else None,
         "delta": admm.prior.delta or None,
+        "second_order": getattr(admm.prior, "second_order", None),
         "init": start if isinstance(start, str) else start.provenance.get("path", "volume"),
         "subsets": len(problem.rays.subsets),
         "mu1": admm.step.typical_mu1,

@@ -14,6 +14,7 @@ from ..backend.resources import format_bytes
 from ..distributed import LocalScan
 from ..errors import ResourceError
 from ..geometry import Geometry
+from ..priors.derivatives import PLANAR, SPATIAL
 from ..projector import Region
 from ..projector.roll import TABLE_FRAMES, upright
 from ..settings import Settings
@@ -67,6 +68,8 @@ def needs(
     axes = sum(side > 1 for side in region.grid.shape)
     directions = axes if settings.directions == 3 else 3**axes // 2
     count = SOLVER_VOLUMES + directions + settings.spatial_weighting
+    if settings.is_local:  # its multipliers, and κ
+        count = SOLVER_VOLUMES + len(SPATIAL if region.grid.shape[0] > 1 else PLANAR) + 1
     if settings.solver == "paper":
         count, subsets = count + CONJUGATE_GRADIENT_VOLUMES, 1
     else:

@@ -8,12 +8,12 @@ from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
 from ..likelihoods import LIKELIHOODS, Likelihood
-from ..priors import PRIORS, Differences, Prior
+from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..projector import Bounds, Projector, Region, to_columns
 from ..settings import Settings
 from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays
 from ..solvers.admm import Step
-from ..tuning import penalties, regularisation
+from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
 from .memory import rays_fit_device
@@ -48,8 +48,11 @@ class Problem:
     def pilot(self) -> Pilot:
         """The coarse first look at the object."""
         self.observer.working("first image", 0, 1)
-        own = make_pilot(self.local, self.backend, self.settings.allow_negative)
-        return replace(self.sample, image=own.image, bounds=own.bounds) if self.sample else own
+        settings = self.settings
+        own = make_pilot(self.local, self.backend, settings.allow_negative, settings.is_local)
+        if not self.sample:
+            return own
+        return replace(self.sample, image=own.image, bounds=own.bounds, weights=own.weights)
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -89,10 +92,14 @@ class Problem:
     def prior(self, strength: float) -> Prior:
         """The prior with the given λ, or else `strength` times the automatic one."""
         settings, kind = self.settings, PRIORS[self.settings.prior]
+        lambda_, variance = settings.lambda_, self.local.scan.sigma**2
+        if kind.is_local:
+            scan = self.pilot, self.operator, variance
+            if lambda_ is None:
+                lambda_ = strength * local_lambda.automatic_lambda(*scan)
+            return kind(self._derivatives, lambda_, second_order=local_lambda.second_order(*scan))
         differences = Differences(self.region.grid, settings.directions, self.backend)
-        lambda_ = settings.lambda_
         if lambda_ is None:
-            variance = self.local.scan.sigma**2
             automatic = regularisation.automatic_lambda(
                 self.pilot, self.operator, differences, variance
             )
@@ -113,6 +120,11 @@ class Problem:
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
         """A volume on the solved region, as (y, x, z) on the device."""
         return to_columns(volume.resampled(self.region.grid, extend=extend).data, self.backend)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        kappa = local_lambda.certainty(self.pilot, self.operator, self.local.scan.sigma**2)
+        return Derivatives(self.region.grid, self.on_region(kappa), self.backend)
 
     @cached_property
     def _certainty(self) -> Array:
@@ -138,6 +150,7 @@ class Problem:
             mus = settings.mu1 or mu1, settings.mu2 or mu2, settings.mu3 or mu3
             return ConjugateGradientStep(rays, differences, mus, settings.cg_steps), (mu1, mu2, mu3)
         default = penalties.typical_mu1(pilot, likelihood, self.operator)
+        default *= penalties.LOCAL_RHO if settings.is_local else 1
         mu1 = settings.mu1 or default
         image = self.on_region(pilot.image)
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1)

@@ -34,6 +34,7 @@ LEAST_SETBACK = 1e-4  # below this, the dual residual doubles by rounding alone
 # for a larger μ1, μ2 and μ3, for any smaller μ, and for a shorter step. Past them, ADMM slows
 # down in proportion.
 LARGE_PENALTIES, SMALL_PENALTY, SHORT_STEP = (1.25, 3.0, 3.0), 10.0, 3.0
+LARGE_LOCAL_PENALTIES = 1.0, 1.0, 3.0  # a local λ has larger defaults, which leave no such room
 UNSEEN_MOTION = 1e-6  # of x: what float32 can lose by rounding small steps over a window
 
 
@@ -133,7 +134,8 @@ class Admm:
         They measure how far one window moves, which is less than the way left to go by as much
         as penalties far from their defaults, or a step that was cut again and again, slow ADMM.
         """
-        large = np.divide(self.penalty_ratios, LARGE_PENALTIES).max()
+        room = LARGE_LOCAL_PENALTIES if self.prior.is_local else LARGE_PENALTIES
+        large = np.divide(self.penalty_ratios, room).max()
         slowdown = max(1.0, float(large), 1 / min(self.penalty_ratios) / SMALL_PENALTY)
         slowdown *= max(1.0, 1 / max(state.step_length, UNSEEN_MOTION) / SHORT_STEP)
         return has_converged(state, (tolerance - UNSEEN_MOTION * (slowdown - 1)) / slowdown)
@@ -200,13 +202,9 @@ class Admm:
 
         rays.backproject(change, gradient, blocks)
         self.prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
-        c = self.prior.differences
-        backend.launch(
-            "lagrangian_gradient",
-            **c.sizes,
+        self.prior.differences.lagrangian_gradient(
             subsets=subsets,
             bound_share=step.bound_share,
-            directions=c.table,
             scale=step.scale,
             x=state.x,
             multipliers=state.difference_multipliers,

@@ -1,6 +1,7 @@
 """The default x-step: one preconditioned gradient step for each subset of the views."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,29 @@ from ..projector import Projector
 from .admm import State
 from .rays import Block, Rays
 
-COARSE = 4  # as in kernels/voxels.h
-# Shares of a voxel's curvature that go to μ2 and μ3.
-DIFFERENCE_SHARE, BOUND_SHARE = 0.12, 0.2
-# Voxels that few rays meet are treated as having this much of the typical curvature.
-LEAST_CURVATURE = 0.05
 # The step times the largest eigenvalue. Runs stay stable to about 1.8, and a few power
 # iterations fall short of the eigenvalue by up to a fifth.
 STEP, POWER_ITERATIONS = 1.35, 6
 LONGEST_STEP = 1.2  # where μ2 and μ3 are all the curvature, the limit is 4/3
-BLUR_VOXELS = 12  # the width of L: twice TENT in kernels/voxels.h
+BLUR_VOXELS = 12  # the width of the narrow L: twice its TENT in kernels/voxels.h
 VIEWS_PER_GAIN = 2.5  # of a subset, for each unit of gain that leaves the step stable
 LEAST_GAIN_SHARE = 0.01  # so that voxels which no view sees keep a finite scale
+
+
+class Tuning(NamedTuple):
+    """The constants that suit a kind of prior. They were fitted to the passes that scans need."""
+
+    difference_share: float  # of a typical voxel's curvature, that goes to μ2
+    bound_share: float  # and to μ3
+    least_curvature: float  # of the typical one, for voxels that few rays meet
+    blur: str  # the suffix of L's kernels in kernels/voxels.h
+    coarse: int  # and their COARSE
+
+
+UNIFORM = Tuning(0.12, 0.2, 0.05, "", 4)
+# A local λ leaves a thick body's middle free to move. The slowest errors are then broad bands
+# along its darkest rays, and the wide L gives them a longer step.
+LOCAL = Tuning(0.7, 0.1, 0.15, "_wide", 12)
 
 
 class LinearisedStep:
@@ -50,7 +62,9 @@ class LinearisedStep:
         self.typical_mu1, mu2, mu3 = mus
         backend, operator = self.backend, rays.operator
         ny, nx, nz = self.shape = operator.column_shape
-        self._coarse = backend.empty((2, (ny - 1) // COARSE + 2, nx, nz))
+        kappa = differences.certainty
+        self.tuning = tuning = UNIFORM if kappa is None else LOCAL
+        self._coarse = backend.empty((2, (ny - 1) // tuning.coarse + 2, nx, nz))
         self.gain = _gain(operator, len(rays.subsets))
 
         # Aᵀ μ1 A 1 bounds the curvature at the coarsest scale.
@@ -61,19 +75,18 @@ class LinearisedStep:
         curvature /= self.gain
         if operator.geometry.is_helical:
             curvature /= self._share_of_gain()
-        weight = float(body.sum())
-        typical = backend.dot(curvature, body) / weight if weight > 0 else 0.0
-        typical = typical or float(curvature.max()) or 1.0
-        default_mu2 = DIFFERENCE_SHARE * typical / max(differences.norm, 1)
+        typical = self._typical(curvature, body)
+        norm = differences.norm * (1 if kappa is None else self._typical(kappa, body))
+        default_mu2 = tuning.difference_share * typical / (norm if differences.norm > 1 else 1)
         self.mu2 = mu2 or default_mu2
-        others = typical + self.mu2 * differences.norm
-        default_mu3 = BOUND_SHARE / (1 - BOUND_SHARE) * others
+        others = typical + self.mu2 * norm
+        default_mu3 = tuning.bound_share / (1 - tuning.bound_share) * others
         self.mu3 = mu3 or default_mu3
         self.defaults = default_mu2, default_mu3  # for this μ1, and for this μ1 and μ2
         self.bound_share = self.mu3 / (self.mu3 + others)
 
-        backend.xp.maximum(curvature, LEAST_CURVATURE * typical, out=curvature)
-        curvature += self.mu2 * differences.norm
+        backend.xp.maximum(curvature, tuning.least_curvature * typical, out=curvature)
+        curvature += self.mu2 * differences.curvature()
         curvature **= -0.5
         inside = operator.grid.radii()[:, :, None] <= operator.radius
         curvature *= backend.to_device(inside * math.sqrt(others / (self.mu3 + others)))
@@ -88,6 +101,11 @@ class LinearisedStep:
         """Update x, given S · gradient (y, x, z), whose array is left zero."""
         self._subtract(state.x, scaled_gradient, self.length * state.step_length)
 
+    def _typical(self, volume: Array, body: Array) -> float:
+        weight = float(body.sum())
+        mean = self.backend.dot(volume, body) / weight if weight > 0 else 0.0
+        return mean or float(volume.max()) or 1.0
+
     def _share_of_gain(self) -> Array:
         """The ends of a helix are seen in few views, which allow less gain than the middle's.
 
@@ -101,11 +119,13 @@ class LinearisedStep:
     def _subtract(self, x: Array, scaled_gradient: Array, length: float) -> None:
         coarse, blurred, launch = self._coarse[0], self._coarse[1], self.backend.launch
         (ny, nx, nz), lines = self.shape, coarse.shape[0]
-        sides = {"ny": ny, "nx": nx, "nz": nz}
-        launch("coarsen_lines", **sides, coarse_lines=lines, fine=scaled_gradient, coarse=coarse)
-        launch("blur_lines", ny=lines, nx=nx, nz=nz, sharp=coarse, blurred=blurred)
+        sides, kind = {"ny": ny, "nx": nx, "nz": nz}, self.tuning.blur
         launch(
-            "descend",
+            f"coarsen_lines{kind}", **sides, coarse_lines=lines, fine=scaled_gradient, coarse=coarse
+        )
+        launch(f"blur_lines{kind}", ny=lines, nx=nx, nz=nz, sharp=coarse, blurred=blurred)
+        launch(
+            f"descend{kind}",
             **sides,
             sharp=length,
             smooth=length * (1 - 1 / self.gain),

@@ -19,6 +19,7 @@ GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 # ρ = RHO snr^RHO_POWER, within bounds. These and the paper's were fitted to the passes that small
 # scans need, which benchmarks/convergence.py measures.
 RHO, RHO_POWER, LEAST_RHO, MOST_RHO = 0.85, -0.2, 0.35, 0.8
+LOCAL_RHO = 2.5  # times that, for a local λ: its weak pull in a thick body damps x too little
 PAPER_RHO, PAPER_SHARE = 2, 0.3
 THICKEST = 30  # line integral; past it the square of a mean reading would underflow
 

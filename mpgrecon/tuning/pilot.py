@@ -5,7 +5,7 @@ negative readings need no clipping. The result starts the solver and sets its pa
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..distributed.local_scan import LocalScan
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..projector import Bounds, Region, from_columns
+from ..projector import Bounds, Projector, Region, from_columns
 from ..renaming import formerly
 from ..volume import Volume
 from .bounds import find_bounds
@@ -34,7 +34,15 @@ BODY_SHARE = 1 / 4  # of the typical attenuation: less is noise in the air
 CUT_OFF = 0.05  # of the largest line integral: more at the detector's edge means a wider object
 LEAST_CUT_OFF = 0.02  # a line integral that an error of the flat could make as well
 EDGE_BOX, PEAK_PERCENTILE = (9, 3, 1), 99  # views and rows averaged at the edge, against noise
+LEAST_COVERAGE = 1e-3  # of the axis's: a voxel that fewer rays meet counts as unseen
 RADIUS_MARGIN, WIDEST_OBJECT = 1.15, 2.0  # over the disc's radius; in radii of the field
+
+
+class RayWeights(NamedTuple):
+    """What the rays say of each voxel of the pilot."""
+
+    mean: np.ndarray  # of w = ȳ² / (ȳ + σ²) over its rays, as Aᵀw / Aᵀ1; NaN if it has none
+    squared_lengths: float  # Σ_i a_ij² over the merged rays, on the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,7 @@ class Pilot:
     usable: float  # the share of the readings that are not NaN
     work: float  # the size of each of its backprojections, relative to one of the whole scan
     bounds: Bounds = field(default_factory=Bounds)
+    weights: RayWeights | None = None  # only for a local λ
 
     def information(self, variance: float, power: float) -> float:
         """A power mean of ȳ² / (ȳ + σ²) over the rays through the object."""
@@ -60,8 +69,13 @@ class Pilot:
 
 
 @formerly(share="local")
-def make_pilot(local: LocalScan, backend: Backend, allow_negative: bool = False) -> Pilot:
-    """The pilot of a whole scan. Every rank takes part, and each gets the same one."""
+def make_pilot(
+    local: LocalScan, backend: Backend, allow_negative: bool = False, weigh: bool = False
+) -> Pilot:
+    """The pilot of a whole scan. Every rank takes part, and each gets the same one.
+
+    With `weigh` it has `weights`, which take two more coarse backprojections.
+    """
     geometry, (photons, blank, number) = _merged(local)
     if not number.any():
         raise InputError("the scan has no usable reading; check the flats, darks and the data")
@@ -96,9 +110,22 @@ def make_pilot(local: LocalScan, backend: Backend, allow_negative: bool = False)
     deviations = (blank - photons) / np.sqrt(np.where(number, blank + number * variance, np.nan))
     bounds = find_bounds(deviations, geometry, region, backend)
     shares /= shares.sum()
-    return Pilot(
+    pilot = Pilot(
         first, object_radius, high - low, attenuation, readings, shares, usable, work, bounds
     )
+    if not weigh:
+        return pilot
+    means *= means / (means + variance) * (number.ravel() / number.max())
+    operator = Projector(geometry, region.grid, backend=backend)
+    return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator))
+
+
+def _ray_weights(information: np.ndarray, operator: Projector) -> RayWeights:
+    to_host, density = operator.backend.to_host, operator.path_density
+    coverage = to_host(operator.adjoint(np.ones_like(information)))
+    coverage[coverage < LEAST_COVERAGE * density] = np.nan
+    mean = to_host(operator.adjoint(information)) / coverage
+    return RayWeights(mean, density * operator.grid.voxel_size[2])
 
 
 def _typical(image: np.ndarray) -> float:

@@ -5,14 +5,13 @@ import math
 from ..backend import Array
 from ..priors import Differences
 from ..projector import Projector
-from .pilot import Pilot
+from .pilot import LEAST_COVERAGE, Pilot
 
 # Fitted to sweeps on the torso and the chest; benchmarks/regularisation.py checks them.
 THICK, THIN, MODEL = 0.27, 1.25, 0.009
 RESOLVED = 1.35  # pixels; smaller voxels are barely told apart, and magnify the model's error
 # The rays' weights span orders of magnitude. This power mean of them predicted the best λ.
 POWER = 0.25
-LEAST_COVERAGE = 1e-3  # of the axis's: a voxel that fewer rays meet gets κ = 1
 
 
 def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:

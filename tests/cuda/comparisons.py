@@ -10,8 +10,9 @@ import numpy as np
 from mpgrecon import Geometry, Grid, Projector
 from mpgrecon.analytic import filtered_backprojection
 from mpgrecon.backend import CpuBackend
+from mpgrecon.backend.signatures import POTENTIAL_KERNELS
 from mpgrecon.likelihoods import LIKELIHOODS
-from mpgrecon.priors import PRIORS, Differences
+from mpgrecon.priors import PRIORS, Derivatives, Differences, Tv2
 from tests.support import KINDS, geometry_of, random_problem
 
 
@@ -62,13 +63,26 @@ def prior_step(name, directions, shape, backend):
     grid = Grid(shape, (1.3, 1.0, 0.8))
     x, kappa = (random.uniform(0.5, 1.5, (*shape[1:], shape[0])) for _ in range(2))
     for device in (backend, CpuBackend()):
-        differences = Differences(grid, directions, device)
-        prior = PRIORS[name](differences, 0.7, 0.2, device.to_device(kappa))
+        if name == "tv2":
+            differences = Derivatives(grid, device.to_device(kappa), device)
+            prior = Tv2(differences, 0.7, second_order=0.4)
+        else:
+            differences = Differences(grid, directions, device)
+            prior = PRIORS[name](differences, 0.7, 0.2, device.to_device(kappa))
         image, misfit = device.to_device(x), device.empty(x.shape)
         multipliers = device.zeros((len(differences), *x.shape))
         for _ in range(2):
             prior.update(image, multipliers, 1.5, misfit)
-        results.append((multipliers, misfit, prior.gradient(image)))
+        arrays = {key: image.copy() for key in ("ray_pull", "voxel_pull", "gradient", "scale", "x")}
+        differences.lagrangian_gradient(
+            subsets=2,
+            bound_share=0.2,
+            multipliers=multipliers,
+            bound_multipliers=-image,
+            misfit=None,
+            **arrays,
+        )
+        results.append((multipliers, misfit, prior.gradient(image), arrays["gradient"]))
     for found, expected in zip(*results, strict=True):
         assert_close(backend, found, expected)
 
@@ -96,10 +110,12 @@ COMPARISONS = {
     "rays-70000-views": partial(ray_step, "mpg", 3.0, 1, (70_000, 1, 2)),
     **{
         f"prior-{name}-{directions}-{shape[0]}": partial(prior_step, name, directions, shape)
-        for name in PRIORS
+        for name in POTENTIAL_KERNELS
         for directions in (3, 13)
         for shape in ((7, 5, 43), (1, 11, 13))
     },
+    "prior-tv2-7": partial(prior_step, "tv2", 3, (7, 5, 43)),
+    "prior-tv2-1": partial(prior_step, "tv2", 3, (1, 11, 13)),
 }
 
 if __name__ == "__main__":

@@ -83,12 +83,14 @@ def budget_for_slabs(scan, bytes_per_voxel=38):
     return f"--object-radius 0 --max-memory {(PROGRAM + bytes_per_voxel * whole) // 1024}K", prelude
 
 
-@pytest.mark.parametrize("voxel", ["", "--voxel 13,11,11"])
-def test_slabs_leave_no_seam(tmp_path, voxel):
+@pytest.mark.parametrize(("prior", "voxel"), [("l1", ""), ("tv2", ""), ("", "--voxel 13,11,11")])
+def test_slabs_leave_no_seam(tmp_path, prior, voxel):
     scan = small_scan("parallel", views=48, rows=72, row_pitch=4.0)
     write_scan(scan, tmp_path / "scan.h5")
-    budget, prelude = budget_for_slabs(scan)
-    line = "recon scan.h5 --lambda 400 --iterations 60 --tol 0"
+    budget, prelude = budget_for_slabs(scan, 58 if prior == "tv2" else 38)
+    # κ is relative to the sampled rows. With all of them, the slabs have the whole scan's cost.
+    prelude += "; from mpgrecon.jobs import slabs; slabs.SAMPLE_ROWS = 72" * (prior == "tv2")
+    line = f"recon scan.h5 --prior {prior} --lambda 400 --iterations 60 --tol 0"
     if voxel:
         line = f"recon scan.h5 --method fbp {voxel}"
         budget = f"--max-memory {PROGRAM // 1024 + 1500}K"

@@ -83,7 +83,7 @@ atexit.register(lambda: open(f"{os.getpid()}.views", "w").write(str(sorted(seen)
 def test_more_ranks_than_slabs(tmp_path):
     scan = small_scan("parallel", views=12, rows=120, columns=24, row_pitch=2.0)
     write_scan(scan, tmp_path / "scan.h5")
-    budget, prelude = budget_for_slabs(scan, 44)
+    budget, prelude = budget_for_slabs(scan, 66)
     run(f"recon scan.h5 --iterations 3 {budget} -o alone.h5", tmp_path, prelude=prelude)
     ranks(3, f"recon scan.h5 --iterations 3 {budget}", tmp_path, prelude)
     assert read_volume(tmp_path / "scan_mpg.h5").provenance["slabs"] == 2

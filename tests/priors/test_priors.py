@@ -11,7 +11,7 @@ DELTA = 0.3
 
 
 @pytest.mark.parametrize("mu", [0.2, 5.0])
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", POTENTIALS)
 def test_prox_matches_brute_force(name, mu):
     prior = PRIORS[name](Differences(Grid((1, 2, 2), (1, 1, 1)), 3, CpuBackend(1)), 0.8, DELTA)
     targets, trials = np.linspace(-9, 9, 37, dtype=np.float32), np.linspace(-10, 10, 40001)[:, None]
@@ -22,7 +22,7 @@ def test_prox_matches_brute_force(name, mu):
 @pytest.mark.parametrize("instructions", supported_instructions())
 @pytest.mark.parametrize("shape", [(3, 4, 5), (1, 5, 7), (2, 1, 19)])
 @pytest.mark.parametrize("directions", [3, 13])
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", POTENTIALS)
 def test_value_gradient_and_multipliers_follow_the_formula(name, directions, shape, instructions):
     backend = CpuBackend(2, instructions)
     grid = Grid(shape, (2.0, 0.9, 1.2))

@@ -107,7 +107,7 @@ def test_slabs_go_on_as_they_were_cut_under_any_budget(tmp_path):
         read_volume(V1 / "slabs/scan_mpg.slabs/slab_00000_0.h5"),
     )
     assert np.array_equal(resumed.data[:20], first.data)
-    run(f"{line} -o whole.h5", tmp_path)
+    run(f"{line} --prior l1 -o whole.h5", tmp_path)
     scores = [
         json.loads((tmp_path / name).read_text())["rmse_hu"]
         for name in ("scan_mpg.json", "whole.json")

@@ -23,6 +23,8 @@ RELEASES = {
 # A value that each option takes, if it has no choices and "3" will not do.
 VALUES = {"shape": "2,3,4", "voxel": "2,3,4", "origin": "2,3,4", "max_memory": "3G"}
 VALUES |= dict.fromkeys(("angles", "roi_center", "window"), "2,300")
+# The one default that a release has changed. The options that go with ℓ1 still choose it.
+NEW_DEFAULTS = {("prior", "l1"): "tv2"}
 
 
 def each(part):
@@ -50,6 +52,8 @@ def broken_calls(pinned, function):
     if list(signature.parameters)[: len(positional)] != positional:
         yield "the order of the parameters"
     for name, default in old.items():
+        if changed := NEW_DEFAULTS.get((name, default.strip("'"))):
+            default = repr(changed)
         if name[0] != "*" and (name not in now or (default and now[name] != default)):
             yield name
     yield from (
@@ -98,7 +102,8 @@ def test_flags_aliases_choices_and_defaults(name, pinned):
     for key, option in pinned.items():
         for part in ("flags", "choices"):
             assert set(option[part].split()) <= set(current[key][part].split()), key
-        assert current[key]["default"] == option["default"], key
+        left_to_settings = (key, option["default"]) in NEW_DEFAULTS
+        assert current[key]["default"] == (None if left_to_settings else option["default"]), key
 
 
 @each("options")

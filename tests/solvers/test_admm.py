@@ -4,18 +4,32 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import ndimage, optimize
 
-from mpgrecon import Geometry, Grid, Projector, Scan, reconstruct
-from tests.formulas import DATA_TERMS, POTENTIALS, difference_matrix
+from mpgrecon import (
+    Geometry,
+    Grid,
+    Projector,
+    Scan,
+    Settings,
+    Volume,
+    evaluate,
+    reconstruct,
+    simulate,
+)
+from mpgrecon.backend import CpuBackend
+from mpgrecon.distributed import LocalScan
+from mpgrecon.reconstruction import Reconstruction
+from mpgrecon.simulation import preset
+from tests.formulas import DATA_TERMS, POTENTIALS, derivative_matrices, difference_matrix
 
 BLANK, SIGMA, LAMBDA, DELTA = 150.0, 6.0, 12.0, 0.05
 
 
 @cache
-def problem():
+def problem(rows=2):
     """The grid is just the solved region, whose corners lie outside the field and are zero."""
-    geometry, grid = Geometry(np.arange(32) * 180 / 32, 2, 5), Grid((2, 5, 5), (1, 1, 1))
+    geometry, grid = Geometry(np.arange(32) * 180 / 32, rows, 5), Grid((rows, 5, 5), (1, 1, 1))
     projector = Projector(geometry, grid)
     inside = np.broadcast_to(grid.radii() <= 2.5, grid.shape).ravel()
     matrix = np.array(
@@ -31,33 +45,33 @@ def problem():
     return Scan(counts.reshape(geometry.shape), geometry, BLANK, SIGMA, grid), matrix, inside
 
 
+def with_slope(function, t):
+    return function(t), (function(t + 1e-6) - function(t - 1e-6)) / 2e-6
+
+
+def data_term(method, x, rows=2):
+    scan, matrix, _ = problem(rows)
+    counts = scan.counts.ravel().astype(float)
+    values, slopes = with_slope(lambda u: DATA_TERMS[method](u, counts, BLANK, SIGMA), matrix @ x)
+    least = DATA_TERMS[method](np.log(BLANK / counts.clip(1)), counts, BLANK, SIGMA)
+    return (values - least).sum(), matrix.T @ slopes
+
+
 @cache
 def minimiser(method, prior, directions):
-    scan, matrix, inside = problem()
+    scan, _, inside = problem()
     differences, beta, _ = difference_matrix(scan.grid, directions)
     differences = differences[:, inside]
-    counts = scan.counts.ravel().astype(float)
     size = inside.sum()
-
-    def with_slope(function, t):
-        return function(t), (function(t + 1e-6) - function(t - 1e-6)) / 2e-6
-
-    def data(x):
-        values, slopes = with_slope(
-            lambda u: DATA_TERMS[method](u, counts, BLANK, SIGMA), matrix @ x
-        )
-        return (
-            values - DATA_TERMS[method](np.log(BLANK / counts.clip(1)), counts, BLANK, SIGMA)
-        ).sum(), matrix.T @ slopes
 
     def smooth_cost(x):
         values, slopes = with_slope(lambda t: POTENTIALS[prior](t, DELTA), differences @ x)
-        value, gradient = data(x)
+        value, gradient = data_term(method, x)
         return value + LAMBDA * beta @ values, gradient + LAMBDA * differences.T @ (beta * slopes)
 
     def split_cost(unknowns):
         """ℓ1 as a linear cost on bounds s ≥ |C x|."""
-        value, gradient = data(unknowns[:size])
+        value, gradient = data_term(method, unknowns[:size])
         return (value + LAMBDA * beta @ unknowns[size:]) / 100, np.concatenate(
             [gradient, LAMBDA * beta]
         ) / 100
@@ -140,3 +154,51 @@ def test_penalties_and_subsets_do_not_move_the_minimiser(penalties):
     )
     assert volume.data.ravel()[inside] == pytest.approx(minimiser("mpg", "l1", 3), abs=1e-3)
     assert volume.provenance["settings"].items() >= penalties.items()
+
+
+@pytest.mark.parametrize(
+    ("method", "solver"), [*((method, "fast") for method in DATA_TERMS), ("mpg", "paper")]
+)
+def test_reaches_the_minimiser_of_tv2(method, solver):
+    scan, _, inside = problem(rows=3)
+    settings = Settings(
+        method, LAMBDA / 2, prior="tv2", solver=solver, object_radius=0, tol=1e-5, iterations=3000
+    )
+    run = Reconstruction(LocalScan.whole(scan), None, settings, CpuBackend(1))
+    volume, prior = next(run.volumes()), run.problem.prior(1)
+    kappa = LAMBDA / 2 * prior.differences.certainty.transpose(2, 0, 1).ravel()
+    assert np.ptp(kappa) > 0.3 * kappa.mean()
+    matrices = [matrix[:, :, inside] for matrix in derivative_matrices(scan.grid)]
+
+    def cost(x, rounding):
+        value, gradient = data_term(method, x, rows=3)
+        for weight, matrix in zip((kappa, kappa * prior.second_order), matrices, strict=True):
+            t = matrix @ x
+            norms = np.sqrt((t * t).sum(axis=0) + rounding**2)
+            value += weight @ norms
+            gradient = gradient + np.tensordot(weight * t / norms, matrix)
+        return value, gradient
+
+    x, image = np.full(inside.sum(), 0.5), np.zeros(scan.grid.shape)
+    for rounding in (1e-2, 1e-4):
+        bounds, options = [(0, None)] * x.size, {"ftol": 1e-13, "maxcor": 40}
+        x = optimize.minimize(cost, x, rounding, "L-BFGS-B", True, bounds=bounds, options=options).x
+    image.flat[inside] = x
+    for axis in (1, 2):
+        image = ndimage.convolve1d(image, np.array([1, 14, 1]) / 16, axis, mode="nearest")
+    assert volume.provenance["converged"]
+    assert volume.data.ravel()[inside] == pytest.approx(image.ravel()[inside], abs=1e-3)
+
+
+@pytest.mark.parametrize("prior", ["l1", "tv2"])
+def test_a_thick_body_may_end_within_the_last_turn_of_a_helix(prior):
+    """There the first image is dark along rays that read as the open beam."""
+    geometry, grid = preset("small-helical", 2)
+    body = Grid((1, 80, 80), (168, 5, 5))
+    y, x = np.ogrid[-39.5:40, -39.5:40]
+    phantom = Volume(0.023 * ((y / 25) ** 2 + (x / 39) ** 2 < 1)[None], body)
+    phantom = phantom.resampled(Grid((56, 80, 80), (3, 5, 5)))
+    scan = simulate(geometry, grid, phantom=phantom)
+    volume = reconstruct(scan, prior=prior, iterations=8, tol=0, device="cpu", threads=1)
+    assert volume.provenance["history"][-1]["primal_residual"] < 0.1
+    assert evaluate(volume, scan.truth)["rmse_hu"] < 100

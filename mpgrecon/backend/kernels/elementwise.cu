@@ -25,3 +25,5 @@ FORMULA Real keep_within(Real value, int64 at, int64 size) {
 #include "potentials.h"
 #include "rays.h"
 #include "voxels.h"
+// After voxels.h, whose macros it uses.
+#include "derivatives.h"

@@ -126,11 +126,14 @@ struct Exact {
 #define FOR_EACH_LIKELIHOOD(X) \
     X(pwls, Pwls) X(sp, ShiftedPoisson) X(mpg, MixedPoissonGaussian) X(exact, Exact)
 
+constexpr float LONGEST_SHIFT = 5.0f;
+
 // The change in a ray's multiplier b: ADMM minimises D(u) - b u + mu / 2 (u - projection)^2
 // over u, and adds mu (projection - u) to b. A reading of NaN has no weight.
 //
 // With steps = 1 this takes one Newton step from the projection, which is where u ends up as
-// ADMM converges. Counting negative curvature as none keeps that step stable where D is concave.
+// ADMM converges. Counting negative curvature as none keeps that step stable where D is concave,
+// and LONGEST_SHIFT keeps a reading far brighter than the projection from throwing x off.
 // More steps solve the problem: each is bounded, and bisects if it would leave the bracket.
 template <class Likelihood, class T>
 FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise, int steps) {
@@ -143,6 +146,7 @@ FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise, 
         const T slope = d.slope - b + mu * shift;
         if (steps == 1) {
             shift = -slope * reciprocal(greater(d.curvature, 0.0f) + mu);
+            shift = lesser(greater(shift, -LONGEST_SHIFT), LONGEST_SHIFT);
             break;
         }
         low = slope < 0.0f ? shift : low;

@@ -62,71 +62,84 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
 // change in one subset of the rays stands for all `subsets`. `gradient` holds A' (change in b1)
 // on entry and the gradient times `scale` on return. mu3 is bound_share / scale^2. Without
 // `bound_multipliers`, x may be negative.
+#define GRADIENT_PARAMETERS                                                                        \
+    float subsets, float bound_share, const float *scale, const float *x,                          \
+        const float *multipliers, float *bound_multipliers, float *ray_pull, float *voxel_pull,    \
+        float *gradient, float *misfit
+#define BOUND_STEP                                                                                 \
+    const Real s = LINE(scale), zero = constant<Real>(0.0f);                                       \
+    const Real b = bound_multipliers ? LINE(bound_multipliers) : zero;                             \
+    const Real inverse_mu = greater(s * s, 1e-30f) * (1.0f / bound_share);                         \
+    const Real next =                                                                              \
+        bound_multipliers ? lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f) : zero;             \
+    Real pull = next
+#define STORE_GRADIENT                                                                             \
+    const Real change = LINE(gradient), rays = LINE(ray_pull) + change;                            \
+    PUT_LINE(gradient, s * (rays + subsets * change + 2.0f * pull - LINE(voxel_pull)));            \
+    PUT_LINE(ray_pull, rays);                                                                      \
+    PUT_LINE(voxel_pull, pull);                                                                    \
+    if (bound_multipliers) PUT_LINE(bound_multipliers, next);                                      \
+    if (misfit) PUT_LINE(misfit, LINE(misfit) + (next - b) * (next - b) * inverse_mu)
+
 KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bound_share,
        const float* directions, const float* scale, const float* x, const float* multipliers,
        float* bound_multipliers, float* ray_pull, float* voxel_pull, float* gradient,
        float* misfit) {
     VOLUME_SIZES;
     FOR_EACH(y, at, ny, line) {
-        const Real s = LINE(scale), zero = constant<Real>(0.0f);
-        const Real b = bound_multipliers ? LINE(bound_multipliers) : zero;
-        const Real inverse_mu = greater(s * s, 1e-30f) * (1.0f / bound_share);
-        const Real next =
-            bound_multipliers ? lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f) : zero;
-        Real pull = next;
+        BOUND_STEP;
         // An offset that runs off a line lands on a pair that does not exist, whose b is zero.
         for (int d = 0; d < count; ++d) {
             const int64 behind = y * line + at - neighbour_offset(directions + 4 * d, line, nz);
             pull =
                 pull + fetch(multipliers + d * size, behind, size) - LINE(multipliers + d * size);
         }
-        const Real change = LINE(gradient), rays = LINE(ray_pull) + change;
-        PUT_LINE(gradient, s * (rays + subsets * change + 2.0f * pull - LINE(voxel_pull)));
-        PUT_LINE(ray_pull, rays);
-        PUT_LINE(voxel_pull, pull);
-        if (bound_multipliers) PUT_LINE(bound_multipliers, next);
-        if (misfit) PUT_LINE(misfit, LINE(misfit) + (next - b) * (next - b) * inverse_mu);
+        STORE_GRADIENT;
     }
 }
 
 // An in-plane blur L in three steps: tent-weighted means of every COARSE-th line, a tent along x,
 // and linear interpolation back. L is symmetric, with eigenvalues from 0 to 1.
-constexpr int COARSE = 4, TENT = 6;
-
-KERNEL(coarsen_lines, VOXEL_PARAMETERS, int coarse_lines, const float* fine, float* coarse) {
-    const int64 line = (int64)nx * nz;
-    FOR_EACH(y, at, coarse_lines, line) {
-        Real sum = constant<Real>(0.0f);
-        for (int k = 1 - COARSE; k < COARSE; ++k) {
-            const int64 row = y * COARSE + k;
-            const float weight = (COARSE - (k < 0 ? -k : k)) * (1.0f / (COARSE * COARSE));
-            if (row >= 0 && row < ny) sum = sum + weight * fetch(fine + row * line, at, line);
-        }
-        PUT_LINE(coarse, sum);
+//
+// `descend` then takes x -= scale (sharp I - smooth L) gradient, and clears the gradient for its
+// next use.
+#define BLUR_KERNELS(suffix, COARSE, TENT)                                                         \
+    KERNEL(coarsen_lines##suffix, VOXEL_PARAMETERS, int coarse_lines, const float* fine,           \
+           float* coarse) {                                                                        \
+        const int64 line = (int64)nx * nz;                                                         \
+        FOR_EACH(y, at, coarse_lines, line) {                                                      \
+            Real sum = constant<Real>(0.0f);                                                       \
+            for (int k = 1 - COARSE; k < COARSE; ++k) {                                            \
+                const int64 row = y * COARSE + k;                                                  \
+                const float weight = (COARSE - (k < 0 ? -k : k)) * (1.0f / (COARSE * COARSE));     \
+                if (row >= 0 && row < ny) sum = sum + weight * fetch(fine + row * line, at, line); \
+            }                                                                                      \
+            PUT_LINE(coarse, sum);                                                                 \
+        }                                                                                          \
+    }                                                                                              \
+    KERNEL(blur_lines##suffix, VOXEL_PARAMETERS, const float* sharp, float* blurred) {             \
+        const int64 line = (int64)nx * nz;                                                         \
+        FOR_EACH(y, at, ny, line) {                                                                \
+            const float* own = sharp + y * line;                                                   \
+            Real sum = (float)TENT * LINE(sharp);                                                  \
+            for (int k = 1; k < TENT; ++k)                                                         \
+                sum = sum + (float)(TENT - k) * (fetch(own, at - (int64)k * nz, line) +            \
+                                                 fetch(own, at + (int64)k * nz, line));            \
+            PUT_LINE(blurred, sum * (1.0f / (TENT * TENT)));                                       \
+        }                                                                                          \
+    }                                                                                              \
+    KERNEL(descend##suffix, VOXEL_PARAMETERS, float sharp, float smooth, const float* scale,       \
+           const float* blurred, float* gradient, float* x) {                                      \
+        const int64 line = (int64)nx * nz;                                                         \
+        FOR_EACH(y, at, ny, line) {                                                                \
+            const float* below = blurred + y / COARSE * line;                                      \
+            const float beyond = y % COARSE * (1.0f / COARSE);                                     \
+            const Real low =                                                                       \
+                (1.0f - beyond) * fetch(below, at, line) + beyond * fetch(below + line, at, line); \
+            PUT_LINE(x, LINE(x) - LINE(scale) * (sharp * LINE(gradient) - smooth * low));          \
+            PUT_LINE(gradient, constant<Real>(0.0f));                                              \
+        }                                                                                          \
     }
-}
 
-KERNEL(blur_lines, VOXEL_PARAMETERS, const float* sharp, float* blurred) {
-    const int64 line = (int64)nx * nz;
-    FOR_EACH(y, at, ny, line) {
-        Real sum = (float)TENT * LINE(sharp);
-        for (int k = 1; k < TENT; ++k)
-            sum = sum + (float)(TENT - k) * (fetch(sharp + y * line, at - (int64)k * nz, line) +
-                                             fetch(sharp + y * line, at + (int64)k * nz, line));
-        PUT_LINE(blurred, sum * (1.0f / (TENT * TENT)));
-    }
-}
-
-// x -= scale (sharp I - smooth L) gradient, and the gradient is cleared for its next use.
-KERNEL(descend, VOXEL_PARAMETERS, float sharp, float smooth, const float* scale,
-       const float* blurred, float* gradient, float* x) {
-    const int64 line = (int64)nx * nz;
-    FOR_EACH(y, at, ny, line) {
-        const float* below = blurred + y / COARSE * line;
-        const float beyond = y % COARSE * (1.0f / COARSE);
-        const Real low =
-            (1.0f - beyond) * fetch(below, at, line) + beyond * fetch(below + line, at, line);
-        PUT_LINE(x, LINE(x) - LINE(scale) * (sharp * LINE(gradient) - smooth * low));
-        PUT_LINE(gradient, constant<Real>(0.0f));
-    }
-}
+BLUR_KERNELS(, 4, 6)
+BLUR_KERNELS(_wide, 12, 18)

@@ -1,0 +1,48 @@
+"""Real anatomy and phantoms, scanned by the middle rows of the LightSpeed."""
+
+from functools import cache
+
+from common import public_data
+
+from mpgrecon import Grid, Volume, read_volume
+from mpgrecon.simulation import Exposure, expose, preset
+
+CHEST_HEIGHTS = {"abdomen": 0.12, "heart": 0.5, "apex": 0.88}  # shares of the chest's slices
+VOLUMES = {
+    "pelvis": "pelvis",
+    "neck": "neck_shoulders",
+    "calf": "limb_calf",
+    "mouse": "microct_mouse_thorax",
+    "skull": "phantom_skull",
+}
+PHANTOMS = ("torso", "shepp-logan")
+BODIES = (*CHEST_HEIGHTS, *VOLUMES, *PHANTOMS)
+FITTED = (*CHEST_HEIGHTS, "skull", *PHANTOMS)  # the default prior's constants were fitted on these
+DOSES = ((1e4, 60), (1e5, 10))
+CHEST_SLICES, MOUSE_ZOOM = 20, 10  # at its own size, the mouse would span a dozen voxels
+
+
+def body(name: str) -> str | Volume:
+    if name in PHANTOMS:
+        return name
+    if name in CHEST_HEIGHTS:
+        chest = read_volume(public_data() / "chest.nii.gz")
+        first = round(CHEST_HEIGHTS[name] * chest.grid.shape[0]) - CHEST_SLICES // 2
+        slices = chest.data[first : first + CHEST_SLICES]
+        return Volume(slices, Grid(slices.shape, chest.grid.voxel_size))
+    volume = read_volume(public_data() / f"volumes/{VOLUMES[name]}.nii.gz")
+    zoom = MOUSE_ZOOM if name == "mouse" else 1
+    voxel = [zoom * size for size in volume.grid.voxel_size]
+    return Volume(volume.data[:], Grid(volume.grid.shape, voxel))
+
+
+def thin_cone(scale: float = 2, rows: int = 12) -> tuple:
+    """A geometry and a grid. At scale 2 the voxels are 1.25 x 1.95 x 1.95 mm."""
+    geometry, grid = preset("lightspeed-axial", scale)
+    middle = geometry.replaced(rows=rows, center_row=(rows - 1) / 2)
+    return middle, Grid((rows, *grid.shape[1:]), grid.voxel_size)
+
+
+@cache
+def exposure(name: str, scale: float = 2, rows: int = 12) -> Exposure:
+    return expose(*thin_cone(scale, rows), body(name))

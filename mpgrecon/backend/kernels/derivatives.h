@@ -1,0 +1,102 @@
+// The kernels of the prior tv2, on the lines of voxels.h.
+//
+// K x holds each voxel's gradient and Hessian: the differences y, x, yy, xx, yx and then, unless
+// there is one slice, z, zz, yz, xz. The multipliers are one volume for each, in that order. A
+// difference is scaled by the beta of each of its axes, and a mixed one also by sqrt(2), since
+// the Hessian has it twice. One that would reach past the volume is zero, and so is its multiplier.
+#pragma once
+
+#define DERIVATIVE_PARAMETERS VOXEL_PARAMETERS, float beta_y, float beta_x, float beta_z
+#define NEAR(array, offset) fetch(array, y * line + at + (offset), size)
+#define MULTIPLIER(d, offset) NEAR(multipliers + (d)*size, offset)
+
+constexpr int PLANAR = 5, SPATIAL = 9;
+constexpr float ROOT_TWO = 1.41421356f;
+
+FORMULA int order_of(int d) { return d < 2 || d == PLANAR ? 0 : 1; }
+
+// b = the projection of b + mu K x on a ball of radius lambda, for each order. Returns the change
+// in b, squared and over mu.
+template <int Count>
+FORMULA Real project_on_balls(const Real* differences, const Real* lambda, const Real* mu,
+                              float* multipliers, int64 at, int64 line, int64 size) {
+    const Real tiny = constant<Real>(1e-30f);
+    Real before[Count], pushed[Count], squares[2] = {tiny, tiny}, moved[2] = {tiny, tiny};
+    for (int d = 0; d < Count; ++d) {
+        before[d] = fetch(multipliers + d * size, at, line);
+        pushed[d] = before[d] + mu[order_of(d)] * differences[d];
+        squares[order_of(d)] = squares[order_of(d)] + pushed[d] * pushed[d];
+    }
+    const Real shrunk[2] = {lesser(lambda[0] * inverse_root(squares[0]), 1.0f),
+                            lesser(lambda[1] * inverse_root(squares[1]), 1.0f)};
+    for (int d = 0; d < Count; ++d) {
+        const Real next = pushed[d] * shrunk[order_of(d)], change = next - before[d];
+        put(multipliers + d * size, at, line, next);
+        moved[order_of(d)] = moved[order_of(d)] + change * change;
+    }
+    return moved[0] * reciprocal(mu[0]) + moved[1] * reciprocal(mu[1]);
+}
+
+// The v-step and its dual step. Each order has its own lambda and mu, which a voxel's `certainty`
+// multiplies. `misfit` (optional) takes each voxel's share of the squared primal residual.
+KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float second_lambda,
+       float first_mu, float second_mu, const float* slice_of, const float* certainty,
+       const float* x, float* multipliers, float* misfit) {
+    VOLUME_SIZES;
+    FOR_EACH(y, at, ny, line) {
+        const Real here = LINE(x), zero = constant<Real>(0.0f);
+        // Each axis's beta where there is a voxel ahead, and where there is one behind.
+        const float ahead_y = y + 1 < ny ? beta_y : 0.0f, behind_y = y > 0 ? beta_y : 0.0f;
+        const Real ahead_x = keep_within(constant<Real>(beta_x), at + nz, line);
+        const Real behind_x = keep_within(constant<Real>(beta_x), at - nz, line);
+        const Real dy = NEAR(x, line) - here, dx = NEAR(x, nz) - here;
+        Real t[SPATIAL];
+        t[0] = ahead_y * dy;
+        t[1] = ahead_x * dx;
+        t[2] = ahead_y * behind_y * (dy + (NEAR(x, -line) - here));
+        t[3] = ahead_x * behind_x * (dx + (NEAR(x, -nz) - here));
+        t[4] = ROOT_TWO * ahead_y * ahead_x * (NEAR(x, line + nz) - here - dy - dx);
+
+        const Real kappa = greater(LINE(certainty), 1e-10f);
+        const Real lambda[2] = {first_lambda * kappa, second_lambda * kappa};
+        const Real mu[2] = {first_mu * kappa, second_mu * kappa};
+        float* own = multipliers + y * line;
+        if (nz == 1) {
+            const Real squares = project_on_balls<PLANAR>(t, lambda, mu, own, at, line, size);
+            if (misfit) PUT_LINE(misfit, squares);
+            continue;
+        }
+        const Real z = fetch(slice_of, at, line), dz = NEAR(x, 1) - here;
+        const Real ahead_z = z < nz - 1.5f ? constant<Real>(beta_z) : zero;
+        const Real behind_z = z > 0.5f ? constant<Real>(beta_z) : zero;
+        t[5] = ahead_z * dz;
+        t[6] = ahead_z * behind_z * (dz + (NEAR(x, -1) - here));
+        t[7] = ROOT_TWO * ahead_y * ahead_z * (NEAR(x, line + 1) - here - dy - dz);
+        t[8] = ROOT_TWO * ahead_x * ahead_z * (NEAR(x, nz + 1) - here - dx - dz);
+        const Real squares = project_on_balls<SPATIAL>(t, lambda, mu, own, at, line, size);
+        if (misfit) PUT_LINE(misfit, squares);
+    }
+}
+
+// The transposes of the three kinds of difference, along axes whose voxels are a and b apart.
+// An offset that runs off a line lands on a difference that does not exist, whose b is zero.
+#define FIRST(d, a) (MULTIPLIER(d, -(a)) - MULTIPLIER(d, 0))
+#define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * MULTIPLIER(d, 0))
+#define MIXED(d, a, b) (MULTIPLIER(d, -(a) - (b)) - MULTIPLIER(d, -(b)) - FIRST(d, a))
+
+// As lagrangian_gradient, with K in place of C.
+KERNEL(lagrangian_gradient_of_derivatives, DERIVATIVE_PARAMETERS, GRADIENT_PARAMETERS) {
+    VOLUME_SIZES;
+    FOR_EACH(y, at, ny, line) {
+        BOUND_STEP;
+        pull = pull + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
+               beta_x * (FIRST(1, nz) + beta_x * SECOND(3, nz)) +
+               ROOT_TWO * beta_y * beta_x * MIXED(4, line, nz);
+        if (nz > 1) pull = pull + beta_z * (FIRST(5, 1) + beta_z * SECOND(6, 1));
+        for (int d = 7; d < (nz > 1 ? SPATIAL : PLANAR); ++d) {
+            const int64 across = d == 7 ? line : nz;
+            pull = pull + ROOT_TWO * beta_z * (d == 7 ? beta_y : beta_x) * MIXED(d, across, 1);
+        }
+        STORE_GRADIENT;
+    }
+}

@@ -1,0 +1,80 @@
+"""The weights of the prior tv2: λ, its share for the Hessian, and κ for each voxel."""
+
+import math
+
+import numpy as np
+
+from ..projector import Projector
+from ..volume import Volume
+from .pilot import Pilot
+from .regularisation import POWER, RESOLVED, gradient_noise
+
+# Fitted on the chest, the skull phantom, the torso and Shepp-Logan: by RMSE, and then raised in
+# even regions until those showed no speckle. The walnut and the tooth set f and e_j.
+# benchmarks/quality.py also tries other volumes.
+NOISE, THIN, PLANE, MODEL = 0.195, 2.5, 0.5, 0.004
+MOST_FINENESS, FINENESS_POWER = 1.4, 4
+SECOND_ORDER, SECOND_ORDER_SNR, SECOND_ORDER_POWER = 0.58, 10.0, -0.25
+MOST_SECOND_ORDER = 0.8
+EDGE, LEAST_AT_EDGES, EDGE_BLUR = 0.07, 0.15, 0.5
+SMOOTHED_WEIGHT = 50  # what the pilot's smoothing of dark rays adds to a merged ray's w
+EDGE_SNR = 0.7  # times the noise in the pilot's gradient: what that adds to EDGE
+NOISE_RATIOS = 0.05, 100.0  # the least and the most s_j / s
+
+
+def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> float:
+    """λ = NOISE s f (1 + PLANE / n) √(1 + THIN / (q n)) (1 + MODEL f⁴ q), a length.
+
+    s is the noise in the data term's gradient at a typical voxel, q = μ s that voxel's
+    signal-to-noise ratio, and n the number of slices: a thin stack has fewer neighbours to average
+    over. f ≥ 1 raises λ for voxels that the detector barely resolves. The last factor covers the
+    error of the voxel model, which outweighs the noise at a high dose.
+    """
+    noise, (dz, dy, dx) = gradient_noise(pilot, operator, variance), operator.grid.voxel_size
+    snr, is_plane = pilot.attenuation * noise, operator.grid.shape[0] == 1
+    slices = 1.0 if is_plane else max(1.0, pilot.height / dz)
+    pixel = operator.geometry.column_pitch / operator.geometry.magnification
+    fineness = min(max(1.0, RESOLVED * pixel / math.sqrt(dx * dy)), MOST_FINENESS)
+    model = 1 + MODEL * fineness**FINENESS_POWER * snr
+    thinness = (1 + PLANE / slices) * math.sqrt(1 + THIN / (snr * slices))
+    return NOISE * noise * fineness * thinness * model
+
+
+def second_order(pilot: Pilot, operator: Projector, variance: float) -> float:
+    """α, which falls as q rises: clean data show edges sharply, and the Hessian would blur them."""
+    snr = pilot.attenuation * gradient_noise(pilot, operator, variance)
+    return min(MOST_SECOND_ORDER, SECOND_ORDER * (snr / SECOND_ORDER_SNR) ** SECOND_ORDER_POWER)
+
+
+def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
+    """κ_j = (s_j / s) (e_j + (1 - e_j) / √(1 + g_j² / τ_j²)), on the pilot's grid, with no unit.
+
+    The first factor follows each voxel's own noise s_j. The second spares the edges that the pilot
+    shows. g² is the square of its gradient, per voxel and over μ, less the square n² of that
+    gradient's noise, and τ² = EDGE² + (EDGE_SNR n)². Noise that passed for an edge would lower λ,
+    and survive as speckle. Even an edge keeps e_j = 1 / (1 + q_j), or else noise would fray it.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    assert pilot.weights is not None
+    least, most = NOISE_RATIOS
+    typical = pilot.information(variance, POWER) * pilot.usable
+    weight = np.nan_to_num(pilot.weights.mean / typical, nan=1).clip(least**2, most**2)
+    merged = weight * (typical / pilot.work) + SMOOTHED_WEIGHT
+    noise = 1 / (pilot.attenuation**2 * pilot.weights.squared_lengths * merged)
+    edges = gaussian_filter(_squared_gradient(pilot.image, pilot.attenuation), EDGE_BLUR)
+    edges = (edges - noise).clip(0) / (EDGE**2 + EDGE_SNR**2 * noise)
+    ratio, snr = np.sqrt(weight), pilot.attenuation * gradient_noise(pilot, operator, variance)
+    kept = (1 / (1 + snr * ratio)).clip(LEAST_AT_EDGES)
+    return Volume(ratio * (kept + (1 - kept) / np.sqrt(1 + edges)), pilot.image.grid)
+
+
+def _squared_gradient(image: Volume, unit: float) -> np.ndarray:
+    """Each axis adds the mean square of a voxel's two differences, less across thick slices."""
+    total, sizes = np.zeros(image.grid.shape, np.float32), image.grid.voxel_size
+    for axis, size in enumerate(sizes):
+        squares = (np.diff(image.data.swapaxes(0, axis), axis=0) / unit) ** 2
+        squares *= min(1.0, sizes[2] / size) ** 2 / 2
+        total.swapaxes(0, axis)[1:] += squares
+        total.swapaxes(0, axis)[:-1] += squares
+    return total
