@@ -1,5 +1,6 @@
-"""The distance to the minimiser against passes and time, for the default solver and the paper's.
+"""The distance to the minimiser against passes and time, for the fast solver and the paper's.
 
+The prior is the paper's ℓ1; passes.py measures the default prior.
 Resumable. Passes and seconds include the set-up and the first images. The distance is the RMS,
 in the paper's ROI, to a long run. The paper's solver gets the best μs of a search on each case,
 the better of its own start and a direct one from FBP, and a PWLS start cut to 10 passes.
@@ -25,14 +26,16 @@ TARGET_HU, REFERENCE_PASSES, SEARCH_PASSES, PAPER_PASSES = 10, 250, 40, 240
 
 def solve(scan: Scan, **settings) -> Volume:
     return next(
-        Reconstruction(LocalScan.whole(scan), None, Settings(**settings), backend).volumes()
+        Reconstruction(
+            LocalScan.whole(scan), None, Settings(prior="l1", **settings), backend
+        ).volumes()
     )
 
 
 def track(
     scan: Scan, reference: Volume, until: float = 0, spent: tuple[float, float] = (0, 0), **settings
 ) -> list:
-    run = Reconstruction(LocalScan.whole(scan), None, Settings(**settings), backend)
+    run = Reconstruction(LocalScan.whole(scan), None, Settings(prior="l1", **settings), backend)
     run.problem.observer = tracker = Tracker(run, reference, until, spent)
     with suppress(Arrived):
         next(run.volumes())

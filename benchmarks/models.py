@@ -1,7 +1,8 @@
 """Priors and likelihoods, each at its best λ. Resumable.
 
 priors: the chest at I0 = 1e4, σ = 60, on the middle rows of the LightSpeed at half resolution.
-likelihoods: the torso on a fan beam, from few counts with little electronic noise to the reverse.
+likelihoods: the torso on a fan beam, from few counts with little electronic noise to the reverse,
+with the prior l1.
 """
 
 from functools import cache, partial
@@ -18,6 +19,7 @@ PRIORS = [
     {"prior": "l1", "directions": 13},
     {"prior": "huber", "directions": 13},
     {"prior": "huber", "spatial_weighting": True},
+    {"prior": "tv2"},
 ]
 DOSES = [(30, 0), (100, 0), (100, 0.5), (100, 2), (1e3, 0), (1e3, 5), (1e4, 60)]
 METHODS = ("pwls", "sp", "mpg", "exact")
@@ -58,7 +60,9 @@ def likelihoods() -> None:
         found = [
             best(
                 remembered(
-                    "likelihoods", f"{dose}_{method}", partial(sweep, scan, backend, method=method)
+                    "likelihoods",
+                    f"{dose}_{method}",
+                    partial(sweep, scan, backend, method=method, prior="l1"),
                 )
             )
             for method in METHODS

@@ -5,7 +5,8 @@ figures go under results/paper, and a rerun goes on where the last one stopped.
 
 Each iterative method gets the same search of λ, by RMSE, and every run starts afresh and goes on
 to the stopping rule. The ε of PWLS, and the ε and filter of "tuned fbp", are searched too. "fbp"
-is the plain ramp with ε = 1. Full size takes the settings found at --scale.
+is the plain ramp with ε = 1. Full size takes the settings found at --scale. The prior is the
+paper's ℓ1, but for "default", which is MPG with no options and no search.
 """
 
 import os
@@ -25,7 +26,7 @@ from mpgrecon.settings import FILTERS
 Dose = tuple[float, float]  # I0 and σ
 Results = dict[Dose, dict[str, dict]]
 REFERENCE: Dose = (1e4, 60)
-METHODS = ("fbp", "tuned fbp", "pwls", "sp", "mpg")
+METHODS = ("fbp", "tuned fbp", "pwls", "sp", "mpg", "default")
 FOLDER = RESULTS / "paper"
 
 
@@ -44,8 +45,9 @@ def settings(method: str, sigma: float, place: Place) -> dict[str, str]:
     return {
         "fbp": {"method": "fbp"},
         "tuned fbp": {"method": "fbp", "filter": window, "epsilon": epsilon},
-        "pwls": {"method": "pwls", "strength": strength, "epsilon": epsilon},
-    }.get(method, {"method": method, "strength": strength})
+        "pwls": {"method": "pwls", "prior": "l1", "strength": strength, "epsilon": epsilon},
+        "default": {"method": "mpg"},
+    }.get(method, {"method": method, "prior": "l1", "strength": strength})
 
 
 def run(study: str, scale: float, dose: Dose, method: str, place: Place) -> dict:
@@ -61,6 +63,8 @@ def best_place(study: str, dose: Dose, method: str) -> Place:
     def rmse(place: Place) -> float:
         return run(study, arguments.scale, dose, method, place)["rmse_hu"]
 
+    if method == "default":
+        return 0, 0
     if dose == REFERENCE:
         return descend(rmse, (0, 0), axes=2)
     return descend(rmse, best_place(study, REFERENCE, method), axes=1 if arguments.quick else 2)

@@ -1,6 +1,6 @@
 """The automatic λ against the best of a sweep. Resumable; several copies may run at once.
 
-The formula's constants were fitted on the torso and the chest. The others were not used.
+The constants of l1 were fitted on the torso and the chest, and those of tv2 on all four objects.
 """
 
 from functools import cache, partial
@@ -29,12 +29,18 @@ def exposure(name: str, scanner: str, voxel: float):
 def case(
     name: str, scanner: str, voxel: float, dose: tuple[float, float]
 ) -> list[dict[str, float]]:
-    return sweep(exposure(name, scanner, voxel).scan(*dose, seed=1), backend, factor=1.6)
+    return sweep(
+        exposure(name, scanner, voxel).scan(*dose, seed=1),
+        backend,
+        factor=1.6,
+        prior=arguments.prior,
+    )
 
 
 options = parser(__doc__)
 options.add_argument("--objects", nargs="+", default=["torso", "chest", "tooth", "shepp-logan"])
 options.add_argument("--scanners", nargs="+", default=list(SCANNERS), choices=SCANNERS)
+options.add_argument("--prior", default="tv2")
 arguments = options.parse_args()
 backend, rows = backend_of(arguments), []
 for name, scanner in product(arguments.objects, arguments.scanners):
@@ -42,7 +48,7 @@ for name, scanner in product(arguments.objects, arguments.scanners):
     for voxel, dose in product(VOXELS, DOSES):
         points = remembered(
             "regularisation",
-            f"{name}_{scanner}_{voxel}_{dose[0]:g}",
+            f"{arguments.prior}_{name}_{scanner}_{voxel}_{dose[0]:g}",
             partial(case, name, scanner, voxel, dose),
         )
         automatic = next(point for point in points if point["strength"] == 1)
