@@ -78,7 +78,7 @@ def detectability(each: np.ndarray) -> float:
 
 
 options = parser(__doc__)
-options.add_argument("--draws", type=int, default=12, help="an even number, at least 4")
+options.add_argument("--draws", type=int, default=8, help="an even number, at least 4")
 options.add_argument("--priors", nargs="+", choices=PRIORS, default=PRIORS)
 arguments = options.parse_args()
 results = [
