@@ -38,8 +38,8 @@ class Derivatives(Differences):
         sizes = zip((dy, dx, dz), self.shape, strict=True)
         self.betas = [math.sqrt(dx * dy) / size * (side > 1) for size, side in sizes]
         self.axes = SPATIAL if self.shape[Z] > 1 else PLANAR
-        self._gradient_norm = 4 * sum(beta**2 for beta in self.betas) or 1.0
-        self.second_penalty = HESSIAN_SHARE / self._gradient_norm
+        gradient_norm = 4 * sum(beta**2 for beta in self.betas) or 1.0
+        self.second_penalty = HESSIAN_SHARE / gradient_norm
 
     def __len__(self) -> int:
         return len(self.axes)

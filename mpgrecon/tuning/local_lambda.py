@@ -7,7 +7,7 @@ import numpy as np
 from ..projector import Projector
 from ..volume import Volume
 from .pilot import Pilot
-from .regularisation import POWER, RESOLVED, gradient_noise
+from .regularisation import POWER, gradient_noise, slices_and_fineness, voxel_snr
 
 # Fitted on the chest, the skull phantom, the torso and Shepp-Logan: by RMSE, and then raised in
 # even regions until those showed no speckle. The walnut and the tooth set f and e_j.
@@ -30,11 +30,9 @@ def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> floa
     over. f ≥ 1 raises λ for voxels that the detector barely resolves. The last factor covers the
     error of the voxel model, which outweighs the noise at a high dose.
     """
-    noise, (dz, dy, dx) = gradient_noise(pilot, operator, variance), operator.grid.voxel_size
-    snr, is_plane = pilot.attenuation * noise, operator.grid.shape[0] == 1
-    slices = 1.0 if is_plane else max(1.0, pilot.height / dz)
-    pixel = operator.geometry.column_pitch / operator.geometry.magnification
-    fineness = min(max(1.0, RESOLVED * pixel / math.sqrt(dx * dy)), MOST_FINENESS)
+    noise = gradient_noise(pilot, operator, variance)
+    slices, fineness = slices_and_fineness(pilot, operator)
+    snr, fineness = pilot.attenuation * noise, min(fineness, MOST_FINENESS)
     model = 1 + MODEL * fineness**FINENESS_POWER * snr
     thinness = (1 + PLANE / slices) * math.sqrt(1 + THIN / (snr * slices))
     return NOISE * noise * fineness * thinness * model
@@ -42,7 +40,7 @@ def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> floa
 
 def second_order(pilot: Pilot, operator: Projector, variance: float) -> float:
     """α, which falls as q rises: clean data show edges sharply, and the Hessian would blur them."""
-    snr = pilot.attenuation * gradient_noise(pilot, operator, variance)
+    snr = voxel_snr(pilot, operator, variance)
     return min(MOST_SECOND_ORDER, SECOND_ORDER * (snr / SECOND_ORDER_SNR) ** SECOND_ORDER_POWER)
 
 
@@ -64,7 +62,7 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     noise = 1 / (pilot.attenuation**2 * pilot.weights.squared_lengths * merged)
     edges = gaussian_filter(_squared_gradient(pilot.image, pilot.attenuation), EDGE_BLUR)
     edges = (edges - noise).clip(0) / (EDGE**2 + EDGE_SNR**2 * noise)
-    ratio, snr = np.sqrt(weight), pilot.attenuation * gradient_noise(pilot, operator, variance)
+    ratio, snr = np.sqrt(weight), voxel_snr(pilot, operator, variance)
     kept = (1 / (1 + snr * ratio)).clip(LEAST_AT_EDGES)
     return Volume(ratio * (kept + (1 - kept) / np.sqrt(1 + edges)), pilot.image.grid)
 

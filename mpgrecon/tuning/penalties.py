@@ -7,7 +7,7 @@ from ..projector import Projector
 from ..solvers import Rays
 from ..solvers.rays import Block
 from .pilot import Pilot
-from .regularisation import gradient_noise
+from .regularisation import voxel_snr
 
 SUBSETS = 12
 LEAST_VIEWS = 8  # of a subset, that see each voxel
@@ -31,7 +31,7 @@ def default_subsets(geometry: Geometry) -> int:
 
 def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> float:
     """ρ w̄. The noisier the voxels, the more of the way is the multipliers' to go: ρ rises."""
-    snr = pilot.attenuation * gradient_noise(pilot, operator, likelihood.variance)
+    snr = voxel_snr(pilot, operator, likelihood.variance)
     return min(MOST_RHO, max(LEAST_RHO, RHO * snr**RHO_POWER)) * pilot.information(
         likelihood.variance, GEOMETRIC
     )

@@ -21,6 +21,19 @@ def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
     return math.sqrt(information * operator.path_density * math.sqrt(dx * dy))
 
 
+def voxel_snr(pilot: Pilot, operator: Projector, variance: float) -> float:
+    """q = μ s: the signal-to-noise ratio of a voxel, with μ the object's attenuation."""
+    return pilot.attenuation * gradient_noise(pilot, operator, variance)
+
+
+def slices_and_fineness(pilot: Pilot, operator: Projector) -> tuple[float, float]:
+    """The number of slices that the scan spans, and max(1, RESOLVED pixel / voxel)."""
+    dz, dy, dx = operator.grid.voxel_size
+    slices = max(1.0, pilot.height / dz) if operator.grid.shape[0] > 1 else 1.0
+    pixel = operator.geometry.column_pitch / operator.geometry.magnification
+    return slices, max(1.0, RESOLVED * pixel / math.sqrt(dx * dy))
+
+
 def automatic_lambda(
     pilot: Pilot, operator: Projector, differences: Differences, variance: float
 ) -> float:
@@ -31,12 +44,10 @@ def automatic_lambda(
     over, and needs more as q falls. At large q the error of the voxel model outweighs the noise,
     the more so for voxels that the detector does not resolve: f = max(1, RESOLVED pixel / voxel)².
     """
-    noise, (dz, dy, dx) = gradient_noise(pilot, operator, variance), operator.grid.voxel_size
+    noise = gradient_noise(pilot, operator, variance)
     snr, axes = pilot.attenuation * noise, sum(side > 1 for side in differences.shape) or 1
-    slices = max(1.0, pilot.height / dz) if differences.shape[2] > 1 else 1.0
-    pixel = operator.geometry.column_pitch / operator.geometry.magnification
-    fineness = max(1.0, RESOLVED * pixel / math.sqrt(dx * dy)) ** 2
-    ratio = math.sqrt(THICK**2 + THIN**2 / (snr * slices)) + MODEL * fineness * snr / axes
+    slices, fineness = slices_and_fineness(pilot, operator)
+    ratio = math.sqrt(THICK**2 + THIN**2 / (snr * slices)) + MODEL * fineness**2 * snr / axes
     return noise * ratio * axes / max(len(differences), 1)
 
 
