@@ -26,6 +26,8 @@ LEAST_LINES = 0.2  # the share of the lines that must show air
 TWO_SIDED = 0.9  # the share of the groups that must have air on both sides, to fit a sway
 # A group's air, as a share of the usual group's and in cells. Less may be a smooth part of matter.
 LEAST_SHARE, LEAST_CELLS = 0.1, 3
+WELL_SEEN, AIRY_GROUPS = 0.5, 0.9  # the share of an airy group's air, and that group's quantile
+RECOVERY, MOST_LIT = 0.1, 0.9  # of the logarithm; the share of the cells that always have light
 AMPLE_LINES, AMPLE_CELLS = 0.7, 0.12  # shares: with air on both sides, and in air
 SWAY_BEND = 0.2  # the likely size of a sway's curved modes, beside its tilt
 SWAY_DEGREE, SWAY_GAIN = 3, 100.0  # in time; the fall in χ² that a sway must bring
@@ -61,8 +63,7 @@ class Air:
     @property
     def is_ample(self) -> bool:
         """Whether there is so much, on both sides, that a table or haze cannot pass for it."""
-        left, right = (half.any(axis=2) for half in np.array_split(self.seen, 2, axis=2))
-        return bool((left & right).mean() > AMPLE_LINES and self.seen.mean() > AMPLE_CELLS)
+        return _is_ample(self.seen)
 
 
 def find_air(profiles: Profiles) -> Air | None:
@@ -83,7 +84,7 @@ def find_air(profiles: Profiles) -> Air | None:
     if _either(sides).any(axis=2).mean() < LEAST_LINES:
         return None
     sides, motion = _steady_part(profiles, sides)
-    seen = _either(sides)
+    seen = _uncovered(profiles, _either(sides), motion.levels)
     for slack in SLACKS:
         pooled = profiles.pooled(logs - motion.at(profiles), seen)
         shape = fit_surface(*pooled, profiles.v, profiles.u)
@@ -93,6 +94,7 @@ def find_air(profiles: Profiles) -> Air | None:
         seen = _agreeing(profiles, sides, residuals, slack + profiles.tolerance)
         cells = seen.sum(axis=(1, 2), keepdims=True)
         seen &= cells >= max(LEAST_SHARE * np.median(cells), LEAST_CELLS)
+        seen = _uncovered(profiles, seen, motion.levels)
         if seen.any(axis=2).mean() < LEAST_LINES:
             return None
     levels = np.where(seen.any(axis=(1, 2)), motion.levels, np.nan)
@@ -101,6 +103,45 @@ def find_air(profiles: Profiles) -> Air | None:
 
 def _either(sides: np.ndarray) -> np.ndarray:
     return sides[0] | sides[1]
+
+
+def _is_ample(seen: np.ndarray) -> bool:
+    left, right = (half.any(axis=2) for half in np.array_split(seen, 2, axis=2))
+    return bool((left & right).mean() > AMPLE_LINES and seen.mean() > AMPLE_CELLS)
+
+
+def _uncovered(profiles: Profiles, seen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Without the groups in which the object reaches past the detector's edge."""
+    for covered in (_passing, _truncated):
+        seen = seen & ~covered(profiles, seen, levels)[:, None, None]
+    return seen
+
+
+def _passing(profiles: Profiles, seen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The dim groups of an object so wide and dark that no other check can tell it from the beam.
+
+    Its shadow leaves the detector's edge as it turns, and a decaying beam does not come back.
+    """
+    recovers = (levels - np.fmin.accumulate(levels) > RECOVERY).any()
+    hidden = not _is_ample(seen) and np.isfinite(profiles.logs).all(axis=0).mean() < MOST_LIT
+    return (levels < np.fmax.reduce(levels) - RECOVERY) & recovers & hidden
+
+
+def _truncated(profiles: Profiles, seen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The groups in which a couch or a shoulder covers the detector's edge.
+
+    A change of the beam does not move the shadow. So a group that has lost most of its air, and is
+    darker than the nearest ones that have not, by more than those vary, sees only matter.
+    """
+    cells, groups = seen.sum(axis=(1, 2)) * np.isfinite(levels), np.arange(len(seen))
+    airy = groups[cells > WELL_SEEN * np.quantile(cells, AIRY_GROUPS)]
+    if len(airy) < 2:
+        return np.zeros(len(seen), bool)
+    after = np.searchsorted(airy, groups)
+    nearest = airy[np.clip([after - 1, after], 0, len(airy) - 1)]
+    change = np.median(np.abs(np.diff(levels[airy]))) * np.abs(nearest - groups).min(axis=0)
+    noise = np.where(seen, 1 / profiles.noise, 0).sum(axis=(1, 2)).clip(1) ** -0.5
+    return levels < levels[nearest].min(axis=0) - DARKER * (noise + change) - profiles.tolerance
 
 
 def _motion(profiles: Profiles, logs: np.ndarray, chosen: np.ndarray) -> Motion:

@@ -13,6 +13,7 @@ MODEL_SLACK = 1.25  # a variance may be this much more than the model's with not
 TREND_VIEWS, JUMP = 21, 4.0  # of the running median; standard deviations that are kept whole
 STRIPS, LEAST_STEP = 16, 0.003  # across a detector with no air; of the beam
 FOLLOWS, FOLLOW_ERRORS = 0.6, 2.5  # the least slope of a view on its air, within standard errors
+MOST_SLOPE = 2.0
 LEAST_BEAM = 1e-3
 LEAST_VIEWS = 16
 
@@ -73,7 +74,8 @@ def moves_whole_view(profiles: Profiles, air: Air) -> bool:
         return air.is_ample
     slope = steps @ whole / power
     error = FOLLOW_ERRORS * np.sqrt(np.mean((whole - slope * steps) ** 2) / power)
-    return bool(slope + error > FOLLOWS and (air.is_ample or slope > error))
+    # A body is thickest in the views where it reaches the edge, which gives a slope far above 1.
+    return bool(slope + error > FOLLOWS and (air.is_ample or error < slope < MOST_SLOPE))
 
 
 def denoised(ratios: np.ndarray, variances: np.ndarray, views: np.ndarray) -> np.ndarray:

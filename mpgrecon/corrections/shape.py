@@ -91,7 +91,11 @@ def find_shape(
     tilts = air.is_ample and np.ptp(shape.chord(v, u)) > least + haze / 2
     brighter = values.max() + level + np.nanmean(air.motion.levels)
     rises = max(brighter, (values - shape.chord(v, u)).max()) > least + scarce
-    if not (tilts or rises or -values.min() > least + haze):
+    # With air on one side only, a faint fringe of the object would pass for a steep tilt.
+    aired = seen.sum(axis=(0, 1)) > 0
+    judged = aired & profiles.outer | bool(aired[u < 0].any() and aired[u > 0].any())
+    dims = -values[:, judged].min(initial=0) > least + haze
+    if not (tilts or rises or dims):
         return None
     motion = np.nan_to_num(air.motion.at(profiles), nan=np.nanmean(air.motion.levels))
     if witness := image_witness(survey, geometry, profiles, motion, seen):

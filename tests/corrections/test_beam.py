@@ -73,6 +73,27 @@ def test_an_object_with_soft_edges_is_not_the_beams_shape(tmp_path):
     assert np.abs(rods.beam_error(rods.record().read(tmp_path, center=CENTER))).max() < 0.01
 
 
+WIDE = {
+    "arms": ((0, 0, 20, 1.0), (27, 0, 9, 1.0), (-27, 0, 9, 1.0)),
+    "hips": ((0, 0, 22, 1.0), (14, 0, 21, 1.0), (-14, 0, 21, 1.0)),
+    "couch": ((0, 0, 24, 2.0), (16, 0, 24, 0.3), (-16, 0, 24, 0.3)),
+}
+
+
+@pytest.mark.parametrize("name", WIDE)
+@pytest.mark.parametrize("kind", ["parallel", "cone", "helical"])
+@pytest.mark.parametrize("I0", [3e2, 3e3])
+def test_a_body_that_covers_the_edges_in_some_views_is_no_drift(tmp_path, name, kind, I0):
+    rods = Rods(DENSE, I0, scanner(kind, rows=8), WIDE[name]).record()
+    assert np.abs(rods.beam_error(rods.read(tmp_path, center=CENTER)).mean((1, 2))).max() < 0.02
+
+
+def test_air_on_one_side_gives_no_tilt(tmp_path):
+    rods = Rods(I0=1e5, rods=((0, 0, 1, 0.0),))
+    rods.integrals[:] = 0.002 * np.arange(COLUMNS) + 3 * (np.arange(COLUMNS) > 14)
+    assert np.abs(rods.beam_error(rods.record().read(tmp_path, center=CENTER))).max() < 0.02
+
+
 @pytest.mark.parametrize(("times", "level"), [(2.3, 0.01), (4, 0.001)])
 def test_interior_scans_keep_their_contrast_and_say_what_they_lack(tmp_path, times, level):
     rods = Rods(level, 1e5, scanner(rows=1), ((1, -1, 32 * times, 1.0), (-8, -9, 7, -1.0)))
