@@ -29,6 +29,11 @@ WIDEST = 1e15  # of a window, and the inverse of the narrowest: pictures are sin
     metavar="FILE",
     help="A simulated scan, or any reference volume. Default: the scan in the provenance.",
 )
+@option(
+    "--same-grid",
+    is_flag=True,
+    help="Compare voxel for voxel, whatever origin and voxel size the truth states.",
+)
 @option("--format", type=click.Choice(config.TABLE_FORMATS), default="table", show_default=True)
 @option(
     "--roi-radius",
@@ -62,6 +67,7 @@ def evaluate(
     html: str | None,
     window: tuple[float, float] | None,
     force: bool,
+    same_grid: bool = False,
 ) -> int:
     """Print RMSE, SNR, bias and SSIM against the truth. `-` reads paths from standard input."""
     from ..io.atomic import store_text
@@ -92,6 +98,8 @@ def evaluate(
             try:
                 volume = read_volume(path)
                 expected = given or _own_truth(volume, path, required=not html)
+                if expected and same_grid:
+                    expected = metrics.on_same_grid(expected, volume)
                 row = _row(path, volume, expected, roi)
                 entries += [page.Entry.of(volume, expected, row)] if html else []
                 rows.append(row)

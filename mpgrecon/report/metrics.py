@@ -47,12 +47,23 @@ class Roi:
         return slices, mask
 
 
+def on_same_grid(truth: Volume, volume: Volume) -> Volume:
+    """The truth's values as they are, with the volume's coordinates and units."""
+    if truth.grid.shape != volume.grid.shape:
+        raise InputError(
+            f"the truth has the shape {truth.grid.shape} and the volume {volume.grid.shape}; "
+            "--same-grid needs one shape, and without it the truth is resampled"
+        )
+    return replace(truth, grid=volume.grid, units=volume.units)
+
+
 def truth_on(truth: Volume, volume: Volume, *, by_slice: bool = False) -> Volume:
     """The truth on a volume's grid. With `by_slice`, each slice is made when it is asked for."""
+    remedy = ", or --same-grid if their voxels match" * (truth.grid.shape == volume.grid.shape)
     if truth.units != volume.units:
         raise InputError(
             f"the volume is in {volume.units} and the truth in {truth.units}; "
-            "give the scan its pixel size, or use a truth in the same units"
+            f"give the scan its pixel size, or use a truth in the same units{remedy}"
         )
     if truth.grid.matches(volume.grid):
         return truth
@@ -62,7 +73,7 @@ def truth_on(truth: Volume, volume: Volume, *, by_slice: bool = False) -> Volume
         if ours[-1] < theirs[0] - size or ours[0] > theirs[-1] + size:
             raise InputError(
                 f"the truth, with origin {truth.grid.start}, does not overlap the volume, with "
-                f"origin {volume.grid.start}; give a truth in the scan's coordinates"
+                f"origin {volume.grid.start}; give a truth in the scan's coordinates{remedy}"
             )
     if by_slice:
         return replace(truth, data=Resampled(truth.data, truth.grid, volume.grid), grid=volume.grid)

@@ -11,6 +11,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from mpgrecon import read_scan, read_volume, write_scan
@@ -178,6 +179,19 @@ def test_formats_feed_evaluate_init_and_simulate(folder):
     )
     call("simulate --phantom scan_fbp --scale 4 -o again.h5", folder)
     assert read_scan(folder / "again.h5").truth.data.max() > 0.015
+
+
+def test_a_plain_stack_is_compared_voxel_for_voxel(folder):
+    call("recon scan.h5 --method fbp", folder)
+    volume = read_volume(folder / "scan_fbp.h5")
+    for name, slices in (("plain", slice(None)), ("short", slice(2))):
+        shifted = volume.data[slices] + np.float32(volume.mu_water / 100)
+        tifffile.imwrite(folder / f"{name}.tif", shifted, photometric="minisblack")
+    line = "evaluate scan_fbp.h5 --format json --truth"
+    assert "--same-grid" in call(f"{line} plain.tif", folder, status=1).stderr
+    found = json.loads(call(f"{line} plain.tif --same-grid", folder).stdout)
+    assert (found["rmse_hu"], found["bias_hu"]) == pytest.approx((10, -10), abs=0.01)
+    assert "one shape" in call(f"{line} short.tif --same-grid", folder, status=1).stderr
 
 
 def test_evaluate_follows_moved_files_but_not_a_replaced_scan(folder):
