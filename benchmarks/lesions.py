@@ -4,6 +4,10 @@ The spheres' places lie on a lattice in the soft tissue. Each draw of the noise 
 every other place, and the next draw at the others. Both priors get the same scans. The observer is
 a channelised Hotelling observer that knows each place and its background. It is trained on the
 other places than the one that it judges.
+
+A sphere under the skin is several times as easy to find as one in the middle, so d′ is worked out
+for each place and then averaged. "Pooled" divides the mean signal of all places by their RMS noise.
+That also rewards a prior for flattening the hard places, signal and noise alike.
 """
 
 from dataclasses import replace
@@ -73,12 +77,23 @@ def separations(channels: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def detectability(each: np.ndarray) -> float:
-    return float(each[:, 0].mean() / np.sqrt(each[:, 1].mean()))
+def each_place(found: np.ndarray) -> float:
+    return float(np.mean(found[:, 0] / np.sqrt(found[:, 1])))
+
+
+def pooled(found: np.ndarray) -> float:
+    return float(found[:, 0].mean() / np.sqrt(found[:, 1].mean()))
+
+
+def by_depth() -> list[np.ndarray]:
+    """The places in thirds, from the skin inwards."""
+    body = ndimage.binary_fill_holes(truth.data[grid.shape[0] // 2] > truth.mu_water / 2)
+    depths = ndimage.distance_transform_edt(body)[tuple(np.transpose(places()))]
+    return np.array_split(np.argsort(depths), 3)
 
 
 options = parser(__doc__)
-options.add_argument("--draws", type=int, default=8, help="an even number, at least 4")
+options.add_argument("--draws", type=int, default=24, help="an even number, at least 4")
 options.add_argument("--priors", nargs="+", choices=PRIORS, default=PRIORS)
 arguments = options.parse_args()
 results = [
@@ -92,11 +107,15 @@ results = [
     )
     for prior in arguments.priors
 ]
-picks = np.random.default_rng(0).integers(len(places()), size=(RESAMPLINGS, len(places())))
-rows = []
-for prior, result in zip(arguments.priors, results, strict=True):
-    ratios = [detectability(result[pick]) / detectability(results[0][pick]) for pick in picks]
+everywhere, rows = np.arange(len(places())), []
+for label, figure, chosen in (
+    ("all", each_place, everywhere),
+    *zip(("outer third", "middle third", "inner third"), [each_place] * 3, by_depth(), strict=True),
+    ("all, pooled", pooled, everywhere),
+):
+    picks = np.random.default_rng(0).choice(chosen, (RESAMPLINGS, len(chosen)))
+    ratios = [figure(results[-1][pick]) / figure(results[0][pick]) for pick in picks]
     interval = "{:.2f} to {:.2f}".format(*np.percentile(ratios, (2.5, 97.5)))
-    rows.append([prior, f"{detectability(result):.2f}", interval])
-print(f"{len(places())} places and {arguments.draws} draws")
-print_table(["prior", "d′", "over the first's, 95% interval from resampled places"], rows)
+    rows.append([label, *(f"{figure(result[chosen]):.2f}" for result in results), interval])
+print(f"d′ at {len(places())} places in {arguments.draws} draws")
+print_table(["places", *arguments.priors, "last over first, 95% interval"], rows)

@@ -88,7 +88,7 @@ def print_figures(study: str, scale: float, results: Results) -> None:
             ]
             rows.append([f"{dose[0]:g}", f"{dose[1]:g}", share, *cells])
         print(f"{study}, scale {scale:g}: {title}, with the paper's in brackets\n")
-        print_table(["I0", "σ", "not positive, %", *METHODS], rows)
+        print_table(["I0", "σ", "not positive, %", *arguments.methods], rows)
 
 
 def print_runs(results: Results) -> None:
@@ -113,9 +113,9 @@ def print_runs(results: Results) -> None:
 
 def draw(results: Results, path: Path) -> None:
     """The middle slices in the paper's window, without the air above and below."""
-    size = 3 * len(METHODS), 2.05 * len(results) + 0.2
+    size = 3 * len(arguments.methods), 2.05 * len(results) + 0.2
     sheet, axes = plt.subplots(
-        len(results), len(METHODS), figsize=size, squeeze=False, layout="constrained"
+        len(results), len(arguments.methods), figsize=size, squeeze=False, layout="constrained"
     )
     for row, (dose, runs) in zip(axes, results.items(), strict=True):
         row[0].set_ylabel(f"I0 {dose[0]:g}, σ {dose[1]:g}")
@@ -131,7 +131,7 @@ def report(study: str, scale: float, doses: list[Dose]) -> None:
     results = {
         dose: {
             method: run(study, scale, dose, method, best_place(study, dose, method))
-            for method in METHODS
+            for method in arguments.methods
         }
         for dose in doses
     }
@@ -155,6 +155,7 @@ options.add_argument(
 options.add_argument(
     "--only", nargs=2, type=float, metavar=("I0", "SIGMA"), help="one dose, at --scale"
 )
+options.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
 options.add_argument("--no-full-size", action="store_true")
 options.add_argument(
     "--volume",

@@ -27,7 +27,7 @@ def started(scan, prior: str) -> tuple:
 
 
 def approach(name: str) -> list[float]:
-    run, admm, state = started(exposure(name).scan(*DOSES[0]), "tv2")
+    run, admm, state = started(exposure(name, *size).scan(*DOSES[0]), "tv2")
     images, stopped = [], []
     for iteration in range(LONG_RUN):
         admm.iterate(state)
@@ -55,7 +55,9 @@ def cost_of_a_pass(scan) -> float:
 options = parser(__doc__)
 options.add_argument("--only", choices=["passes", "cost"])
 options.add_argument("--objects", nargs="+", choices=BODIES, default=["pelvis", "neck"])
+options.add_argument("--full-size", action="store_true", help="scale 1, with 24 rows")
 arguments = options.parse_args()
+size = (1, 24) if arguments.full_size else (2, 12)
 backend = backend_of(arguments)
 if arguments.only != "cost":
     print_table(
@@ -68,7 +70,7 @@ if arguments.only != "cost":
             "the long run's residual, % of --tol",
         ],
         [
-            [name, *remembered("passes", name, partial(approach, name))]
+            [name, *remembered("passes", f"{name}_{size[0]}", partial(approach, name))]
             for name in arguments.objects
         ],
     )

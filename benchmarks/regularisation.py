@@ -1,6 +1,7 @@
 """The automatic λ against the best of a sweep. Resumable; several copies may run at once.
 
-The constants of l1 were fitted on the torso and the chest, and those of tv2 on all four objects.
+The constants of l1 were fitted on the torso and the chest. Those of tv2 were fitted on finer scans
+of all four objects.
 """
 
 from functools import cache, partial
