@@ -35,6 +35,11 @@ POTENTIALS = {
 }
 
 
+def capped_share(z, sigma, cap):
+    """ω, which cuts the weight z² / (z + σ²) of a bright reading to the cap."""
+    return np.where(z > 1, np.minimum(1, cap * (z + sigma**2) / z**2), 1)
+
+
 def difference_matrix(grid, directions):
     """C for a flattened (z, y, x) volume, each row's weight β, and each row's two voxels."""
     places = np.indices(grid.shape).reshape(3, -1).T

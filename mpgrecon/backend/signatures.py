@@ -53,8 +53,8 @@ _DECLARATIONS = {
         "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
     ),
     **{
-        f"update_rays_{name}": f"{_RAYS}, int steps, float* counts, float* blank, float* mu, "
-        "float* multipliers, float* rays"
+        f"update_rays_{name}": f"{_RAYS}, float most_weight, int steps, float* counts, "
+        "float* blank, float* mu, float* multipliers, float* rays"
         for name in LIKELIHOOD_KERNELS
     },
     **{

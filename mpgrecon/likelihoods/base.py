@@ -1,7 +1,9 @@
 """What ADMM needs from a data term."""
 
+import copy
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from ..backend import Array, Backend
@@ -21,6 +23,8 @@ class Likelihood:
     All arrays are float32 (views, rows, columns) on the device. `counts` are the readings z and
     `blank` is I0, both in photons; `blank` may have one view for all. A reading of NaN has no
     weight. `sigma` is the electronic noise and `epsilon` a clipping level, both in photons.
+
+    Once `capped`, every method but `terms` and `information` works on ω D, with ω from `shares`.
     """
 
     name: ClassVar[str]
@@ -28,11 +32,25 @@ class Likelihood:
     backend: Backend
     sigma: float
     epsilon: float = 1.0
+    most_weight: float = field(default=math.inf, init=False)
 
     @property
     def variance(self) -> float:
         """σ², in photons²."""
         return self.sigma**2
+
+    def capped(self, most_weight: float) -> "Likelihood":
+        """A copy in which no reading has more weight than this, in photons."""
+        capped = copy.copy(self)  # a subclass may have a constructor of its own
+        object.__setattr__(capped, "most_weight", most_weight)
+        return capped
+
+    def shares(self, counts: Array) -> Array:
+        """ω = min(1, most_weight (z + σ²) / z²) for each ray, or just 1 if there is no cap."""
+        if self.most_weight == math.inf:
+            return 1.0
+        photons = self.backend.xp.fmax(counts, 1)
+        return (self.most_weight * (photons + self.variance) / (photons * photons)).clip(None, 1)
 
     def terms(self, u: Array, counts: Array, blank: Array) -> Terms:
         """D, D′ and D″ for each ray. Override it with array code that uses `self.backend.xp`."""
@@ -74,6 +92,7 @@ class Likelihood:
             self.backend.launch(
                 f"update_rays_{self.name}",
                 **self._readings(counts, blank),
+                most_weight=self.most_weight,
                 steps=steps,
                 mu=mu,
                 multipliers=multipliers,
@@ -93,13 +112,17 @@ class Likelihood:
         return type(self).terms is Likelihood.terms and self.name in LIKELIHOOD_KERNELS
 
     def _terms_at(self, counts: Array, blank: Array) -> Callable[[Array], Terms]:
-        """`terms` as a function of u alone. It never sees a NaN."""
+        """ω times `terms`, as a function of u alone. It never sees a NaN."""
         readings = self.backend.xp.where(self.backend.xp.isnan(counts), 0, counts)
-        return lambda u: self.terms(u, readings, blank)
+        shares = self.shares(readings)
+
+        def weighted(u: Array) -> Terms:
+            value, slope, curvature = self.terms(u, readings, blank)
+            return shares * value, shares * slope, shares * curvature
+
+        return weighted
 
     def _terms(self, u: Array, counts: Array, blank: Array) -> Sequence[Array]:
-        if self._is_compiled():
-            return self.terms(u, counts, blank)
         xp = self.backend.xp
         return [xp.where(xp.isnan(counts), 0, term) for term in self._terms_at(counts, blank)(u)]
 

@@ -26,8 +26,8 @@ BACKPROJECTION = 0.5  # passes
 PILOT_BACKPROJECTIONS = 3  # its FBP, and at most two for the bounds
 WEIGHING_BACKPROJECTIONS = 2
 # Uniform voxels that fit the readings are sharper than the object's means over those voxels. For
-# a smooth object, the two differ by at least this share of the second difference along each axis.
-SHARPENING = 1 / 16
+# a smooth object, they differ by 1/12 of the second difference; half of that gave the least RMSE.
+SHARPENING = 1 / 24
 
 
 class Resume(NamedTuple):
@@ -131,6 +131,7 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "strength": strength if settings.lambda_ is None else None,
         "delta": admm.prior.delta or None,
         "second_order": getattr(admm.prior, "second_order", None),
+        "most_weight": admm.likelihood.most_weight if settings.is_local else None,
         "init": start if isinstance(start, str) else start.provenance.get("path", "volume"),
         "subsets": len(problem.rays.subsets),
         "mu1": admm.step.typical_mu1,

@@ -48,8 +48,8 @@ class Problem:
     def pilot(self) -> Pilot:
         """The coarse first look at the object."""
         self.observer.working("first image", 0, 1)
-        settings = self.settings
-        own = make_pilot(self.local, self.backend, settings.allow_negative, settings.is_local)
+        cap = self._most_weight if self.settings.is_local else None
+        own = make_pilot(self.local, self.backend, self.settings.allow_negative, cap)
         if not self.sample:
             return own
         return replace(self.sample, image=own.image, bounds=own.bounds, weights=own.weights)
@@ -87,7 +87,8 @@ class Problem:
 
     def likelihood(self, method: str) -> Likelihood:
         """The data term of that name, for this scan's noise."""
-        return LIKELIHOODS[method](self.backend, self.local.scan.sigma, self.settings.epsilon)
+        found = LIKELIHOODS[method](self.backend, self.local.scan.sigma, self.settings.epsilon)
+        return found.capped(self._most_weight(self.pilot)) if self.settings.is_local else found
 
     def prior(self, strength: float) -> Prior:
         """The prior with the given λ, or else `strength` times the automatic one."""
@@ -120,6 +121,9 @@ class Problem:
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
         """A volume on the solved region, as (y, x, z) on the device."""
         return to_columns(volume.resampled(self.region.grid, extend=extend).data, self.backend)
+
+    def _most_weight(self, pilot: Pilot) -> float:
+        return local_lambda.most_weight(self.sample or pilot, self.local.scan.sigma**2)
 
     @cached_property
     def _derivatives(self) -> Derivatives:

@@ -1,4 +1,4 @@
-"""The weights of the prior tv2: λ, its share for the Hessian, and κ for each voxel."""
+"""The weights of the prior tv2: λ, its share for the Hessian, κ, and the cap on the rays."""
 
 import math
 
@@ -12,14 +12,24 @@ from .regularisation import POWER, gradient_noise, slices_and_fineness, voxel_sn
 # Fitted on the chest, the skull phantom, the torso and Shepp-Logan: by RMSE, and then raised in
 # even regions until those showed no speckle. The walnut and the tooth set f and e_j.
 # benchmarks/quality.py also tries other volumes.
-NOISE, THIN, PLANE, MODEL = 0.195, 2.5, 0.5, 0.004
+NOISE, THIN, PLANE, MODEL = 0.19, 2.5, 1.0, 0.004
 MOST_FINENESS, FINENESS_POWER = 1.4, 4
 SECOND_ORDER, SECOND_ORDER_SNR, SECOND_ORDER_POWER = 0.58, 10.0, -0.25
 MOST_SECOND_ORDER = 0.8
-EDGE, LEAST_AT_EDGES, EDGE_BLUR = 0.07, 0.15, 0.5
+EDGE, LEAST_AT_EDGES, EDGE_BLUR = 0.07, 0.2, 0.5
 SMOOTHED_WEIGHT = 50  # what the pilot's smoothing of dark rays adds to a merged ray's w
 EDGE_SNR = 0.7  # times the noise in the pilot's gradient: what that adds to EDGE
 NOISE_RATIOS = 0.05, 100.0  # the least and the most s_j / s
+LEAST_CAP, CAP = 300.0, 2.0  # photons, and times the typical weight
+
+
+def most_weight(pilot: Pilot, variance: float) -> float:
+    """C = LEAST_CAP + CAP w̄: the most that a ray may weigh, with w̄ a typical ray's weight.
+
+    Uniform voxels cannot match the bright rays that graze an edge to within their small noise.
+    At their full weight, those rays would make the edge jagged.
+    """
+    return LEAST_CAP + CAP * pilot.information(variance, POWER)
 
 
 def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> float:
@@ -48,8 +58,8 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     """κ_j = (s_j / s) (e_j + (1 - e_j) / √(1 + g_j² / τ_j²)), on the pilot's grid, with no unit.
 
     The first factor follows each voxel's own noise s_j. The second spares the edges that the pilot
-    shows. g² is the square of its gradient, per voxel and over μ, less the square n² of that
-    gradient's noise, and τ² = EDGE² + (EDGE_SNR n)². Noise that passed for an edge would lower λ,
+    shows. g² is the square of its gradient in the plane, per voxel and over μ, less the square n²
+    of its noise, and τ² = EDGE² + (EDGE_SNR n)². Noise that passed for an edge would lower λ,
     and survive as speckle. Even an edge keeps e_j = 1 / (1 + q_j), or else noise would fray it.
     """
     from scipy.ndimage import gaussian_filter
@@ -68,11 +78,13 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
 
 
 def _squared_gradient(image: Volume, unit: float) -> np.ndarray:
-    """Each axis adds the mean square of a voxel's two differences, less across thick slices."""
-    total, sizes = np.zeros(image.grid.shape, np.float32), image.grid.voxel_size
-    for axis, size in enumerate(sizes):
-        squares = (np.diff(image.data.swapaxes(0, axis), axis=0) / unit) ** 2
-        squares *= min(1.0, sizes[2] / size) ** 2 / 2
+    """y and x each add the mean square of a voxel's two differences.
+
+    z is left out: a face that lies in the slice's plane would be grainy all over.
+    """
+    total = np.zeros(image.grid.shape, np.float32)
+    for axis in (1, 2):
+        squares = (np.diff(image.data.swapaxes(0, axis), axis=0) / unit) ** 2 / 2
         total.swapaxes(0, axis)[1:] += squares
         total.swapaxes(0, axis)[:-1] += squares
     return total

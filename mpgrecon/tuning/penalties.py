@@ -44,6 +44,7 @@ def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: 
     xp.exp(-mean.clip(-THICKEST, THICKEST), out=mean)
     mean *= blank
     curvature = likelihood.information(mean, counts)
+    curvature *= likelihood.shares(counts)
     curvature *= ~xp.isnan(counts)
     return curvature
 

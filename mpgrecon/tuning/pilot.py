@@ -5,6 +5,7 @@ negative readings need no clipping. The result starts the solver and sets its pa
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -41,7 +42,9 @@ RADIUS_MARGIN, WIDEST_OBJECT = 1.15, 2.0  # over the disc's radius; in radii of 
 class RayWeights(NamedTuple):
     """What the rays say of each voxel of the pilot."""
 
-    mean: np.ndarray  # of w = ȳ² / (ȳ + σ²) over its rays, as Aᵀw / Aᵀ1; NaN if it has none
+    mean: (
+        np.ndarray
+    )  # of the capped w = ȳ² / (ȳ + σ²) over its rays, as Aᵀw / Aᵀ1; NaN if it has none
     squared_lengths: float  # Σ_i a_ij² over the merged rays, on the axis
 
 
@@ -70,11 +73,15 @@ class Pilot:
 
 @formerly(share="local")
 def make_pilot(
-    local: LocalScan, backend: Backend, allow_negative: bool = False, weigh: bool = False
+    local: LocalScan,
+    backend: Backend,
+    allow_negative: bool = False,
+    most_weight: Callable[[Pilot], float] | None = None,
 ) -> Pilot:
     """The pilot of a whole scan. Every rank takes part, and each gets the same one.
 
-    With `weigh` it has `weights`, which take two more coarse backprojections.
+    With `most_weight`, which gives the cap on a ray's weight, it has `weights`. They take two more
+    coarse backprojections.
     """
     geometry, (photons, blank, number) = _merged(local)
     if not number.any():
@@ -113,9 +120,10 @@ def make_pilot(
     pilot = Pilot(
         first, object_radius, high - low, attenuation, readings, shares, usable, work, bounds
     )
-    if not weigh:
+    if not most_weight:
         return pilot
-    means *= means / (means + variance) * (number.ravel() / number.max())
+    means = (means * means / (means + variance)).clip(max=most_weight(pilot))
+    means *= number.ravel() / number.max()
     operator = Projector(geometry, region.grid, backend=backend)
     return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator))
 

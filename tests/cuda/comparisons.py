@@ -49,7 +49,7 @@ def ray_step(method, sigma, steps, shape, backend):
     arrays = u, random.normal(size=shape), random.uniform(20, 50, shape), counts, blank
     results = []
     for device in (backend, CpuBackend()):
-        likelihood = LIKELIHOODS[method](device, sigma)
+        likelihood = LIKELIHOODS[method](device, sigma).capped(60 if sigma else np.inf)
         rays, multipliers, mu, z, open_beam = map(device.to_device, arrays)
         value = likelihood.value(rays, z, open_beam)
         likelihood.update(rays, multipliers, mu, z, open_beam, steps)

@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 from mpgrecon.backend.cpu import CpuBackend, supported_instructions
-from mpgrecon.likelihoods import LIKELIHOODS
-from tests.formulas import DATA_TERMS
+from mpgrecon.likelihoods import LIKELIHOODS, MixedPoissonGaussian
+from tests.formulas import DATA_TERMS, capped_share
 
 BLANK = 2000.0
 
@@ -60,6 +60,31 @@ def test_prox_matches_brute_force(method, mu, sigma):
             ]
             trials = best + np.linspace(-reach, reach, 101)
         assert answer == pytest.approx(best, abs=2e-3)
+
+
+class Uncompiled(MixedPoissonGaussian):
+    def __init__(self, backend, sigma):
+        super().__init__(backend, sigma)
+
+    def terms(self, u, counts, blank):
+        return super().terms(u, counts, blank)
+
+
+@pytest.mark.parametrize("instructions", supported_instructions())
+@pytest.mark.parametrize("kind", [*LIKELIHOODS.values(), Uncompiled])
+def test_a_cap_scales_the_terms_of_bright_readings_alone(kind, instructions):
+    (u, z), sigma, mu = readings(20.0), 20.0, 150.0
+    share = capped_share(z, sigma, 200)
+    assert (share.min() < 0.2, (share == 1).mean() > 0.5) == (True, True)
+    likelihood = kind(CpuBackend(1, instructions), sigma).capped(200)
+
+    def cost(t):
+        return share * DATA_TERMS[kind.name](t, z, BLANK, sigma)
+
+    assert likelihood.value(*rays(u, z, BLANK)).ravel() == pytest.approx(cost(u), 1e-4, 2e-3)
+    found = likelihood.prox(*rays(u, mu, z, BLANK)).ravel().astype(float)
+    slope = (cost(found + 1e-4) - cost(found - 1e-4)) / 2e-4
+    assert slope == pytest.approx(mu * (u - found), abs=0.02)
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.1, 0.3, 1.0, 2.99, 3.0, 10.0, 60.0])

@@ -13,6 +13,7 @@ from mpgrecon.priors import Derivatives, Tv2
 from mpgrecon.projector import from_columns, to_columns
 from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.simulation import preset
+from mpgrecon.tuning import local_lambda
 from tests.formulas import derivative_matrices
 
 SHAPES = [(3, 4, 5), (1, 5, 7), (2, 1, 19), (17, 3, 2), (1, 1, 1)]
@@ -90,8 +91,9 @@ def disc_scan(radius, attenuation, I0, sigma):
 
 
 def test_lambda_follows_the_noise_of_the_gradient():
-    scan, weights = disc_scan(40, 0.06, 1e5, 30)
+    scan, weights = disc_scan(40, 0.06, 1e4, 30)
     problem = Reconstruction(LocalScan.whole(scan), None, Settings(), CpuBackend(1)).problem
+    weights = weights.clip(max=problem.likelihood("mpg").most_weight)
     kappa, radii = problem.prior(1).differences.certainty[:, :, 4], problem.region.grid.radii()
 
     def noise(radius):
@@ -116,6 +118,25 @@ def test_an_even_body_has_no_speckle_at_its_skin_or_in_its_middle(body):
         ring = (radii >= low) & (radii < high)
         assert speckle[:, ring].std() < 0.01
         assert image[:, ring].mean() == pytest.approx(1, abs=0.03)
+
+
+def test_bright_rays_do_not_make_a_thin_shell_jagged(monkeypatch):
+    scan = simulate(*preset("small-fan", 2), phantom="shepp-logan")
+
+    def rmse():
+        return evaluate(reconstruct(scan, device="cpu", threads=1), scan.truth)["rmse_hu"]
+
+    capped = rmse()
+    monkeypatch.setattr(local_lambda, "LEAST_CAP", 1e9)
+    assert capped < 0.7 * rmse()
+
+
+def test_a_face_in_the_plane_of_a_slice_keeps_its_lambda():
+    scan = disc_scan(40, 0.02, 1e4, 10)[0]
+    scan.counts[:, :3] = 1e4
+    problem = Reconstruction(LocalScan.whole(scan), None, Settings(), CpuBackend(1)).problem
+    kappa = problem.prior(1).differences.certainty[problem.region.grid.radii() < 10].mean(axis=0)
+    assert kappa.min() > 0.9 * kappa[-1]
 
 
 @pytest.mark.parametrize("phantom", ["torso", "shepp-logan"])

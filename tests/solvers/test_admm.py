@@ -21,13 +21,19 @@ from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed import LocalScan
 from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.simulation import preset
-from tests.formulas import DATA_TERMS, POTENTIALS, derivative_matrices, difference_matrix
+from tests.formulas import (
+    DATA_TERMS,
+    POTENTIALS,
+    capped_share,
+    derivative_matrices,
+    difference_matrix,
+)
 
 BLANK, SIGMA, LAMBDA, DELTA = 150.0, 6.0, 12.0, 0.05
 
 
 @cache
-def problem(rows=2):
+def problem(rows=2, blank=BLANK):
     """The grid is just the solved region, whose corners lie outside the field and are zero."""
     geometry, grid = Geometry(np.arange(32) * 180 / 32, rows, 5), Grid((rows, 5, 5), (1, 1, 1))
     projector = Projector(geometry, grid)
@@ -38,23 +44,24 @@ def problem(rows=2):
     ).T
     random = np.random.default_rng(3)
     truth = random.choice([0, 0.9, 1.2], inside.sum())
-    counts = random.poisson(BLANK * np.exp(-matrix @ truth)) + SIGMA * random.normal(
+    counts = random.poisson(blank * np.exp(-matrix @ truth)) + SIGMA * random.normal(
         size=len(matrix)
     )
-    assert (counts <= 0).mean() > 0.05
-    return Scan(counts.reshape(geometry.shape), geometry, BLANK, SIGMA, grid), matrix, inside
+    assert (counts <= 0).mean() > 0.05 or blank > BLANK
+    return Scan(counts.reshape(geometry.shape), geometry, blank, SIGMA, grid), matrix, inside
 
 
 def with_slope(function, t):
     return function(t), (function(t + 1e-6) - function(t - 1e-6)) / 2e-6
 
 
-def data_term(method, x, rows=2):
-    scan, matrix, _ = problem(rows)
+def data_term(method, x, rows=2, blank=BLANK, cap=np.inf):
+    scan, matrix, _ = problem(rows, blank)
     counts = scan.counts.ravel().astype(float)
-    values, slopes = with_slope(lambda u: DATA_TERMS[method](u, counts, BLANK, SIGMA), matrix @ x)
-    least = DATA_TERMS[method](np.log(BLANK / counts.clip(1)), counts, BLANK, SIGMA)
-    return (values - least).sum(), matrix.T @ slopes
+    values, slopes = with_slope(lambda u: DATA_TERMS[method](u, counts, blank, SIGMA), matrix @ x)
+    least = DATA_TERMS[method](np.log(blank / counts.clip(1)), counts, blank, SIGMA)
+    share = capped_share(counts, SIGMA, cap)
+    return share @ (values - least), matrix.T @ (share * slopes)
 
 
 @cache
@@ -157,21 +164,30 @@ def test_penalties_and_subsets_do_not_move_the_minimiser(penalties):
 
 
 @pytest.mark.parametrize(
-    ("method", "solver"), [*((method, "fast") for method in DATA_TERMS), ("mpg", "paper")]
+    ("method", "solver", "blank"),
+    [
+        *((method, "fast", BLANK) for method in DATA_TERMS),
+        ("mpg", "paper", BLANK),
+        ("mpg", "fast", 2000.0),
+        ("pwls", "paper", 2000.0),
+    ],
 )
-def test_reaches_the_minimiser_of_tv2(method, solver):
-    scan, _, inside = problem(rows=3)
+def test_reaches_the_minimiser_of_tv2(method, solver, blank):
+    scan, _, inside = problem(3, blank)
+    lambda_ = LAMBDA / 2 * np.sqrt(blank / BLANK)
     settings = Settings(
-        method, LAMBDA / 2, prior="tv2", solver=solver, object_radius=0, tol=1e-5, iterations=3000
+        method, lambda_, prior="tv2", solver=solver, object_radius=0, tol=1e-5, iterations=3000
     )
     run = Reconstruction(LocalScan.whole(scan), None, settings, CpuBackend(1))
     volume, prior = next(run.volumes()), run.problem.prior(1)
-    kappa = LAMBDA / 2 * prior.differences.certainty.transpose(2, 0, 1).ravel()
+    kappa = lambda_ * prior.differences.certainty.transpose(2, 0, 1).ravel()
     assert np.ptp(kappa) > 0.3 * kappa.mean()
+    cap = volume.provenance["settings"]["most_weight"]
+    assert (capped_share(scan.counts, SIGMA, cap).min() < 0.7) == (blank > BLANK)
     matrices = [matrix[:, :, inside] for matrix in derivative_matrices(scan.grid)]
 
     def cost(x, rounding):
-        value, gradient = data_term(method, x, rows=3)
+        value, gradient = data_term(method, x, 3, blank, cap)
         for weight, matrix in zip((kappa, kappa * prior.second_order), matrices, strict=True):
             t = matrix @ x
             norms = np.sqrt((t * t).sum(axis=0) + rounding**2)
@@ -185,7 +201,7 @@ def test_reaches_the_minimiser_of_tv2(method, solver):
         x = optimize.minimize(cost, x, rounding, "L-BFGS-B", True, bounds=bounds, options=options).x
     image.flat[inside] = x
     for axis in (1, 2):
-        image = ndimage.convolve1d(image, np.array([1, 14, 1]) / 16, axis, mode="nearest")
+        image = ndimage.convolve1d(image, np.array([1, 22, 1]) / 24, axis, mode="nearest")
     assert volume.provenance["converged"]
     assert volume.data.ravel()[inside] == pytest.approx(image.ravel()[inside], abs=1e-3)
 

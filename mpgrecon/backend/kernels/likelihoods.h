@@ -128,30 +128,34 @@ struct Exact {
 
 constexpr float LONGEST_SHIFT = 5.0f;
 
-// The change in a ray's multiplier b: ADMM minimises D(u) - b u + mu / 2 (u - projection)^2
-// over u, and adds mu (projection - u) to b. A reading of NaN has no weight.
+// The change in a ray's multiplier b: ADMM minimises share D(u) - b u + mu / 2 (u - projection)^2
+// over u, and adds mu (projection - u) to b. A reading of NaN has no weight. `share` is 1 unless
+// the reading's weight z^2 / (z + variance) exceeds most_weight, and then cuts it to that.
 //
 // With steps = 1 this takes one Newton step from the projection, which is where u ends up as
 // ADMM converges. Counting negative curvature as none keeps that step stable where D is concave,
 // and LONGEST_SHIFT keeps a reading far brighter than the projection from throwing x off.
 // More steps solve the problem: each is bounded, and bisects if it would leave the bracket.
 template <class Likelihood, class T>
-FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise, int steps) {
+FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise,
+                            float most_weight, int steps) {
     const T zero = constant<T>(0.0f);
-    const T reading = z == z ? z : zero;
+    const T reading = z == z ? z : zero, photons = greater(reading, 1.0f);
+    const T weight = photons * photons * reciprocal(photons + noise.variance);
+    const T share = weight > most_weight ? most_weight * reciprocal(weight) : constant<T>(1.0f);
     T shift = zero, low = constant<T>(-1e4f), high = constant<T>(1e4f);
     mu = greater(mu, 1e-20f);
     for (int step = 0; step < steps; ++step) {
         const Terms<T> d = Likelihood::terms(projection + shift, reading, blank, noise);
-        const T slope = d.slope - b + mu * shift;
+        const T slope = share * d.slope - b + mu * shift, curvature = share * d.curvature;
         if (steps == 1) {
-            shift = -slope * reciprocal(greater(d.curvature, 0.0f) + mu);
+            shift = -slope * reciprocal(greater(curvature, 0.0f) + mu);
             shift = lesser(greater(shift, -LONGEST_SHIFT), LONGEST_SHIFT);
             break;
         }
         low = slope < 0.0f ? shift : low;
         high = slope > 0.0f ? shift : high;
-        const T newton = -slope * reciprocal(greater(d.curvature + mu, 0.1f * mu));
+        const T newton = -slope * reciprocal(greater(curvature + mu, 0.1f * mu));
         const float bound = 1.0f + (float)step;
         T next = shift + lesser(greater(newton, -bound), bound);
         next = lesser(next - low, high - next) < 0.0f ? 0.5f * (low + high) : next;

@@ -10,13 +10,13 @@
 // update_rays: `rays` holds the projections on entry and the multipliers' change on return.
 // ray_terms: `terms` takes the values, then the slopes, then the curvatures.
 #define RAY_KERNELS(name, Likelihood)                                                              \
-    KERNEL(update_rays_##name, RAY_PARAMETERS, int steps, const float* counts, const float* blank, \
-           const float* mu, float* multipliers, float* rays) {                                     \
+    KERNEL(update_rays_##name, RAY_PARAMETERS, float most_weight, int steps, const float* counts,  \
+           const float* blank, const float* mu, float* multipliers, float* rays) {                 \
         FOR_EACH(view, pixel, views, pixels) {                                                     \
             const Real b = FRAME(multipliers, pixels);                                             \
             const Real change = multiplier_change<Likelihood>(                                     \
                 FRAME(rays, pixels), b, FRAME(mu, pixels), FRAME(counts, pixels),                  \
-                FRAME(blank, blank_stride), Noise{variance, epsilon}, steps);                      \
+                FRAME(blank, blank_stride), Noise{variance, epsilon}, most_weight, steps);         \
             put(multipliers + view * pixels, pixel, pixels, b + change);                           \
             put(rays + view * pixels, pixel, pixels, change);                                      \
         }                                                                                          \
