@@ -12,7 +12,7 @@ from .regularisation import POWER, gradient_noise, slices_and_fineness, voxel_sn
 # Fitted on the chest, the skull phantom, the torso and Shepp-Logan: by RMSE, and then raised in
 # even regions until those showed no speckle. The walnut and the tooth set f and e_j.
 # benchmarks/quality.py also tries other volumes.
-NOISE, THIN, PLANE, MODEL = 0.19, 2.5, 1.0, 0.004
+NOISE, THIN, PLANE, MODEL = 0.19, 2.5, 0.7, 0.004
 MOST_FINENESS, FINENESS_POWER = 1.4, 4
 SECOND_ORDER, SECOND_ORDER_SNR, SECOND_ORDER_POWER = 0.58, 10.0, -0.25
 MOST_SECOND_ORDER = 0.8
@@ -33,7 +33,7 @@ def most_weight(pilot: Pilot, variance: float) -> float:
 
 
 def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> float:
-    """λ = NOISE s f (1 + PLANE / n) √(1 + THIN / (q n)) (1 + MODEL f⁴ q), a length.
+    """λ = NOISE s f (1 + min(1 / n, PLANE)) √(1 + THIN / (q n)) (1 + MODEL f⁴ q), a length.
 
     s is the noise in the data term's gradient at a typical voxel, q = μ s that voxel's
     signal-to-noise ratio, and n the number of slices: a thin stack has fewer neighbours to average
@@ -44,7 +44,7 @@ def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> floa
     slices, fineness = slices_and_fineness(pilot, operator)
     snr, fineness = pilot.attenuation * noise, min(fineness, MOST_FINENESS)
     model = 1 + MODEL * fineness**FINENESS_POWER * snr
-    thinness = (1 + PLANE / slices) * math.sqrt(1 + THIN / (snr * slices))
+    thinness = (1 + min(1 / slices, PLANE)) * math.sqrt(1 + THIN / (snr * slices))
     return NOISE * noise * fineness * thinness * model
 
 
