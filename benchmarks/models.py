@@ -1,15 +1,15 @@
 """Priors and likelihoods, each at its best λ. Resumable.
 
-priors: the chest at I0 = 1e4, σ = 60, on the middle rows of the LightSpeed at half resolution.
+priors: the chest at the heart, at I0 = 1e4, σ = 60, on 12 rows of the LightSpeed at scale 2.
 likelihoods: the torso on a fan beam, from few counts with little electronic noise to the reverse,
 with the prior l1.
 """
 
-from functools import cache, partial
+from functools import partial
 
-from common import backend_of, best, parser, phantom, print_table, remembered, sweep
+from bodies import exposure
+from common import backend_of, best, parser, print_table, remembered, sweep
 
-from mpgrecon import Grid
 from mpgrecon.simulation import expose, preset
 
 PRIORS = [
@@ -25,13 +25,8 @@ DOSES = [(30, 0), (100, 0), (100, 0.5), (100, 2), (1e3, 0), (1e3, 5), (1e4, 60)]
 METHODS = ("pwls", "sp", "mpg", "exact")
 
 
-@cache
 def chest():
-    geometry, grid = preset("lightspeed-axial", 2)
-    middle = geometry.window(range(8, 24), range(geometry.columns))
-    return expose(
-        middle, Grid((24, *grid.shape[1:]), grid.voxel_size), phantom("chest"), backend
-    ).scan(1e4, 60)
+    return exposure("heart").scan(1e4, 60)
 
 
 def priors() -> None:
@@ -54,9 +49,9 @@ def priors() -> None:
 
 
 def likelihoods() -> None:
-    exposure, rows = expose(*preset("small-fan", 2), "torso", backend), []
+    fan, rows = expose(*preset("small-fan", 2), "torso", backend), []
     for dose in DOSES:
-        scan = exposure.scan(*dose)
+        scan = fan.scan(*dose)
         found = [
             best(
                 remembered(
