@@ -61,6 +61,9 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     shows. g² is the square of its gradient in the plane, per voxel and over μ, less the square n²
     of its noise, and τ² = EDGE² + (EDGE_SNR n)². Noise that passed for an edge would lower λ,
     and survive as speckle. Even an edge keeps e_j = 1 / (1 + q_j), or else noise would fray it.
+
+    In a single slice, κ also trades the q in λ's square root for each voxel's own q_j = μ s_j.
+    With no slices to average over, the middle of a thick body would otherwise be blotchy.
     """
     from scipy.ndimage import gaussian_filter
 
@@ -74,7 +77,10 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     edges = (edges - noise).clip(0) / (EDGE**2 + EDGE_SNR**2 * noise)
     ratio, snr = np.sqrt(weight), voxel_snr(pilot, operator, variance)
     kept = (1 / (1 + snr * ratio)).clip(LEAST_AT_EDGES)
-    return Volume(ratio * (kept + (1 - kept) / np.sqrt(1 + edges)), pilot.image.grid)
+    kappa = ratio * (kept + (1 - kept) / np.sqrt(1 + edges))
+    if operator.grid.shape[0] == 1:
+        kappa *= np.sqrt((1 + THIN / (snr * ratio)) / (1 + THIN / snr))
+    return Volume(kappa, pilot.image.grid)
 
 
 def _squared_gradient(image: Volume, unit: float) -> np.ndarray:
