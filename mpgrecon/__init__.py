@@ -13,6 +13,7 @@ __all__ = [
     "Projector",
     "Scan",
     "Settings",
+    "Spectrum",
     "Volume",
     "__version__",
     "evaluate",
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .scan import Scan
     from .settings import Settings
     from .simulation import simulate
+    from .spectrum import Spectrum
     from .tomopy_plugin import tomopy_algorithm
     from .volume import Volume
 else:
@@ -53,6 +55,7 @@ else:
         "Projector": "projector",
         "Scan": "scan",
         "Settings": "settings",
+        "Spectrum": "spectrum",
         "Volume": "volume",
         "evaluate": "report.metrics",
         "read_scan": "io.scans",

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 # The solver squares readings and adds them up in float32, which ends at 3e38.
+MOST_HARDENING = 0.25  # X; a tube with almost no filter comes near it
 MOST_PHOTONS = 1e15
 LONGEST_QUOTE = 60  # letters of a wrong value that a one-line message repeats
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .errors import InputError, require_choice, require_finite, require_whole
 from .grid import MAX_SIDE, Grid, require_length
+from .offsets import Offsets, checked_offsets
 from .renaming import formerly
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ RADIAN_TURN = 2 * math.pi * 1.1  # the most that a turn in radians spans, with s
 # A helix needs half a turn. Fewer views than LEAST_SCAN may be any part of an orbit.
 LEAST_HELIX, LEAST_SCAN = 90.0, 4
 MOST_ROLL = 15.0  # degrees; more is a detector mounted on its side, not a misalignment
+FARTHEST_SPOT = 0.1  # of source_to_axis; the kernels' series for an arc holds up to here
 ROLL_REACH = 2  # pixels past a rolled pixel's centre, from which its model is interpolated
 
 
@@ -62,6 +64,11 @@ class Geometry:
         unit: Of all lengths: "mm", or "pixel" for a scan with no pixel size.
         roll: The detector's turn in its own plane about the two centres, in degrees. With a
             positive roll, the axis lies at higher columns in higher rows.
+        source_offsets: A flying focal spot, shape (views, 3) in mm: how far it is from its place
+            on the orbit, away from the axis (radial), along the columns (tangential) and along z.
+            The detector does not follow it.
+        detector_shifts: How far the detector has moved along its columns and along its rows,
+            shape (views, 2) in mm.
 
     Example:
         >>> Geometry(np.arange(180), rows=4, columns=64, column_pitch=0.5).shape
@@ -82,6 +89,8 @@ class Geometry:
     source_z: np.ndarray = None  # type: ignore[assignment]  # zeros
     unit: str = "mm"
     roll: float = 0.0
+    source_offsets: np.ndarray | None = None
+    detector_shifts: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self._settle()
@@ -133,8 +142,14 @@ class Geometry:
             raise InputError(
                 "a fan beam is solved in 2-D and has no roll; use more rows, or roll 0"
             )
+        for name, width in (("source_offsets", 3), ("detector_shifts", 2)):
+            object.__setattr__(
+                self, name, checked_offsets(name, getattr(self, name), (angles.size, width))
+            )
         if self.is_cone:
             self._check_cone()
+        if self.has_offsets:
+            self._check_offsets()
 
     def _check_cone(self) -> None:
         for name in ("source_to_axis", "source_to_detector"):
@@ -149,6 +164,24 @@ class Geometry:
             raise InputError(
                 f"the detector reaches {widest:.0f} degrees from the central ray and the limit "
                 f"is {WIDEST_FAN}; check that column_pitch and source_to_detector have one unit"
+            )
+
+    def _check_offsets(self) -> None:
+        if self.source_offsets is not None:
+            if not self.is_cone:
+                raise InputError(
+                    "a parallel beam has no focal spot to offset; give detector_shifts, "
+                    "or a cone beam"
+                )
+            farthest = float(np.linalg.norm(self.source_offsets, axis=1).max())
+            if farthest > FARTHEST_SPOT * self.source_to_axis:
+                raise InputError(
+                    f"the focal spot is up to {farthest:g} mm off its orbit, and the limit is "
+                    f"{FARTHEST_SPOT:.0%} of source_to_axis; check the unit of source_offsets"
+                )
+        if max(self.offset_reach) > MAX_SIDE:
+            raise InputError(
+                f"the detector shifts by more than {MAX_SIDE} pixels; check the shifts' unit"
             )
 
     @property
@@ -179,7 +212,34 @@ class Geometry:
     @property
     def has_independent_rows(self) -> bool:
         """Whether each row sees a slab of its own."""
-        return self.is_fan or not (self.is_cone or self.is_helical or self.roll)
+        moves = self.is_helical or self.offsets.along_rows.any()
+        return self.is_fan or not (self.is_cone or moves or self.roll)
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether the focal spot or the detector leaves its place in any view."""
+        return self.source_offsets is not None or self.detector_shifts is not None
+
+    @cached_property
+    def offsets(self) -> Offsets:
+        """Those of the focal spot and of the detector, with zeros where there are none."""
+        return Offsets.of(self.source_offsets, self.detector_shifts, self.views, self.is_fan)
+
+    @property
+    def axis_shifts(self) -> np.ndarray:
+        """By how many columns and rows the offsets move the shadow of the axis, (views, 2)."""
+        moved = self.offsets.of_axis(self.source_to_axis, self.source_to_detector)
+        return moved / (self.column_pitch, self.row_pitch)
+
+    @property
+    def offset_reach(self) -> tuple[float, float]:
+        """About the most columns, and the most rows, by which the offsets move any shadow."""
+        radial, tangential, z, columns, rows = (np.abs(each).max() for each in self.offsets)
+        lever, zoom = 2 * self.magnification, 2 * radial / (self.source_to_axis or 1)
+        return (
+            float((columns + lever * tangential) / self.column_pitch + zoom * self.columns),
+            float((rows + lever * z) / self.row_pitch + zoom * self.rows),
+        )
 
     @property
     def kind(self) -> str:
@@ -294,6 +354,14 @@ class Geometry:
         """The lowest and highest z in mm that rays cross within `radius` mm of the axis."""
         beyond = self.roll_reach[1] + ROLL_REACH if self.roll and radius else 0.0
         edges = self.row_offsets(np.array([-0.5 - beyond, self.rows - 0.5 + beyond]))
+        if self.has_offsets:
+            radial, _, z, _, lifts = self.offsets
+            rises = edges[:, None] + lifts - z
+            if self.is_cone:
+                depths = self.source_to_axis + radial + np.array([[[-radius]], [[radius]]])
+                rises = rises * depths / (self.source_to_detector + radial)
+            heights = self.source_z + z + rises
+            return float(heights.min()), float(heights.max())
         if self.is_cone:
             depths = self.source_to_axis + np.array([-radius, radius])
             edges = np.outer(edges, depths / self.source_to_detector)
@@ -322,7 +390,13 @@ class Geometry:
 
     def __getitem__(self, views: slice | np.ndarray) -> "Geometry":
         """The same scanner at some of its views."""
-        return self.replaced(angles=self.angles[views], source_z=self.source_z[views])
+        return self.replaced(**{name: values[views] for name, values in self.per_view.items()})
+
+    @property
+    def per_view(self) -> dict[str, np.ndarray]:
+        """The fields that have a value for each view, by name."""
+        names = "angles", "source_z", "source_offsets", "detector_shifts"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def window(self, rows: range, columns: range) -> "Geometry":
         """A part of the detector. A step above 1 merges that many pixels into each."""

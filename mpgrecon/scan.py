@@ -15,13 +15,15 @@ from .errors import (
 )
 from .geometry import Geometry
 from .grid import Grid
+from .spectrum import Spectrum
 from .volume import MU_WATER, Volume, require_attenuation
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Readings that follow counts ~ Poisson(I0 exp(-line integral)) + Normal(0, sigma²).
+    """Readings that follow counts ~ Poisson(I0 exp(-f(u)) + r) + Normal(0, sigma²).
 
+    u is the line integral. Without a spectrum f(u) = u, and without a background r = 0.
     `scan[views]` is the scan at some of its views.
 
     Args:
@@ -35,6 +37,8 @@ class Scan:
         truth: The object of a simulated scan. No reconstruction reads it.
         mu_water: The attenuation of water in 1/mm, which sets the scale of HU.
         provenance: How the scan was made or read.
+        spectrum: The tube's, which gives f.
+        background: r in photons, such as scatter. It is given and kept like I0.
     """
 
     counts: np.ndarray
@@ -45,11 +49,14 @@ class Scan:
     truth: Volume | None = None
     mu_water: float = MU_WATER
     provenance: dict[str, Any] = field(default_factory=dict)
+    spectrum: Spectrum | None = None
+    background: Any = None
 
     def __post_init__(self) -> None:
         require_type("the geometry", self.geometry, Geometry, "give Scan(counts, geometry, I0)")
         require_type("the grid", self.grid, Grid | None, "give Grid(shape, voxel_size)")
-        counts, blank = _photons("the readings", self.counts), _photons("I0", self.I0)
+        require_type("the spectrum", self.spectrum, Spectrum | None, "give Spectrum.of_energies")
+        counts = _photons("the readings", self.counts)
         if counts.shape != self.geometry.shape:
             raise InputError(
                 f"the readings have shape {counts.shape} and the geometry {self.geometry.shape}; "
@@ -57,14 +64,7 @@ class Scan:
             )
         if any(np.isinf(view).any() for view in counts):
             raise InputError("some readings are infinite; make them NaN, which gets no weight")
-        views = len(counts) if blank.ndim == 3 and len(blank) > 1 else 1
-        try:
-            blank = np.broadcast_to(blank, (views, *counts.shape[1:]))
-        except ValueError:
-            raise InputError(
-                f"I0 has shape {blank.shape} and the readings {counts.shape}; "
-                "give a number, one value per pixel or one per reading"
-            ) from None
+        blank = _frames("I0", self.I0, counts.shape)
         require_positive("I0", float(blank.min()))
         require_within("I0", float(blank.max()), 1 / MOST_PHOTONS, MOST_PHOTONS)
         require_finite("sigma", self.sigma)
@@ -72,19 +72,49 @@ class Scan:
         require_attenuation("mu_water", self.mu_water)
         object.__setattr__(self, "counts", counts)
         object.__setattr__(self, "I0", np.ascontiguousarray(blank))
+        if self.background is not None:
+            background = np.ascontiguousarray(
+                _frames("the background", self.background, counts.shape)
+            )
+            for bound in (background.min(), background.max()):
+                require_within("the background", float(bound), 0, MOST_PHOTONS, or_zero=True)
+            object.__setattr__(self, "background", background if background.any() else None)
 
     def blank(self, views: slice | np.ndarray) -> np.ndarray:
         """I0 at some views, in a shape that broadcasts against their counts."""
         return self.I0 if len(self.I0) == 1 else self.I0[views]
 
+    def background_at(self, views: slice | np.ndarray) -> np.ndarray | None:
+        """r at some views, like `blank`; None if there is none."""
+        steady = self.background is None or len(self.background) == 1
+        return self.background if steady else self.background[views]
+
     def __getitem__(self, views: slice | np.ndarray) -> "Scan":
         return replace(
-            self, counts=self.counts[views], geometry=self.geometry[views], I0=self.blank(views)
+            self,
+            counts=self.counts[views],
+            geometry=self.geometry[views],
+            I0=self.blank(views),
+            background=self.background_at(views),
         )
 
     def share_not_positive(self) -> float:
         """The fraction of the readings that are zero or negative."""
         return sum(int((view <= 0).sum()) for view in self.counts) / self.counts.size
+
+
+def _frames(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """One frame for all views, or one for each."""
+    frames = _photons(name, values)
+    try:
+        return np.broadcast_to(
+            frames, (shape[0] if frames.ndim == 3 and len(frames) > 1 else 1, *shape[1:])
+        )
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {frames.shape} and the readings {shape}; "
+            "give a number, one value per pixel or one per reading"
+        ) from None
 
 
 def _photons(name: str, values: Any) -> np.ndarray:

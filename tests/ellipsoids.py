@@ -14,8 +14,13 @@ def _rays(g, column_shift, row_shift):
     across = np.concatenate([np.cos(theta), np.sin(theta), zero], axis=-1)
     u = ((np.arange(g.columns) + column_shift - g.center_column) * g.column_pitch)[:, None]
     v = ((np.arange(g.rows) + row_shift - g.center_row) * g.row_pitch)[:, None, None]
+    shifts, spot = (
+        np.zeros((n, g.views, 1, 1, 1)) if table is None else table.T[..., None, None, None]
+        for n, table in ((2, g.detector_shifts), (3, g.source_offsets))
+    )
+    u, v, rise = u + shifts[0], v + shifts[1], spot[2]
     if g.beam == "cone" and g.rows == 1:
-        v = 0 * v
+        v, rise = 0 * v, 0
     lift = g.source_z[:, None, None, None] * up
     if g.beam == "parallel":
         return u * across + v * up + lift, along
@@ -24,7 +29,9 @@ def _rays(g, column_shift, row_shift):
         direction = far * (np.cos(u / far) * along + np.sin(u / far) * across) + v * up
     else:
         direction = far * along + u * across + v * up
-    return lift - g.source_to_axis * along, direction / np.linalg.norm(
+    flight = spot[1] * across - spot[0] * along + rise * up
+    direction = direction - flight
+    return lift - g.source_to_axis * along + flight, direction / np.linalg.norm(
         direction, axis=-1, keepdims=True
     )
 

@@ -67,6 +67,17 @@ def random_problem(seed):
     return geometry, Grid(shape, voxel).placed(geometry.middle_z)
 
 
+def with_offsets(geometry, seed=0, pixels=2.0, places=None):
+    """A spot and a detector that stray by up to `pixels`: at random, or to a few places in turn."""
+    random, pitch = np.random.default_rng(seed), geometry.column_pitch
+    moves = np.resize(random.uniform(-1, 1, (places or geometry.views, 5)), (geometry.views, 5))
+    reach = min(pixels * pitch, 0.05 * geometry.source_to_axis)
+    return geometry.replaced(
+        source_offsets=moves[:, :3] * reach if geometry.is_cone else None,
+        detector_shifts=moves[:, 3:] * pixels * pitch,
+    )
+
+
 @cache
 def small_scan(kind, I0=1e4, sigma=20.0, **sizes):
     return simulate(geometry_of(kind, **sizes), I0=I0, sigma=sigma)

@@ -13,6 +13,7 @@ from ..projector.roll import Rotation, upright
 from .filters import RampFilter
 from .helical import helical_fbp
 from .redundancy import Redundancy
+from .spot import spot_rays
 
 BLOCK_RAYS = 1 << 22  # backprojected at a time
 FILTER_RAYS = 1 << 17  # filtered at a time on a CPU, to stay in the cache
@@ -98,12 +99,21 @@ def _circular_fbp(
         for at in range(0, len(chosen), batch):
             some = chosen[at : at + batch]
             weighted = backend.to_device(integrals(some) * redundancy.weights(some))
+            if geometry.is_cone and geometry.has_offsets:
+                weighted *= backend.to_device(_offset_weights(geometry, some))
             measured[at : at + batch] = ramp(weighted * cosines)
         filtered[:, :below] = measured[:, :1]
         filtered[:, below + geometry.rows :] = measured[:, -1:]
         projector[chosen].add_backprojection(filtered, volume)
         progress(first + len(chosen), len(views))
     return volume
+
+
+def _offset_weights(geometry: Geometry, views: np.ndarray) -> np.ndarray:
+    """D cos γ over the spacing of the real rays, over that of the orbit's; (views, 1, columns)."""
+    to_axis, to_detector = spot_rays(geometry, views)
+    usual = geometry.source_to_axis * geometry.source_to_detector * np.cos(geometry.fan_angles())
+    return (to_axis * to_detector / usual)[:, None]
 
 
 def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, int]:
@@ -114,7 +124,7 @@ def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int,
         reach = geometry.source_to_detector * (
             angle if geometry.detector == "arc" else math.tan(angle)
         )
-    columns = reach / geometry.column_pitch
+    columns = reach / geometry.column_pitch + geometry.offset_reach[0]
     low, high = geometry.center_column, geometry.columns - 1 - geometry.center_column
     return max(0, math.ceil(columns - low)), max(0, math.ceil(columns - high))
 
@@ -133,5 +143,6 @@ def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, in
         )
         heights = np.outer(heights, geometry.source_to_detector / depths)
     rows = heights / geometry.row_pitch + geometry.center_row
-    below, above = math.ceil(-0.501 - rows.min()), math.ceil(rows.max() + 0.499 - geometry.rows)
+    least, most = rows.min() - geometry.offset_reach[1], rows.max() + geometry.offset_reach[1]
+    below, above = math.ceil(-0.501 - least), math.ceil(most + 0.499 - geometry.rows)
     return max(0, below), max(0, above)

@@ -20,6 +20,8 @@ def require_gridrec(geometry: Geometry) -> Any:
         )
     if geometry.roll:
         raise InputError("gridrec cannot correct a roll; use --method fbp, or --roll 0")
+    if geometry.has_offsets:
+        raise InputError("gridrec cannot follow a detector that shifts; use --method fbp")
     try:
         import tomopy
     except ImportError:

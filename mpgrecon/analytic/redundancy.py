@@ -22,7 +22,8 @@ class Redundancy:
     def __init__(self, geometry: Geometry) -> None:
         self.fan = geometry.fan_angles()
         self.angles = np.radians(geometry.angles)
-        self.own_side, self.other_side = _detector_windows(geometry)
+        self.geometry, self.shifts = geometry, geometry.axis_shifts[:, :1]
+        self.own_side, self.other_side = _detector_windows(geometry, self.shifts)
         offset = bool((self.own_side != self.other_side).any())
         # A parallel half turn already holds each line once.
         self.folded = not geometry.is_cone and not offset
@@ -37,8 +38,13 @@ class Redundancy:
     def weights(self, views: slice | np.ndarray) -> np.ndarray:
         """Shape (views, 1, columns), in radians."""
         angles = self.angles[views, None]
-        own = self._arc_window(angles) * self.own_side
-        other = self._arc_window(angles + np.pi + 2 * self.fan) * self.other_side
+        own, other, fan = self.own_side, self.other_side, self.fan
+        if self.geometry.has_offsets:
+            columns = np.arange(self.geometry.columns) - self.shifts[views]
+            own, other = _detector_windows(self.geometry, self.shifts, columns)
+            fan = self.geometry.fan_angles(columns)
+        own = self._arc_window(angles) * own
+        other = self._arc_window(angles + np.pi + 2 * fan) * other
         share = np.ones_like(own) if self.folded else own / np.maximum(own + other, 1e-12)
         return (self.steps[views, None] * share)[:, None].astype(np.float32)
 
@@ -55,13 +61,20 @@ def _rise(t: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * t.clip(0, 1)) ** 2
 
 
-def _detector_windows(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """The window at each column and at its mirror image about the axis."""
+def _detector_windows(
+    geometry: Geometry, shifts: np.ndarray, columns: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The window at some or all columns, and at their mirror images about the axis.
+
+    It ends within the columns that every view has, whatever the `shifts` of the axis's shadow.
+    """
     low, high = geometry.center_column + 0.5, geometry.columns - 0.5 - geometry.center_column
+    low, high = low + shifts.min(), high - shifts.max()
     short, long = sorted((low, high))
     if not geometry.is_full_turn or long - short < LEAST_OFFSET * geometry.columns:
         return np.ones(geometry.columns), np.ones(geometry.columns)
-    outward = (np.arange(geometry.columns) - geometry.center_column) * (1 if high > low else -1)
+    columns = np.arange(geometry.columns) if columns is None else columns
+    outward = (columns - geometry.center_column) * (1 if high > low else -1)
     taper = max(min(2 * short, max(long - short, LEAST_BLEND)), 1e-3)
     return _rise((short + outward) / taper), _rise((short - outward) / taper)
 

@@ -14,8 +14,11 @@ import numpy as np
 _WHOLE = "nx ny nz views rows columns detector planar interpolate"
 _REAL = "x0 y0 dx dy radius source_to_axis column_scale row_scale axis_column axis_row"
 LAYOUT: Any = np.dtype(
-    [(name, np.int32) for name in _WHOLE.split()] + [(name, np.float32) for name in _REAL.split()]
+    [(name, np.int32) for name in _WHOLE.split()]
+    + [(name, np.float32) for name in _REAL.split()]
+    + [("flying", np.int32), ("inverse_distance", np.float32)]
 )
+VIEW_FLOATS = 7  # in `View` there
 
 SCALARS: dict[str, Any] = {"int": np.int32, "int64": np.int64, "float": np.float32}
 
@@ -30,6 +33,7 @@ LIKELIHOOD_KERNELS = _names_in("likelihoods.h")
 POTENTIAL_KERNELS = _names_in("potentials.h")
 
 _RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
+_BEAM = "int lines, float*? spectrum, int64 background_stride, float*? background"
 _VOXELS = "int ny, int nx, int nz"
 _DERIVATIVES = f"{_VOXELS}, float beta_y, float beta_x, float beta_z"
 _GRADIENT = (
@@ -53,8 +57,8 @@ _DECLARATIONS = {
         "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
     ),
     **{
-        f"update_rays_{name}": f"{_RAYS}, float most_weight, int steps, float* counts, "
-        "float* blank, float* mu, float* multipliers, float* rays"
+        f"update_rays_{name}": f"{_RAYS}, float most_weight, int steps, {_BEAM}, "
+        "float* counts, float* blank, float* mu, float* multipliers, float* rays"
         for name in LIKELIHOOD_KERNELS
     },
     **{

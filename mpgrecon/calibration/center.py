@@ -6,6 +6,7 @@ from ..analytic.line_integrals import fill_gaps
 from ..distributed import Communicator, local_views
 from ..errors import InputError
 from ..geometry import GAP_STEPS, Geometry
+from ..offsets import moved_back
 from ..tuning.pilot import smoothed_transmission
 from .finding import Diagnosis, Finding
 from .photons import Readings
@@ -68,12 +69,14 @@ def check_center(
         usable = ~np.isnan(counts)
         layers = np.nan_to_num(counts), blank * usable, usable * np.float32(photons.sigma**2)
         sums[:, mine, index] = [layer.sum(axis=1) for layer in layers]
-    counts, blank, variance = comm.allreduce_sum(sums)
+    counts, blank, variance = (
+        moved_back(layer, geometry.axis_shifts[:, 0], axis=2) for layer in comm.allreduce_sum(sums)
+    )
     seen = blank.any(axis=(1, 2))
     try:
         if not seen.all() and seen.sum() > 1:
             counts, blank, variance = counts[seen], blank[seen], variance[seen]
-            geometry = geometry[seen]
+            geometry = geometry[np.flatnonzero(seen)]
         found = find_center(counts, blank, variance, geometry)
     except InputError as error:
         if required:

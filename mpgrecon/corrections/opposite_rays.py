@@ -48,8 +48,7 @@ class OppositeRays:
             for each in (
                 geometry.unwrapped_angles[places],
                 geometry.source_z[survey.views],
-                survey.photons,
-                survey.blank,
+                *survey.without_shifts(geometry),
             )
         )
         span = float(np.ptp(angles))

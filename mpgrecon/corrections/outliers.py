@@ -37,7 +37,9 @@ def search_window(geometry: Geometry) -> list[tuple[int, int]]:
     speed = radius * geometry.magnification / geometry.column_pitch * max(near, 1) * step
     feed = np.ptp(geometry.source_z) / geometry.views * geometry.magnification / geometry.row_pitch
     tall = 0 if geometry.has_independent_rows else min(3, 1 + round(feed))
-    wide = min(WIDEST_SEARCH, math.ceil(speed) + 1)
+    jumps = np.abs(np.diff(geometry.axis_shifts[geometry.view_order], axis=0)).max(0, initial=0)
+    tall = min(WIDEST_SEARCH // 2, tall + math.ceil(jumps[1]))
+    wide = min(WIDEST_SEARCH, math.ceil(speed + jumps[0]) + 1)
     offsets = product(range(-tall, tall + 1), range(-wide, wide + 1))
     return sorted(offsets, key=lambda offset: 3 * abs(offset[0]) + abs(offset[1]))
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
+from ..offsets import moved_back
 from .model import Corrections, apply_sway, centred
 from .outliers import HALO, find_outliers, search_window
 
@@ -85,6 +86,15 @@ class Survey:
         starts = np.arange(count) * self.blank.shape[2] // count
         photons, blank = (
             np.add.reduceat(layer.sum(axis=1, dtype=float), starts, axis=1)
+            for layer in (self.photons, self.blank)
+        )
+        return photons, blank
+
+    def without_shifts(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """The photons and I0 as if the offsets had not moved the axis's shadow."""
+        shifts = geometry.axis_shifts[self.views] / (self.cells.columns.step, self.cells.rows.step)
+        photons, blank = (
+            moved_back(moved_back(layer, shifts[:, 0], axis=2), shifts[:, 1], axis=1)
             for layer in (self.photons, self.blank)
         )
         return photons, blank

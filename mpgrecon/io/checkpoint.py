@@ -40,22 +40,27 @@ def fingerprint(
     geometry, scan = local.geometry, local.scan
     checksums = np.zeros(geometry.views, np.int64)
     checksums[local.views] = [zlib.crc32(view.data) for view in scan.counts]
-    blank = (
-        local.comm.sum(float(scan.I0.mean(dtype=np.float64)) * scan.geometry.views) / geometry.views
-    )
     described = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
-    described |= {name: zlib.crc32(described[name].tobytes()) for name in ("angles", "source_z")}
+    described |= {name: zlib.crc32(values.tobytes()) for name, values in geometry.per_view.items()}
     chosen = {field.name.rstrip("_"): getattr(settings, field.name) for field in fields(settings)}
     if isinstance(settings.init, Volume):
         chosen["init"] = zlib.crc32(np.ascontiguousarray(settings.init.data[:]).data)
     data = {
         "readings": zlib.crc32(local.comm.allreduce_sum(checksums).data),
-        "I0": blank,
+        "I0": _mean(local, scan.I0),
         "sigma": scan.sigma,
+        "hardening": scan.spectrum.hardening if scan.spectrum else 0.0,
+        "background": _mean(local, scan.background),
         "corrections": _corrections(scan.provenance.get("found", {}).get("flaws", [])),
     }
     place = {"shape": grid.shape, "voxel": grid.voxel_size, "origin": grid.start}
     return plain(data | described | place | chosen | {"strength": strengths})
+
+
+def _mean(local: LocalScan, frames: np.ndarray | None) -> float:
+    """Over all ranks' views."""
+    mean = 0.0 if frames is None else float(frames.mean(dtype=np.float64))
+    return local.comm.sum(mean * local.scan.geometry.views) / local.geometry.views
 
 
 def is_from_first_release(stored: dict[str, Any]) -> bool:
@@ -71,7 +76,7 @@ def _corrections(flaws: list[dict[str, Any]]) -> list[str] | None:
 
 
 def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path) -> None:
-    """Keys that an earlier release did not store are not compared."""
+    """Keys that an earlier release did not store are not compared, but for the beam's."""
 
     def same(old: Any, new: Any) -> bool:
         # Calibration adds up in another order on another number of ranks.
@@ -81,6 +86,7 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
             else old == new
         )
 
+    stored = {"hardening": 0.0, "background": 0.0} | stored if "hardening" in current else stored
     if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
         raise InputError(
             f"{path} is from a run with other {', '.join(changed)}; repeat that run's command, "

@@ -115,7 +115,8 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
             [slices[0] - margin, slices[-1] + margin]
         )
         low, high = (ends - geometry.source_z[0]) / geometry.row_pitch + geometry.center_row + 0.5
-        low, high = low - geometry.roll_reach[1], high + geometry.roll_reach[1]
+        beyond = geometry.roll_reach[1] + geometry.offset_reach[1]
+        low, high = low - beyond, high + beyond
         return range(
             max(0, math.floor(low + ROW_SLACK)), min(geometry.rows, math.ceil(high - ROW_SLACK))
         )

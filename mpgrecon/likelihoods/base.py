@@ -6,11 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ..backend import Array, Backend
 from ..backend.signatures import LIKELIHOOD_KERNELS
+from ..spectrum import Spectrum
 from .newton import Terms, newton_shift
 
 PROX_STEPS = 60  # a bound only: the kernel stops when u has settled
+THICKEST = 80.0  # a line integral whose exponential still fits float32
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Likelihood:
     weight. `sigma` is the electronic noise and `epsilon` a clipping level, both in photons.
 
     Once `capped`, every method but `terms` and `information` works on ω D, with ω from `shares`.
+    Once `in_beam`, those methods have the mean ȳ = I0 exp(-f(u)) + r. They give `terms` the u that
+    has that mean without f and r, so a subclass needs to know of neither.
     """
 
     name: ClassVar[str]
@@ -33,6 +39,8 @@ class Likelihood:
     sigma: float
     epsilon: float = 1.0
     most_weight: float = field(default=math.inf, init=False)
+    spectrum: Spectrum | None = field(default=None, init=False)
+    background: Array | None = field(default=None, init=False, compare=False)
 
     @property
     def variance(self) -> float:
@@ -41,16 +49,29 @@ class Likelihood:
 
     def capped(self, most_weight: float) -> "Likelihood":
         """A copy in which no reading has more weight than this, in photons."""
-        capped = copy.copy(self)  # a subclass may have a constructor of its own
-        object.__setattr__(capped, "most_weight", most_weight)
-        return capped
+        return self._with(most_weight=most_weight)
+
+    def in_beam(self, spectrum: Spectrum | None, background: Array | None) -> "Likelihood":
+        """A copy with a spectrum's f, and a background r in photons that is shaped like `blank`."""
+        return self._with(spectrum=spectrum, background=background)
+
+    def exponent(self, u: Array, blank: Array) -> Terms:
+        """g = -ln(ȳ / I0) for each ray, and its first two derivatives by u."""
+        if self.spectrum is None and self.background is None:
+            return u, 1.0, 0.0
+        xp, u = self.backend.xp, u.clip(-THICKEST, None)
+        mean, first, second = self.spectrum.moments(u, xp) if self.spectrum else [xp.exp(-u)] * 3
+        mean = (mean if self.background is None else mean + self.background / blank).clip(1e-36)
+        slope = first / mean
+        return -xp.log(mean), slope, slope * slope - second / mean
 
     def shares(self, counts: Array) -> Array:
-        """ω = min(1, most_weight (z + σ²) / z²) for each ray, or just 1 if there is no cap."""
+        """ω = min(1, most_weight (z + σ²) / (z - r)²) for each ray, or just 1 with no cap."""
         if self.most_weight == math.inf:
             return 1.0
         photons = self.backend.xp.fmax(counts, 1)
-        return (self.most_weight * (photons + self.variance) / (photons * photons)).clip(None, 1)
+        direct = photons if self.background is None else (photons - self.background).clip(1)
+        return (self.most_weight * (photons + self.variance) / (direct * direct)).clip(None, 1)
 
     def terms(self, u: Array, counts: Array, blank: Array) -> Terms:
         """D, D′ and D″ for each ray. Override it with array code that uses `self.backend.xp`."""
@@ -92,6 +113,7 @@ class Likelihood:
             self.backend.launch(
                 f"update_rays_{self.name}",
                 **self._readings(counts, blank),
+                **self._beam(),
                 most_weight=self.most_weight,
                 steps=steps,
                 mu=mu,
@@ -108,6 +130,23 @@ class Likelihood:
         """The curvature to expect of D where the readings' mean is `mean`: ȳ² / (ȳ + σ²)."""
         return mean * mean / (mean + self.variance)
 
+    def _with(self, **changes: Any) -> "Likelihood":
+        other = copy.copy(self)  # a subclass may have a constructor of its own
+        for name, value in changes.items():
+            object.__setattr__(other, name, value)
+        return other
+
+    def _beam(self) -> dict[str, Any]:
+        spectrum, background = self.spectrum, self.background
+        lines = [spectrum.weights, spectrum.attenuations] if spectrum else [(), ()]
+        per_view = background is not None and len(background) > 1
+        return {
+            "lines": len(lines[0]),
+            "spectrum": self.backend.to_device(np.array(lines)) if spectrum else None,
+            "background_stride": background[0].size if background is not None and per_view else 0,
+            "background": background,
+        }
+
     def _is_compiled(self) -> bool:
         return type(self).terms is Likelihood.terms and self.name in LIKELIHOOD_KERNELS
 
@@ -117,7 +156,10 @@ class Likelihood:
         shares = self.shares(readings)
 
         def weighted(u: Array) -> Terms:
-            value, slope, curvature = self.terms(u, readings, blank)
+            g, rate, bend = self.exponent(u, blank)
+            value, slope, curvature = self.terms(g, readings, blank)
+            if g is not u:
+                slope, curvature = slope * rate, curvature * rate * rate + slope * bend
             return shares * value, shares * slope, shares * curvature
 
         return weighted

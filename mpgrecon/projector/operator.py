@@ -21,7 +21,7 @@ def clear_radius(geometry: Geometry, grid: Grid) -> float:
     """How far from the axis voxels may lie: near the source, footprints grow without bound."""
     if not geometry.is_cone:
         return np.inf
-    distance = geometry.source_to_axis
+    distance = geometry.source_to_axis - float(np.hypot(*geometry.offsets[:2]).max())
     clearance = max(CLEAR_SHARE * distance, CLEAR_DIAGONALS * np.hypot(*grid.voxel_size[1:]))
     return max(distance - clearance, LEAST_RADIUS * distance)
 
@@ -182,6 +182,8 @@ def _layout(geometry: Geometry, grid: Grid, radius: float, interpolate: bool) ->
         "row_scale": scale * dz / geometry.row_pitch,
         "axis_column": geometry.center_column + 0.5,
         "axis_row": geometry.center_row + 0.5,
+        "flying": np.any(geometry.offsets[:2]),
+        "inverse_distance": 1 / scale,
     }
     for name, value in values.items():
         layout[name] = value
@@ -190,6 +192,10 @@ def _layout(geometry: Geometry, grid: Grid, radius: float, interpolate: bool) ->
 
 def _view_table(geometry: Geometry, grid: Grid) -> np.ndarray:
     """One `View` of kernels/footprint.h per row."""
-    radians = np.radians(geometry.angles)
-    source_slice = (geometry.source_z - grid.start[0]) / grid.voxel_size[0] + 0.5
-    return np.stack([np.cos(radians), np.sin(radians), source_slice], axis=1)
+    radians, offsets = np.radians(geometry.angles), geometry.offsets
+    source_slice = (geometry.source_z + offsets.z - grid.start[0]) / grid.voxel_size[0] + 0.5
+    shifts = (
+        -offsets.along_columns / geometry.column_pitch,
+        (offsets.z - offsets.along_rows) / geometry.row_pitch,
+    )
+    return np.stack([np.cos(radians), np.sin(radians), source_slice, *offsets[:2], *shifts], axis=1)

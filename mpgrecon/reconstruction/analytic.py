@@ -63,7 +63,10 @@ def _integrals(problem: Problem, views: np.ndarray) -> np.ndarray:
     scan, mine, comm = problem.local.scan, problem.local.views, problem.local.comm
     held = np.isin(views, mine)
     own = np.searchsorted(mine, views[held])
-    found = line_integrals(scan.counts[own], scan.blank(own), problem.settings.epsilon)
+    counts, background = scan.counts[own], scan.background_at(own)
+    direct = counts if background is None else counts - background
+    found = line_integrals(direct, scan.blank(own), problem.settings.epsilon)
+    found = scan.spectrum.linearised(found) if scan.spectrum else found
     if comm.size == 1:
         return found
     integrals = np.zeros((len(views), *scan.counts.shape[1:]), np.float32)

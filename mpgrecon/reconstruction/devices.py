@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..priors import PRIORS, Derivatives, Differences, Tv2
 from ..projector import Projector
 from ..scan import Scan
 from ..solvers import Admm, LinearisedStep, Rays
+from ..spectrum import Spectrum
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +82,7 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
     random = np.random.RandomState(0)
     angles = np.arange(13) * 360 / 13
     cone = {"beam": "cone", "source_to_axis": 30.0, "source_to_detector": 45.0, "column_pitch": 1.4}
+    cone |= {"source_offsets": np.resize([[0, 0, 0], [0.6, 0.3, 0.2]], (13, 3))}
     geometries = [
         Geometry(angles, 3, 11),
         Geometry(angles, 1, 11, **cone),  # type: ignore[arg-type]
@@ -97,6 +100,7 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
         )
 
     scan = Scan(50 * np.exp(-rays), geometry, I0=50, sigma=2)
+    scan = replace(scan, spectrum=Spectrum((0.5, 0.5), (0.8, 1.2)), background=rays)
     subsets = Rays(LocalScan.whole(scan), operator, 2, resident=False)
     differences = Differences(grid, 3, backend)
     image = backend.to_device(random.uniform(0, 0.2, operator.column_shape))

@@ -23,9 +23,9 @@ class Residuals(NamedTuple):
     """The residuals r = (z - ȳ) / √(ȳ + σ²), summed up in several ways.
 
     `cells` (4, views, cell rows, cell columns) has sums over boxes of pixels: of z, ȳ, ȳ + σ²
-    and I0. In air, `noise` is the spread of r from view to view and `grain` that from pixel to
-    pixel; both are NaN with no air. `picture` (views, columns) is r in the middle rows, scaled so
-    that noise has a spread of 1.
+    and I0, the first two without any background. In air, `noise` is the spread of r from view to
+    view and `grain` that from pixel to pixel; both are NaN with no air. `picture` (views, columns)
+    is r in the middle rows, scaled so that noise has a spread of 1.
     """
 
     mean: float
@@ -59,8 +59,11 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
         for view, integral in zip(some, integrals, strict=True):
             counts, blank = scan.counts[view], scan.blank(np.array([view]))[0]
             at, usable = places[view] // step, np.isfinite(counts)
-            mean = blank * np.exp(-integral.clip(*INTEGRALS), dtype=np.float64)
+            exponent = scan.spectrum.hardened(integral) if scan.spectrum else integral
+            mean = blank * np.exp(-exponent.clip(*INTEGRALS), dtype=np.float64)
             variance = mean + scan.sigma**2
+            if (background := scan.background_at(np.array([view]))) is not None:
+                counts, variance = counts - background[0], variance + background[0]
             r = np.where(usable, (counts - mean) / np.sqrt(variance), 0)
             sums += usable.sum(), r.sum(), (r**2).sum()
             for total, layer in zip(cells, (counts, mean, variance, blank), strict=True):

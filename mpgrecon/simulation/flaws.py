@@ -92,7 +92,8 @@ def measure(
     lost = _lost_views(views, sizes.get("lost-frames", 0.0), losses)
     readings = np.empty(geometry.shape, np.float32)
     for view in range(views):
-        mean = beam[view] * shape * np.exp(-integrals[view].astype(np.float64))
+        mean = beam[view] * shape * exposure.transmission(integrals[view])
+        mean += exposure.background
         mean *= 1 + errors * ((first <= view) & (view < end))
         if lost.get(view) == "blocked":
             mean[:, : geometry.columns // 2] *= BLOCKED

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..analytic.spot import spot_positions
 from ..errors import InputError, require_choice
 from ..geometry import Geometry
 from ..grid import Grid
@@ -82,7 +83,14 @@ def coarsened(geometry: Geometry, grid: Grid, scale: float) -> tuple[Geometry, G
     # A cone keeps two rows, because with one it would be a fan.
     rows = max(round(geometry.rows / scale), min(geometry.rows, 2))
     columns = round(geometry.columns / scale)
+    # The offsets of a few views in turn go on in that turn, as thinning could drop whole places.
+    offsets = {
+        name: values[:views] if len(spot_positions(geometry)) > 1 else values[places.astype(int)]
+        for name, values in geometry.per_view.items()
+        if values.ndim == 2
+    }
     coarse = geometry.replaced(
+        **offsets,
         angles=np.interp(places, known, geometry.angles),
         source_z=np.interp(places, known, geometry.source_z),
         rows=rows,

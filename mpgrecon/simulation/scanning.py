@@ -7,12 +7,20 @@ from numbers import Real
 import numpy as np
 
 from ..backend import Backend, CpuBackend
-from ..errors import InputError, require_choice, require_positive, require_type, require_whole
+from ..errors import (
+    InputError,
+    require_choice,
+    require_positive,
+    require_type,
+    require_whole,
+    require_within,
+)
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Projector, Region, to_columns
 from ..projector.roll import upright
 from ..scan import Scan
+from ..spectrum import Spectrum
 from ..volume import MU_WATER, Volume
 from . import phantoms
 from .shapes import paint
@@ -24,28 +32,50 @@ SUBPIXELS = 3  # along each side of a rolled pixel
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """Noise-free line integrals (views, rows, columns), from which any dose can be drawn."""
+    """Noise-free line integrals (views, rows, columns), from which any dose can be drawn.
+
+    They are seen through the `spectrum`, if there is one, and `background` is in photons.
+    """
 
     integrals: np.ndarray
     geometry: Geometry
     truth: Volume
+    spectrum: Spectrum | None = None
+    background: float = 0.0
 
     def scaled(self, density: float) -> "Exposure":
         """That of the same object, and of water, with `density` times the attenuation."""
         truth = self.truth
         truth = replace(truth, data=truth.data * density, mu_water=truth.mu_water * density)
-        return Exposure(self.integrals * density, self.geometry, truth)
+        return replace(self, integrals=self.integrals * density, truth=truth)
+
+    def in_beam(self, spectrum: Spectrum | None, background: float = 0.0) -> "Exposure":
+        """With a spectrum and a background. Water takes the attenuation that it has in the beam."""
+        require_type("the spectrum", spectrum, Spectrum | None, "give Spectrum.of_energies")
+        require_within("the background", background, 0, MAX_I0, or_zero=True)
+        exposure = replace(self, spectrum=spectrum, background=background)
+        if spectrum and spectrum.mu_water and self.geometry.unit == "mm":
+            return exposure.scaled(spectrum.mu_water / self.truth.mu_water)
+        return exposure
+
+    def transmission(self, integrals: np.ndarray) -> np.ndarray:
+        """exp(-f(u)) of some of its line integrals, in double precision."""
+        u = integrals.astype(np.float64)
+        return np.exp(-(self.spectrum.hardened(u) if self.spectrum else u))
 
     def scan(self, I0: float, sigma: float, seed: int = 0) -> Scan:
-        """z = Poisson(I0 exp(-p)) + Normal(0, σ²)."""
+        """z = Poisson(I0 exp(-f(u)) + r) + Normal(0, σ²)."""
         check_dose(I0, sigma, seed)
         random = np.random.default_rng(int(seed) if isinstance(seed, Real) else seed)
         counts = np.empty(self.integrals.shape, np.float32)
         for view, integrals in enumerate(self.integrals):
-            photons = random.poisson(I0 * np.exp(-integrals.astype(np.float64)))
+            photons = random.poisson(I0 * self.transmission(integrals) + self.background)
             counts[view] = photons + sigma * random.standard_normal(photons.shape, np.float32)
         truth = self.truth
-        return Scan(counts, self.geometry, I0, sigma, truth.grid, truth, truth.mu_water)
+        scan = Scan(counts, self.geometry, I0, sigma, truth.grid, truth, truth.mu_water)
+        if self.spectrum or self.background:
+            return replace(scan, spectrum=self.spectrum, background=self.background)
+        return scan
 
 
 def check_dose(I0: float, sigma: float, seed: int) -> None:
@@ -66,8 +96,10 @@ def simulate(
     I0: float = 1e4,
     sigma: float = 60.0,
     seed: int = 0,
+    spectrum: Spectrum | None = None,
+    background: float = 0.0,
 ) -> Scan:
-    """A noisy scan of a known object: z = Poisson(I0 exp(-A x)) + Normal(0, σ²).
+    """A noisy scan of a known object: z = Poisson(I0 exp(-f(A x)) + r) + Normal(0, σ²).
 
     Args:
         geometry: The scanner. `mpgrecon.simulation.preset` gives one, with a grid.
@@ -76,6 +108,8 @@ def simulate(
         I0: Photons per ray with no object.
         sigma: The electronic noise, in photons.
         seed: Of the noise. As in `numpy.random.default_rng`, None gives new noise each time.
+        spectrum: The tube's, which gives f. Without one, f(u) = u.
+        background: r, in photons.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns), and its `truth`.
@@ -86,7 +120,7 @@ def simulate(
         (123, 1, 111)
     """
     check_dose(I0, sigma, seed)
-    return expose(geometry, grid, phantom).scan(I0, sigma, seed)
+    return expose(geometry, grid, phantom).in_beam(spectrum, background).scan(I0, sigma, seed)
 
 
 def expose(

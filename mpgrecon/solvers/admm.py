@@ -194,7 +194,8 @@ class Admm:
             if misfit is not None:
                 sums[0] += backend.dot(values * mu, values)
                 sums[2] += float(mu.sum()) * (self.least_level * rays.operator.radius) ** 2
-            self.likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
+            likelihood = rays.in_beam(self.likelihood, block)
+            likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
             if misfit is not None:
                 sums[1] += backend.dot(values / backend.xp.maximum(mu, LEAST_PENALTY), values)
             state.ray_multipliers[block.index] = rays.keep(multipliers)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend import Array
 from ..distributed.local_scan import LocalScan
+from ..likelihoods import Likelihood
 from ..projector import Projector
 from ..renaming import formerly
 
@@ -52,6 +53,13 @@ class Rays:
     def readings(self, block: Block) -> tuple[Array, Array]:
         """The block's counts and blank, on the device."""
         return self._readings[block.index] if self.resident else self._fetch(block)
+
+    def in_beam(self, likelihood: Likelihood, block: Block) -> Likelihood:
+        """A likelihood with the scan's spectrum, and with the background of a block's rays."""
+        scan = self.local.scan
+        if (background := scan.background_at(block.views)) is not None:
+            return likelihood.in_beam(scan.spectrum, self.backend.to_device(background))
+        return likelihood.in_beam(scan.spectrum, None) if scan.spectrum else likelihood
 
     def keep(self, array: Array) -> Array:
         """A block's array, moved to where it stays between uses."""

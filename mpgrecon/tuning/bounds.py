@@ -48,7 +48,7 @@ def find_bounds(
     usable &= outside[:, None]
     y, x = _faint_matter(deviations, usable, geometry, region, backend)
     right, back, left, front = reach[:: SECTORS // 4].tolist()
-    margin = (MARGIN + geometry.roll_reach[0]) * pixel
+    margin = (MARGIN + geometry.roll_reach[0] + geometry.offset_reach[0]) * pixel
 
     def span(found: np.ndarray, low: float, high: float) -> tuple[float, float]:
         return float(found.min(initial=low)) - margin, float(found.max(initial=high)) + margin

@@ -40,11 +40,12 @@ def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> fl
 def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
     """w for each ray of a block, were `image` the object; zero for readings of NaN."""
     xp, (counts, blank) = rays.backend.xp, rays.readings(block)
-    mean = rays.project(block, image)
+    likelihood = rays.in_beam(likelihood, block)
+    mean, slope, _ = likelihood.exponent(rays.project(block, image), blank)
     xp.exp(-mean.clip(-THICKEST, THICKEST), out=mean)
     mean *= blank
     curvature = likelihood.information(mean, counts)
-    curvature *= likelihood.shares(counts)
+    curvature *= likelihood.shares(counts) * slope**2
     curvature *= ~xp.isnan(counts)
     return curvature
 

@@ -83,11 +83,15 @@ def make_pilot(
     With `most_weight`, which gives the cap on a ray's weight, it has `weights`. They take two more
     coarse backprojections.
     """
-    geometry, (photons, blank, number) = _merged(local)
+    geometry, (photons, blank, number, *scattered) = _merged(local)
     if not number.any():
         raise InputError("the scan has no usable reading; check the flats, darks and the data")
-    variance = local.scan.sigma**2
-    integrals = fill_gaps(-np.log(smoothed_transmission(photons, blank, number * variance)))
+    variance, spectrum = local.scan.sigma**2, local.scan.spectrum
+    background = scattered[0] if scattered else 0.0
+    photons -= background
+    noise = number * variance + background
+    measured = fill_gaps(-np.log(smoothed_transmission(photons, blank, noise)))
+    integrals = spectrum.linearised(measured) if spectrum else measured
     object_radius = _object_radius(integrals, geometry)
 
     region = pilot_region(geometry, object_radius)
@@ -108,13 +112,17 @@ def make_pilot(
     attenuation = _typical(np.abs(seen)) or 1 / (2 * geometry.field_radius)
     thickness = np.abs(integrals) if allow_negative else integrals
     weights = (thickness.clip(LEAST_INTEGRAL) * number).ravel()
-    means = (blank / number.clip(1) * np.exp(-integrals)).ravel().clip(LEAST_MEAN)
+    means = blank / number.clip(1) * np.exp(-measured)
+    if spectrum or scattered:
+        slopes = spectrum.slope(measured) if spectrum else 1.0
+        means = _plain_means(means, slopes, background / number.clip(1), variance)
+    means = means.ravel().clip(LEAST_MEAN)
     shares, edges = np.histogram(np.log(means, dtype=float), CLASSES, weights=weights.astype(float))
     usable = float(number.mean(dtype=np.float64) / number.max())
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(local.geometry.shape)
     first, (low, high) = Volume(image, region.grid), local.geometry.z_range(0.0)
-    deviations = (blank - photons) / np.sqrt(np.where(number, blank + number * variance, np.nan))
+    deviations = (blank - photons) / np.sqrt(np.where(number, blank + noise, np.nan))
     bounds = find_bounds(deviations, geometry, region, backend)
     shares /= shares.sum()
     pilot = Pilot(
@@ -126,6 +134,12 @@ def make_pilot(
     means *= number.ravel() / number.max()
     operator = Projector(geometry, region.grid, backend=backend)
     return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator))
+
+
+def _plain_means(direct: np.ndarray, slopes: Array, background: Array, variance: float) -> Array:
+    """The mean readings that tell as much with no spectrum or background: (y f′)² / (ȳ + σ²)."""
+    half = (direct * slopes) ** 2 / (direct + background + variance).clip(LEAST_MEAN) / 2
+    return half + np.sqrt(half * (half + 2 * variance))
 
 
 def _ray_weights(information: np.ndarray, operator: Projector) -> RayWeights:
@@ -164,6 +178,8 @@ class Merging(NamedTuple):
         square = round(step * whole.column_pitch / whole.row_pitch)
         tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS))
         wide = int(np.clip(whole.views_per_voxel // LEAST_VIEWS, 1, step))
+        if (np.abs(np.diff(whole.axis_shifts[whole.view_order], axis=0)) > (step, tall)).any():
+            wide = 1  # views that jump by more than a box would blur each other
         rows, columns = (
             range(size % box // 2, size - box + 1, box)
             for size, box in ((whole.rows, tall), (whole.columns, step))
@@ -171,11 +187,10 @@ class Merging(NamedTuple):
         starts = np.arange(0, whole.views, wide)
         sizes = np.diff(starts, append=whole.views)
         center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
-        geometry = whole.replaced(
-            angles=np.add.reduceat(whole.unwrapped_angles, starts) / sizes,
-            source_z=np.add.reduceat(whole.source_z[whole.view_order], starts) / sizes,
-            center_column=center,
-        )
+        along = {name: values[whole.view_order] for name, values in whole.per_view.items()}
+        along["angles"] = whole.unwrapped_angles
+        means = {name: (np.add.reduceat(each, starts).T / sizes).T for name, each in along.items()}
+        geometry = whole.replaced(center_column=center, **means)
         return cls(rows, columns, wide, geometry.window(rows, columns))
 
 
@@ -187,7 +202,7 @@ def pilot_region(merged: Geometry, object_radius: float) -> Region:
 
 
 def _merged(local: LocalScan) -> tuple[Geometry, np.ndarray]:
-    """Sums of the readings, of their I0 and of their number, over small boxes of rays."""
+    """Sums of the readings, their I0, their number and any background, over small boxes of rays."""
     scan, (rows, columns, wide, geometry) = local.scan, Merging.of(local.geometry)
     tall, step = rows.step, columns.step
 
@@ -195,12 +210,15 @@ def _merged(local: LocalScan) -> tuple[Geometry, np.ndarray]:
         frame = sum(frame[rows.start + k :: tall][: len(rows)] for k in range(tall))
         return sum(frame[:, columns.start + k :: step][:, : len(columns)] for k in range(step))
 
-    sums = np.zeros((3, *geometry.shape), np.float32)
-    blanks = np.broadcast_to(scan.I0, scan.counts.shape)
-    for counts, blank, place in zip(scan.counts, blanks, local.orbit_positions(), strict=True):
+    known = [scan.I0] if scan.background is None else [scan.I0, scan.background]
+    stacks = [np.broadcast_to(frames, scan.counts.shape) for frames in known]
+    has_background = max(local.comm.allgather(len(known))) > 1  # some ranks' views may have none
+    sums = np.zeros((3 + has_background, *geometry.shape), np.float32)
+    places = local.orbit_positions()
+    for counts, place, blank, *background in zip(scan.counts, places, *stacks, strict=True):
         usable = np.isfinite(counts)
-        layers = counts, blank, usable.astype(np.float32)
-        for total, layer in zip(sums[:, place // wide], layers, strict=True):
+        layers = counts, blank, usable.astype(np.float32), *background
+        for total, layer in zip(sums[:, place // wide], layers, strict=False):
             total += boxes(layer if usable.all() else np.where(usable, layer, 0))
     return geometry, local.comm.allreduce_sum(sums)
 

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from mpgrecon import Geometry, Grid, Projector
+from mpgrecon import Geometry, Grid, Projector, Spectrum
 from mpgrecon.analytic import filtered_backprojection
 from mpgrecon.backend import CpuBackend
 from mpgrecon.backend.signatures import POTENTIAL_KERNELS
 from mpgrecon.likelihoods import LIKELIHOODS
 from mpgrecon.priors import PRIORS, Derivatives, Differences, Tv2
-from tests.support import KINDS, geometry_of, random_problem
+from tests.support import KINDS, geometry_of, random_problem, with_offsets
 
 
 def assert_close(backend, found, expected):
@@ -29,8 +29,9 @@ def projector_pair(geometry, grid, backend):
     assert_close(backend, gpu.adjoint(rays), cpu.adjoint(rays))
 
 
-def fbp(kind, backend):
+def fbp(kind, backend, offsets=False):
     geometry = geometry_of(kind, views=37, rows=7, columns=23)
+    geometry = with_offsets(geometry, places=2) if offsets else geometry
     grid = geometry.default_grid()
     rays = np.random.default_rng(0).random(geometry.shape, np.float32)
     found, expected = (
@@ -40,7 +41,7 @@ def fbp(kind, backend):
     assert_close(backend, found, expected)
 
 
-def ray_step(method, sigma, steps, shape, backend):
+def ray_step(method, sigma, steps, shape, backend, beam=False):
     random = np.random.default_rng(1)
     blank = random.uniform(20, 200, shape if steps > 1 else (1, *shape[1:]))
     u = random.uniform(0, 4, shape)
@@ -51,6 +52,8 @@ def ray_step(method, sigma, steps, shape, backend):
     for device in (backend, CpuBackend()):
         likelihood = LIKELIHOODS[method](device, sigma).capped(60 if sigma else np.inf)
         rays, multipliers, mu, z, open_beam = map(device.to_device, arrays)
+        if beam:
+            likelihood = likelihood.in_beam(Spectrum.of_hardening(0.04), open_beam / 50)
         value = likelihood.value(rays, z, open_beam)
         likelihood.update(rays, multipliers, mu, z, open_beam, steps)
         results.append((value, rays, multipliers))
@@ -92,9 +95,15 @@ def _pair(kind, **sizes):
     return partial(projector_pair, geometry, geometry.default_grid())
 
 
+def _offset_pair(seed):
+    geometry, grid = random_problem(seed)
+    return partial(projector_pair, with_offsets(geometry, seed), grid)
+
+
 COMPARISONS = {
     **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
     **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
+    **{f"pair-offsets-{seed}": _offset_pair(seed) for seed in range(14)},
     "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),
     "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),
     "pair-tall": _pair("cone-flat", views=3, rows=67, columns=5),
@@ -102,6 +111,12 @@ COMPARISONS = {
         projector_pair, Geometry(np.arange(70_000) * 0.37, 1, 3), Grid((1, 2, 2), (1, 1, 1))
     ),
     **{f"fbp-{kind}": partial(fbp, kind) for kind in KINDS},
+    **{f"fbp-offsets-{kind}": partial(fbp, kind, offsets=True) for kind in KINDS[::3]},
+    **{
+        f"rays-beam-{method}-{steps}": partial(ray_step, method, 4.0, steps, (3, 7, 41), beam=True)
+        for method in LIKELIHOODS
+        for steps in (1, 60)
+    },
     **{
         f"rays-{method}-{sigma}-{steps}": partial(ray_step, method, sigma, steps, (3, 7, 41))
         for method in LIKELIHOODS

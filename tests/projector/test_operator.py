@@ -7,7 +7,7 @@ from mpgrecon import Geometry, Grid, Projector
 from mpgrecon.backend.cpu import INSTRUCTION_SETS, CpuBackend, supported_instructions
 from mpgrecon.errors import InputError
 from tests import ellipsoids
-from tests.support import KINDS, geometry_of, random_problem
+from tests.support import KINDS, geometry_of, random_problem, with_offsets
 
 PHANTOM = [
     (0.02, (12, -8, 10), (190, 150, 400)),
@@ -28,9 +28,11 @@ def random_arrays(geometry, grid):
     return random.random(grid.shape, np.float32), random.random(geometry.shape, np.float32)
 
 
-def test_adjoint_identity_and_agreement_with_portable_code(backend):
+@pytest.mark.parametrize("offsets", [False, True])
+def test_adjoint_identity_and_agreement_with_portable_code(backend, offsets):
     for seed in range(150):
         geometry, grid = random_problem(seed)
+        geometry = with_offsets(geometry, seed) if offsets else geometry
         x, y = random_arrays(geometry, grid)
         ours = Projector(geometry, grid, backend=backend)
         portable = Projector(geometry, grid, backend=CpuBackend(1, "portable"))
@@ -44,8 +46,10 @@ def test_adjoint_identity_and_agreement_with_portable_code(backend):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("ratio", "columns", "rows"), [(0.3, 40, 4), (1, 96, 18), (3, 288, 40)])
-def test_within_one_percent_of_exact_line_integrals(kind, ratio, columns, rows):
+@pytest.mark.parametrize("offsets", [False, True])
+def test_within_one_percent_of_exact_line_integrals(kind, ratio, columns, rows, offsets):
     geometry = geometry_of(kind, views=5, rows=rows, columns=columns, center_row=rows * 0.4)
+    geometry = with_offsets(geometry, pixels=columns / 16) if offsets else geometry
     geometry = replace(geometry, center_row=0) if geometry.is_fan else geometry
     size = 500 / columns * ratio * np.array([1.1, 0.9, 1.0])
     low, high = geometry.z_range(220)
@@ -75,8 +79,10 @@ def test_parallel_kernels_agree_for_any_number_of_rows(backend, rows):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_any_number_of_threads_gives_the_same_bits(kind):
+@pytest.mark.parametrize("offsets", [False, True])
+def test_any_number_of_threads_gives_the_same_bits(kind, offsets):
     geometry = geometry_of(kind, views=61, rows=70 if kind == "cone-flat" else 5, columns=37)
+    geometry = with_offsets(geometry, pixels=12) if offsets else geometry
     grid = geometry.default_grid()
     x, y = random_arrays(geometry, grid)
     one, five = (Projector(geometry, grid, backend=CpuBackend(threads)) for threads in (1, 5))

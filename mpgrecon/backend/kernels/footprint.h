@@ -24,11 +24,16 @@ struct Layout {
     float row_scale;     // rows per slice, at unit distance from the source for a cone
     float axis_column;   // edge coordinates of the central ray
     float axis_row;
+    int flying;              // some focal spot is off the orbit, in the plane
+    float inverse_distance;  // from the orbit to the detector
 };
 
+// The detector stays with the orbit when the focal spot flies, and an arc curves about the orbit.
 struct View {
     float cosine, sine;
-    float source_slice;  // height of the source in edge coordinates of the slices
+    float source_slice;       // height of the focal spot in edge coordinates of the slices
+    float outward, sideways;  // of the spot from the orbit: away from the axis, along the columns
+    float column_shift, row_shift;  // added to axis_column and axis_row
 };
 
 FORMULA bool is_solved(const Layout& g, int ix, int iy) {
@@ -50,8 +55,26 @@ template <class T> FORMULA T arctangent(T t) {
     return t + t * s * (sum * s - 0.3333314528f);
 }
 
+// A ray from a flying spot: how far beyond the same ray from the orbit it meets the detector, as an
+// angle or a tangent, and its length over that ray's. Both are exact for a flat detector. On an arc
+// they are series in the ray's distance from the arc's centre, which is small.
+template <class T> struct Detour {
+    T shift, stretch;
+};
+
+// `sine` and `cosine` are the ray's; for a flat detector, both are divided by the cosine.
+template <class T> FORMULA Detour<T> detour(const Layout& g, const View& view, T sine, T cosine) {
+    const float outward = view.outward * g.inverse_distance,
+                sideways = view.sideways * g.inverse_distance;
+    const T miss = sideways * cosine + outward * sine;
+    if (g.detector == FLAT) return {miss, constant<T>(1.0f + outward)};
+    const T square = miss * miss;
+    return {miss + miss * square * (1.0f / 6),
+            (outward * cosine + 1.0f) - (sideways * sine + 0.5f * square)};
+}
+
 template <class T> FORMULA Footprint<T> footprint(const Layout& g, const View& view, T x, T y) {
-    const T across = x * view.cosine + y * view.sine;
+    T across = x * view.cosine + y * view.sine;
     T centre, width, amplitude, rows_per_slice;
     if (g.detector == PARALLEL) {
         const float section = greater(magnitude(view.cosine) * g.dx, magnitude(view.sine) * g.dy);
@@ -60,7 +83,12 @@ template <class T> FORMULA Footprint<T> footprint(const Layout& g, const View& v
         amplitude = constant<T>(g.interpolate ? 1.0f : g.dx * g.dy / section);
         rows_per_slice = constant<T>(g.row_scale);
     } else {
-        const T depth = x * view.sine - y * view.cosine + g.source_to_axis;
+        T depth = x * view.sine - y * view.cosine + g.source_to_axis;
+        if (g.flying) {
+            across = across - view.sideways, depth = depth + view.outward;
+            x = x - (view.sideways * view.cosine - view.outward * view.sine);
+            y = y - (view.sideways * view.sine + view.outward * view.cosine);
+        }
         const T squared_distance = across * across + depth * depth;
         const T inverse_distance = inverse_root(squared_distance);
         const T distance = squared_distance * inverse_distance;
@@ -79,12 +107,17 @@ template <class T> FORMULA Footprint<T> footprint(const Layout& g, const View& v
         amplitude =
             g.interpolate ? nearness * nearness : distance * reciprocal(section) * (g.dx * g.dy);
         rows_per_slice = nearness * g.row_scale;
+        if (g.flying) {
+            const Detour<T> d = detour(g, view, across * nearness, depth * nearness);
+            centre = centre + d.shift;
+            width = width * d.stretch, rows_per_slice = rows_per_slice * d.stretch;
+        }
     }
     if (g.interpolate) {
         width = greater(width, 1.0f);
         amplitude = amplitude * reciprocal(width);
     }
-    const T left = centre * g.column_scale + g.axis_column - 0.5f * width;
+    const T left = centre * g.column_scale + (g.axis_column + view.column_shift) - 0.5f * width;
     const float end = (float)g.columns;
     return {lesser(greater(left, 0.0f), end), lesser(greater(left + width, 0.0f), end), amplitude,
             rows_per_slice};
@@ -104,11 +137,11 @@ template <class T> struct Resampling {
 template <class T>
 FORMULA Resampling<T> slices_to_rows(const Layout& g, const View& view, T rows_per_slice) {
     const T step = reciprocal(rows_per_slice);
-    return {view.source_slice - g.axis_row * step, step, rows_per_slice};
+    return {view.source_slice - (g.axis_row + view.row_shift) * step, step, rows_per_slice};
 }
 
 template <class T>
 FORMULA Resampling<T> rows_to_slices(const Layout& g, const View& view, T rows_per_slice) {
-    return {g.axis_row - view.source_slice * rows_per_slice, rows_per_slice,
+    return {(g.axis_row + view.row_shift) - view.source_slice * rows_per_slice, rows_per_slice,
             g.interpolate ? reciprocal(rows_per_slice) : constant<T>(1.0f)};
 }

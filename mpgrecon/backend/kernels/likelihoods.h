@@ -1,6 +1,7 @@
 // The data term D(u) of one ray, and ADMM's step for it.
 //
 // A ray has the reading z, the blank I0 and the line integral u, so its mean is y = I0 exp(-u).
+// With a spectrum or a background, `beam_terms` puts another u in its place.
 // Each likelihood gives D and its first two derivatives with respect to u.
 #pragma once
 
@@ -126,27 +127,65 @@ struct Exact {
 #define FOR_EACH_LIKELIHOOD(X) \
     X(pwls, Pwls) X(sp, ShiftedPoisson) X(mpg, MixedPoissonGaussian) X(exact, Exact)
 
+// The mean is I0 exp(-f(u)) + background, where exp(-f) adds up weight exp(-attenuation u) over the
+// lines of a spectrum. Their mean attenuation is 1, and f(u) = u below zero or with no lines.
+template <class T> struct Beam {
+    int lines;
+    const float* spectrum;  // the weights, then the attenuations
+    bool has_background;
+    T background;
+};
+
+// Any likelihood's terms for that mean: those at g(u) = -ln(mean / I0), by the chain rule.
+template <class Likelihood, class T>
+FORMULA Terms<T> beam_terms(T u, T z, T blank, Noise noise, const Beam<T>& beam) {
+    const bool plain = !beam.lines && !beam.has_background;
+    T g = u, slope = constant<T>(1.0f), bend = constant<T>(0.0f);
+    if (!plain) {
+        T mean = exponential(-u), first = mean, second = mean;  // the moments of the attenuation
+        if (beam.lines) {
+            T sums[3] = {bend, bend, bend};
+            for (int k = 0; k < beam.lines; ++k) {
+                const float attenuation = beam.spectrum[beam.lines + k];
+                const T passed = beam.spectrum[k] * exponential(-attenuation * greater(u, 0.0f));
+                sums[0] = sums[0] + passed, sums[1] = sums[1] + attenuation * passed;
+                sums[2] = sums[2] + attenuation * attenuation * passed;
+            }
+            mean = u > 0.0f ? sums[0] : mean, first = u > 0.0f ? sums[1] : first;
+            second = u > 0.0f ? sums[2] : second;
+        }
+        mean = greater(mean + beam.background * reciprocal(blank), 1e-36f);
+        const T inverse = reciprocal(mean);
+        g = -logarithm(mean), slope = first * inverse, bend = slope * slope - second * inverse;
+    }
+    const Terms<T> d = Likelihood::terms(g, z, blank, noise);
+    if (plain) return d;
+    return {d.value, d.slope * slope, d.curvature * slope * slope + d.slope * bend};
+}
+
 constexpr float LONGEST_SHIFT = 5.0f;
 
 // The change in a ray's multiplier b: ADMM minimises share D(u) - b u + mu / 2 (u - projection)^2
 // over u, and adds mu (projection - u) to b. A reading of NaN has no weight. `share` is 1 unless
-// the reading's weight z^2 / (z + variance) exceeds most_weight, and then cuts it to that.
+// the reading's weight (z - background)^2 / (z + variance) exceeds most_weight, and then cuts it to
+// that.
 //
 // With steps = 1 this takes one Newton step from the projection, which is where u ends up as
 // ADMM converges. Counting negative curvature as none keeps that step stable where D is concave,
 // and LONGEST_SHIFT keeps a reading far brighter than the projection from throwing x off.
 // More steps solve the problem: each is bounded, and bisects if it would leave the bracket.
 template <class Likelihood, class T>
-FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise,
+FORMULA T multiplier_change(T projection, T b, T mu, T z, T blank, Noise noise, const Beam<T>& beam,
                             float most_weight, int steps) {
     const T zero = constant<T>(0.0f);
     const T reading = z == z ? z : zero, photons = greater(reading, 1.0f);
-    const T weight = photons * photons * reciprocal(photons + noise.variance);
+    const T direct = greater(reading - beam.background, 1.0f);
+    const T weight = direct * direct * reciprocal(photons + noise.variance);
     const T share = weight > most_weight ? most_weight * reciprocal(weight) : constant<T>(1.0f);
     T shift = zero, low = constant<T>(-1e4f), high = constant<T>(1e4f);
     mu = greater(mu, 1e-20f);
     for (int step = 0; step < steps; ++step) {
-        const Terms<T> d = Likelihood::terms(projection + shift, reading, blank, noise);
+        const Terms<T> d = beam_terms<Likelihood>(projection + shift, reading, blank, noise, beam);
         const T slope = share * d.slope - b + mu * shift, curvature = share * d.curvature;
         if (steps == 1) {
             shift = -slope * reciprocal(greater(curvature, 0.0f) + mu);

@@ -23,7 +23,7 @@ struct Sweep {
         const double along = along_x ? by_x : by_y, sign = along < 0 ? -1 : 1;
         const double centre =
             ((double)g.x0 * view.cosine + (double)g.y0 * view.sine) * g.column_scale +
-            g.axis_column;
+            (g.axis_column + view.column_shift);
         mirrored = along < 0;
         per_voxel = fabs(along) * g.column_scale;
         per_line = sign * (along_x ? by_y : by_x) * g.column_scale;

@@ -75,36 +75,45 @@ struct SliceRange {
     int first, count;
 };
 
-// The slices of a tile that a band sees in any view within the sources' range of heights.
-SliceRange slices_seen(const Band& band, const ColumnTile& tile, float lowest, float highest) {
-    const Layout& g = band.g;
-    if (g.planar) return {band.first_row, g.rows};
-    const float radius = hypotf(tile.x[0], tile.y[0]) + 8 * hypotf(g.dx, g.dy);
-    const bool cone = g.detector != PARALLEL;
-    const float near = cone ? g.source_to_axis - radius : 1,
-                far = cone ? g.source_to_axis + radius : 1;
-    const float bottom = -g.axis_row / g.row_scale, top = (g.rows - g.axis_row) / g.row_scale;
-    const float low = lowest + lesser(bottom * near, bottom * far) - 1;
-    const float high = highest + greater(top * near, top * far) + 2;
-    const int first = (int)lesser(greater(low, 0.0f), g.nz) / LANES * LANES;
-    return {first, std::max((int)lesser(greater(high, 0.0f), g.nz) - first, 0)};
-}
-
 // Some consecutive views, seen by one band.
 struct Block {
     const Band band;
     const View* views;
     const int count;
-    float lowest = 1e30f, highest = -1e30f;
+    float lowest = 1e30f, highest = -1e30f;          // of the sources
+    float least_shift = 1e30f, most_shift = -1e30f;  // of the rows
+    float flight = 0;  // the farthest that a focal spot is from the orbit
 
     Block(const Band& band, const View* views, int count) : band(band), views(views), count(count) {
-        for (int v = 0; v < count; ++v) {
-            lowest = lesser(lowest, views[v].source_slice);
-            highest = greater(highest, views[v].source_slice);
+        for (const View* view = views; view < views + count; ++view) {
+            lowest = lesser(lowest, view->source_slice);
+            highest = greater(highest, view->source_slice);
+            least_shift = lesser(least_shift, view->row_shift);
+            most_shift = greater(most_shift, view->row_shift);
+            flight = greater(flight, magnitude(view->outward) + magnitude(view->sideways));
         }
     }
     View relative_to(const SliceRange slices, int v) const {
-        return {views[v].cosine, views[v].sine, views[v].source_slice - slices.first};
+        View view = views[v];
+        view.source_slice -= slices.first;
+        return view;
+    }
+
+    // The slices of a tile that any of the views may see.
+    SliceRange slices_seen(const ColumnTile& tile) const {
+        const Layout& g = band.g;
+        if (g.planar) return {band.first_row, g.rows};
+        const float radius = hypotf(tile.x[0], tile.y[0]) + 8 * hypotf(g.dx, g.dy) + flight;
+        const float stretch = flight * g.inverse_distance;
+        const bool cone = g.detector != PARALLEL;
+        const float near = cone ? (g.source_to_axis - radius) / (1 + stretch) : 1,
+                    far = cone ? (g.source_to_axis + radius) / (1 - stretch) : 1;
+        const float bottom = -(g.axis_row + most_shift) / g.row_scale,
+                    top = (g.rows - (g.axis_row + least_shift)) / g.row_scale;
+        const float low = lowest + lesser(bottom * near, bottom * far) - 1;
+        const float high = highest + greater(top * near, top * far) + 2;
+        const int first = (int)lesser(greater(low, 0.0f), g.nz) / LANES * LANES;
+        return {first, std::max((int)lesser(greater(high, 0.0f), g.nz) - first, 0)};
     }
 };
 
@@ -139,7 +148,7 @@ void project_block(const Block& block, const std::vector<Corner>& corners, const
     const RunningSums sums(TILE, g.nz);
     for (size_t t = 0; t < corners.size(); ++t) {
         const ColumnTile tile(g, corners[t]), next(g, corners[(t + 1) % corners.size()]);
-        const SliceRange slices = slices_seen(block.band, tile, block.lowest, block.highest);
+        const SliceRange slices = block.slices_seen(tile);
         if (slices.count == 0) continue;
         read_tile(g, tile, volume, slices, sums.strips);
         for (int v = 0; v < block.count; ++v) {
@@ -176,7 +185,7 @@ struct TileWorkspace {
 void backproject_tile(const Block& block, const ColumnTile& tile, const Panels& panels,
                       TileWorkspace& work, float* volume) {
     const Layout& g = block.band.g;
-    const SliceRange slices = slices_seen(block.band, tile, block.lowest, block.highest);
+    const SliceRange slices = block.slices_seen(tile);
     if (slices.count == 0) return;
     Shadows& shadows = work.shadows;
     for (int n = 0; n < TILE; ++n) std::fill_n(work.voxels[n], whole_vectors(slices.count), 0.0f);
@@ -222,10 +231,10 @@ EXPORT void forward(Layout g, const View* views, const float* obliquity, const f
     if (g.planar && g.rows <= PLANAR_ROWS)
         return forward_planar(g, views, volume, projections, threads);
     const auto corners = ColumnTile::corners(g);
-    // The running sums start at the lowest slice that a block sees, so a helix needs blocks
-    // that do not depend on the number of threads.
+    // The running sums start at the lowest slice that a block sees, so a helix or a scan with
+    // offsets needs blocks that do not depend on the number of threads.
     const bool helix = std::any_of(views, views + g.views, [&](const View& view) {
-        return view.source_slice != views[0].source_slice;
+        return view.source_slice != views[0].source_slice || view.row_shift || g.flying;
     });
     const int size = views_per_block(g.views, helix ? 4 : threads, FORWARD_VIEWS);
 #pragma omp parallel num_threads(threads)

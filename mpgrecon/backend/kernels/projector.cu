@@ -27,7 +27,7 @@ struct Line {
 };
 
 FORMULA Line ray_through(const Layout& g, const View& view, float edge) {
-    const float offset = (edge - g.axis_column) / g.column_scale;
+    const float offset = (edge - (g.axis_column + view.column_shift)) / g.column_scale;
     if (g.detector == PARALLEL)
         return {offset * view.cosine, offset * view.sine, view.sine, -view.cosine};
     float tangent = offset;
@@ -35,8 +35,15 @@ FORMULA Line ray_through(const Layout& g, const View& view, float edge) {
         const float s = offset * offset;
         tangent = offset * (945.0f - s * (105.0f - s)) / (945.0f - s * (420.0f - 15.0f * s));
     }
-    return {-g.source_to_axis * view.sine, g.source_to_axis * view.cosine,
-            view.sine + tangent * view.cosine, tangent * view.sine - view.cosine};
+    if (g.flying) {
+        const float depth = g.detector == ARC ? inverse_root(1.0f + tangent * tangent) : 1.0f;
+        tangent = (tangent * depth - view.sideways * g.inverse_distance) /
+                  (depth + view.outward * g.inverse_distance);
+    }
+    const float radius = g.source_to_axis + view.outward;
+    return {view.sideways * view.cosine - radius * view.sine,
+            view.sideways * view.sine + radius * view.cosine, view.sine + tangent * view.cosine,
+            tangent * view.sine - view.cosine};
 }
 
 // The voxels that may shade a detector column: on each of `lines` lines of the grid across the

@@ -64,8 +64,9 @@ struct Shadows {
         if (columns == 0) return false;
 
         // The source's height is the one point that every voxel column maps alike.
-        const float from = Forward ? view.source_slice : layout.axis_row;
-        const float to = Forward ? layout.axis_row : view.source_slice;
+        const float source_row = layout.axis_row + view.row_shift;
+        const float from = Forward ? view.source_slice : source_row;
+        const float to = Forward ? source_row : view.source_slice;
         const float shortest = least_lane(least), longest = greatest_lane(most);
         const float low = to - from / (from > 0 ? shortest : longest);
         const float high = to + (sources - from) / (sources > from ? shortest : longest);

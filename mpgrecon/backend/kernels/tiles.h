@@ -79,10 +79,13 @@ template <class Body> FORMULA void with_fixed_branches(const Layout& g, Body bod
     with_unrolled<FLAT, ARC>(g.detector == PARALLEL ? ARC + 1 : g.detector, [&](auto detector) {
         Layout fixed = g;
         fixed.detector = detector;
-        if (g.interpolate)
-            fixed.interpolate = 1, body(fixed);
-        else
-            fixed.interpolate = 0, body(fixed);
+        with_unrolled<1>(g.interpolate ? 1 : 2, [&](auto interpolate) {
+            fixed.interpolate = interpolate;
+            if (detector != PARALLEL && g.flying)
+                fixed.flying = 1, body(fixed);
+            else
+                fixed.flying = 0, body(fixed);
+        });
     });
 }
 
