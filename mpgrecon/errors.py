@@ -58,6 +58,16 @@ def require_within(
         )
 
 
+def require_hardening(value: float | None) -> None:
+    """Refuse a beam hardening X that is given but that no tube has."""
+    require_positive("the hardening", value, or_zero=True)
+    if value and value > MOST_HARDENING:
+        raise InputError(
+            f"the hardening is {value:g}; give 0 to {MOST_HARDENING:g}. "
+            "A clinical tube has about 0.015"
+        )
+
+
 def require_whole(name: str, value: Any) -> int:
     """The value as an integer, if it is a whole number."""
     require_finite(name, value, "a whole number")

@@ -398,6 +398,16 @@ class Geometry:
         names = "angles", "source_z", "source_offsets", "detector_shifts"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
+    def merged_views(self, count: int) -> "Geometry":
+        """The mean of each run of so many views along the orbit. The last may be shorter."""
+        starts = np.arange(0, self.views, count)
+        sizes = np.diff(starts, append=self.views)
+        along = {name: values[self.view_order] for name, values in self.per_view.items()}
+        along["angles"] = self.unwrapped_angles
+        return self.replaced(
+            **{name: (np.add.reduceat(each, starts).T / sizes).T for name, each in along.items()}
+        )
+
     def window(self, rows: range, columns: range) -> "Geometry":
         """A part of the detector. A step above 1 merges that many pixels into each."""
         return self.replaced(

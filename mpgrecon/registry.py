@@ -32,9 +32,12 @@ PRIORS = Registry(
     qggmrf="priors.qggmrf:Qggmrf",
     tv2="priors.tv2:Tv2",
 )
-# The first that recognises a file reads it. Plain HDF5 is asked last, wherever it stands.
+# The first that recognises a file reads it. TIFF and plain HDF5 are always asked last.
 READERS = Registry(
     data_exchange="io.scans.data_exchange:DataExchange",
     nxtomo="io.scans.nxtomo:NxTomo",
+    dicom_ct_pd="io.scans.ctpd:DicomCtPd",
+    nikon="io.scans.nikon:Nikon",
+    tiff="io.scans.tiff:Tiff",
     plain_hdf5="io.scans.plain_hdf5:PlainHdf5",
 )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import MOST_HARDENING, InputError, require_within
+from .errors import InputError, require_hardening
 
 ENERGIES = 0.1, 800.0  # keV, of the tables of Elam et al. that xraydb holds
 MOST_LINES, TOLERANCE = 16, 1e-4  # the fewest lines are kept that give f to this share
@@ -72,7 +72,7 @@ class Spectrum:
 
         That is the beam whose attenuations have a gamma distribution with the variance 2 X.
         """
-        require_within("the hardening", hardening, 0, MOST_HARDENING, or_zero=True)
+        require_hardening(hardening)
         if hardening < 1e-8:
             return cls((1.0,), (1.0,))
         shape, spread = 1 / (2 * hardening), np.sqrt(2 * hardening)

@@ -38,7 +38,7 @@ def conventional_recon(tomo, theta, center, algorithm, **keywords):
     for angle, view in zip(theta, filtered, strict=True):
         places = x * np.cos(angle) - x[:, None] * np.sin(angle) + center
         recon += [np.interp(places, np.arange(columns), row) * np.pi / views for row in view]
-    return recon
+    return 1.12 * recon  # as in tomopy 1.15.2
 
 
 @pytest.fixture(params=["convention", "installed"])
@@ -77,7 +77,17 @@ def test_gridrec_returns_our_orientation_and_units(tomopy):
         reconstruct(Scan(COUNTS, geometry, 1e5), "gridrec", device="cpu").data[1] / 2
     )
     assert (x, y) == pytest.approx(BEAD[:2], abs=1)
-    assert value == pytest.approx(0.05, rel=0.1)
+    assert value == pytest.approx(0.05, rel=0.03)
+
+
+@pytest.mark.parametrize("radius", [8, 20, 30])
+def test_gridrec_gives_a_disc_its_level_whatever_tomopys_scale(tomopy, radius):
+    geometry = Geometry(np.arange(90) * 2.0, 3, 64)
+    counts = 1e5 * np.exp(-ellipsoids.line_integrals(geometry, [(0.03, 0, (radius, radius, 1e4))]))
+    volume = reconstruct(Scan(counts, geometry, 1e5), "gridrec", device="cpu")
+    for low, high in ((0, 0.3), (0.5, 0.7)):
+        ring = (volume.grid.radii() >= low * radius) & (volume.grid.radii() < high * radius)
+        assert volume.data[:, ring].mean() == pytest.approx(0.03, rel=0.015)
 
 
 def test_gridrec_without_tomopy_says_where_to_get_it(monkeypatch):

@@ -10,6 +10,7 @@ from ..grid import Grid
 from ..volume import Volume
 
 FILTER_NAMES = {"ramp": "ramlak", "shepp-logan": "shepp"}
+WIDTHS = 1 / 5, 1 / 9  # of the two Gaussians, as shares of the detector
 
 
 def require_gridrec(geometry: Geometry) -> Any:
@@ -33,18 +34,40 @@ def require_gridrec(geometry: Geometry) -> Any:
 
 
 def gridrec(integrals: np.ndarray, geometry: Geometry, grid: Grid, window: str) -> np.ndarray:
-    """The (z, y, x) image on `grid`, in our orientation and units."""
-    tomopy = require_gridrec(geometry)
-    margin = geometry.columns // 2  # gridrec pads too little to keep the level right
+    """The (z, y, x) image on `grid`, in our orientation and units.
+
+    gridrec's scale is about 12% high, and its wrap-around cups a slice in proportion to its mass.
+    So each slice's mass is taken out as a Gaussian, whose image is known, and one more slice of
+    known content and no mass measures the scale.
+    """
+    tomopy, (views, rows, columns) = require_gridrec(geometry), geometry.shape
+    margin = columns // 2
+    across = np.arange(columns + 2 * margin) - geometry.center_column - margin
+    wide, narrow = (_gaussian(across, columns * share) for share in WIDTHS)
+    sinograms = np.empty((views, rows + 1, across.size), np.float32)
+    sinograms[:, :rows] = np.pad(integrals, ((0, 0), (0, 0), (margin, margin)), "edge")
+    masses = sinograms[:, :rows].sum(axis=2).mean(axis=0)
+    sinograms[:, :rows] -= np.outer(masses, wide)
+    sinograms[:, rows] = narrow - wide
     slices = tomopy.recon(
-        np.pad(integrals, ((0, 0), (0, 0), (margin, margin)), "edge"),
+        sinograms,
         np.radians(geometry.angles),
         center=geometry.center_column + margin,
         algorithm="gridrec",
         filter_name=FILTER_NAMES.get(window, window),
     )
-    pitch = geometry.column_pitch
+    places = np.arange(slices.shape[2]) - (slices.shape[2] - 1) / 2
+    lines = (_gaussian(places, columns * share) for share in WIDTHS)
+    wide, narrow = (np.outer(line, line) for line in lines)
+    scale = np.sum(slices[rows] * (narrow - wide)) / np.sum((narrow - wide) ** 2)
+    slices, pitch = slices[:rows], geometry.column_pitch
+    for image, mass in zip(slices, masses, strict=True):
+        image[:] = (image / scale + mass * wide) / pitch
     theirs = Grid(slices.shape, (geometry.row_pitch, pitch, pitch)).placed(geometry.middle_z)
-    data = Volume(slices[:, ::-1] / pitch, theirs).resampled(grid).data
+    data = Volume(slices[:, ::-1], theirs).resampled(grid).data
     data[:, grid.radii() > geometry.field_radius] = 0
     return data
+
+
+def _gaussian(places: np.ndarray, width: float) -> np.ndarray:
+    return np.exp(-((places / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width)

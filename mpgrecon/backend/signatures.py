@@ -92,6 +92,10 @@ _DECLARATIONS = {
         "int views, int64 pixels, int64 source_pixels, int taps, int* indices, float* weights, "
         "float* source, float* target"
     ),
+    "shift_rows": (
+        "int views, int64 pixels, int64 source_pixels, int columns, float* shifts, float* source, "
+        "float* target"
+    ),
     "multiply_adds": "int64 rounds, float* count_and_sum",
 }
 SIGNATURES = {

@@ -1,5 +1,7 @@
 """The column of the rotation axis, from the two times that a scan meets the same line."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
@@ -205,10 +207,13 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     return float(energy.argmin() / (2 * fine))
 
 
-def _from_opposite_rays(
+def opposite_mismatch(
     pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.ndarray, geometry: Geometry
-) -> float:
-    """The centre at which the ray (θ, γ) best agrees with (θ + π + 2γ, -γ)."""
+) -> Callable[[float, int], float]:
+    """How badly the ray (θ, γ) agrees with (θ + π + 2γ, -γ), at a centre and in so many views.
+
+    Each pair has the sinograms (views, columns) of the first and of the second ray, at `angles`.
+    """
     from scipy.ndimage import gaussian_filter1d
 
     columns = np.arange(geometry.columns)
@@ -244,6 +249,14 @@ def _from_opposite_rays(
             spread += float(ours.var() + theirs.var())
         return error / spread if spread > LEAST_SPREAD else np.inf
 
+    return mismatch
+
+
+def _from_opposite_rays(
+    pairs: list[tuple[np.ndarray, np.ndarray]], angles: np.ndarray, geometry: Geometry
+) -> float:
+    """The centre at which opposite rays agree best."""
+    mismatch, columns = opposite_mismatch(pairs, angles, geometry), range(geometry.columns)
     margin = max(LEAST_MARGIN, LEAST_OVERLAP * geometry.columns / 2)
     best, reach = columns[-1] / 2, columns[-1] / 2 - margin
     for step, most_views in (

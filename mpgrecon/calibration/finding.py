@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 SEVERITIES = ("note", "doubtful", "poor")
 NEGATIVE_CONTRAST, BEGUN_BY_RELEASE = "negative contrast", "begun by 0.2.0"
+SENSE = "sense of rotation"
 
 
 @dataclass(frozen=True)

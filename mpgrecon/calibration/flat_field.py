@@ -57,6 +57,8 @@ def check_blank(
         # I0 is the level of the whole detector, whichever rows are being read.
         level = (header.exact_flat_level or 0) / gain or np.nanmedian(flat)
         return flat * (header.I0 / level), Finding({"I0": f"{origin}, with the flats' pattern"})
+    if flat is not None and header.data_kind:
+        return flat, Finding({"I0": "1 / gain, as the data are normalised"})
     if flat is not None:
         source = f"{flats.shape[0]} in {flats.name}" if flats else header.origin("flat_value")
         origin = f"one flat for each view, {source}" if per_view else f"flats: {source}"

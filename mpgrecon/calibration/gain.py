@@ -13,6 +13,8 @@ MOST_FRAMES = 40  # of the flats or darks; more would not improve a variance tha
 # fitted dark variance is below this share of the mean reading.
 COUNTING_GAIN, COUNTING_VARIANCE = (0.8, 1.25), 0.15
 LEAST_GAIN = 1e-8  # of the largest reading: below float32's rounding, so the fit saw no noise
+NOISELESS, NOISELESS_I0 = "assumed, as the readings show no photon noise", 1e6
+FEW, AVERAGED = 4, 3.0  # flats that may each be a mean; times their variance, which shows it
 
 
 class Noise(NamedTuple):
@@ -31,15 +33,16 @@ def check_noise(
     header: Header,
     *,
     as_released: bool = False,
+    checked_gain: float | None = None,
 ) -> tuple[Noise, Finding]:
     """From the header, else the scatter of flats and darks over time, else that of the readings.
 
     `signals` are neighbouring views and `flats` repeated flats, both less the dark and NaN at
     dead pixels. `darks` are as read, and `usable` (row, column) is False at dead pixels.
     `flat_level` is the median of the flats less the dark. `as_released` repeats the estimate of
-    0.2.0, for a run that it began.
+    0.2.0, for a run that it began. A `checked_gain` stands for the header's.
     """
-    gain, sigma = header.gain, header.sigma
+    gain, sigma = checked_gain or header.gain, header.sigma
     origins: dict[str, str] = {
         name: header.origin(name) for name in Noise._fields if name in header.stated
     }
@@ -51,7 +54,7 @@ def check_noise(
     if gain is not None and sigma is not None:
         return Noise(gain, sigma), Finding(origins)
 
-    variance, bound, warnings = None, np.inf, []
+    variance, bound, warnings, lack = None, np.inf, [], "too few flats or darks "
     if darks is not None and len(darks) > 1 and (darks[1:] != darks[0]).any():
         variance = noise.dark_variance(np.where(usable, darks, np.nan))
         origins.setdefault("sigma", f"the scatter of {len(darks)} darks")
@@ -61,17 +64,32 @@ def check_noise(
         gain = noise.gain_from_flats(flats, variance or 0.0)
         if gain is not None:
             origins["gain"] = f"the scatter of {len(flats)} flats"
+        if gain and not as_released and len(flats) <= FEW and _are_means(signals, gain, variance):
+            gain, variance, bound = None, None, np.inf
+            origins = {name: origins[name] for name in origins if name in header.stated}
+            lack = "the flats are too quiet, as means of many frames are, "
     if gain is None or (variance is None and sigma is None):
-        guessed = [name for name in Noise._fields if name not in origins]
+        known = [*origins, *["gain"] * bool(checked_gain)]
+        guessed = [name for name in Noise._fields if name not in known]
         gain, variance, how = _from_readings(signals, gain, variance, bound, as_released)
         origins |= dict.fromkeys(guessed, how)
+        if header.data_kind:  # the open beam reads 1, so the gain is 1 / I0
+            gain = 1 / NOISELESS_I0 if how == NOISELESS and "gain" in guessed else gain
+            guessed = ["I0" if name == "gain" else name for name in guessed]
         options = " and ".join(f"--{name}" for name in guessed)
-        warnings.append(
-            f"too few flats or darks to measure {' and '.join(guessed)} ({how}); "
-            f"give {options} if you know better"
-        )
+        if not header.is_corrected or "I0" in guessed:
+            warnings.append(
+                f"{lack}to measure {' and '.join(guessed)} ({how}); "
+                f"give {options} if you know better"
+            )
     sigma = float(np.sqrt(variance or 0.0)) / gain if sigma is None else sigma
     return Noise(gain, sigma), Finding(origins, warnings=warnings)
+
+
+def _are_means(signals: np.ndarray, gain: float, variance: float | None) -> bool:
+    """Whether views of every brightness scatter far more than the flats and darks would have it."""
+    means, found = noise.scatter_by_brightness(signals)
+    return bool((found > AVERAGED * (gain * means + (variance or 0.0))).all())
 
 
 def _from_readings(
@@ -92,5 +110,5 @@ def _from_readings(
     if whole and low < (gain or fitted) < high and variance < COUNTING_VARIANCE * finite.mean():
         return gain or 1.0, 0.0, "the readings are whole Poisson counts"
     if fitted < LEAST_GAIN * finite.max():
-        return 1.0, variance, "assumed, as the readings show no photon noise"
+        return gain or 1.0, variance, NOISELESS
     return fitted, variance, "estimated from the readings"

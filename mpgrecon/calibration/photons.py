@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..errors import MOST_PHOTONS, InputError
 from ..raw import Frames, Selection
 from ..raw.frames import blocks
 from .pipeline import Calibration
@@ -27,11 +28,15 @@ class Readings(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class PhotonReader:
-    """Reads the `selection` of a file's `readings`, a block at a time."""
+    """Reads the `selection` of a file's `readings`, a block at a time.
+
+    `scatter` is the background of each of the file's pixels, in photons.
+    """
 
     readings: Frames
     selection: Selection
     calibration: Calibration
+    scatter: Frames | float | None = None
 
     @property
     def sigma(self) -> float:
@@ -73,7 +78,32 @@ class PhotonReader:
             blank[some if found.flats else 0, part] = np.where(
                 (open_beam > 0) & np.isfinite(open_beam), open_beam, 1
             )
+        if found.doses is not None:
+            blank = blank * found.doses[views, None, None]
         return counts, blank
+
+    def background(self, views: np.ndarray, rows: range) -> np.ndarray | None:
+        """r in photons (1 or views, rows, columns), binned like the counts; None with none."""
+        scatter, chosen = self.scatter, self.selection
+        if not scatter:
+            return None
+        if isinstance(scatter, Frames) and scatter.shape[0] > 1:
+            scatter = scatter.select(chosen.views[views])
+        lines = []
+        for run in [rows] if rows.step == 1 else [range(row, row + 1) for row in rows]:
+            own = slice(run.start * chosen.tall, run.stop * chosen.tall)
+            good = ~self.calibration.bad[own]
+            if isinstance(scatter, Frames):
+                frames = scatter.read(chosen.rows[own])
+                if not (frames.min() >= 0 and frames.max() <= MOST_PHOTONS):
+                    raise InputError(
+                        f"the background in {scatter.name} spans {frames.min():g} to "
+                        f"{frames.max():g}; give photons from zero up"
+                    )
+            else:
+                frames = np.full((1, *good.shape), scatter, np.float32)
+            lines.append(np.nan_to_num(self._binned(frames, good), copy=False))
+        return lines[0] if len(lines) == 1 else np.concatenate(lines, axis=1)
 
     def _binned(self, frames: np.ndarray, good: np.ndarray) -> np.ndarray:
         chosen = self.selection

@@ -11,10 +11,12 @@ from ..geometry import Geometry
 from ..raw import Frames, RawScan
 from .bad_pixels import check_dead_pixels, check_stuck_pixels
 from .dark import check_dark, check_lit_darks
+from .doses import Doses, check_doses
 from .finding import Diagnosis, Finding
 from .flat_field import check_blank, mean_flat
 from .flat_frames import check_lit_flats, without_zingers, zingers_in
 from .gain import MOST_FRAMES, check_noise
+from .logged import check_noise_in_air, loss_finding
 from .processed import require_raw
 from .released import RING_VIEWS, corrected_as_released
 from .sampling import Sampler
@@ -30,8 +32,8 @@ class Calibration:
 
     I0 in photons is `blank`, or `blank` times a view's own flat less the dark when `flats` is set.
     `bad` is True at pixels with no weight, and `sigma` is in photons. `flat_frames` is how many
-    readings gave each I0, and is infinite if I0 has no noise. The other fields are the sum of the
-    checks' findings.
+    readings gave each I0, and is infinite if I0 has no noise. `doses` are factors on I0 for each
+    view, if the file records such. The other fields are the sum of the checks' findings.
     """
 
     dark: np.ndarray
@@ -46,6 +48,7 @@ class Calibration:
     warnings: list[str] = field(default_factory=list)
     diagnoses: list[Diagnosis] = field(default_factory=list)
     flat_frames: float = np.inf
+    doses: np.ndarray | None = None
 
 
 class FrameOptions(NamedTuple):
@@ -83,6 +86,7 @@ def calibrate(
         what = f"{field_name} in {header.origin(field_name)}"
         require_positive(what, getattr(header, field_name), or_zero=field_name == "sigma")
     flats = raw.flats.select(views) if raw.flats and flat_per_view else raw.flats
+    views_asked = views
     if lost is not None:
         views, geometry = views[~lost], geometry[~lost]
     readings = raw.readings.select(views)
@@ -104,7 +108,8 @@ def calibrate(
         flat = findings.take(without_zingers(flat, flats, rows, saturation, "flats"))
     if options.outliers and darks and not options.as_released:
         dark = findings.take(without_zingers(dark, darks, rows, saturation, "darks"))
-    flat = None if flat is None else flat - dark
+    doses = Doses() if options.as_released else findings.take(check_doses(header, views_asked))
+    flat = None if flat is None else (flat - dark) * doses.usual
     require_raw(statistics, flats, flat, header, name)
 
     # From here on the dark is NaN at bad pixels, and so is whatever it is taken from.
@@ -121,6 +126,11 @@ def calibrate(
             some[zingers_in(some)] = np.nan
         return some
 
+    gain, open_beams = None, np.ones(1)
+    if header.is_corrected and raw.flats and flat_per_view:
+        open_beams = sampler.readings(raw.flats.select(views))
+        if header.gain is None and header.I0 is None:
+            gain = findings.take(check_noise_in_air(sample, open_beams))
     gain, sigma = findings.take(
         check_noise(
             signals(sample),
@@ -130,8 +140,12 @@ def calibrate(
             None if flat is None else float(np.nanmedian(flat[~dead])),
             header,
             as_released=options.as_released,
+            checked_gain=gain,
         )
     )
+    if header.data_kind or header.is_corrected:
+        passed = sample / np.where(open_beams > 0, open_beams, np.nan)
+        findings.total += loss_finding(sample / gain, passed, header)
     _require_computable(statistics, flat, gain, name)
     bad = dead | findings.take(check_stuck_pixels(statistics, dark, gain))
     dark[bad] = np.nan
@@ -149,7 +163,7 @@ def calibrate(
         rings = rings and geometry.views >= RING_VIEWS
         blank = findings.take(corrected_as_released(blank, statistics, dark, gain, air, rings))
     if flat_per_view and flat is not None:
-        blank = blank / np.where(dead, 1, flat)
+        blank = blank / np.where(dead, 1, flat / doses.usual)
 
     return Calibration(
         np.where(bad, 0, dark).astype(np.float32),
@@ -161,6 +175,7 @@ def calibrate(
         saturation,
         **vars(findings.total),
         flat_frames=flats.shape[0] if flats and noisy else np.inf,
+        doses=None if flat_per_view else doses.each,
     )
 
 

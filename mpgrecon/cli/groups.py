@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..io.read_options import ANGLE_UNITS, UPWARDS
+from ..io.read_options import ANGLE_UNITS, DATA_KINDS, PATIENT_POSITIONS, UPWARDS
 from .config import Decorator, load_config, option
 from .console import log
 from .types import SLICE, Parsed, numbers, parse_slice
@@ -25,6 +25,13 @@ def together(*decorators: Decorator) -> Decorator:
 
 def _number_or_auto(text: str) -> float | str:
     return "auto" if text.strip().lower() == "auto" else float(text)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _log_level(level: int) -> Callable[[click.Context, click.Parameter, bool], None]:
@@ -112,6 +119,32 @@ reading = together(
         metavar="1/MM",
         help="The attenuation of water, for HU. Default: 0.02.",
     ),
+    option(
+        "--data-kind",
+        type=click.Choice(DATA_KINDS),
+        help="What the stored values are. Default: counts, in any unit.",
+    ),
+    option(
+        "--spectrum",
+        type=click.Path(),
+        metavar="FILE",
+        help="The tube's energies and weights, against beam hardening.",
+    ),
+    option(
+        "--hardening",
+        type=Parsed("X|auto", _number_or_auto),
+        help="In place of a spectrum: line integrals u read as about u - X u^2.",
+    ),
+    option(
+        "--background",
+        type=Parsed("PHOTONS|[FILE::]PATH", _number_or_name),
+        help="Photons that add to each reading, such as scatter.",
+    ),
+    option(
+        "--z-range",
+        type=numbers("LOW,HIGH"),
+        help="Use only the rays that cross these heights, in mm.",
+    ),
     option("--rows", type=SLICE, help="Use only these detector rows."),
     option("--views", type=Parsed("START:END[:STEP]", parse_slice), help="Use only these views."),
     option("--bin", type=int, metavar="N", help="Add up N x N pixels."),
@@ -143,13 +176,13 @@ reading = together(
     ),
     option("--entry", metavar="GROUP", help="Which scan, in a file with several."),
     option("--data-path", metavar="[FILE::]PATH", help="The dataset of readings."),
-    option("--theta-path", metavar="[FILE::]PATH", help="The dataset of angles."),
+    option("--theta-path", metavar="[FILE::]PATH", help="The dataset of angles, or a text file."),
     option(
-        "--flat-path", metavar="[FILE::]PATH", help="The dataset of flats, or a Data Exchange file."
+        "--flat-path",
+        metavar="[FILE::]PATH",
+        help="The dataset of flats, a Data Exchange file, or TIFF frames.",
     ),
-    option(
-        "--dark-path", metavar="[FILE::]PATH", help="The dataset of darks, or a Data Exchange file."
-    ),
+    option("--dark-path", metavar="[FILE::]PATH", help="The same for the darks."),
     option("--key-path", metavar="[FILE::]PATH", help="The NXtomo image_key."),
     option("--axes", metavar="theta:y:x", help="The order of the readings' axes."),
     option(
@@ -161,6 +194,12 @@ reading = together(
     option(
         "--up",
         type=click.Choice(UPWARDS),
-        help="Which end of the detector is up, for a helical NXtomo scan.",
+        help="Which end of the detector is up: in TIFF frames (default: first-row), "
+        "or a helical NXtomo scan.",
+    ),
+    option(
+        "--patient-position",
+        type=click.Choice(PATIENT_POSITIONS, case_sensitive=False),
+        help="For DICOM-CT-PD, over what the files say. gantry keeps the scanner's axes.",
     ),
 )

@@ -10,6 +10,7 @@ from click.core import ParameterSource
 from ..errors import InputError, require_within
 from ..flaw_names import FLAWS, checked_flaws
 from ..io.formats import split_ending
+from ..io.read_options import ReadOptions
 from . import config, console, groups, types
 from .config import option
 from .console import log
@@ -78,6 +79,16 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     help=f"Record the scan as an instrument would, with these flaws: {', '.join(FLAWS)}.",
 )
 @option(
+    "--spectrum",
+    type=click.Path(),
+    metavar="FILE",
+    help="Scan with a tube of these energies and weights. Like a real scan, it does not say so.",
+)
+@option("--hardening", type=float, metavar="X", help="The same, with u reading as about u - X u^2.")
+@option(
+    "--background", type=float, default=0.0, metavar="PHOTONS", help="Added to each reading's mean."
+)
+@option(
     "--from",
     "source",
     type=click.Path(),
@@ -101,6 +112,9 @@ def simulate(
     density: float = 1.0,
     flaws: dict[str, float | None] | None = None,
     source: str | None = None,
+    spectrum: str | None = None,
+    hardening: float | None = None,
+    background: float = 0.0,
 ) -> None:
     """Write a noisy scan of a phantom with its truth, or a measured scan at a lower dose."""
     if source:
@@ -110,6 +124,7 @@ def simulate(
     from ..io.geometry_file import read_geometry
     from ..io.limits import require_memory
     from ..io.scans.writer import store_measurement, store_scan
+    from ..io.spectrum_file import read_spectrum
     from ..io.volumes import read_volume
     from ..jobs.outputs import Outputs
     from ..jobs.progress import Progress
@@ -118,6 +133,7 @@ def simulate(
     from ..reconstruction.devices import choose_backend
     from ..simulation.phantoms import PHANTOMS
     from ..simulation.scanning import check_dose
+    from ..spectrum import Spectrum
     from ..version import VERSION
 
     if preset and geometry:
@@ -126,6 +142,7 @@ def simulate(
     with types.as_usage_error():
         check_dose(I0, sigma, seed)
         require_within("the density", density, *DENSITIES)
+        ReadOptions(spectrum=spectrum, hardening=hardening, background=background)  # checks them
         sizes = checked_flaws(flaws or {})
         scanner, grid = simulation.coarsened(*whole, scale)
     require_memory("the scan", scanner.shape, SCAN_COPIES)
@@ -136,8 +153,10 @@ def simulate(
             f"the phantom {phantom} is not a file or a known name; "
             f"choose {', '.join(PHANTOMS)} or a volume"
         )
+    beam = read_spectrum(Path(spectrum)) if spectrum else None
+    beam = Spectrum.of_hardening(hardening) if hardening else beam
     path = _path_of(output)
-    read = [name for name in (geometry, None if phantom in PHANTOMS else phantom) if name]
+    read = [name for name in (geometry, spectrum, None if phantom in PHANTOMS else phantom) if name]
     inputs = Inputs([*map(Path, read), *config.config_files()])
     with Outputs(inputs, force, simulating=True) as outputs:
         outputs.reserve(path)
@@ -147,6 +166,7 @@ def simulate(
         exposure = simulation.flawed_exposure(
             scanner, grid, subject, sizes, backend, partial(progress.show, "projecting")
         )
+        exposure = exposure.in_beam(beam, background)
         exposure = exposure if density == 1 else exposure.scaled(density)
         progress.close()
         command = console.command_line()
@@ -156,7 +176,8 @@ def simulate(
             outputs.write(path, partial(store_measurement, measured, record | {"flaws": sizes}))
             shape, summary = measured.readings.shape, f"flaws: {', '.join(sizes)}"
         else:
-            scan = replace(exposure.scan(I0, sigma, seed), provenance=record)
+            scan = exposure.scan(I0, sigma, seed)
+            scan = replace(scan, provenance=record, spectrum=None, background=None)
             outputs.write(path, partial(store_scan, scan))
             shape = scanner.shape
             summary = f"{scan.share_not_positive():.2%} of the readings are not positive"
@@ -189,7 +210,8 @@ def _lower_dose(source: Path, path: Path, force: bool, I0: float, sigma: float, 
     with types.as_usage_error():
         check_dose(I0, sigma, seed)
     unused = "preset", "geometry", "scale", "phantom", "density", "flaws"
-    config.warn_of_unused(dict.fromkeys(unused, "with --from"))
+    beam = "spectrum", "hardening", "background"
+    config.warn_of_unused(dict.fromkeys(unused + beam, "with --from"))
     with Outputs(Inputs([source, *config.config_files()]), force, simulating=True) as outputs:
         outputs.reserve(path)
         stated = None if origin("sigma") is ParameterSource.DEFAULT else sigma

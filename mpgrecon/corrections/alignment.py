@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.finding import Diagnosis, Finding
+from ..calibration.finding import SENSE, Diagnosis, Finding
 from ..geometry import MOST_ROLL, Geometry
 from .opposite_rays import BLOCKS, OppositeRays, Pairs
 from .survey import Survey
@@ -66,7 +66,7 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
     """What is wrong with the `geometry` in use. A bin has `wide` of the file's columns."""
     if found.is_reversed:
         diagnosis = Diagnosis(
-            "sense of rotation",
+            SENSE,
             found.gain,
             "times the mismatch",
             f"opposite rays agree {found.gain:.2g} times better with the rotation reversed, "

@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 
 from ..calibration.photons import Readings
 from ..scan import Scan
+from ..spectrum import Spectrum
 
 MODES = 4  # of the beam's sway
 
@@ -29,6 +30,13 @@ class ScanReadings:
         part, blank = slice(rows.start, rows.stop, rows.step), self.scan.I0
         return self.scan.counts[views, part], blank[views if len(blank) > 1 else slice(None), part]
 
+    def background(self, views: np.ndarray, rows: range) -> np.ndarray | None:
+        """r at some views and rows, shaped like I0; None if there is none."""
+        frames = self.scan.background
+        if frames is None:
+            return None
+        return frames[views if len(frames) > 1 else slice(None), rows.start : rows.stop : rows.step]
+
 
 class PassingRings(NamedTuple):
     """Pixels whose I0 has a `factor` from the `first` to before the `end` view."""
@@ -47,7 +55,8 @@ class Corrections:
     `lost` is True at views with no weight.
     `outliers` is (3, n): the view, row and column of each. `beam` (views,) and `pattern`
     (rows, columns) are factors on I0, or None for 1. `sway` (views, MODES) has the
-    amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`.
+    amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
+    the hardening, if that was fitted.
     """
 
     source: Readings
@@ -57,6 +66,7 @@ class Corrections:
     pattern: np.ndarray | None = None
     passing: PassingRings | None = None
     sway: np.ndarray | None = None
+    spectrum: Spectrum | None = None
 
     @property
     def sigma(self) -> float:

@@ -12,7 +12,9 @@ from ..distributed import Communicator
 from ..geometry import Geometry
 from ..scan import Scan
 from .alignment import Alignment, align, check_overlap, diagnose, roll_finding
+from .background import without_background
 from .beam import Beam, check_beam
+from .hardening import check_hardening
 from .lost_frames import check_lost_frames
 from .model import Corrections, ScanReadings
 from .response import check_rings
@@ -29,7 +31,8 @@ class Choices:
     """Which unknowns to fit, as `read_scan` describes them, and what is known of I0.
 
     `flats` is the number of frames that gave I0, which is infinite if it has no noise. `stated`
-    tells whether somebody gave its level. A bin has `wide` of the file's columns.
+    tells whether somebody gave its level. A bin has `wide` of the file's columns. `hardening` is
+    True to fit it, False if the beam is known, and None to only look for it.
     """
 
     outliers: bool = True
@@ -41,6 +44,7 @@ class Choices:
     flats: float = np.inf
     stated: bool = True
     wide: int = 1
+    hardening: bool | None = None
 
 
 def correct(
@@ -100,13 +104,23 @@ def correct(
         placed, alignment, where = comm.broadcast(
             _place(corrections, survey, geometry, choices, find_center)
         )
+    if choices.hardening is not False:
+        # The flats' errors are out of the survey by now, and cannot pass for cupping.
+        best = placed.replaced(center_column=alignment.center)
+        seen = check_hardening(survey, best, fit=bool(choices.hardening))
+        spectrum, hardening = comm.broadcast(seen)
+        if not alignment.is_reversed:
+            corrections, where = replace(corrections, spectrum=spectrum), where + hardening
     return corrections, placed, found + beams + where
 
 
 def corrected(scan: Scan) -> Scan:
     """A scan in memory with its corrections, and their findings in `provenance["found"]`."""
-    choices = Choices(roll=not scan.geometry.roll)
-    readings, geometry, found = correct(ScanReadings(scan), scan.geometry, choices, Communicator())
+    choices = Choices(roll=not scan.geometry.roll, hardening=False if scan.spectrum else None)
+    source = ScanReadings(scan)
+    direct = without_background(source, source.background, scan.geometry)
+    readings, geometry, found = correct(direct, scan.geometry, choices, Communicator())
+    readings = replace(readings, source=source)
     flaws = {"found": {"counts": found.counts, "flaws": [asdict(each) for each in found.diagnoses]}}
     counts, blank = scan.counts, scan.I0
     if not readings.changes_nothing:

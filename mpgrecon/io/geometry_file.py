@@ -16,6 +16,7 @@ WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
 NUMBERS = (*LENGTHS, "center_column", "center_row", "roll", "first_angle", "arc", "feed_per_turn")
 LISTS = ("angles", "source_z")
+TABLES = {"source_offsets": 3, "detector_shifts": 2}  # and the numbers in each of their lines
 LARGEST = 1e30  # TOML has inf and whole numbers of any size, which no float32 holds
 GRID_KEYS = ("shape", "voxel_size", "origin")
 
@@ -25,7 +26,7 @@ def read_values(path: Path) -> dict[str, Any]:
     table = toml.load(path)
     if isinstance(table.get("geometry"), dict):
         table = table.pop("geometry") | table
-    toml.require_known_keys(table, (*WORDS, *COUNTS, *NUMBERS, *LISTS, "grid"), path)
+    toml.require_known_keys(table, (*WORDS, *COUNTS, *NUMBERS, *LISTS, *TABLES, "grid"), path)
     grid = table.pop("grid", None)
     values = {key: _checked(path, key, value) for key, value in table.items()}
     if not values and grid is None:
@@ -33,7 +34,7 @@ def read_values(path: Path) -> dict[str, Any]:
     scale = millimetres_per(values.pop("units", "mm"))
     if scale is None:
         raise InputError(f"{path} has the units {table['units']!r}; give m, cm, mm or um")
-    for key in {*LENGTHS, "feed_per_turn", "source_z"} & set(values):
+    for key in {*LENGTHS, *TABLES, "feed_per_turn", "source_z"} & set(values):
         values[key] = values[key] * scale
     for one, other in (("angles", "arc"), ("angles", "first_angle"), ("source_z", "feed_per_turn")):
         if one in values and other in values:
@@ -72,6 +73,13 @@ def build_geometry(
         for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "roll", "source_z")
         if key in values
     }
+    for key in TABLES.keys() & values.keys():  # a few lines are taken in turn
+        if len(values[key]) > max(len(angles) // 2, 1) and len(values[key]) != len(angles):
+            raise InputError(
+                f"{key} has {len(values[key])} lines for {len(angles)} views; give one for each "
+                "view, or a few that the views take in turn"
+            )
+        given[key] = np.resize(values[key], (len(angles), TABLES[key]))
     distances = [key for key in LENGTHS[2:] if key in given]
     beam = given.setdefault("beam", "cone" if distances else "parallel")
     if beam == "fan" and rows == 1:
@@ -130,7 +138,13 @@ def _checked(path: Path, key: str, value: Any) -> Any:
         and all(map(_is_number, value))
     ):
         return np.array(value, np.float64)
+    if key in TABLES:
+        lines = value if isinstance(value, list) and value else [None]
+        whole = all(isinstance(line, list) and len(line) == TABLES[key] for line in lines)
+        if whole and all(_is_number(number) for line in value for number in line):
+            return np.array(value, np.float64)
     kinds = {
+        f"a list of lists of {TABLES.get(key)} numbers": tuple(TABLES),
         "a word in quotes": WORDS,
         "a whole number above zero": COUNTS,
         "a number without quotes": NUMBERS,

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from .paths import require_file
-from .provenance import require_known_version
+from .provenance import FORMAT_VERSION, NEWEST_SCAN_VERSION, require_known_version
 from .units import millimetres_per
 
 CHUNK_CACHE = 16 << 20  # bytes; HDF5's own 1 MiB holds no chunk of a large detector
@@ -40,7 +40,8 @@ def open_file(path: Path) -> h5py.File:
             file = h5py.File(path, "r")
     if "format_version" in file.attrs:
         version = file.attrs["format_version"]
-        require_known_version(number(version) or text(version), path)
+        newest = NEWEST_SCAN_VERSION if "exchange" in file else FORMAT_VERSION
+        require_known_version(number(version) or text(version), path, newest)
     return file
 
 

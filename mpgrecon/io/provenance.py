@@ -10,13 +10,15 @@ from ..errors import InputError
 from ..volume import Volume
 
 FORMAT_VERSION = 1
+# Of a scan with an entry that earlier releases would pass over, and so misread it.
+NEWEST_SCAN_VERSION = 2
 
 
-def require_known_version(version: Any, name: object) -> None:
+def require_known_version(version: Any, name: object, newest: int = FORMAT_VERSION) -> None:
     """Refuse the file `name` if a later release wrote it in a format unknown to this one."""
-    if not isinstance(version, int | float | np.number) or not 1 <= version <= FORMAT_VERSION:
+    if not isinstance(version, int | float | np.number) or not 1 <= version <= newest:
         raise InputError(
-            f"{name} has format_version {version} and this mpgrecon reads up to {FORMAT_VERSION}; "
+            f"{name} has format_version {version} and this mpgrecon reads up to {newest}; "
             "upgrade mpgrecon"
         )
 

@@ -11,6 +11,7 @@ from ..errors import (
     InputError,
     require_choice,
     require_finite,
+    require_hardening,
     require_positive,
     require_type,
     require_whole,
@@ -20,6 +21,8 @@ from ..errors import (
 ANGLE_UNITS = ("degrees", "radians")
 LARGEST_ANGLE = 1e12  # degrees; past it, double precision loses the place within a turn
 UPWARDS = ("first-row", "last-row")
+DATA_KINDS = ("counts", "transmission", "line-integrals")
+PATIENT_POSITIONS = ("HFS", "FFS", "gantry")
 DATASETS = ("data_path", "theta_path", "flat_path", "dark_path", "key_path")
 
 
@@ -59,6 +62,12 @@ class ReadOptions:
     outliers: bool | None = None
     lost_frames: bool | None = None
     drift: bool | None = None
+    data_kind: str | None = None
+    spectrum: str | Path | Any = None  # or a Spectrum
+    hardening: float | str | None = None
+    background: float | str | Path | None = None
+    z_range: tuple[float, float] | None = None
+    patient_position: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):
@@ -76,6 +85,13 @@ class ReadOptions:
             require_choice("angle unit", self.angle_units, ANGLE_UNITS)
         if self.up is not None:
             require_choice("up", self.up, UPWARDS)
+        if self.data_kind is not None:
+            require_choice("data kind", self.data_kind, DATA_KINDS)
+        if self.patient_position is not None:
+            require_choice("patient position", self.patient_position, PATIENT_POSITIONS)
+        self._check_beam()
+        if self.z_range is not None:
+            self._set("z_range", _low_and_high(self.z_range))
         for name, meaning in (("center", "a column index"), ("roll", "degrees")):
             if isinstance(value := getattr(self, name), str):
                 require_choice(name, value, ["auto"])
@@ -88,6 +104,20 @@ class ReadOptions:
         if self.views is not None and self.views.step is not None and self.views.step < 1:
             raise InputError(f"the step between views is {self.views.step}; give 1 or more")
 
+    def _check_beam(self) -> None:
+        if not hasattr(self.spectrum, "attenuations"):
+            require_type("spectrum", self.spectrum, str | os.PathLike | None, "name its file")
+        if self.spectrum and self.hardening is not None:
+            raise InputError("a spectrum and a hardening both describe the beam; keep one")
+        if isinstance(self.hardening, str):
+            require_choice("hardening", self.hardening, ["auto"])
+        else:
+            require_hardening(self.hardening)
+        if isinstance(self.background, str | os.PathLike):
+            self._set("background", os.fspath(self.background))
+        else:
+            require_within("the background", self.background, 0, MOST_PHOTONS, or_zero=True)
+
     @property
     def keeps_detector(self) -> bool:
         """Whether the detector is still the one that a file's default grid was made for."""
@@ -97,6 +127,7 @@ class ReadOptions:
     def files(self) -> list[Path]:
         """The other files that these options may name."""
         named = [self.geometry, *(getattr(self, name) for name in DATASETS)]
+        named += [each for each in (self.spectrum, self.background) if isinstance(each, str | Path)]
         return [Path(str(name).rpartition("::")[0] or name) for name in named if name]
 
     def _set(self, name: str, value: Any) -> None:
@@ -112,6 +143,15 @@ def _first_and_last(angles: Any) -> tuple[float, float]:
         if abs(angle) > LARGEST_ANGLE:
             raise InputError(f"one of the angles is {angle:g}; give {remedy}")
     return angles[0], angles[1]
+
+
+def _low_and_high(heights: Any) -> tuple[float, float]:
+    remedy = "the lowest and the highest z in mm, such as -40,25"
+    if not hasattr(heights, "__len__") or len(heights) != 2:
+        raise InputError(f"the range of z is not a pair of numbers; give {remedy}")
+    for height in heights:
+        require_finite("an end of the range of z", height, remedy)
+    return float(min(heights)), float(max(heights))
 
 
 def _as_slice(name: str, part: Any) -> slice | None:

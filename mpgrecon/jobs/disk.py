@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 from ..backend.resources import format_bytes
 from ..errors import ResourceError
@@ -18,11 +19,17 @@ def require_room(targets: list[Target], grid: Grid) -> None:
     needed: float = len(targets) * grid.size * BYTES_PER_VOXEL.get(first.format, 4)
     if first.format == "nifti" and first.path.name.lower().endswith(".gz"):
         needed /= BEST_COMPRESSION
-    folder = next(path for path in first.path.absolute().parents if os.path.isdir(path))
+    what = f"the output of {' x '.join(map(str, grid.shape))} voxels"
+    require_bytes(first.path, needed, what, "--shape and --voxel")
+
+
+def require_bytes(path: Path, needed: float, what: str, options: str) -> None:
+    """Refuse `what` would take so many bytes at a path. Those `options` make it smaller."""
+    folder = next(parent for parent in path.absolute().parents if os.path.isdir(parent))
     total, _, free = shutil.disk_usage(folder)
     if total and needed > free:  # some network file systems report no size at all
         raise ResourceError(
-            f"the output of {' x '.join(map(str, grid.shape))} voxels needs at least "
-            f"{format_bytes(needed)} of disk and {folder} has {format_bytes(free)} free; "
-            "check --shape and --voxel, free some space, or choose another place with -o"
+            f"{what} needs at least {format_bytes(needed)} of disk and {folder} has "
+            f"{format_bytes(free)} free; check {options}, free some space, "
+            "or choose another place with -o"
         )

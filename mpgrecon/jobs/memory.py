@@ -101,7 +101,7 @@ def peak_memory(
     chores: Chores,
     *,
     ranks: int = 1,
-    blank_per_view: bool = False,
+    blank_per_view: int = False,
 ) -> int:
     """Bytes, for one of `ranks` processes that solve a region and write the wanted part of it."""
     solver = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view)

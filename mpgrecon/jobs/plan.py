@@ -44,7 +44,7 @@ def make_plan(
     budget: int,
     *,
     ranks: int = 1,
-    blank_per_view: bool = False,
+    blank_per_view: int = False,
     object_radius: float = 0.0,
     chores: Chores | None = None,
     slab_count: int | None = None,

@@ -14,6 +14,7 @@ from ..errors import Interrupted
 from ..geometry import Geometry
 from ..io.scans import ScanFile
 from ..io.volumes import warn_of_missing_scale
+from ..projector import Region
 from ..renaming import formerly
 from ..settings import Unstated
 from . import locks, messages
@@ -127,7 +128,10 @@ class ReconJob:
         return stored
 
     def _first_plan(self, file: ScanFile) -> Plan:
-        self._go_on_as_begun()
+        begun, request, geometry = self._go_on_as_begun(), self.request, file.nominal_geometry
+        if geometry.is_helical and (request.shape or request.origin) and not begun:
+            grid = request.grid(geometry, file.grid, file.middle_z)
+            file.keep_views_through(Region.of(grid, geometry).wanted)
         if self.request.settings.method == "gridrec":
             require_gridrec(file.nominal_geometry)
         plan = self._plan(file, file.nominal_geometry, 0.0, None)
@@ -144,11 +148,11 @@ class ReconJob:
         own = request.max_memory or available_memory() // self.comm.node_size
         return make_plan(
             geometry,
-            request.grid(geometry, file.grid),
+            request.grid(geometry, file.grid, file.middle_z),
             request.settings,
             min(self.comm.allgather(own)),
             ranks=self.comm.size,
-            blank_per_view=file.has_blank_per_view,
+            blank_per_view=file.stacks_per_view,
             object_radius=object_radius,
             chores=Chores.of(file, self.targets[0].format, request.preview),
             slab_count=slab_count,

@@ -42,13 +42,17 @@ class Request:
         """The inputs and whatever they link to, looked up once for a whole batch."""
         return Inputs(self.inputs)
 
-    def grid(self, geometry: Geometry, default: Grid | None) -> Grid:
-        """A new voxel size keeps the field of view, and a new shape keeps the voxel size."""
+    def grid(self, geometry: Geometry, default: Grid | None, middle_z: float | None = None) -> Grid:
+        """A new voxel size keeps the field of view, and a new shape keeps the voxel size.
+
+        Without an origin it is centred on `middle_z`, or else on the scan.
+        """
+        middle_z = geometry.middle_z if middle_z is None else middle_z
         base = default or geometry.default_grid()
         if not (self.shape or self.voxel or self.origin):
-            return base.placed(geometry.middle_z)
+            return base.placed(middle_z)
         voxel = Grid(base.shape, self.voxel or base.voxel_size).voxel_size
         sides = zip(base.shape, base.voxel_size, voxel, strict=True)
         shape = [max(1, round(count * old / new)) for count, old, new in sides]
         shape[0] = 1 if geometry.is_fan else shape[0]
-        return Grid(self.shape or shape, voxel, self.origin).placed(geometry.middle_z)
+        return Grid(self.shape or shape, voxel, self.origin).placed(middle_z)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.formats import ENDINGS, split_ending
+from ..io.scans.frame_names import is_pattern, tiffs_in
 from ..io.volumes import is_series
 
 LARGEST_REPORT = 64 << 20  # bytes; a larger file in a report's place is not ours
@@ -97,10 +98,17 @@ def is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or (os.path.isdir(output) and not is_series(Path(output)))
 
 
+def _stem(path: Path) -> str:
+    """A pattern goes by its folder, and a folder's name has no ending."""
+    if is_pattern(path) or path.is_dir():
+        return (path if path.is_dir() else path.parent).name or "scan"
+    return split_ending(path)[0] if split_ending(path)[2] else path.stem
+
+
 def distinct_stems(inputs: list[Path]) -> list[str]:
     """Each input's stem, prefixed with as many of its folders as tell it from the others."""
     whole = [Path(os.path.abspath(path)) for path in inputs]
-    stems = [split_ending(path)[0] if split_ending(path)[2] else path.stem for path in whole]
+    stems = [_stem(path) for path in whole]
     names = list(stems)
     for depth in range(1, DEEPEST_PREFIX + 2):
         seen = Counter(name.casefold() for name in names)
@@ -180,9 +188,12 @@ def is_done(target: Target, scan: Path) -> bool:
 def was_made_by(target: Target, scan: Path, command: str) -> bool:
     """Whether this command wrote the volume from the scan as it now is."""
     record = target.record()
+    # A folder's own time changes with the volumes that are written into it.
+    files = tiffs_in(scan) or ([scan] if scan.exists() else [])
+    files = [path for path in files if path.absolute() != target.path.absolute()]
     return (
         (record.get("command"), record.get("input")) == (command, str(scan.absolute()))
         and target.path.exists()
-        and scan.exists()
-        and target.path.stat().st_mtime >= scan.stat().st_mtime
+        and bool(files)
+        and all(target.path.stat().st_mtime >= path.stat().st_mtime for path in files)
     )

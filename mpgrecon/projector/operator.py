@@ -88,11 +88,13 @@ class Projector:
         self.column_shape = (*grid.shape[1:], grid.shape[0])
         panel = upright(geometry)
         self._rotation = Rotation(panel, geometry, self.backend) if geometry.roll else None
+        self._upright_rows = panel.rows
+        panel, self._row_shifts = _steady_rows(panel, grid)
         self._panel_shape = panel.shape[1:]
         self.layout = _layout(panel, grid, radius, interpolate)
         obliquity = np.ones(panel.shape[1:]) if interpolate else panel.obliquity()
         self._obliquity = self.backend.to_device(obliquity)
-        self._view_table = _view_table(geometry, grid)
+        self._view_table = _view_table(panel, grid)
         self._views = self.backend.to_device(self._view_table)
 
     def __getitem__(self, views: slice | np.ndarray) -> "Projector":
@@ -101,6 +103,7 @@ class Projector:
         part.geometry = self.geometry[views]
         part._view_table = self._view_table[views]
         part._views = self.backend.to_device(part._view_table)
+        part._row_shifts = None if self._row_shifts is None else self._row_shifts[views]
         part.layout = self.layout.copy()
         part.layout["views"] = part.geometry.views
         return part
@@ -129,6 +132,8 @@ class Projector:
         _require_shape("volume", columns, self.column_shape)
         projections = self.backend.empty((self.geometry.views, *self._panel_shape))
         self._launch("forward", volume=columns, projections=projections)
+        if self._row_shifts is not None:
+            projections = self._shifted(projections, self._row_shifts, self._upright_rows)
         return self._rotation.forward(projections) if self._rotation else projections
 
     def add_backprojection(self, projections: Array, columns: Array) -> None:
@@ -137,7 +142,24 @@ class Projector:
         _require_shape("volume", columns, self.column_shape)
         if self._rotation:
             projections = self._rotation.adjoint(projections)
+        if self._row_shifts is not None:
+            projections = self._shifted(projections, -self._row_shifts, self._panel_shape[0])
         self._launch("adjoint", volume=columns, projections=projections)
+
+    def _shifted(self, frames: Array, shifts: np.ndarray, rows: int) -> Array:
+        views, _, columns = frames.shape
+        result = self.backend.empty((views, rows, columns))
+        self.backend.launch(
+            "shift_rows",
+            views=views,
+            pixels=rows * columns,
+            source_pixels=frames.size // views,
+            columns=columns,
+            shifts=self.backend.to_device(shifts),
+            source=frames,
+            target=result,
+        )
+        return result
 
     def _launch(self, kernel: str, **arrays: Array) -> None:
         self.backend.launch(
@@ -148,6 +170,19 @@ class Projector:
 def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
     if tuple(array.shape) != shape:
         raise InputError(f"the {name} array has shape {array.shape}; this projector needs {shape}")
+
+
+def _steady_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, np.ndarray | None]:
+    """For a parallel beam whose rows shift: a detector with one row for each slice, if they are as
+    thick, and the place on it of each view's first row. That keeps the faster planar kernels."""
+    shifts, pitch, slices = geometry.detector_shifts, geometry.row_pitch, grid.shape[0]
+    if shifts is None or geometry.kind != "parallel" or geometry.has_independent_rows:
+        return geometry, None
+    if abs(grid.voxel_size[0] - pitch) * slices > ALIGNED * pitch:
+        return geometry, None
+    center = (geometry.source_z[0] - grid.start[0]) / pitch
+    steady = geometry.replaced(rows=slices, center_row=center, detector_shifts=shifts * (1, 0))
+    return steady, center - geometry.center_row + shifts[:, 1] / pitch
 
 
 def _slices_are_rows(geometry: Geometry, grid: Grid) -> bool:

@@ -41,6 +41,10 @@ class Frames(ABC):
     def read(self, rows: range) -> np.ndarray:
         """Some rows of every frame, as a new float32 array (frames, rows, columns)."""
 
+    def read_stored(self, rows: range) -> np.ndarray:
+        """Like `read`, in `dtype`. Override it if float32 cannot hold every stored value."""
+        return self.read(rows).astype(self.dtype)
+
 
 @dataclass(frozen=True, eq=False)
 class ArrayFrames(Frames):
@@ -74,7 +78,11 @@ class ArrayFrames(Frames):
 
     def read(self, rows: range) -> np.ndarray:
         """Some rows of every selected frame, as float32 (frames, rows, columns)."""
-        return self.array[self._numbers(), rows.start : rows.stop : rows.step].astype(np.float32)
+        return self.read_stored(rows).astype(np.float32, copy=False)
+
+    def read_stored(self, rows: range) -> np.ndarray:
+        """The same in the array's type."""
+        return self.array[self._numbers(), rows.start : rows.stop : rows.step]
 
     def _numbers(self) -> np.ndarray:
         return np.arange(len(self.array)) if self.numbers is None else self.numbers

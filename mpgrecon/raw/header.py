@@ -6,8 +6,26 @@ from typing import Any
 import numpy as np
 
 from ..grid import Grid
+from ..spectrum import Spectrum
+from .frames import Frames
 
 LENGTHS = ("column_pitch", "row_pitch", "source_to_axis", "source_to_detector")
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """How the sample, or its image, moves from view to view. The readings decide the signs.
+
+    `across` and `up` have a value for each view: in pixels for the image or, if `of_sample`, in mm
+    at the sample, which may also move `downstream`. `rows_per_turn` is the feed of a helix.
+    """
+
+    origin: str
+    across: np.ndarray | None = None
+    up: np.ndarray | None = None
+    downstream: np.ndarray | None = None
+    of_sample: bool = False
+    rows_per_turn: float = 0.0
 
 
 @dataclass(eq=False, slots=True)
@@ -66,6 +84,27 @@ class Header:
     warnings: list[str] = field(default_factory=list)
     roll: float | None = None
     """The detector's turn in its own plane, in degrees."""
+    source_offsets: np.ndarray | None = None
+    detector_shifts: np.ndarray | None = None
+    """These two have a line for each view, or a few lines that the views take in turn."""
+    motion: Motion | None = None
+    row_offset: float | None = None
+    """The rows between the source's plane and the detector's middle, in a direction not known."""
+    doubted: frozenset[str] = frozenset()
+    """Those of "angles" and "roll" whose sign is only a guess, which the readings may overrule."""
+    angle_hint: str = ""
+    """For a scan with no angles, the sentence that says where to find them."""
+
+    data_kind: str | None = None
+    """Either "transmission" or "line-integrals", for values that are no longer counts."""
+    is_corrected: bool = False
+    """Whether a scanner has corrected and logged the readings, and the flats are its own I0."""
+    view_doses: np.ndarray | None = None
+    flat_doses: np.ndarray | None = None
+    """These two are each frame's exposure time or beam current, in any one unit."""
+    spectrum: Spectrum | None = None
+    background: Frames | float | None = None
+    """In photons: a number, one frame, or one for each view."""
 
     def offer(self, name: str, value: Any, origin: str) -> None:
         """Take a field's value, unless it is None or an earlier source gave one."""

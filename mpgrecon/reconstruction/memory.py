@@ -44,10 +44,13 @@ class Needs:
         return PROGRAM + self.volumes + self.rays + self.workspace
 
 
-def scan_bytes(geometry: Geometry, ranks: int, blank_per_view: bool) -> tuple[int, int]:
-    """The bytes of one rank's sinogram, and of its readings with their I0."""
+def scan_bytes(geometry: Geometry, ranks: int, blank_per_view: int) -> tuple[int, int]:
+    """The bytes of one rank's sinogram, and of its readings with their I0.
+
+    `blank_per_view` is 1 if I0 or the background differs from view to view, and 2 if both do.
+    """
     sinogram = FLOAT * geometry.rows * geometry.columns * -(-geometry.views // ranks)
-    return sinogram, sinogram * (2 if blank_per_view else 1)
+    return sinogram, sinogram * (1 + blank_per_view)
 
 
 def needs(
@@ -56,7 +59,7 @@ def needs(
     settings: Settings,
     *,
     ranks: int = 1,
-    blank_per_view: bool = False,
+    blank_per_view: int = False,
 ) -> Needs:
     """For one of `ranks` processes that share the views."""
     sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
@@ -88,7 +91,8 @@ def needs(
 
 def rays_fit_device(local: LocalScan, region: Region, settings: Settings, backend: Backend) -> bool:
     """Whether the rays can stay on a GPU; an error if not even the volumes can."""
-    free, blank_per_view = backend.free_memory(), len(local.scan.I0) > 1
+    free, stacks = backend.free_memory(), (local.scan.I0, local.scan.background)
+    blank_per_view = sum(stack is not None and len(stack) > 1 for stack in stacks)
     needed = needs(
         local.geometry, region, settings, ranks=local.comm.size, blank_per_view=blank_per_view
     )

@@ -184,13 +184,8 @@ class Merging(NamedTuple):
             range(size % box // 2, size - box + 1, box)
             for size, box in ((whole.rows, tall), (whole.columns, step))
         )
-        starts = np.arange(0, whole.views, wide)
-        sizes = np.diff(starts, append=whole.views)
         center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
-        along = {name: values[whole.view_order] for name, values in whole.per_view.items()}
-        along["angles"] = whole.unwrapped_angles
-        means = {name: (np.add.reduceat(each, starts).T / sizes).T for name, each in along.items()}
-        geometry = whole.replaced(center_column=center, **means)
+        geometry = whole.replaced(center_column=center).merged_views(wide)
         return cls(rows, columns, wide, geometry.window(rows, columns))
 
 

@@ -103,7 +103,7 @@ def _offset_pair(seed):
 COMPARISONS = {
     **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
     **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
-    **{f"pair-offsets-{seed}": _offset_pair(seed) for seed in range(14)},
+    **{f"pair-offsets-{seed}": _offset_pair(seed) for seed in range(15)},
     "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),
     "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),
     "pair-tall": _pair("cone-flat", views=3, rows=67, columns=5),

@@ -51,3 +51,17 @@ KERNEL(resample_frames, int views, int64 pixels, int64 source_pixels, int taps, 
         put(target + view * pixels, pixel, pixels, sum);
     }
 }
+
+// Row r of each frame takes the source's row r + its shift, interpolated; zero beyond the source.
+// With the shifts negated, it is its own transpose.
+KERNEL(shift_rows, int views, int64 pixels, int64 source_pixels, int columns, const float* shifts,
+       const float* source, float* target) {
+    FOR_EACH(view, pixel, views, pixels) {
+        const float whole = floorf(shifts[view]);
+        const float* frame = source + view * source_pixels;
+        const int64 at = pixel + (int64)whole * columns;
+        const Real low = fetch(frame, at, source_pixels),
+                   high = fetch(frame, at + columns, source_pixels);
+        put(target + view * pixels, pixel, pixels, low + (shifts[view] - whole) * (high - low));
+    }
+}

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ...scan import Scan
+from ...spectrum import Spectrum
 from ..limits import require_memory
 from ..read_options import ReadOptions
 from .file import ScanFile
@@ -44,24 +45,31 @@ def read_scan(
     outliers: bool | None = None,
     lost_frames: bool | None = None,
     drift: bool | None = None,
+    data_kind: str | None = None,
+    spectrum: str | Path | Spectrum | None = None,
+    hardening: float | str | None = None,
+    background: float | str | Path | None = None,
+    z_range: tuple[float, float] | None = None,
+    patient_position: str | None = None,
 ) -> Scan:
-    """Read and calibrate a Data Exchange, NXtomo or mpgrecon scan.
+    """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
     Each argument beats the file. None leaves a value to the file, or else to an estimate.
 
     Args:
-        path: The scan file.
+        path: The scan's file or folder, or a pattern of TIFF frames such as "scan/p_*.tif".
         geometry: A TOML file that describes the scanner.
         entry: The scan's group, in a file with several.
         data_path: The dataset of the readings, as "/path" or "FILE::/path".
-        theta_path: The dataset of the angles.
-        flat_path: The dataset of the flats, or a Data Exchange file that has them.
+        theta_path: The dataset of the angles or, for TIFF frames, a text file of them.
+        flat_path: The dataset of the flats, a Data Exchange file that has them, or TIFF frames.
         dark_path: The same for the darks.
         key_path: The dataset of NXtomo's image_key.
         axes: The order of the readings' axes, such as "theta:y:x".
         angles: The first and the last of evenly spaced angles, in degrees.
         angle_units: "degrees" or "radians", whatever the file says.
-        up: "first-row" or "last-row": the top of the detector in a helical NXtomo scan.
+        up: "first-row" or "last-row": the top of the detector in TIFF frames, where it is the
+            first row by default, or in a helical NXtomo scan.
         pixel_size: The detector's pitch, in mm.
         center: The column of the rotation axis, from 0 and before binning, or "auto".
         I0: Photons per ray with no object.
@@ -80,6 +88,12 @@ def read_scan(
         outliers: Whether zingers get no weight. By default they get none.
         lost_frames: The same for unwritten, dark and blocked views, and for unlit flats.
         drift: Whether I0 follows the beam from view to view.
+        data_kind: What the stored values are: "counts", "transmission" or "line-integrals".
+        spectrum: The tube's, or a text file of its energies and weights.
+        hardening: In place of a spectrum, the X of f(u) ≈ u - X u², or "auto".
+        background: Photons that add to each reading's mean: a number, or frames named like flats.
+        z_range: The lowest and the highest z wanted, in mm. Only the rays through it are read.
+        patient_position: For DICOM-CT-PD: "HFS", "FFS", or "gantry" for the scanner's own axes.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).
@@ -93,7 +107,7 @@ def read_scan(
     del options["path"]
     with ScanFile(path, ReadOptions(**options)) as file:
         require_memory(path, file.nominal_geometry.shape, COPIES)
-        require_memory(path, file.geometry.shape, COPIES + file.has_blank_per_view)
+        require_memory(path, file.geometry.shape, COPIES + file.stacks_per_view)
         truth = file.truth()
         loaded = truth and replace(truth, data=truth.data[:])
         return replace(file.read(), truth=loaded)

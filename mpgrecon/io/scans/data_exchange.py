@@ -1,4 +1,4 @@
-"""Data Exchange files, and the groups that our own scan files add to them."""
+"""Data Exchange files, with the habits of the APS's writers."""
 
 from typing import Any
 
@@ -6,14 +6,18 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
+from ...geometry import MAX_VIEWS
 from ...raw import RawScan
-from ...raw.header import LENGTHS
+from ...raw.header import Motion
 from .. import hdf5
 from ..read_options import ReadOptions
 from ..units import millimetres_per
+from .candidates import stacks_in
 from .hdf5_frames import Hdf5Frames, frames_of, named_dataset, per_frame
 from .hdf5_reader import Hdf5Reader, take_angles
+from .our_groups import read_our_groups
 
+ACQUISITION = "/process/acquisition"
 DETECTOR = "/measurement/instrument/detector"
 OBJECTIVES = (
     "/measurement/instrument/objective",
@@ -57,23 +61,20 @@ def read(file: h5py.File, group: h5py.Group, options: ReadOptions) -> RawScan:
     if data is None:
         raise InputError(
             f"{group.name} in {file.filename} has no dataset `data`; "
-            "name the readings with --data-path"
+            f"name the readings with --data-path{stacks_in(file)}"
         )
     readings = frames_of(data, options.axes)
     raw = RawScan("Data Exchange", readings)
-    if not options.flat_path:
-        raw.flats = _calibration_frames(group, "data_white", readings, options)
-    if not options.dark_path:
-        raw.darks = _calibration_frames(group, "data_dark", readings, options)
     for name, path in (
-        ("flat_value", "flat_fields/flat_field_value"),
-        ("dark_value", "dark_fields/dark_field_value"),
+        ("flat_value", f"{ACQUISITION}/flat_fields/flat_field_value"),
+        ("dark_value", f"{ACQUISITION}/dark_fields/dark_field_value"),
     ):
-        raw.header.offer(
-            name,
-            hdf5.number(hdf5.child(file, f"/process/acquisition/{path}")) or None,
-            f"/process/acquisition/{path}",
-        )
+        raw.header.offer(name, hdf5.number(hdf5.child(file, path)) or None, path)
+    if not options.flat_path:
+        raw.flats = _calibration_frames(group, "data_white", readings, options, has_stand_in=True)
+    if not options.dark_path:
+        stated = raw.header.dark_value is not None
+        raw.darks = _calibration_frames(group, "data_dark", readings, options, has_stand_in=stated)
     if not (options.theta_path or options.angles):
         _read_angles(raw, file, group)
     read_our_groups(raw, file)
@@ -81,33 +82,21 @@ def read(file: h5py.File, group: h5py.Group, options: ReadOptions) -> RawScan:
     bits = hdf5.number(hdf5.child(file, f"{DETECTOR}/bit_depth"))
     if bits and bits in BIT_DEPTHS:
         raw.header.offer("full_scale", 2.0**bits - 1, f"{DETECTOR}/bit_depth")
-    for name in ("data_shift_x", "data_shift_y"):
-        shifts = hdf5.child(group, name)
-        if (
-            isinstance(shifts, h5py.Dataset)
-            and shifts.dtype.kind in "iuf"
-            and shifts.size
-            and np.any(shifts[()])
-        ):
-            raw.header.warnings.append(
-                f"{shifts.name} is not applied; align the views first if they need it"
-            )
+    if not options.flat_path:
+        _read_doses(raw, file)
+    _read_motion(raw, file, group)
     return raw
 
 
 def _calibration_frames(
-    group: h5py.Group, name: str, like: Hdf5Frames, options: ReadOptions
+    group: h5py.Group, name: str, like: Hdf5Frames, options: ReadOptions, has_stand_in: bool
 ) -> Hdf5Frames | None:
     data = hdf5.dataset(group, name)
     if data is None or data.size == 0:
         return None
     frames = frames_of(data, options.axes, like)
-    # Some writers leave one frame of zeros in place of flats that were never taken.
-    if (
-        name == "data_white"
-        and frames.shape[0] == 1
-        and not frames.read(range(like.shape[1])).any()
-    ):
+    # Some writers leave one frame of zeros in place of flats or darks that were never taken.
+    if has_stand_in and frames.shape[0] == 1 and not frames.read(range(like.shape[1])).any():
         return None
     return frames
 
@@ -116,57 +105,58 @@ def _read_angles(raw: RawScan, file: h5py.File, group: h5py.Group) -> None:
     if (theta := hdf5.dataset(group, "theta")) is not None:
         take_angles(raw, theta)
         return
-    plan = "/process/acquisition/rotation"
-    start, step, count = (
-        hdf5.number(hdf5.child(file, f"{plan}/{name}"))
-        for name in ("rotation_start", "rotation_step", "num_angles")
-    )
-    views = raw.readings.shape[0]
-    if start is not None and step and count in (None, views):
+    plan, views = f"{ACQUISITION}/rotation", raw.readings.shape[0]
+
+    def field(*names: str) -> float | None:
+        found = (hdf5.number(hdf5.child(file, f"{plan}/{name}")) for name in names)
+        return next((value for value in found if value is not None), None)
+
+    start, step = field("rotation_start", "start"), field("rotation_step", "step")
+    if start is not None and step and field("num_angles") in (None, views):
         raw.header.offer("angles", start + step * np.arange(views), plan)
 
 
-def read_our_groups(raw: RawScan, file: h5py.File) -> None:
-    """/geometry and /noise. Unlike an instrument's optional fields, junk here is an error."""
-    geometry, noise = hdf5.child(file, "geometry"), hdf5.child(file, "noise")
-    if isinstance(geometry, h5py.Group):
-        unit = hdf5.text(geometry.attrs.get("units")) or "mm"
-        scale = 1.0 if unit == "pixel" else millimetres_per(unit)
-        if scale is None:
-            raise InputError(f"/geometry has the units {unit!r}; give m, mm, um or pixel")
-        raw.header.describes_geometry = True
-        raw.header.offer("unit", "pixel" if unit == "pixel" else None, "/geometry")
-        for name in ("beam", "detector"):
-            raw.header.offer(name, hdf5.text(geometry.attrs.get(name)) or None, "/geometry")
-        for name in (*LENGTHS, "center_column", "center_row", "roll"):
-            raw.header.offer(
-                name, _attribute(geometry, name, scale if name in LENGTHS else 1), "/geometry"
-            )
-        if (heights := hdf5.dataset(geometry, "source_z")) is not None:
-            scale = millimetres_per(hdf5.units_of(heights)) or scale
-            raw.header.offer(
-                "source_z",
-                scale * per_frame(heights, raw.readings.shape[0], "give one per view"),
-                heights.name,
-            )
-    if isinstance(noise, h5py.Group):
-        for name in ("I0", "sigma", "gain"):
-            raw.header.offer(name, _attribute(noise, name), "/noise")
-        raw.header.offer("exact_flat_level", _attribute(noise, "flat_level"), "/noise")
+def _read_doses(raw: RawScan, file: h5py.File) -> None:
+    """tomoscan may expose its flats for another time."""
+    mode = hdf5.text(hdf5.child(file, f"{ACQUISITION}/flat_fields/different_flat_exposure"))
+    path = f"{ACQUISITION}/flat_fields/flat_exposure_time"
+    flats, views = (hdf5.number(hdf5.child(file, at)) for at in (path, f"{DETECTOR}/exposure_time"))
+    if flats and views and mode != "same":
+        raw.header.offer("view_doses", np.full(raw.readings.shape[0], views), path)
+        raw.header.offer("flat_doses", np.array([flats]), path)
 
 
-def _attribute(group: h5py.Group, name: str, scale: float = 1.0) -> Any:
-    found = next(
-        (value for key, value in group.attrs.items() if key.strip().lower() == name.lower()), None
-    )
-    if found is None:
-        return None
-    value = hdf5.number(found)
-    if value is None:
-        raise InputError(
-            f"{name} in {group.name} is {str(found)[:40]!r}; make it one finite number"
-        )
-    return value * scale
+def _read_motion(raw: RawScan, file: h5py.File, group: h5py.Group) -> None:
+    shifts, names = {}, []
+    for name, way in (("data_shift_x", "across"), ("data_shift_y", "up")):
+        data = hdf5.child(group, name)
+        if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "iuf" or not data.size:
+            continue
+        if data.size > MAX_VIEWS or np.any(data[()]):
+            shifts[way] = _shifts_in_pixels(raw, data, way)
+            names.append(data.name)
+    feed = 0.0
+    if hdf5.text(hdf5.child(file, f"{ACQUISITION}/scan_type")) == "helical":
+        names.append(f"{ACQUISITION}/pixels_y_per_360_deg")
+        if (stated := hdf5.number(hdf5.child(file, names[-1]))) is None:
+            raw.header.warnings.append(
+                f"this is a helical scan with no {names[-1]}; give feed_per_turn with --geometry"
+            )
+        feed = stated or 0.0
+    if shifts or feed:
+        across, up = shifts.get("across"), shifts.get("up")
+        raw.header.motion = Motion(" and ".join(names), across, up, rows_per_turn=feed)
+
+
+def _shifts_in_pixels(raw: RawScan, data: h5py.Dataset, way: str) -> np.ndarray:
+    remedy = "give one in pixels for each view, or a --geometry file with detector_shifts"
+    shifts, units = per_frame(data, raw.readings.shape[0], remedy), hdf5.units_of(data)
+    if not units or units.startswith(("pix", "px")):
+        return shifts
+    pitch = raw.header.column_pitch if way == "across" else raw.header.row_pitch
+    if not (pitch and (scale := millimetres_per(units))):
+        raise InputError(f"{data.name} is in {units!r}, which gives no pixels; {remedy}")
+    return shifts * scale / pitch
 
 
 def _read_pixel_size(raw: RawScan, file: h5py.File) -> None:

@@ -1,16 +1,19 @@
 """From a file's frames and the user's options to corrected readings and their geometry."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...calibration.center import check_center
-from ...calibration.finding import BEGUN_BY_RELEASE, Diagnosis, Finding
+from ...calibration.center_row import check_center_row, with_center_row
+from ...calibration.finding import BEGUN_BY_RELEASE, SENSE, Diagnosis, Finding
 from ...calibration.flat_field import has_flat_per_view
 from ...calibration.photons import PhotonReader, Readings
 from ...calibration.pipeline import Calibration, FrameOptions, calibrate
 from ...corrections import Choices, Corrections, correct
+from ...corrections.background import without_background
 from ...distributed import Communicator
 from ...geometry import Geometry
 from ...raw import RawScan, Selection
@@ -56,14 +59,17 @@ def fit_scan(
         nonlocal photons
         part = selection.views, selection.rows, geometry, comm
         found = calibrate(raw, *part, name=name, flat_per_view=per_view, options=frames, lost=lost)
-        return (photons := PhotonReader(raw.readings, selection, found))
+        return (photons := PhotonReader(raw.readings, selection, found, header.background))
+
+    def direct(lost: np.ndarray | None) -> Readings:
+        return without_background(calibrated(lost), photons.background, geometry)
 
     def find_center(readings: Readings) -> tuple[float, Finding]:
         required, expected = options.center == "auto", header.describes_geometry
         return check_center(readings, geometry, comm, required=required, expects_middle=expected)
 
-    photons = calibrated(None)
     if begun:
+        photons = calibrated(None)
         if header.center_column is None:
             center = np.clip(begun["center_column"], 0, geometry.columns - 1)
             geometry = geometry.replaced(center_column=center)
@@ -72,22 +78,41 @@ def fit_scan(
         remedy = "start it afresh to have today's corrections"
         found = Finding(diagnoses=[Diagnosis(BEGUN_BY_RELEASE, 1, "run", message, "", remedy)])
     else:
-        has_flats = raw.flats is not None and not per_view
+        source, has_flats = direct(None), raw.flats is not None and not per_view
+        # A scanner has already matched its I0 to the air, in which it also has a couch.
+        rescale = options.rescale_flat
+        rescale = False if rescale is None and header.is_corrected else rescale
+        known = header.spectrum is not None or options.hardening is not None
         choices = Choices(
             outliers,
             lost_frames,
-            drift=options.rescale_flat is not False if options.drift is None else options.drift,
-            rescale_flat=options.rescale_flat,
+            drift=rescale is not False if options.drift is None else options.drift,
+            rescale_flat=rescale,
             rings=has_flats if options.rings is None else options.rings,
-            roll=header.roll is None,
+            roll=header.roll is None or "roll" in header.doubted,
             flats=photons.calibration.flat_frames,
             stated=header.I0 is not None,
             wide=selection.wide,
+            hardening=options.hardening == "auto" or (False if known else None),
         )
         search = find_center if header.center_column is None else None
-        readings, geometry, found = correct(
-            photons, geometry, choices, comm, find_center=search, without=calibrated
-        )
+        fit = partial(correct, choices=choices, comm=comm, find_center=search, without=direct)
+        readings, placed, found = fit(source, geometry)
+        if "angles" in header.doubted and any(each.cause == SENSE for each in found.diagnoses):
+            geometry = geometry.replaced(angles=-geometry.angles)
+            readings, placed, found = fit(readings.source, geometry)
+            found += _reversed(header.origin("angles"))
+        geometry = placed
+        if header.row_offset:
+            row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
+            geometry, found = with_center_row(geometry, row), found + side
+    readings = replace(readings, source=photons, spectrum=header.spectrum or readings.spectrum)
     own = photons.calibration
     found = Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found
     return Fitted(photons, readings, geometry, found)
+
+
+def _reversed(origin: str) -> Finding:
+    message = f"opposite rays agree only if the scan turns against the angles of {origin}"
+    diagnosis = Diagnosis(SENSE, -1, "times the angles", message, "the angles are negated")
+    return Finding({"angles": "negated as the readings show"}, diagnoses=[diagnosis])

@@ -40,6 +40,7 @@ class Hdf5Frames(Frames):
     roles: tuple[int, ...]
     numbers: np.ndarray
     flips: tuple[bool, bool] = (False, False)  # rows, columns
+    home: str = ""  # the scan's file, if known
 
     @classmethod
     def of(cls, data: h5py.Dataset, roles: tuple[int, ...]) -> "Hdf5Frames":
@@ -55,8 +56,9 @@ class Hdf5Frames(Frames):
 
     @property
     def name(self) -> str:
-        """The dataset's path in its file."""
-        return self.data.name
+        """The dataset's path in its file, after that file's name if it is not the scan's."""
+        file = self.data.file.filename
+        return self.data.name if self.home in ("", file) else f"{file}::{self.data.name}"
 
     @property
     def dtype(self) -> np.dtype:
@@ -81,9 +83,16 @@ class Hdf5Frames(Frames):
 
     def read(self, rows: range) -> np.ndarray:
         """Some rows of every frame as float32 (frames, rows, columns), flipped as `flips` say."""
+        return self._read(rows, np.float32)
+
+    def read_stored(self, rows: range) -> np.ndarray:
+        """The same in the dataset's type."""
+        return self._read(rows, self.dtype)
+
+    def _read(self, rows: range, dtype: Any) -> np.ndarray:
         if self.flips[0]:
             rows = range(self.shape[1] - 1 - rows[-1], self.shape[1] - rows[0], rows.step)
-        frames = np.empty((len(self.numbers), len(rows), self.shape[2]), np.float32)
+        frames = np.empty((len(self.numbers), len(rows), self.shape[2]), dtype)
         steps = np.diff(self.numbers)
         step = int(steps[0]) if steps.size and steps[0] > 0 and (steps == steps[0]).all() else 1
         starts = [0, *(np.flatnonzero(steps != step) + 1), len(self.numbers)]

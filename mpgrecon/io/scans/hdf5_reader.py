@@ -8,12 +8,15 @@ import h5py
 
 from ...errors import InputError
 from ...grid import Grid
-from ...raw import RawScan
+from ...raw import Frames, RawScan
+from ...raw.derived import Turned
 from ...volume import Volume
 from .. import hdf5
 from ..read_options import ReadOptions
 from ..volumes import native
+from .candidates import lists_in
 from .hdf5_frames import Hdf5Frames, frames_of, named_dataset
+from .named import named_frames, names_tiffs
 from .reader import Reader
 
 
@@ -69,17 +72,36 @@ def completed(raw: RawScan, file: h5py.File, options: ReadOptions) -> RawScan:
     readings, header = raw.readings, raw.header
     assert isinstance(readings, Hdf5Frames)
 
-    def named(spec: str, option: str, usual: str) -> Hdf5Frames:
+    raw.readings = readings = replace(readings, home=file.filename)
+
+    def named(spec: str, option: str, usual: str) -> Frames:
+        if names_tiffs(spec):
+            if readings.flips[1]:
+                raise InputError(f"{option} names TIFFs for a mirrored detector; give a dataset")
+            return Turned(
+                named_frames(spec, option, readings.shape[1:]), reversed=readings.flips[0]
+            )
         frames = frames_of(named_dataset(file, spec, option, usual), options.axes, readings)
-        return replace(frames, flips=readings.flips)
+        return replace(frames, flips=readings.flips, home=file.filename)
 
     if options.flat_path:
         raw.flats = named(options.flat_path, "--flat-path", "/exchange/data_white")
         header.I0 = header.exact_flat_level = None  # they were those of the file's own flats
+        header.flat_doses = None
     if options.dark_path:
         raw.darks = named(options.dark_path, "--dark-path", "/exchange/data_dark")
+    if isinstance(options.background, str):
+        background = named(options.background, "--background", "/beam/background")
+        header.insist("background", background, background.name)
     if options.theta_path:
         take_angles(raw, named_dataset(file, options.theta_path, "--theta-path"))
+    if header.angles is None and not (options.angles or options.geometry):
+        views = readings.shape[0]
+        header.angle_hint = (
+            "/exchange/theta or rotation_angle would hold them, so name them with --theta-path"
+            f"{lists_in(file, views, len(readings.data))}, or give the first and last with "
+            f"--angles, such as 0,180 or 0,{180 - 180 / views:.6g}"
+        )
     if options.keeps_detector:
         header.offer("grid", _grid(file), "the file")
     for holder in (file, hdf5.child(file, "truth/volume")):

@@ -37,6 +37,8 @@ def header_geometry(
 
 
 def _stored_angles(header: Header, count: int, name: object) -> np.ndarray:
+    if header.angles is None and header.angle_hint:
+        raise InputError(f"{name} has no angles; {header.angle_hint}")
     if header.angles is None:
         raise InputError(
             f"{name} has no angles (/exchange/theta or rotation_angle); "

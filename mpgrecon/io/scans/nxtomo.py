@@ -11,19 +11,21 @@ from ...errors import InputError
 from ...raw import RawScan
 from .. import hdf5
 from ..read_options import ReadOptions
-from ..units import millimetres_per
+from .candidates import lists_in, only_angles, stacks_in
 from .hdf5_frames import Hdf5Frames, named_dataset, parse_axes, per_frame
 from .hdf5_reader import Hdf5Reader, take_angles
+from .nxtomo_motion import mounting, per_frame_if_any, read_translations, transposed
 
 PROJECTION, FLAT, DARK = 0, 1, 2
 KNOWN_KEYS = (-1, 0, 1, 2, 3, 4)  # the others mark alignment, invalid and background frames
 PARALLEL_WITHIN = math.radians(0.25)  # half a fan this narrow moves no ray by a pixel
-ENCODER_NOISE = 0.01  # mm, for a scan with no pixel size to judge by
 FAULT_BITS = 0xFFFF  # of a pixel_mask; the higher ones only tag a pixel
 
 
 class NxTomo(Hdf5Reader):
     """One stack of frames, which an image_key sorts into projections, flats and darks."""
+
+    _transposed = False
 
     def finds_scan(self, file: h5py.File) -> bool:
         """Whether the file has an NXtomo entry, or the options name a key or an entry."""
@@ -37,7 +39,14 @@ class NxTomo(Hdf5Reader):
 
     def describe(self, file: h5py.File) -> RawScan:
         """The scan in the chosen entry."""
-        return read(file, self.choose_entry(file, entries(file)), self.options)
+        entry = self.choose_entry(file, entries(file))
+        self._transposed = mounting(entry, detector_of(entry)).transposed
+        return read(file, entry, self.options)
+
+    def read(self) -> RawScan:
+        """The scan, upright even if the detector was mounted on its side."""
+        raw = super().read()
+        return transposed(raw) if self._transposed else raw
 
 
 def entries(file: h5py.File) -> list[h5py.Group]:
@@ -51,9 +60,18 @@ def entries(file: h5py.File) -> list[h5py.Group]:
         in (hdf5.text(hdf5.child(group, "definition")), hdf5.text(group.attrs.get("definition")))
     ]
     found = declared or [
-        group for group in groups if hdf5.child(group, "instrument/detector/image_key") is not None
+        group for group in groups if hdf5.child(detector_of(group), "image_key") is not None
     ]
     return list(dict.fromkeys(found))  # links to one entry count once
+
+
+def detector_of(entry: h5py.Group) -> Any:
+    """The group called `detector`, unless only another in the instrument has an image_key."""
+    instrument = hdf5.child(entry, "instrument")
+    usual = hdf5.child(instrument, "detector")
+    others = hdf5.subgroups(instrument) if isinstance(instrument, h5py.Group) else []
+    keyed = (group for group in (usual, *others) if hdf5.child(group, "image_key") is not None)
+    return next(keyed, usual)
 
 
 def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
@@ -66,27 +84,37 @@ def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
             (found for path in paths if (found := hdf5.dataset(entry, path)) is not None), None
         )
 
-    data = find(options.data_path, "--data-path", "instrument/detector/data", "data/data")
+    detector = detector_of(entry)
+    instrument = hdf5.child(entry, "instrument")
+    own = next(
+        (
+            name
+            for name in (instrument if detector else [])
+            if hdf5.child(instrument, name) == detector
+        ),
+        "detector",
+    )
+    data = find(options.data_path, "--data-path", f"instrument/{own}/data", "data/data")
     if data is None:
         raise InputError(
-            f"{entry.name} has no instrument/detector/data; name the frames with --data-path"
+            f"{entry.name} has no instrument/{own}/data; "
+            f"name the frames with --data-path{stacks_in(file)}"
         )
-    detector = hdf5.child(entry, "instrument/detector")
     frames = Hdf5Frames.of(data, parse_axes(options.axes or "theta:y:x", data.name))
-    rows, columns = (_is_true(hdf5.child(detector, name)) for name in ("y_flipped", "x_flipped"))
-    frames = replace(frames, flips=(rows, columns))
+    mounted = mounting(entry, detector)
+    frames = replace(frames, flips=mounted.flips)
     count = frames.shape[0]
 
     names = (
-        "instrument/detector/image_key_control",
-        "instrument/detector/image_key",
+        f"instrument/{own}/image_key_control",
+        f"instrument/{own}/image_key",
         "data/image_key",
     )
     key_data = find(options.key_path, "--key-path", *names)
     if key_data is None:
         raise InputError(
             f"{entry.name} has no image_key to tell flats and darks from projections; "
-            "name it with --key-path"
+            f"name it with --key-path{lists_in(file, count)}"
         )
     keys = per_frame(key_data, count, "name the right dataset with --key-path")
     if not np.isin(keys, KNOWN_KEYS).all() or not (keys == PROJECTION).any():
@@ -102,34 +130,36 @@ def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
     raw.header.flats_are_interleaved = True
     if not (options.theta_path or options.angles):
         theta = find(None, "", "sample/rotation_angle", "data/rotation_angle")
+        theta = only_angles(entry, count) if theta is None and not options.geometry else theta
         if theta is not None:
             take_angles(raw, theta)
 
-    _read_distances(raw, entry)
-    _read_feed(raw, entry, views, options)
+    raw.header.warnings += mounted.warnings
+    if mounted.roll:
+        raw.header.offer("roll", mounted.roll, f"{detector.name}/transformations")
+        raw.header.doubted = frozenset({"roll"})
+    _read_distances(raw, entry, f"instrument/{own}")
+    read_translations(raw, entry, views, options)
+    _read_doses(raw, entry, detector, keys)
     _read_detector(raw, detector, frames)
     return raw
 
 
-def _is_true(field: Any) -> bool:
-    return hdf5.text(field) == "true" or bool(hdf5.number(field))
-
-
-def _read_distances(raw: RawScan, entry: h5py.Group) -> None:
+def _read_distances(raw: RawScan, entry: h5py.Group, detector: str) -> None:
     def size(path: str, unit: str = "") -> float | None:
         value = hdf5.length(hdf5.child(entry, path), unit)
         return abs(value) if value else None
 
     source = size("instrument/source/distance", "mm")
-    behind = size("instrument/detector/distance", "mm")
-    pixel = size("instrument/detector/x_pixel_size")
+    behind = size(f"{detector}/distance", "mm")
+    magnification = (source + behind) / source if source and behind else 1.0
+    pixel = (size("sample/x_pixel_size") or 0) * magnification or size(f"{detector}/x_pixel_size")
     cone = bool(
         source
         and behind
         and pixel
         and pixel * raw.readings.shape[2] / 2 / (source + behind) > PARALLEL_WITHIN
     )
-    magnification = (source + behind) / source if source and behind else 1.0
     if cone and source and behind:
         origin = f"{entry.name}/instrument: source and detector distance"
         for name, value in (
@@ -140,55 +170,22 @@ def _read_distances(raw: RawScan, entry: h5py.Group) -> None:
             raw.header.offer(name, value, origin)
     for name, axis in (("column_pitch", "x"), ("row_pitch", "y")):
         at_sample = f"sample/{axis}_pixel_size"
-        at_detector = f"instrument/detector/{axis}_pixel_size"
-        raw.header.offer(name, None if cone else size(at_sample), f"{entry.name}/{at_sample}")
+        at_detector = f"{detector}/{axis}_pixel_size"
+        # The detector's own pixel may be the camera's, behind a lens that the file leaves out.
+        pitch = size(at_sample) or size("sample/x_pixel_size")
+        raw.header.offer(
+            name, pitch and pitch * (magnification if cone else 1), f"{entry.name}/{at_sample}"
+        )
         pitch = size(at_detector)
         raw.header.offer(
             name, pitch and pitch / (1 if cone else magnification), f"{entry.name}/{at_detector}"
         )
     if raw.header.column_pitch is None and hdf5.number(
-        hdf5.child(entry, "instrument/detector/x_pixel_size")
+        hdf5.child(entry, f"{detector}/x_pixel_size")
     ):
         raw.header.warnings.append(
             "x_pixel_size has no known unit, so lengths are in pixels; give --pixel-size in mm"
         )
-
-
-def _read_feed(raw: RawScan, entry: h5py.Group, views: np.ndarray, options: ReadOptions) -> None:
-    """A sample that moves along the axis makes a helix; other motion is only reported."""
-    system = hdf5.text(entry.attrs.get("NeXus_Coordinate_System"))
-    version = hdf5.number(entry.attrs.get("version"))
-    y_is_up = "mcstas" in system if system else version is None or version >= 2
-    pitch = raw.header.column_pitch or options.pixel_size
-    for axis in "xyz":
-        data = hdf5.child(entry, f"sample/{axis}_translation")
-        if (
-            not isinstance(data, h5py.Dataset)
-            or data.dtype.kind not in "iuf"
-            or data.size != views.size
-        ):
-            continue
-        positions = np.ravel(data[()])[views] * (
-            millimetres_per(hdf5.units_of(data) or "mm") or np.nan
-        )
-        # Less than a pixel is the noise of an encoder.
-        if not np.ptp(positions) > (pitch or ENCODER_NOISE):
-            continue
-        if axis != ("y" if y_is_up else "z") or options.geometry:
-            raw.header.warnings.append(
-                f"{data.name} moves by {np.ptp(positions):.3g} mm, which is not applied"
-            )
-        elif options.up is None or pitch is None:
-            raise InputError(
-                f"{data.name} makes this a helical scan, but the file does not say which way is up "
-                "on the detector; give --up first-row or --up last-row"
-                + ("" if pitch else ", and --pixel-size")
-            )
-        else:
-            # A sample that rises is a source that falls, and our z rises with the rows.
-            raw.header.offer(
-                "source_z", positions if options.up == "first-row" else -positions, data.name
-            )
 
 
 def _read_detector(raw: RawScan, detector: Any, frames: Hdf5Frames) -> None:
@@ -204,9 +201,25 @@ def _read_detector(raw: RawScan, detector: Any, frames: Hdf5Frames) -> None:
     ):
         flipped = np.flip(mask[()], tuple(np.flatnonzero(frames.flips)))
         raw.header.offer("mask", flipped.astype(np.int64) & FAULT_BITS != 0, mask.name)
-    for name in (turns := hdf5.child(detector, "transformations")) or []:
-        if abs(hdf5.number(hdf5.child(turns, name)) or 0) == 180:
-            raw.header.warnings.append(
-                f"{turns.name}/{name} turns the detector over and is not applied, "
-                "so the volume is mirrored"
-            )
+
+
+def _read_doses(raw: RawScan, entry: h5py.Group, detector: Any, keys: np.ndarray) -> None:
+    """Each frame's exposure time, times the ring current or in place of both a monitor's counts."""
+    fields = hdf5.child(detector, "count_time"), hdf5.child(entry, "control/data")
+    times, monitor = (per_frame_if_any(field, keys.size) for field in fields)
+    lit = np.isin(keys, (PROJECTION, FLAT))
+    found = {
+        field.name: values
+        for field, values in zip(fields, (times, monitor), strict=True)
+        if values is not None and (values[lit] > 0).mean() > 0.5
+    }
+    if times is not None and monitor is not None and len(found) == 2:
+        usable = lit & (times > 0) & (monitor > 0)
+        rates = np.log(monitor[usable] / times[usable])
+        is_current = hdf5.units_of(fields[1]).endswith(("a", "ampere"))
+        if not is_current and np.std(rates) < np.std(np.log(monitor[usable])):
+            del found[fields[0].name]
+    if found:
+        doses, origin = np.prod(list(found.values()), axis=0), " and ".join(found)
+        raw.header.offer("view_doses", doses[keys == PROJECTION], origin)
+        raw.header.offer("flat_doses", doses[keys == FLAT], origin)

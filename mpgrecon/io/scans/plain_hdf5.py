@@ -8,6 +8,7 @@ from ...errors import InputError
 from ...raw import RawScan
 from .. import hdf5, hdf5_links
 from . import data_exchange, nxtomo
+from .candidates import stacks_in
 from .hdf5_reader import Hdf5Reader
 
 
@@ -31,7 +32,7 @@ class PlainHdf5(Hdf5Reader):
         hdf5.dataset(file, "/exchange/data")  # names a broken link, if that is the cause
         raise InputError(
             f"{self.path} has no /exchange/data and no NXtomo entry; name the datasets with "
-            "--data-path, --theta-path, --flat-path and --dark-path or --key-path"
+            f"--data-path, --theta-path, --flat-path and --dark-path or --key-path{stacks_in(file)}"
         )
 
     def holds_raw_data(self) -> bool:

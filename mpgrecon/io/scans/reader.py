@@ -8,6 +8,7 @@ from ...raw import RawScan
 from ...registry import READERS
 from ..paths import require_file
 from ..read_options import ReadOptions
+from .frame_names import is_pattern, tiffs_in
 
 
 class Reader(ABC):
@@ -41,19 +42,24 @@ class Reader(ABC):
 
 
 def readers(path: Path, options: ReadOptions | None = None) -> list[Reader]:
-    """One of each registered kind, in order. Plain HDF5 takes any HDF5 file, so it comes last."""
-    names = sorted(READERS, key=lambda name: name == "plain_hdf5")
+    """One of each registered kind, in order. Those for any TIFF or HDF5 file come last."""
+    last = ["tiff", "plain_hdf5"]
+    names = [name for name in READERS if name not in last] + [n for n in last if n in READERS]
     return [READERS[name](path, options or ReadOptions()) for name in names]
 
 
 def reader_for(path: Path, options: ReadOptions) -> Reader:
     """The first reader that recognises a file, or an error that says what the file is."""
-    require_file(path)
+    if not (is_pattern(path) and tiffs_in(path)):
+        require_file(path)
     if reader := next((reader for reader in readers(path, options) if reader.recognises()), None):
         return reader
     if path.is_dir():
         raise InputError(
-            f"{path.absolute()} is a folder, not a scan; name the scan files in it, "
-            f"such as {path / '*.h5'}"
+            f"{path.absolute()} is a folder, not a scan: it has no TIFF frames or DICOM-CT-PD "
+            f"projections; name their own folder, or the scan files in it, such as {path / '*.h5'}"
         )
-    raise InputError(f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file")
+    raise InputError(
+        f"{path} is not an HDF5 file, a TIFF or a projection; give a Data Exchange, NXtomo or "
+        "mpgrecon file, TIFF frames, a Nikon .xtekct or a DICOM-CT-PD series"
+    )

@@ -9,7 +9,7 @@ from ...calibration.finding import Finding, warnings_of
 from ...calibration.photons import PhotonReader
 from ...corrections import Corrections
 from ...geometry import Geometry
-from ...raw import RawScan
+from ...raw import Frames, RawScan
 
 
 def summarise(
@@ -22,8 +22,8 @@ def summarise(
 ) -> dict[str, Any]:
     """Each value with where it came from, then the counts of what gets no weight.
 
-    Both centres count the file's own pixels, as --center does. Other values are after binning.
-    `found` is the sum of all checks.
+    Both centres count the file's own pixels, as --center does. Other values are after binning,
+    and offsets are the largest of each kind. `found` is the sum of all checks.
     """
     header, calibration, chosen = raw.header, photons.calibration, photons.selection
     values = {
@@ -40,6 +40,11 @@ def summarise(
         values |= {name: getattr(geometry, name) for name in names}
     if geometry.is_helical:
         values["source_z"] = [float(geometry.source_z.min()), float(geometry.source_z.max())]
+    values |= {
+        name: np.abs(table).max(axis=0).tolist()
+        for name, table in geometry.per_view.items()
+        if table.ndim == 2
+    }
     level = float(np.median(calibration.blank)) * chosen.tall * chosen.wide
     level *= 1 if corrections.pattern is None else float(np.median(corrections.pattern))
     values |= {
@@ -50,6 +55,17 @@ def summarise(
         "saturation": calibration.saturation,
     }
     origins = {name: header.origin(name) for name in header.stated}
+    if header.motion:
+        origins = dict.fromkeys(geometry.per_view, header.motion.origin) | origins
+    if corrections.spectrum or "hardening" in found.origins:
+        values["hardening"] = corrections.spectrum.hardening if corrections.spectrum else 0.0
+        origins["hardening"] = header.origin("spectrum")
+    if header.background:
+        values["background"] = None if isinstance(header.background, Frames) else header.background
+    if header.data_kind:
+        values["data_kind"] = header.data_kind
+    if header.mu_water:
+        values["mu_water"] = header.mu_water
     origins |= found.origins
     return {
         "format": raw.format,

@@ -1,5 +1,6 @@
 """Our scan files: Data Exchange with the geometry, the noise model and the truth added."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +8,26 @@ import h5py
 import numpy as np
 
 from ...errors import require_type
+from ...geometry import Geometry
+from ...grid import Grid
 from ...raw.header import LENGTHS
 from ...scan import Scan
 from ...simulation import Measurement
+from ...spectrum import Spectrum
 from .. import hdf5
 from ..atomic import creating_hdf5, replacing
 from ..paths import as_path
-from ..provenance import FORMAT_VERSION, plain
+from ..provenance import FORMAT_VERSION, NEWEST_SCAN_VERSION, plain
 from ..volumes.native import add_tree, add_volume
+
+NEWER_ENTRIES = (
+    "geometry/source_offsets",
+    "geometry/detector_shifts",
+    "beam",
+    "noise/view_doses",
+    "noise/mask",
+)
+NEWER_NOISE = ("data_kind", "corrected", "saturation", "flat_per_view")
 
 
 def write_scan(scan: Scan, path: str | Path) -> None:
@@ -51,6 +64,10 @@ def store_scan(scan: Scan, path: Path) -> None:
             I0=level, sigma=float(scan.sigma), gain=1.0, flat_level=level
         )
         _describe(file, scan, scan.mu_water, scan.provenance)
+        add_spectrum(file, scan.spectrum)
+        if scan.background is not None:
+            file["beam/background"] = scan.background
+        mark_version(file)
 
 
 def store_measurement(measured: Measurement, provenance: dict[str, Any], path: Path) -> None:
@@ -58,6 +75,7 @@ def store_measurement(measured: Measurement, provenance: dict[str, Any], path: P
     with creating_hdf5(path) as file:
         _add_frames(file, measured.readings, measured.flats, measured.darks)
         _describe(file, measured, measured.truth.mu_water, provenance)
+        mark_version(file)
 
 
 def _add_frames(file: h5py.File, *stacks: np.ndarray) -> None:
@@ -70,21 +88,40 @@ def _add_frames(file: h5py.File, *stacks: np.ndarray) -> None:
 def _describe(
     file: h5py.File, scan: Scan | Measurement, mu_water: float, provenance: dict[str, Any]
 ) -> None:
-    geometry = scan.geometry
-    file.attrs.update(format_version=FORMAT_VERSION, mu_water=mu_water)
+    file.attrs["mu_water"] = mu_water
+    add_geometry(file, scan.geometry, scan.grid)
+    if scan.truth is not None:
+        add_volume(file, "truth/volume", scan.truth)
+    add_tree(file.create_group("provenance"), plain(provenance))
+
+
+def add_geometry(file: h5py.File, geometry: Geometry, grid: Grid | None) -> None:
+    """The angles, /geometry and any /grid."""
     file.create_dataset("exchange/theta", data=geometry.angles).attrs["units"] = "degrees"
     names = ["beam", "center_column", "center_row", *LENGTHS[:2]]
     names += ["detector", *LENGTHS[2:]] if geometry.is_cone else []
     names += ["roll"] if geometry.roll else []
     described = file.create_group("geometry")
     described.attrs.update({name: getattr(geometry, name) for name in names}, units=geometry.unit)
-    if geometry.source_z.any():
-        described["source_z"] = geometry.source_z
-    if scan.grid is not None:
-        grid = scan.grid.placed(geometry.middle_z)
+    for name, values in geometry.per_view.items():
+        if name != "angles" and values.any():
+            described[name] = values
+    if grid is not None:
+        grid = grid.placed(geometry.middle_z)
         file.create_group("grid").attrs.update(
             shape=grid.shape, voxel_size=grid.voxel_size, origin=grid.start
         )
-    if scan.truth is not None:
-        add_volume(file, "truth/volume", scan.truth)
-    add_tree(file.create_group("provenance"), plain(provenance))
+
+
+def add_spectrum(file: h5py.File, spectrum: Spectrum | None) -> None:
+    """Its lines, as attributes of /beam."""
+    if spectrum:
+        stated = {name: value for name, value in asdict(spectrum).items() if value}
+        file.require_group("beam").attrs.update(stated)
+
+
+def mark_version(file: h5py.File) -> None:
+    """The oldest format version that has all of a scan file's entries."""
+    noise = file["noise"].attrs if "noise" in file else {}
+    newer = any(path in file for path in NEWER_ENTRIES) or any(key in noise for key in NEWER_NOISE)
+    file.attrs["format_version"] = NEWEST_SCAN_VERSION if newer else FORMAT_VERSION

@@ -126,6 +126,8 @@ def read(path: Path) -> Volume:
         )
 
     first = images[0]
+    if (kind := first.get("Modality") or "CT") != "CT" and first.get("RescaleType") != "HU":
+        raise InputError(f"{folder} is a series of {kind} images, not in HU; give a CT series")
     along_row, along_column = np.reshape(np.array(first.ImageOrientationPatient, float), (2, 3))
     normal = np.cross(along_row, along_column)
     images.sort(key=lambda image: float(normal @ np.array(image.ImagePositionPatient, float)))

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from ...volume import Volume
 from ..limits import require_memory
 from ..provenance import describe, from_description
 from .orientation import aligned, hounsfield_volume, to_hounsfield
+
+log = logging.getLogger(__name__)
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -54,5 +57,7 @@ def read(path: Path) -> Volume:
     )
     affine = LPS_TO_RAS @ image.affine * MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
     hounsfield = image.get_fdata(dtype=np.float32, caching="unchanged").reshape(shape)
+    if not ours and np.nanmin(hounsfield) >= 0:
+        log.warning("%s has no value below 0, not even air; it is taken as HU, and may be MR", path)
     data, grid = aligned(hounsfield, affine[:3, :3].T, affine[:3, 3], str(path))
     return hounsfield_volume(data, grid, ours)

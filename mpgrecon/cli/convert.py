@@ -1,0 +1,52 @@
+"""mpgrecon convert."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..io.formats import split_ending
+from ..io.read_options import ReadOptions
+from . import config, console, groups, types
+from .config import option
+from .console import log
+
+CORRECTIONS = ("outliers", "lost_frames", "drift", "rings", "rescale_flat")
+
+
+@click.command()
+@click.argument("scan", type=click.Path(readable=False), metavar="SCAN")
+@option("-o", "--output", type=click.Path(), help="A file or a folder. Default: SCAN.h5 here.")
+@option("--force", is_flag=True, help="Replace an existing output, unless it is a measured scan.")
+@groups.reading
+@groups.common
+def convert(scan: str, output: str | None, force: bool, **values: Any) -> None:
+    """Write any scan that recon reads as one HDF5 scan file, without changing a reading."""
+    from ..io.scans import ScanFile
+    from ..io.scans.conversion import converted_bytes, store_converted
+    from ..jobs.disk import require_bytes
+    from ..jobs.outputs import Outputs
+    from ..jobs.protection import Inputs
+    from ..jobs.targets import distinct_stems, is_folder
+    from ..version import VERSION
+
+    reading, source = types.take(ReadOptions, values), Path(scan)
+    if reading.bin > 1:
+        raise click.UsageError("--bin would change the readings; give it to recon instead")
+    config.warn_of_unused(dict.fromkeys(CORRECTIONS, "with convert, which corrects nothing"))
+    path = Path(output or "")
+    if not output or is_folder(output):
+        path = path / f"{distinct_stems([source])[0]}.h5"
+    elif path.suffix and split_ending(path)[2] != "hdf5":
+        log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)
+    inputs = Inputs([source, *reading.files, *config.config_files()])
+    with Outputs(inputs, force, simulating=True) as outputs, ScanFile(source, reading) as file:
+        outputs.reserve(path)
+        require_bytes(path, converted_bytes(file), "the scan", "--views and --rows")
+        record = {"version": VERSION, "command": console.command_line()}
+        record["converted_from"] = str(source.absolute())
+        outputs.write(path, partial(store_converted, file, record))
+        geometry = file.nominal_geometry
+    log.info("%s, %s: %d views of %d x %d", file.raw.format, geometry.kind, *geometry.shape)
+    console.announce(path)

@@ -1,0 +1,95 @@
+"""A few coarse 2-D scans, cut from the survey of a scan of any geometry."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analytic.line_integrals import fill_gaps
+from ..geometry import Geometry
+from ..tuning.pilot import smoothed_transmission
+from .survey import Survey
+
+MOST_PLANES, MOST_VIEWS, LEAST_VIEWS, LEAST_COLUMNS = 2, 120, 40, 32
+THICKNESS = 3  # widths of a cell: rows are added up to this, against the noise
+BLUR, SHARPENINGS = 1.5, 3  # cells; steps
+CLEAR = 0.3  # noise in a line integral, up to which it needs no smoothing
+
+
+class Plane(NamedTuple):
+    """Line integrals (views, columns), their noise before any smoothing, and their geometry."""
+
+    geometry: Geometry
+    integrals: np.ndarray
+    deviations: np.ndarray
+
+
+def planes_of(survey: Survey, geometry: Geometry) -> list[Plane]:
+    """Near the source's plane in a cone, where the object is thickest in a parallel beam, and
+    from single turns of a helix. There are none if the scan is too small."""
+    cells, columns = survey.cells, survey.cells.columns
+    inside = columns.start < geometry.center_column < columns[-1]
+    if len(columns) < LEAST_COLUMNS or len(survey.views) < LEAST_VIEWS or not inside:
+        return []
+    coarse = geometry[survey.views].window(cells.rows, columns)
+    layers = np.array(survey.without_shifts(geometry))
+    tall = int(np.clip(THICKNESS * coarse.column_pitch // coarse.row_pitch, 1, coarse.rows))
+    planes = []
+    for views, rows in _cuts(coarse, layers, tall):
+        flat = coarse[views].replaced(
+            rows=1, center_row=0, roll=0.0, source_z=None, source_offsets=None, detector_shifts=None
+        )
+        if flat.views < LEAST_VIEWS:
+            continue
+        # Each row's share of a band `tall` rows high
+        shares = ((tall + 1) / 2 - np.abs(np.arange(coarse.rows) - rows[:, None])).clip(0, 1)
+        sums = np.einsum("lvrc,vr->lvc", layers[:, views], shares.astype(np.float32))
+        count = -(-flat.views // MOST_VIEWS)
+        starts = np.arange(0, flat.views, count)
+        photons, blank = np.add.reduceat(sums[:, flat.view_order], starts, axis=1)[:, :, None]
+        dark = np.full_like(photons, survey.dark_variance * tall * count)
+        planes.append(Plane(flat.merged_views(count), *_logarithms(photons, blank, dark)))
+    return planes
+
+
+def _logarithms(
+    photons: np.ndarray, blank: np.ndarray, dark: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Line integrals and their noise (views, columns), from sums and the variance in the dark.
+
+    Smoothing rounds off the thickest rays, as hardening does. So the smooth estimate is sharpened
+    against the sums, and a sum stands wherever it can, less the bias of its logarithm.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    smooth = partial(gaussian_filter, sigma=(BLUR, 0, BLUR), mode="nearest")
+    passed, wanted = fill_gaps(smoothed_transmission(photons, blank, dark)), smooth(photons)
+    for _ in range(SHARPENINGS):
+        passed *= (wanted / smooth(passed * blank).clip(1e-12)).clip(0.7, 1.4)
+    mean = (passed * blank).clip(1)
+    deviations = np.sqrt(mean + dark) / mean
+    clear = (deviations < CLEAR) & (photons > mean / 4)
+    own = photons / np.where(clear, blank, 1) * np.exp(deviations.clip(max=CLEAR) ** 2 / 2)
+    return -np.log(np.where(clear, own, passed.clip(1e-12)))[:, 0], deviations[:, 0]
+
+
+def _cuts(coarse: Geometry, layers: np.ndarray, tall: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each plane's views, and the row that it crosses in each."""
+    views, ends = np.arange(coarse.views), ((tall - 1) / 2, coarse.rows - (tall + 1) / 2)
+    if coarse.is_helical:
+        order, angles = coarse.view_order, coarse.unwrapped_angles
+        count = int(np.clip(np.ptp(angles) // 360, 1, 2 * MOST_PLANES))
+        cuts = []
+        for middle in angles[0] + np.ptp(angles) * (np.arange(count) + 0.5) / count:
+            turn = order[np.abs(angles - middle) < 180]
+            heights = coarse.source_z[turn]
+            rises = (heights.mean() - heights) * coarse.magnification / coarse.row_pitch
+            cuts.append((turn, ((coarse.rows - 1) / 2 + rises).clip(*ends)))
+        return cuts
+    rows = np.arange(ends[0], ends[1] + 0.5, tall)
+    if coarse.is_cone:
+        rank = np.abs(rows - coarse.center_row)
+    else:
+        photons, blank = layers.sum(axis=(1, 3))
+        rank = (photons / blank.clip(1))[rows.astype(int)]
+    return [(views, np.full(coarse.views, row)) for row in rows[np.argsort(rank)[:MOST_PLANES]]]

@@ -1,0 +1,209 @@
+"""The files of a DICOM-CT-PD series: each view's private tags, and where its pixels lie."""
+
+import math
+import os
+import struct
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...raw import Frames
+from ...raw.derived import BRIGHTEST
+
+# The tags are in implicit VR, so only this table says how to decode them.
+TAGS = {
+    "SeriesInstanceUID": (0x0020000E, "UI"),
+    "InstanceNumber": (0x00200013, "IS"),
+    "PatientPosition": (0x00185100, "CS"),
+    "HUCalibrationFactor": (0x00180061, "DS"),
+    "NumberOfFrames": (0x00280008, "IS"),
+    "Rows": (0x00280010, "US"),
+    "Columns": (0x00280011, "US"),
+    "BitsAllocated": (0x00280100, "US"),
+    "PixelRepresentation": (0x00280103, "US"),
+    "RescaleIntercept": (0x00281052, "DS"),
+    "RescaleSlope": (0x00281053, "DS"),
+    "DetectorElementTransverseSpacing": (0x70291002, "FL"),
+    "DetectorElementAxialSpacing": (0x70291006, "FL"),
+    "DetectorShape": (0x7029100B, "CS"),
+    "NumberofDetectorRows": (0x70291010, "US"),
+    "NumberofDetectorColumns": (0x70291011, "US"),
+    "DetectorFocalCenterAngularPosition": (0x70311001, "FL"),
+    "DetectorFocalCenterAxialPosition": (0x70311002, "FL"),
+    "DetectorFocalCenterRadialDistance": (0x70311003, "FL"),
+    "ConstantRadialDistance": (0x70311031, "FL"),
+    "DetectorCentralElement": (0x70311033, "FL"),
+    "SourceAngularPositionShift": (0x7033100B, "FL"),
+    "SourceAxialPositionShift": (0x7033100C, "FL"),
+    "SourceRadialDistanceShift": (0x7033100D, "FL"),
+    "FlyingFocalSpotMode": (0x7033100E, "CS"),
+    "NumberofSpectra": (0x70331061, "US"),
+    "LogFlag": (0x70391009, "CS"),
+    "WaterAttenuationCoefficient": (0x70411001, "DS"),
+}
+PHOTON_STATISTICS, PIXEL_DATA, PER_FRAME_GROUPS = 0x70331065, 0x7FE00010, 0x52009230
+MARKS = (0x70291010, 0x70291011, 0x70311001)
+PLAIN_SYNTAXES = ("1.2.840.10008.1.2", "1.2.840.10008.1.2.1")  # little endian, not compressed
+BINARY = {"FL": "f", "FD": "d", "US": "H", "SS": "h", "UL": "I", "SL": "i"}
+DEFERRED = 128  # bytes; longer values stay on disk
+
+
+class ViewFile(NamedTuple):
+    """`values` has each of TAGS or None. The others are an offset and a length, in bytes."""
+
+    path: Path
+    values: tuple[Any, ...]
+    pixels: tuple[int, int]
+    photons: tuple[int, int] | None
+
+
+def tag_words(name: str) -> str:
+    """Such as "Rows (0028,0010)"."""
+    return "{} ({:04X},{:04X})".format(name, *divmod(TAGS[name][0], 0x10000))
+
+
+def is_dicom(path: Path) -> bool:
+    """Whether a file has DICOM's mark."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(132)[128:] == b"DICM"
+    except OSError:
+        return False
+
+
+def is_projection(path: Path) -> bool:
+    """Whether a DICOM file has the private groups of DICOM-CT-PD."""
+    try:
+        return _is_marked(_dataset(path))
+    except InputError:
+        return False
+
+
+def read_view_file(path: Path) -> ViewFile | None:
+    """None for a DICOM file of another kind."""
+    dataset = _dataset(path)
+    if not _is_marked(dataset):
+        return None
+    if PER_FRAME_GROUPS in dataset:
+        raise InputError(
+            f"{path} holds many views, in a form of DICOM-CT-PD whose tags are not known; "
+            "give a series with one file for each view"
+        )
+    if dataset.file_meta.get("TransferSyntaxUID", PLAIN_SYNTAXES[0]) not in PLAIN_SYNTAXES:
+        raise InputError(f"{path} is compressed or big endian; convert it with dcmconv or gdcmconv")
+    pixels, photons = (
+        None if each is None or not each.length else (each.value_tell, each.length)
+        for each in (
+            dataset.get_item(tag, keep_deferred=True) for tag in (PIXEL_DATA, PHOTON_STATISTICS)
+        )
+    )
+    if pixels is None or sum(pixels) > os.path.getsize(path):
+        raise InputError(f"{path} ends before its pixels do; copy it again")
+    values = tuple(_value(dataset, name, path) for name in TAGS)
+    return ViewFile(path, values, pixels, photons)
+
+
+def _dataset(path: Path) -> Any:
+    import pydicom
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return pydicom.dcmread(path, defer_size=DEFERRED)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file can fail in many ways
+        reason = " ".join(str(error).split())[:80] or type(error).__name__
+        raise InputError(f"{path} cannot be read as DICOM ({reason}); copy it again") from None
+
+
+def _is_marked(dataset: Any) -> bool:
+    return any(tag in dataset for tag in MARKS)
+
+
+def _value(dataset: Any, name: str, path: Path) -> Any:
+    tag, kind = TAGS[name]
+    element = dataset.get_item(tag, keep_deferred=True)
+    if element is None or not element.value:
+        return None
+    kind = kind if element.VR in (None, "UN", "OB") else element.VR
+    try:
+        if kind in BINARY:
+            numbers = [
+                number for (number,) in struct.iter_unpack("<" + BINARY[kind], element.value)
+            ]
+        else:
+            text = element.value.decode("latin-1").strip(" \0")
+            if kind not in ("DS", "IS") or not text:
+                return sys.intern(text.upper()) or None
+            numbers = [float(part) for part in text.split("\\")]
+    except (struct.error, ValueError):
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)) or len(numbers) != 1 + name.endswith("CentralElement"):
+        raise InputError(f"{tag_words(name)} in {path} is no valid {kind}; get the file again")
+    return numbers[0] if len(numbers) == 1 else tuple(numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFrames(Frames):
+    """The counts I0 exp(-p) of some views or, with `open_beam`, just their I0.
+
+    p = stored x slope + intercept, with the two in `scales` (files, 2). I0 is 1 in a series with
+    no PhotonStatistics. `size` is the detector's (rows, columns), and `flips` reverse each.
+    """
+
+    files: list[ViewFile]
+    scales: np.ndarray
+    stored: np.dtype
+    size: tuple[int, int]
+    transposed: bool
+    flips: tuple[bool, bool]
+    numbers: np.ndarray
+    open_beam: bool = False
+
+    @property
+    def name(self) -> str:
+        """The tag that holds them."""
+        return "PhotonStatistics" if self.open_beam else "PixelData"
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32."""
+        return np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(selected views, rows, columns)."""
+        return len(self.numbers), *self.size
+
+    def select(self, which: Any) -> "SeriesFrames":
+        """Some of the views, still unread."""
+        return replace(self, numbers=self.numbers[which])
+
+    def read(self, rows: range) -> np.ndarray:
+        """Some rows of every selected view, as float32 (views, rows, columns)."""
+        frames = np.ones((len(self.numbers), len(rows), self.size[1]), np.float32)
+        up, across = (-1 if flip else 1 for flip in self.flips)
+        for frame, number in zip(frames, self.numbers, strict=True):
+            view = self.files[number]
+            with open(view.path, "rb", buffering=0) as file:
+                if not self.open_beam:
+                    image = _array(file, view.pixels[0], self.stored, math.prod(self.size))
+                    image = image.reshape(self.size, order="F" if self.transposed else "C")
+                    frame[:] = image[::up, ::across][rows.start : rows.stop : rows.step]
+                    slope, intercept = -self.scales[number].astype(np.float32)
+                    np.exp((frame * slope + intercept).clip(max=-BRIGHTEST), out=frame)
+                if view.photons:
+                    frame *= _array(file, view.photons[0], np.dtype("<f4"), self.size[1])[::across]
+        return frames
+
+
+def _array(file: Any, offset: int, dtype: np.dtype, count: int) -> np.ndarray:
+    data = os.pread(file.fileno(), count * dtype.itemsize, offset)
+    if len(data) < count * dtype.itemsize:
+        raise InputError(f"{file.name} has changed since it was indexed; run again")
+    return np.frombuffer(data, dtype)

@@ -1,0 +1,165 @@
+"""Sorting the TIFF files of a folder into projections, flats and darks, by their names."""
+
+import fnmatch
+import os
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from ...errors import InputError
+
+ENDINGS = (".tif", ".tiff")
+# A word of a name, or the start of its first word. "io" and "di" are FleX-ray's.
+ROLES = {
+    "flats": re.compile(
+        r"(flat|white|bright)(s|fields?|images?)?|ff|ob|io|openbeam|refs?|refhst|air"
+    ),
+    "darks": re.compile(r"(dark|black)(s|fields?|images?|currents?|end)?|df|di|dc"),
+}
+PROJECTION_FOLDERS = re.compile(r"proj.*|tomo|raw|data|frames|radios")
+DIGITS = re.compile(r"\d+")
+LEAST_SCAN = 8  # frames
+RIVAL = 0.5  # of the projections: with so many other frames beside them, either may be the scan
+
+
+@dataclass(frozen=True)
+class Series:
+    """Files whose names differ in one number, in its order. `pattern` has a * for that number."""
+
+    pattern: str
+    paths: list[Path]
+    numbers: list[int]
+
+    def role(self, apart_from: "Series | None" = None) -> str | None:
+        """Whether the name says "flats" or "darks", in words that another series lacks."""
+        shared = Counter(_words(apart_from.pattern) if apart_from else [])
+        return role_of(list((Counter(_words(self.pattern)) - shared).elements()))
+
+    def require_no_gap(self) -> None:
+        """Refuse a missing or a repeated number. Any steady step will do."""
+        steps = [later - number for number, later in pairwise(self.numbers)]
+        usual = min(filter(None, steps), default=1)
+        for (path, later), number, step in zip(
+            pairwise(self.paths), self.numbers, steps, strict=False
+        ):
+            if step == 0:
+                raise InputError(f"{path} and {later.name} have the same number; remove one")
+            if step != usual:
+                digits = [run for run in DIGITS.finditer(path.name) if int(run[0]) == number][-1]
+                missing = f"{number + usual:0{len(digits[0])}}"
+                name = path.name[: digits.start()] + missing + path.name[digits.end() :]
+                raise InputError(
+                    f"{path.with_name(name)} is missing between {path.name} and {later.name}; "
+                    "restore it, or put a frame of zeros in its place, which gets no weight"
+                )
+
+
+def is_pattern(path: Path) -> bool:
+    """Whether a path names no file, and its last part has a wildcard."""
+    return not os.path.exists(path) and bool(re.search(r"[*?[]", path.name))
+
+
+def tiffs_in(place: Path) -> list[Path]:
+    """Those of a folder or a pattern, in any letter case. Hidden files are a desktop's litter."""
+    folder, pattern = (place.parent, place.name.lower()) if is_pattern(place) else (place, "*")
+    try:
+        names = [name for name in os.listdir(folder) if name.lower().endswith(ENDINGS)]
+    except OSError:
+        return []
+    chosen = (
+        name for name in names if name[0] != "." and fnmatch.fnmatchcase(name.lower(), pattern)
+    )
+    return [folder / name for name in sorted(chosen) if not (folder / name).is_dir()]
+
+
+def subfolders(folder: Path, role: str | None) -> list[Path]:
+    """Those with TIFFs that are named as "flats", as "darks", or with None as projections."""
+    found = sorted(path for path in folder.iterdir() if path.is_dir()) if folder.is_dir() else []
+    if role is None:
+        return [p for p in found if PROJECTION_FOLDERS.fullmatch(p.name.lower()) and tiffs_in(p)]
+    return [path for path in found if role_of(_words(path.name)) == role and tiffs_in(path)]
+
+
+def role_of(words: list[str]) -> str | None:
+    """That which the words of a name give it, if any. "flat_dark" is the dark for the flats."""
+    joined = [*words, *(one + other for one, other in pairwise(words))]
+    for role in ("darks", "flats"):
+        if any(map(ROLES[role].fullmatch, joined)) or (words and words[0].startswith(role[:-1])):
+            return role
+    return None
+
+
+def series_in(paths: list[Path]) -> list[Series]:
+    """The longest first."""
+    alike = defaultdict(list)
+    for path in paths:
+        alike[DIGITS.sub("0", path.stem.lower())].append(path)
+    found = []
+    for members in alike.values():
+        runs = [[int(run) for run in DIGITS.findall(path.stem)] for path in members]
+        variety = [len(set(column)) for column in zip(*runs, strict=True)]
+        # The counter has the most values. Others that vary as much, such as the angle, go with it.
+        counter = variety.index(max(variety)) if variety else None
+        fixed = [k for k, count in enumerate(variety) if 2 * count <= max(variety) and k != counter]
+        if variety and max(variety) == len(members):
+            fixed = [k for k in fixed if k < (counter or 0)]
+        groups = defaultdict(list)
+        for path, numbers in zip(members, runs, strict=True):
+            number = 0 if counter is None else numbers[counter]
+            groups[tuple(numbers[k] for k in fixed)].append((number, path))
+        for group in groups.values():
+            numbers, names = map(list, zip(*sorted(group), strict=True))
+            found.append(Series(_pattern(names), names, numbers))
+    return sorted(found, key=lambda series: (-len(series.paths), series.pattern))
+
+
+def projections_among(found: list[Series], views: int | None) -> Series | None:
+    """The series that is the scan: the longest, or that with so many `views`."""
+    plain = [series for series in found if not series.role()]
+    # An object may be called "white oak" or "flatworm".
+    named = [series for series in found if _says_more_than_its_role(series)]
+    if named and (
+        not plain or (len(plain[0].paths) < LEAST_SCAN and _size(plain[0]) < _size(named[0]) / 4)
+    ):
+        plain = [series for series in named[:1] if len(series.paths) >= LEAST_SCAN] or plain
+    if len(fitting := [series for series in plain if len(series.paths) == views]) == 1:
+        return fitting[0]
+    if not plain:
+        return None
+    if len(plain[0].paths) < LEAST_SCAN:  # stacks or a sinogram, among previews
+        plain.sort(
+            key=lambda series: (not series.pattern.lower().startswith("sino"), -_size(series))
+        )
+        rivals = sum(map(_size, plain[1:])) / max(_size(plain[0]), 1)
+        rivals *= not plain[0].pattern.lower().startswith("sino")
+    else:
+        rivals = sum(len(series.paths) for series in plain[1:]) / len(plain[0].paths)
+    if rivals >= RIVAL:
+        names = ", ".join(f"{each.pattern} ({len(each.paths)})" for each in plain[:4])
+        example = plain[0].paths[0].with_name(plain[0].pattern)
+        raise InputError(
+            f"{example.parent} holds several series of frames: {names}; "
+            f"name one by a pattern in quotes, such as '{example}'"
+        )
+    return plain[0]
+
+
+def _says_more_than_its_role(series: Series) -> bool:
+    return not any(role.fullmatch("".join(_words(series.pattern))) for role in ROLES.values())
+
+
+def _size(series: Series) -> int:
+    return sum(path.stat().st_size for path in series.paths if path.exists())
+
+
+def _words(name: str) -> list[str]:
+    stem = name[: name.rindex(".")] if name.lower().endswith(ENDINGS) else name
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem).lower())
+
+
+def _pattern(paths: list[Path]) -> str:
+    pieces = zip(*(re.split(r"(\d+)", path.stem) for path in paths), strict=True)
+    varied = ("*" if piece[0].isdigit() and len(set(piece)) > 1 else piece[0] for piece in pieces)
+    return "".join(varied) + Counter(path.suffix for path in paths).most_common(1)[0][0]

@@ -1,0 +1,68 @@
+"""Flats, darks or a background that an option names, in TIFF files or in an HDF5 dataset."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...raw import ArrayFrames, Frames
+from .. import hdf5
+from .frame_names import ENDINGS, is_pattern, series_in, tiffs_in
+from .hdf5_frames import Hdf5Frames, named_dataset
+from .tiff_frames import TiffFrames
+
+USUAL = {
+    "--flat-path": "/exchange/data_white",
+    "--dark-path": "/exchange/data_dark",
+    "--background": "/beam/background",
+}
+
+
+def names_tiffs(spec: str) -> bool:
+    """Whether an option's value is a TIFF file, or a folder or a pattern with some."""
+    return spec.lower().endswith(ENDINGS) or bool(tiffs_in(Path(spec)))
+
+
+def named_frames(
+    spec: str, option: str, shape: tuple[int, ...], home: Path | None = None
+) -> Frames:
+    """Frames of `shape` (rows, columns) as they are stored. TIFFs may also lie in `home`."""
+    for place in (Path(spec), *([home / spec] if home else [])):
+        if place.is_file() and place.suffix.lower() in ENDINGS:
+            return tiff_frames([place], str(place), shape, option)
+        if (place.is_dir() or is_pattern(place)) and (found := series_in(tiffs_in(place))):
+            # In the scan's own folder, it is those that are named so.
+            own = [series for series in found if series.role() == f"{option[2:6]}s"] or found
+            return tiff_frames(
+                [p for series in own for p in series.paths], str(place), shape, option
+            )
+    name = Path(spec.rpartition("::")[0] or spec)
+    if not hdf5.is_hdf5(name):
+        raise InputError(
+            f"{option} {spec} names no TIFF frames or HDF5 file; give a file, a folder, "
+            "a pattern in quotes, or FILE::/path"
+        )
+    file = hdf5.open_file(name)
+    data = named_dataset(file, spec if "::" in spec else f"{spec}::", option, USUAL[option])
+    return _matching(Hdf5Frames.of(data, (0, 1, 2)[-min(max(data.ndim, 1), 3) :]), shape, option)
+
+
+def tiff_frames(paths: list[Path], label: str, shape: tuple[int, ...], option: str) -> Frames:
+    """The pages of some files. For a detector of one row, each line of theirs is a frame."""
+    frames = TiffFrames.of(paths, label)
+    return _matching(lines_as_frames(frames) if shape[0] == 1 else frames, shape, option)
+
+
+def lines_as_frames(frames: Frames) -> Frames:
+    """A sinogram's views."""
+    lines = frames.read_stored(range(frames.shape[1]))
+    return ArrayFrames(np.reshape(lines, (-1, 1, frames.shape[2])), frames.name)
+
+
+def _matching(frames: Frames, shape: tuple[int, ...], option: str) -> Frames:
+    if frames.shape[1:] != shape:
+        raise InputError(
+            "{} has frames of {} x {} pixels, and the scan of {} x {}; "
+            "name the right ones with {}".format(frames.name, *frames.shape[1:], *shape, option)
+        )
+    return frames

@@ -1,0 +1,79 @@
+"""Frames that are made from others as they are read."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .frames import Frames
+
+BRIGHTEST = -60.0  # a line integral whose transmission still fits float32
+
+
+@dataclass(frozen=True, eq=False)
+class _Derived(Frames):
+    source: Frames
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.source.shape
+
+    @property
+    def is_stored_by_row(self) -> bool:
+        return self.source.is_stored_by_row
+
+    def select(self, which: Any) -> Self:
+        return replace(self, source=self.source.select(which))
+
+
+@dataclass(frozen=True, eq=False)
+class Unlogged(_Derived):
+    """The transmissions exp(-p) of frames that hold line integrals p."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32, whatever held p."""
+        return np.dtype(np.float32)
+
+    def read(self, rows: range) -> np.ndarray:
+        """Some rows of every frame. An infinite p is a reading of zero, and NaN stays NaN."""
+        return np.exp(-self.source.read(rows).clip(BRIGHTEST))
+
+
+@dataclass(frozen=True, eq=False)
+class Turned(_Derived):
+    """Frames with rows and columns swapped if `transposed`, and then their rows `reversed`."""
+
+    transposed: bool = False
+    reversed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(frames, rows, columns), after the turn."""
+        count, rows, columns = self.source.shape
+        return (count, columns, rows) if self.transposed else (count, rows, columns)
+
+    def read(self, rows: range) -> np.ndarray:
+        """Some of the turned rows of every frame, as float32."""
+        return self.read_stored(rows).astype(np.float32, order="C")
+
+    def read_stored(self, rows: range) -> np.ndarray:
+        """The same in the stored type."""
+        (count, height, width), source = self.shape, self.source
+        if self.reversed:
+            rows = range(height - 1 - rows[-1], height - rows[0], rows.step)
+        if self.transposed:  # a frame at a time, since each is needed whole
+            frames = np.empty((count, len(rows), width), self.dtype)
+            for number, frame in enumerate(frames):
+                frame[:] = source.select([number]).read_stored(range(width))[0].T[rows]
+        else:
+            frames = source.read_stored(rows)
+        return frames[:, ::-1] if self.reversed else frames
