@@ -64,5 +64,5 @@ def loss_finding(photons: np.ndarray, passed: np.ndarray, header: Header) -> Fin
         message += f"; {share:.2%} of a sample were clipped or NaN, which biases the thickest parts"
     remedy, severity = "give the raw readings", "doubtful" if share > MANY_CLIPPED else "note"
     return Finding(
-        diagnoses=[Diagnosis(cause, 100 * share, "% clipped", message, "", remedy, severity)]
+        diagnoses=[Diagnosis(cause, 100 * float(share), "% clipped", message, "", remedy, severity)]
     )

@@ -51,7 +51,7 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
     strips = np.arange(0, columns, math.ceil(columns / PICTURE_COLUMNS))
     sums, cells = np.zeros(3), np.zeros((4, count, len(tops), len(lefts)))
     picture, noises = np.zeros((count, len(strips))), np.zeros((4, count))
-    before = np.full((rows, columns), np.nan)
+    before = np.full((2, rows, columns), np.nan)
     for some in np.array_split(chosen, -(-len(chosen) * rows * columns // BLOCK_RAYS) or 1):
         if not some.size:
             continue
@@ -72,11 +72,12 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
             strip, number = (np.add.reduceat(a[middle].sum(axis=0), strips) for a in (r, usable))
             picture[at] = strip / np.sqrt(number.clip(1))
             air = usable & (np.abs(integral) < THIN)
-            steps = (r[:, LAG:] - r[:, :-LAG])[air[:, LAG:] & air[:, :-LAG]]
-            noises[:2, at] = steps.size, np.median(np.abs(steps)) if steps.size else 0
-            steps = (r - before)[air & np.isfinite(before)]
-            noises[2:, at] = steps.size, np.median(np.abs(steps)) if steps.size else 0
-            before = np.where(air, r, np.nan)
+            # FBP leaves ripples in air, and the open beam ignores thin matter. The better counts.
+            both = np.stack([r, (counts - blank) / np.sqrt(variance)])
+            steps = (both[..., LAG:] - both[..., :-LAG])[:, air[:, LAG:] & air[:, :-LAG]]
+            noises[:2, at] = _number_and_size(steps)
+            noises[2:, at] = _number_and_size((both - before)[:, air & np.isfinite(before[0])])
+            before = np.where(air, both, np.nan)
     sums, cells, picture, noises = map(local.comm.allreduce_sum, (sums, cells, picture, noises))
     mean, square = sums[1:] / max(sums[0], 1)
     # The median of |a - b| is 0.954 for two standard normal values.
@@ -92,6 +93,10 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
 def normalised_residuals(local: LocalScan, operator: Projector, x: Array) -> dict[str, float]:
     """The mean and spread of (z - ȳ) / √(ȳ + σ²) in a few views: 0 and 1 if the model fits."""
     return sample_residuals(local, operator, x).moments
+
+
+def _number_and_size(steps: np.ndarray) -> tuple[int, float]:
+    return steps.shape[1], np.median(np.abs(steps), axis=1).min() if steps.size else 0.0
 
 
 def _starts(pixels: int, most: int) -> np.ndarray:
