@@ -10,6 +10,7 @@ dependencies:
   - click>=8.2
   - h5py>=3.8
   - hdf5plugin
+  - imagecodecs
   - nibabel>=5
   - numpy>=2
   - pillow>=10.1
@@ -17,6 +18,7 @@ dependencies:
   - scipy>=1.13
   - tifffile
   - tqdm
+  - xraydb
   - pip
   - pip:
       - .

@@ -174,6 +174,7 @@ def test_the_scan_file_keeps_both_and_a_dataset_is_binned_like_the_counts(tmp_pa
         "kVp hvMIN\n120 12\nEnergy[keV]  N\n  40  .5\n60.5  1.5E+3\n80 1000\n",
         ",energy,weight\n0,40000,0.5\n1,60500,1500\n2,80000,1000\n",
         "0.080, 1000\n0.0605, 1500\n0.040, 0.5\n0, 0\n",
+        "E,N,remark\n40,0.5,soft\n60.5,1500,K line\n80,1000,\n",
         "0,40,60.5,80\n0,0.5,1500,1000\n",
     ],
 )
@@ -194,6 +195,8 @@ def test_spectra_as_programs_save_them(tmp_path, text):
         ("40,1\n50,2\n6O,3\n70,2\n80,1\n", "line 3"),
         ("40,1\n50,2\n60,\n", "line 3"),
         ("40,1\n50,2\n60,3\nsecond tube\n40,1\n50,5\n", "one table"),
+        ("E,N\n#N/A,1\n50,2\n60,1\n", "line 2"),
+        ("40,1\n50,2\n60,NaN\n", "line 3"),
         ("40,1\n50,-2\n", "negative"),
         ("40;1,500\n50;2,250\n", "decimal comma or thousands"),
         ("1,5\n3,9\n6,1\n", "end at 6"),

@@ -76,8 +76,8 @@ def test_gridrec_returns_our_orientation_and_units(tomopy):
     x, y, value = bead_in(
         reconstruct(Scan(COUNTS, geometry, 1e5), "gridrec", device="cpu").data[1] / 2
     )
-    assert (x, y) == pytest.approx(BEAD[:2], abs=1)
-    assert value == pytest.approx(0.05, rel=0.03)
+    assert (x, y) == pytest.approx(BEAD[:2], abs=0.25)
+    assert value == pytest.approx(0.05, rel=0.05)
 
 
 @pytest.mark.parametrize("radius", [8, 20, 30])

@@ -36,9 +36,9 @@ def require_gridrec(geometry: Geometry) -> Any:
 def gridrec(integrals: np.ndarray, geometry: Geometry, grid: Grid, window: str) -> np.ndarray:
     """The (z, y, x) image on `grid`, in our orientation and units.
 
-    gridrec's scale is about 12% high, and its wrap-around cups a slice in proportion to its mass.
-    So each slice's mass is taken out as a Gaussian, whose image is known, and one more slice of
-    known content and no mass measures the scale.
+    gridrec's scale is about 12% high, its axis is off the middle, and its wrap-around cups a slice
+    in proportion to its mass. So each slice's mass is taken out as a Gaussian, whose image is
+    known, and one more slice of known content and no mass measures the scale and the place.
     """
     tomopy, (views, rows, columns) = require_gridrec(geometry), geometry.shape
     margin = columns // 2
@@ -56,14 +56,20 @@ def gridrec(integrals: np.ndarray, geometry: Geometry, grid: Grid, window: str) 
         algorithm="gridrec",
         filter_name=FILTER_NAMES.get(window, window),
     )
-    places = np.arange(slices.shape[2]) - (slices.shape[2] - 1) / 2
-    lines = (_gaussian(places, columns * share) for share in WIDTHS)
-    wide, narrow = (np.outer(line, line) for line in lines)
+    places = np.arange(slices.shape[2])
+    peak = (slices[rows] - slices[rows].max() / 4).clip(0)
+    y, x = (np.average(places, weights=peak.sum(axis)) for axis in (1, 0))  # of the axis
+    wide, narrow = (
+        np.outer(_gaussian(places - y, columns * share), _gaussian(places - x, columns * share))
+        for share in WIDTHS
+    )
     scale = np.sum(slices[rows] * (narrow - wide)) / np.sum((narrow - wide) ** 2)
     slices, pitch = slices[:rows], geometry.column_pitch
     for image, mass in zip(slices, masses, strict=True):
         image[:] = (image / scale + mass * wide) / pitch
-    theirs = Grid(slices.shape, (geometry.row_pitch, pitch, pitch)).placed(geometry.middle_z)
+    bottom = geometry.source_z[0] + geometry.row_offsets()[0]
+    corner = bottom, (y - places[-1]) * pitch, -x * pitch
+    theirs = Grid(slices.shape, (geometry.row_pitch, pitch, pitch), corner)
     data = Volume(slices[:, ::-1], theirs).resampled(grid).data
     data[:, grid.radii() > geometry.field_radius] = 0
     return data

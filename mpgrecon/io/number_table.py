@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ from .text import read_text
 NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?%?")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?%?")  # as in 1,234.5
 SPACED_DIGITS = re.compile(r"(?<=\d)[ \u00a0\u202f'](?=\d{3}\b)")
-COMMENT = ("#", "%", "//", "!")
+ERROR_CELL = r"(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)"
+MISSING = re.compile(rf"#{ERROR_CELL}|\b(nan|inf|infinity|n/a|na|null)\b", re.IGNORECASE)
+COMMENT = re.compile(rf'"?(#(?!{ERROR_CELL})|%|//|!)')
 PREAMBLE = 2  # lines of numbers that may stand apart from the table, such as a program's settings
 
 
@@ -32,7 +35,7 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     lines = {
         number: line
         for number, line in enumerate(map(str.strip, text.rstrip("\0").split("\n")), 1)
-        if line.strip(',;|"\t ') and not line.lstrip('"').startswith(COMMENT)
+        if line.strip(',;|"\t ') and not COMMENT.match(line)
     }
     layouts = [_runs(lines, delimiter, least_columns) for delimiter in (";", "\t", "|", " ", ",")]
     # "1,5" is one number or two, whichever was asked for: the first of the longest wins.
@@ -48,7 +51,7 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     strays = [
         min(run) for run in runs if run is not table and (len(run) > PREAMBLE or min(run) > last)
     ]
-    broken = [number for number in (before, after) if number and _starts_like_data(lines[number])]
+    broken = [number for number in (before, after) if number and _looks_like_data(lines[number])]
     broken = [number for number in broken if number == after or not lines[number].isdigit()]
     if broken or strays:
         number = (broken or [after if after and strays[0] > last else before or strays[0]])[0]
@@ -60,13 +63,10 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     return Table(_numbers(table, path), words.lower())
 
 
-def _starts_like_data(line: str) -> bool:
-    """A number with no word after it, unlike the title "120 kV"."""
-    first, *others = re.split(r"[;,|\s]+", line.strip('",; '))
-    return (
-        bool(re.match(r"[-+.]?\d", first))
-        and sum(c.isalpha() for c in "".join([first, *others]).replace("N/A", "")) < 2
-    )
+def _looks_like_data(line: str) -> bool:
+    """Numbers with a slip or a missing value among them, unlike the title "120 kV"."""
+    rest = MISSING.sub("", line)
+    return any(map(str.isdigit, rest)) and sum(map(str.isalpha, rest)) < 2
 
 
 def _runs(lines: dict[int, str], delimiter: str, least: int) -> list[dict[int, list[str]]]:
@@ -87,8 +87,12 @@ def _runs(lines: dict[int, str], delimiter: str, least: int) -> list[dict[int, l
                 for field in fields
             ]
         fields = [field for field in fields if field]
-        plain = all(NUMBER.fullmatch(field) and field[-1] != "," for field in fields)
-        if len(fields) < least or not plain:
+        numbers = list(
+            takewhile(lambda field: NUMBER.fullmatch(field) and field[-1] != ",", fields)
+        )
+        # Further columns may hold remarks, but words after a space make a title.
+        fields = numbers if numbers == fields or (delimiter != " " and least > 1) else []
+        if len(fields) < least:
             width = 0
             continue
         if len(fields) != width:

@@ -1,10 +1,12 @@
 """Fields of the APS's and of NXtomo's files that change the image."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
 
-from mpgrecon import Geometry, Scan, read_scan, reconstruct
+from mpgrecon import Geometry, read_scan, reconstruct
 from mpgrecon.errors import InputError
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import ScanFile
@@ -126,12 +128,11 @@ def test_data_shifts_are_applied_with_the_signs_that_fit(tmp_path, signs, motion
     assert np.array_equal(scan.geometry.detector_shifts, true.detector_shifts)
     assert scan.geometry.center_column == pytest.approx(28.6, abs=0.25)
     if signs == (-1, 1):
-        still = true.replaced(detector_shifts=None)
-        scans = scan, Scan(counts_of(still), still, 2e4)
+        scans = scan, replace(scan, geometry=scan.geometry.replaced(detector_shifts=None))
         volumes = [reconstruct(each, device="cpu") for each in scans]
         assert volumes[0].provenance["fit"]["verdict"] == "good"
-        ours, best = (np.std(each.data - ellipsoids.voxels(each.grid, BEADS)) for each in volumes)
-        assert ours < 1.2 * best
+        ours, unmoved = (np.std(v.data - ellipsoids.voxels(v.grid, BEADS)) for v in volumes)
+        assert ours < 0.4 * unmoved
 
 
 @pytest.mark.parametrize("cone", [False, True])

@@ -223,7 +223,7 @@ def test_nikons_signs_come_from_the_data(tmp_path, sense, rise):
         assert np.median(scan.I0) == pytest.approx(3e4, rel=0.2)
     with h5py.File(tmp_path / "scan.h5") as file:
         assert np.array_equal(
-            file["exchange/data"][3, ::-1], tifffile.imread(tmp_path / "scan/Part 7_0004.tif")
+            file["exchange/data"][3][::-1], tifffile.imread(tmp_path / "scan/Part 7_0004.tif")
         )
 
 

@@ -19,6 +19,20 @@ from tests.support import ROOT, call, rms_hu, run
 V1 = ROOT / "sample_data" / "v1"
 
 
+def test_scans_of_version_2():
+    folder = ROOT / "sample_data" / "v2"
+    scan = read_scan(folder / "scan.h5")
+    assert scan.geometry.source_offsets[:2].tolist() == [[0, 0, 0], [20, 4, -5]]
+    assert scan.geometry.detector_shifts[:3].tolist() == [[0, 0], [8, 0], [0, -6]]
+    assert scan.spectrum.hardening == pytest.approx(0.02, rel=1e-3)
+    assert scan.background.shape == (1, 3, 32) and (scan.background == 15).all()
+    logged = read_scan(folder / "logged.h5")
+    with h5py.File(folder / "scan.h5") as file, h5py.File(folder / "logged.h5") as other:
+        assert file.attrs["format_version"] == other.attrs["format_version"] == 2
+        assert np.array_equal(scan.counts, file["exchange/data"])
+        assert logged.counts == pytest.approx(1e4 * np.exp(-other["exchange/data"][()]), rel=1e-5)
+
+
 def test_scan():
     scan = read_scan(V1 / "scan.h5")
     with h5py.File(V1 / "scan.h5") as file:
