@@ -398,6 +398,11 @@ class Geometry:
         names = "angles", "source_z", "source_offsets", "detector_shifts"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
+    def level(self) -> "Geometry":
+        """Without the roll and the shifts along the rows, so that no ray changes its row."""
+        shifts = None if self.detector_shifts is None else self.detector_shifts * (1, 0)
+        return self.replaced(roll=0.0, detector_shifts=shifts)
+
     def merged_views(self, count: int) -> "Geometry":
         """The mean of each run of so many views along the orbit. The last may be shorter."""
         starts = np.arange(0, self.views, count)

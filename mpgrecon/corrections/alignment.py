@@ -37,8 +37,13 @@ class Alignment(NamedTuple):
     gain: float = 1.0  # the mismatch of that geometry over the mismatch of this one
 
 
-def align(survey: Survey, geometry: Geometry, *, find_roll: bool) -> Alignment:
-    """Compare opposite rays under `geometry`, and under whichever other fits them better."""
+def align(
+    survey: Survey, geometry: Geometry, *, find_roll: bool, doubt_sense: bool = False
+) -> Alignment:
+    """Compare opposite rays under `geometry`, and under whichever other fits them better.
+
+    With `doubt_sense`, its sense of rotation is only a guess, and any sure gain overrules it.
+    """
     stated = Alignment(geometry.center_column, geometry.roll)
     if len(survey.cells.columns) < LEAST_COLUMNS or len(survey.views) < LEAST_COLUMNS:
         return stated
@@ -51,7 +56,7 @@ def align(survey: Survey, geometry: Geometry, *, find_roll: bool) -> Alignment:
     if geometry.is_cone:
         center = stated.center if rough == stated else _search(rays, stated, reverse=True)
         turned = Alignment(center, stated.roll, is_reversed=True)
-        if (gain := _gain(rays, best, turned)) > 1 / DECISIVE:
+        if (gain := _gain(rays, best, turned)) > 1 / (ROLL_LEAVES if doubt_sense else DECISIVE):
             return turned._replace(gain=gain)
     if best.roll != stated.roll:
         level = _refine(rays, known, best._replace(roll=stated.roll), False)

@@ -42,9 +42,7 @@ def image_witness(
     center = (geometry.center_column + 0.5 - columns.start) / columns.step - 0.5
     if len(group) < LEAST_VIEWS or not 0 < center < len(columns) - 1:
         return None
-    plane = geometry[survey.views[views]].replaced(source_z=None, roll=0.0, center_row=None)
-    if plane.detector_shifts is not None:
-        plane = plane.replaced(detector_shifts=plane.detector_shifts * (1, 0))
+    plane = geometry[survey.views[views]].level().replaced(source_z=None, center_row=None)
     plane = plane.window(range(1), range(columns.start, columns[-1] + 1, columns.step))
     grid, backend = plane.default_grid(), CpuBackend(1)
 

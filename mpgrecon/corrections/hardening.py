@@ -23,7 +23,10 @@ from .survey import Survey
 
 CAUSE = "beam hardening"
 SIGNIFICANT, STEPS = 3.0, 3  # errors; Newton steps
-LEAST_CUPPING, DOUBTFUL_CUPPING = 0.01, 0.05
+LEAST_CUPPING, DOUBTFUL_CUPPING = 0.005, 0.03
+# Over X p. Hardening lowers a disc by 4 X p √(1 - r²) / π; this is its middle against r = 0.9.
+CUPPING = 0.72
+SURE, TELLING = 0.01, 0.02  # the error of X p that needs no second witness; that shows anything
 LEAST_DEPTH = 0.3  # a line integral; the flats' errors outweigh the hardening of a thinner object
 ENCLOSED = 0.02  # of the depth, at the detector's edges
 MOMENTS, HARMONICS = 3, 8
@@ -45,8 +48,8 @@ class Estimate(NamedTuple):
 
     @property
     def cupping(self) -> float:
-        """The share by which the middle of a disc as thick would lie below its rim: 4 X p / π."""
-        return 4 / np.pi * self.hardening * self.depth
+        """The share by which the middle of a disc as thick would lie below its rim."""
+        return CUPPING * self.hardening * self.depth
 
 
 def check_hardening(
@@ -73,7 +76,7 @@ def check_hardening(
 
 def _unseen(found: Estimate) -> Finding:
     origins = {"hardening": "none is seen in the readings"}
-    if SIGNIFICANT * found.error * max(found.depth, LEAST_DEPTH) < DOUBTFUL_CUPPING:
+    if found.error * max(found.depth, LEAST_DEPTH) < TELLING:
         return Finding(origins)
     guess = f" (X = {found.hardening:.2g} ± {found.error:.1g})" if found.error < 1 else ""
     warning = (
@@ -90,7 +93,7 @@ def estimate(planes: list[Plane], steps: int) -> Estimate:
     for _ in range(steps if planes else 0):
         layers = [_linearised(plane.integrals, found.hardening) for plane in planes]
         heard = [_pooled(list(map(_by_mass, planes, layers)))]
-        if heard[0][1] * found.depth > LEAST_CUPPING:
+        if heard[0][1] * found.depth > SURE:
             heard.append(_pooled(list(map(_by_image, planes, layers))))
         changes, errors = np.array(heard).T
         if np.isinf(errors).all():

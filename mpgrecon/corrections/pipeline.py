@@ -32,7 +32,8 @@ class Choices:
 
     `flats` is the number of frames that gave I0, which is infinite if it has no noise. `stated`
     tells whether somebody gave its level. A bin has `wide` of the file's columns. `hardening` is
-    True to fit it, False if the beam is known, and None to only look for it.
+    True to fit it, False if the beam is known, and None to only look for it. `doubt_sense`
+    marks a sense of rotation that is only a guess.
     """
 
     outliers: bool = True
@@ -45,6 +46,7 @@ class Choices:
     stated: bool = True
     wide: int = 1
     hardening: bool | None = None
+    doubt_sense: bool = False
 
 
 def correct(
@@ -161,7 +163,7 @@ def _place(
     if find_center:
         center, found = find_center(corrections)
         geometry = geometry.replaced(center_column=center)
-    alignment = align(survey, geometry, find_roll=choices.roll)
+    alignment = align(survey, geometry, find_roll=choices.roll, doubt_sense=choices.doubt_sense)
     if alignment.roll != geometry.roll:
         geometry = geometry.replaced(roll=alignment.roll)
         found += roll_finding(geometry)

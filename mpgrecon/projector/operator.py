@@ -181,7 +181,7 @@ def _steady_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, np.ndarray |
     if abs(grid.voxel_size[0] - pitch) * slices > ALIGNED * pitch:
         return geometry, None
     center = (geometry.source_z[0] - grid.start[0]) / pitch
-    steady = geometry.replaced(rows=slices, center_row=center, detector_shifts=shifts * (1, 0))
+    steady = geometry.level().replaced(rows=slices, center_row=center)
     return steady, center - geometry.center_row + shifts[:, 1] / pitch
 
 

@@ -186,7 +186,7 @@ class ScanFile:
         geometry = self.geometry if views is None else self.geometry[views]
         rows = rows or range(geometry.rows)
         part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
-        part = part.replaced(roll=0.0) if rows.step > 1 else part
+        part = part.level() if rows.step > 1 else part
         readings = self._fitted.readings
         views = np.arange(geometry.views) if views is None else views
         counts, blank = readings.read(views, rows)

@@ -94,13 +94,16 @@ def fit_scan(
             stated=header.I0 is not None,
             wide=selection.wide,
             hardening=options.hardening == "auto" or (False if known else None),
+            doubt_sense="angles" in header.doubted,
         )
         search = find_center if header.center_column is None else None
-        fit = partial(correct, choices=choices, comm=comm, find_center=search, without=direct)
-        readings, placed, found = fit(source, geometry)
-        if "angles" in header.doubted and any(each.cause == SENSE for each in found.diagnoses):
+        fit = partial(correct, comm=comm, find_center=search, without=direct)
+        readings, placed, found = fit(source, geometry, choices)
+        if choices.doubt_sense and any(each.cause == SENSE for each in found.diagnoses):
             geometry = geometry.replaced(angles=-geometry.angles)
-            readings, placed, found = fit(readings.source, geometry)
+            readings, placed, found = fit(
+                readings.source, geometry, replace(choices, doubt_sense=False)
+            )
             found += _reversed(header.origin("angles"))
         geometry = placed
         if header.row_offset:
