@@ -100,6 +100,7 @@ class Scanner:
             stored = stored if transposed else stored.T
             tags |= {
                 0x00080060: b"CT",
+                0x00120064: {0x00080100: b"113100", 0x00200013: b"77"},
                 0x00185100: self.position.encode(),
                 0x0020000E: b"1.2.3.4\0",
                 0x00200013: str(number + 1).encode(),
@@ -120,7 +121,11 @@ def encoded(tags):
     syntax = b"\2\0\x10\0UI\x12\0" + b"1.2.840.10008.1.2\0"
     parts = [bytes(128), b"DICM", b"\2\0\0\0UL\4\0", struct.pack("<I", len(syntax)), syntax]
     for tag, value in sorted(tags.items()):
-        if value is not None:
+        if isinstance(value, dict):  # a sequence of one item, both of undefined length
+            marks = (tag >> 16, tag & 0xFFFF), (0xFFFE, 0xE000)
+            parts += [struct.pack("<HHi", *mark, -1) for mark in marks] + [encoded(value)[170:]]
+            parts += [struct.pack("<HHI", 0xFFFE, end, 0) for end in (0xE00D, 0xE0DD)]
+        elif value is not None:
             value += b" " * (len(value) % 2)
             parts += [struct.pack("<HHI", tag >> 16, tag & 0xFFFF, len(value)), value]
     return b"".join(parts)

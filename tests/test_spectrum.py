@@ -11,6 +11,7 @@ import xraydb
 
 from mpgrecon import Scan, Spectrum, read_scan, read_volume, reconstruct, write_scan
 from mpgrecon.backend import CpuBackend
+from mpgrecon.corrections import corrected
 from mpgrecon.errors import InputError
 from mpgrecon.io.spectrum_file import read_spectrum
 from mpgrecon.likelihoods import LIKELIHOODS
@@ -124,6 +125,15 @@ def test_auto_flattens_a_cupped_body_and_leaves_a_monochromatic_one_alone(tmp_pa
     write_scan(water_scan(kind, radii, hard=False), tmp_path / "mono.h5")
     plain = read_scan(tmp_path / "mono.h5", hardening="auto")
     assert plain.spectrum is None and not plain.provenance["found"]["flaws"]
+
+
+@pytest.mark.parametrize("I0", [2e3, 2e4, 1e6])
+def test_a_tube_with_a_denser_wall_is_not_hardening(I0):
+    geometry = geometry_of("fan-flat", views=120, columns=64)
+    tube = [(0.012, (0, 0, 0), (150, 150, 1e4)), (-0.004, (0, 0, 0), (115, 115, 1e4))]
+    mean = I0 * np.exp(-ellipsoids.line_integrals(geometry, tube))
+    scan = corrected(Scan(np.random.default_rng(0).poisson(mean), geometry, I0))
+    assert not scan.provenance["found"]["flaws"]
 
 
 def test_simulate_and_recon_with_a_spectrum_and_a_background(tmp_path):

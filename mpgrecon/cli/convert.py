@@ -18,7 +18,7 @@ CORRECTIONS = ("outliers", "lost_frames", "drift", "rings", "rescale_flat")
 @click.command()
 @click.argument("scan", type=click.Path(readable=False), metavar="SCAN")
 @option("-o", "--output", type=click.Path(), help="A file or a folder. Default: SCAN.h5 here.")
-@option("--force", is_flag=True, help="Replace an existing output, unless it is a measured scan.")
+@option("--force", is_flag=True, help="Replace an existing output, unless it is another raw scan.")
 @groups.reading
 @groups.common
 def convert(scan: str, output: str | None, force: bool, **values: Any) -> None:

@@ -164,7 +164,11 @@ if TYPE_CHECKING:
 @option("--independent", is_flag=True, help="This is one of several tasks with scans of their own.")
 @groups.common
 def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -> int:
-    """Reconstruct scans, and print the path of each volume. `-` reads paths from standard input."""
+    """Reconstruct scans, and print the path of each volume. `-` reads paths from standard input.
+
+    A scan is an HDF5 file, a folder or a quoted pattern of TIFF frames, a Nikon scan, or the folder
+    of a DICOM-CT-PD series.
+    """
     strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
     values["init"], init_file = _start(values["init"])
     settings, reading = types.take(Settings, values), types.take(ReadOptions, values)
@@ -224,10 +228,11 @@ def _run(
     from ..jobs.batch import run_batch
     from ..jobs.checkpoint import CheckpointPolicy
     from ..jobs.request import Request
-    from ..jobs.targets import targets_for
+    from ..jobs.targets import require_distinct_scans, targets_for
     from ..reconstruction.devices import choose_backend
 
     with types.as_usage_error():
+        require_distinct_scans(paths)
         targets = targets_for(paths, values["output"], values["format"], settings.method, strengths)
     request = Request(
         settings,

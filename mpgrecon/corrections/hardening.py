@@ -33,7 +33,7 @@ MOMENTS, HARMONICS = 3, 8
 MASS_ERROR = 1e-3  # of the mass: what sampling and the beam's drift change it by
 BLUR, MARGIN, BODY = 1.0, 2, 0.4  # cells; cells from an edge; of the typical attenuation
 EDGE, LEAST_EDGE = 3.0, 0.01  # times the median gradient; of the attenuation, per cell
-LEAST_PIXELS, SECTORS = 100, 12
+LEAST_PIXELS, SECTORS, RINGS = 100, 12, 4
 UNEVEN = 0.005  # of its attenuation: what an even region may truly vary by
 MIXED = 3.0  # times the median departure from its usual level: what the whole may vary by
 STARVED = 0.04  # the cupping that smoothing can feign, per unit of noise in the darkest rays
@@ -199,13 +199,17 @@ def _by_image(plane: Plane, layers: np.ndarray) -> tuple[float, float]:
     # The object's own detail is in both images, so the way inwards comes from its outline alone.
     outline = ndimage.binary_fill_holes(body)
     radius = np.sqrt(outline.sum() / np.pi)
-    inwards = np.array(np.gradient(ndimage.gaussian_filter(outline.astype(np.float32), radius / 3)))
-    sector = ((np.arctan2(*inwards)[even] / (2 * np.pi) % 1) * SECTORS).astype(int) % SECTORS
-    rises, levers = (np.bincount(sector, (each * inwards).sum(axis=0)[even]) for each in gradients)
+    depths = ndimage.gaussian_filter(outline.astype(np.float32), radius / 3)
+    inwards = np.array(np.gradient(depths))
+    rises, levers = ((each * inwards).sum(axis=0)[even] for each in gradients)
     if levers.sum() <= 0:
         return 0.0, np.inf
     change = -rises.sum() / levers.sum()
-    scatter = np.sqrt(np.sum((rises + change * levers) ** 2)) / levers.sum()
+    # All sectors must agree, and all rings: a wall that the noise hides lies in one of those.
+    sector = (np.arctan2(*inwards)[even] / (2 * np.pi) % 1 * SECTORS).astype(int)
+    ring = np.argsort(np.argsort(depths[even])) * RINGS // even.sum()
+    left = (np.bincount(part, rises + change * levers) for part in (sector, ring))
+    scatter = max(map(np.linalg.norm, left)) / levers.sum()
     # An object of several materials may well be denser inside than out, or the reverse.
     inner = ndimage.binary_erosion(outline, iterations=2 * MARGIN)
     sums, counts = (

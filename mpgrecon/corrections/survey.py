@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..analytic.spot import spot_positions
 from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
@@ -131,11 +132,17 @@ def take_survey(
     views = views[~lost[views]]
     sums = np.zeros((2, len(views), len(cells.rows), len(cells.columns)), np.float32)
     by_sector = np.zeros((2, SECTORS, *geometry.shape[1:]), np.float32) if sectors else None
-    window, found = search_window(geometry), [np.zeros((3, 0), np.int64)]
+    # A flying spot's views are compared with those from the same place.
+    positions, spots = spot_positions(geometry), np.zeros(geometry.views, int)
+    for number, some in enumerate(positions):
+        spots[some] = number
+    window, found = search_window(geometry[positions[0]]), [np.zeros((3, 0), np.int64)]
+    halo = HALO * len(positions)
     mine = range(len(views))[comm.part(len(views))]
-    for places, rows, own, counts, blank in stretches(readings, geometry, views, mine, HALO):
+    for places, rows, own, counts, blank in stretches(readings, geometry, views, mine, halo):
         if outliers:
-            hits = find_outliers(counts, blank, readings.sigma, window)
+            held = spots[views[places.start - own.start :][: len(counts)]]
+            hits = _outliers_by_spot(counts, blank, held, readings.sigma, window)
             hits = hits[:, (own.start <= hits[0]) & (hits[0] < own.stop)]
         else:
             hits = np.zeros((3, 0), np.int64)
@@ -158,6 +165,22 @@ def take_survey(
     everyones = np.concatenate(comm.allgather(np.concatenate(found, axis=1)), axis=1)
     by_sector = None if by_sector is None else comm.allreduce_sum(by_sector)
     return Survey(cells, views, photons, blank, readings.sigma, everyones, by_sector)
+
+
+def _outliers_by_spot(
+    counts: np.ndarray,
+    blank: np.ndarray,
+    spots: np.ndarray,
+    sigma: float,
+    window: list[tuple[int, int]],
+) -> np.ndarray:
+    if not spots.any():
+        return find_outliers(counts, blank, sigma, window)
+    found = []
+    for own in (np.flatnonzero(spots == spot) for spot in np.unique(spots)):
+        hits = find_outliers(counts[own], blank[own] if len(blank) > 1 else blank, sigma, window)
+        found.append(np.stack([own[hits[0]], *hits[1:]]))
+    return np.concatenate(found, axis=1)
 
 
 def _along_orbit(geometry: Geometry) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.atomic import require_writable
 from ..io.scans.reader import readers
-from ..io.scans.writer import is_simulated
+from ..io.scans.writer import is_simulated, source_of
 from ..io.volumes import is_series, volume_files
 
 
@@ -52,7 +52,8 @@ def require_replaceable(
 ) -> None:
     """Refuse to replace an input, a raw scan, or anything but a file or a DICOM series.
 
-    When `simulating`, a simulated scan may be replaced, since it can be made again.
+    When `simulating`, a scan may be replaced if it can be made again: a simulated one, or one
+    that was converted from an input.
     """
     if not os.path.exists(path):
         return
@@ -62,7 +63,7 @@ def require_replaceable(
             raise InputError(f"{file} is an input and is never replaced; {remedy}")
         try:
             raw = any(reader.holds_raw_data() for reader in readers(file))
-            raw = raw and not (simulating and is_simulated(file))
+            raw = raw and not (simulating and _can_be_remade(file, inputs))
         except (InputError, OSError):
             raise InputError(
                 f"{file} cannot be read, so it may be a raw scan that is still being written; "
@@ -74,6 +75,10 @@ def require_replaceable(
             )
     if not (path.is_file() or is_series(path) or (path.is_dir() and not any(path.iterdir()))):
         raise InputError(f"{path} is not a file or a DICOM series and is never replaced; {remedy}")
+
+
+def _can_be_remade(path: Path, inputs: Inputs) -> bool:
+    return is_simulated(path) or source_of(path) in [str(each.absolute()) for each in inputs.paths]
 
 
 def require_free(

@@ -5,11 +5,13 @@ import os
 import zlib
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from ..errors import InputError
 from ..io.formats import ENDINGS, split_ending
-from ..io.scans.frame_names import is_pattern, tiffs_in
+from ..io.scans.dicom_elements import is_dicom
+from ..io.scans.frame_names import LEAST_SCAN, is_pattern, tiffs_in
 from ..io.volumes import is_series
 
 LARGEST_REPORT = 64 << 20  # bytes; a larger file in a report's place is not ours
@@ -123,6 +125,14 @@ def distinct_stems(inputs: list[Path]) -> list[str]:
                     else f"{stems[index]}_{checksum}"
                 )
     return names
+
+
+def require_distinct_scans(inputs: list[Path]) -> None:
+    """Each file of a DICOM series stands for all of it, so `*.dcm` would solve it once a view."""
+    for folder, count in Counter(path.parent for path in inputs).items():
+        named = (path for path in inputs if path.parent == folder)
+        if count >= LEAST_SCAN and all(map(is_dicom, islice(named, LEAST_SCAN))):
+            raise InputError(f"{count} DICOM files of {folder} are named; name the folder instead")
 
 
 def targets_for(

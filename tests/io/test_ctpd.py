@@ -127,6 +127,13 @@ def test_explicit_vr_strays_and_a_single_file_read_alike(tmp_path):
     assert np.array_equal(read_scan(tmp_path / "s/1-00003").counts, expected, equal_nan=True)
 
 
+def test_a_long_header_is_read_like_a_short_one(tmp_path):
+    SHORT.write(tmp_path / "short")
+    SHORT.write(tmp_path / "long", lambda number: {0x00204000: b"remark " * 400 * number})
+    scans = [read_scan(tmp_path / name) for name in ("short", "long")]
+    assert np.array_equal(scans[0].counts, scans[1].counts, equal_nan=True)
+
+
 def only(view, changes):
     return lambda number: changes if number == view else {}
 
@@ -171,6 +178,9 @@ def test_a_series_is_never_replaced_and_a_cut_file_is_named(tmp_path):
     for output in ("s", "other", "other/1-00002.dcm"):
         line = f"recon s --method fbp --format dicom -o {output} --force"
         assert "never replaced" in call(line, tmp_path, status=1).stderr
+    every = " ".join(f"s/{path.name}" for path in (tmp_path / "s").iterdir())
+    assert "name the folder" in call(f"recon {every}", tmp_path, status=2).stderr
+    assert "for gantry" in call("info s --patient-position GANTRY", tmp_path).stdout
     cut = tmp_path / "s/1-00007.dcm"
     cut.write_bytes(cut.read_bytes()[:-9])
     assert "1-00007.dcm ends before" in call("info s", tmp_path, status=1).stderr

@@ -73,7 +73,13 @@ def test_a_converted_scan_remembers_its_kind_and_is_a_raw_scan(tmp_path):
     with h5py.File(path) as old, h5py.File(tmp_path / "b.h5") as new:
         assert np.array_equal(old["exchange/data"], new["exchange/data"])
         assert new.attrs["format_version"] == 2
-    for line in ("convert a.h5", "convert a.h5 -o b.h5"):
+    call("convert a.h5 -o b.h5 --force", tmp_path)
+    processed(tmp_path / "other.h5", "transmission")
+    for line in (
+        "convert a.h5",
+        "convert other.h5 -o b.h5",
+        "recon a.h5 -o b.h5 --data-kind line-integrals",
+    ):
         assert "never replaced" in call(f"{line} --force", tmp_path, status=1).stderr
     assert "--bin" in call("convert a.h5 -o c.h5 --bin 2", tmp_path, status=2).stderr
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mpgrecon import Geometry, Grid, Projector, Scan, reconstruct
+from mpgrecon.corrections import corrected
 from mpgrecon.errors import InputError
 from tests import ellipsoids
 from tests.support import KINDS, geometry_of, with_offsets
@@ -64,6 +65,18 @@ def test_each_offset_moves_a_beads_shadow_as_the_formula_says(kind, column):
     assert found.sum(axis=(1, 2)) == pytest.approx(exact.sum(axis=(1, 2)), rel=0.01)
     unmoved = ellipsoids.line_integrals(plain(geometry), bead, 4)
     assert np.abs(centroids(unmoved) - centroids(exact)).max() > 0.5
+
+
+def test_a_flying_spots_alternation_is_no_outlier_but_a_zinger_is():
+    geometry = geometry_of("cone-arc", views=240, rows=8, columns=128)
+    geometry = geometry.replaced(source_offsets=np.resize([[0, 0, 0], [40, 0, -5]], (240, 3)))
+    beads = [(0.03, (30 * k, 100 - 35 * k, 3 * k), (4, 4, 3)) for k in range(-3, 4)]
+    counts = np.random.default_rng(0).poisson(
+        1e6 * np.exp(-ellipsoids.line_integrals(geometry, BODY + beads))
+    )
+    counts[101, 3, 60] += 2_000_000
+    lost = np.isnan(corrected(Scan(counts, geometry, 1e6)).counts)
+    assert np.argwhere(lost).tolist() == [[101, 3, 60]]
 
 
 def test_parts_of_a_geometry_keep_their_offsets():

@@ -19,11 +19,11 @@ from .ctpd_files import (
     TAGS,
     SeriesFrames,
     ViewFile,
-    is_dicom,
     is_projection,
     read_view_file,
     tag_words,
 )
+from .dicom_elements import is_dicom
 from .reader import Reader
 
 LOOKS = 10  # DICOM files, of which one must be a projection

@@ -3,9 +3,8 @@
 import math
 import os
 import struct
-import sys
-import warnings
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ...raw import Frames
 from ...raw.derived import BRIGHTEST
+from .dicom_elements import EXPLICIT, IMPLICIT, PIXEL_DATA, read_elements
 
 # The tags are in implicit VR, so only this table says how to decode them.
 TAGS = {
@@ -46,11 +46,10 @@ TAGS = {
     "LogFlag": (0x70391009, "CS"),
     "WaterAttenuationCoefficient": (0x70411001, "DS"),
 }
-PHOTON_STATISTICS, PIXEL_DATA, PER_FRAME_GROUPS = 0x70331065, 0x7FE00010, 0x52009230
-MARKS = (0x70291010, 0x70291011, 0x70311001)
-PLAIN_SYNTAXES = ("1.2.840.10008.1.2", "1.2.840.10008.1.2.1")  # little endian, not compressed
+PHOTON_STATISTICS, PER_FRAME_GROUPS = 0x70331065, 0x52009230
+MARKS = {0x70291010, 0x70291011, 0x70311001}
+WANTED = {PHOTON_STATISTICS, PER_FRAME_GROUPS, PIXEL_DATA, *(tag for tag, _ in TAGS.values())}
 BINARY = {"FL": "f", "FD": "d", "US": "H", "SS": "h", "UL": "I", "SL": "i"}
-DEFERRED = 128  # bytes; longer values stay on disk
 
 
 class ViewFile(NamedTuple):
@@ -67,84 +66,55 @@ def tag_words(name: str) -> str:
     return "{} ({:04X},{:04X})".format(name, *divmod(TAGS[name][0], 0x10000))
 
 
-def is_dicom(path: Path) -> bool:
-    """Whether a file has DICOM's mark."""
-    try:
-        with open(path, "rb") as file:
-            return file.read(132)[128:] == b"DICM"
-    except OSError:
-        return False
-
-
 def is_projection(path: Path) -> bool:
     """Whether a DICOM file has the private groups of DICOM-CT-PD."""
     try:
-        return _is_marked(_dataset(path))
+        return bool(read_elements(path, MARKS)[0])
     except InputError:
         return False
 
 
 def read_view_file(path: Path) -> ViewFile | None:
     """None for a DICOM file of another kind."""
-    dataset = _dataset(path)
-    if not _is_marked(dataset):
+    elements, syntax = read_elements(path, WANTED)
+    if not elements.keys() & MARKS:
         return None
-    if PER_FRAME_GROUPS in dataset:
+    if PER_FRAME_GROUPS in elements:
         raise InputError(
             f"{path} holds many views, in a form of DICOM-CT-PD whose tags are not known; "
             "give a series with one file for each view"
         )
-    if dataset.file_meta.get("TransferSyntaxUID", PLAIN_SYNTAXES[0]) not in PLAIN_SYNTAXES:
+    if syntax not in (IMPLICIT, EXPLICIT):
         raise InputError(f"{path} is compressed or big endian; convert it with dcmconv or gdcmconv")
     pixels, photons = (
-        None if each is None or not each.length else (each.value_tell, each.length)
-        for each in (
-            dataset.get_item(tag, keep_deferred=True) for tag in (PIXEL_DATA, PHOTON_STATISTICS)
-        )
+        (each.offset, each.length) if each and each.length else None
+        for each in map(elements.get, (PIXEL_DATA, PHOTON_STATISTICS))
     )
     if pixels is None or sum(pixels) > os.path.getsize(path):
         raise InputError(f"{path} ends before its pixels do; copy it again")
-    values = tuple(_value(dataset, name, path) for name in TAGS)
-    return ViewFile(path, values, pixels, photons)
+    values = []
+    for name, (tag, kind) in TAGS.items():
+        each = elements.get(tag)
+        try:
+            values.append(_decoded(name, each.VR, each.value) if each and each.value else None)
+        except (struct.error, ValueError):
+            message = f"{tag_words(name)} in {path} is no valid {kind}; get the file again"
+            raise InputError(message) from None
+    return ViewFile(path, tuple(values), pixels, photons)
 
 
-def _dataset(path: Path) -> Any:
-    import pydicom
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return pydicom.dcmread(path, defer_size=DEFERRED)
-    except MemoryError:
-        raise
-    except Exception as error:  # a damaged file can fail in many ways
-        reason = " ".join(str(error).split())[:80] or type(error).__name__
-        raise InputError(f"{path} cannot be read as DICOM ({reason}); copy it again") from None
-
-
-def _is_marked(dataset: Any) -> bool:
-    return any(tag in dataset for tag in MARKS)
-
-
-def _value(dataset: Any, name: str, path: Path) -> Any:
-    tag, kind = TAGS[name]
-    element = dataset.get_item(tag, keep_deferred=True)
-    if element is None or not element.value:
-        return None
-    kind = kind if element.VR in (None, "UN", "OB") else element.VR
-    try:
-        if kind in BINARY:
-            numbers = [
-                number for (number,) in struct.iter_unpack("<" + BINARY[kind], element.value)
-            ]
-        else:
-            text = element.value.decode("latin-1").strip(" \0")
-            if kind not in ("DS", "IS") or not text:
-                return sys.intern(text.upper()) or None
-            numbers = [float(part) for part in text.split("\\")]
-    except (struct.error, ValueError):
-        numbers = [math.nan]
+@lru_cache(maxsize=256)  # most values are the same in every file
+def _decoded(name: str, stated: str | None, data: bytes) -> Any:
+    kind = TAGS[name][1] if stated in (None, "UN", "OB") else stated
+    if kind in BINARY:
+        numbers = [number for (number,) in struct.iter_unpack("<" + BINARY[kind], data)]
+    else:
+        text = data.decode("latin-1").strip(" \0")
+        if kind not in ("DS", "IS") or not text:
+            return text.upper() or None
+        numbers = [float(part) for part in text.split("\\")]
     if not all(map(math.isfinite, numbers)) or len(numbers) != 1 + name.endswith("CentralElement"):
-        raise InputError(f"{tag_words(name)} in {path} is no valid {kind}; get the file again")
+        raise ValueError(name)
     return numbers[0] if len(numbers) == 1 else tuple(numbers)
 
 

@@ -53,6 +53,15 @@ def is_simulated(path: Path) -> bool:
         return "format_version" in file.attrs and (truth or lowered) and not measured
 
 
+def source_of(path: Path) -> str | None:
+    """The scan that `convert` made a file from, if it did."""
+    if not hdf5.is_hdf5(path):
+        return None
+    with hdf5.open_file(path) as file:
+        record = hdf5.child(file, "provenance")
+        return None if record is None else record.attrs.get("converted_from")
+
+
 def store_scan(scan: Scan, path: Path) -> None:
     """Write a scan straight to `path`."""
     with creating_hdf5(path) as file:

@@ -1,0 +1,88 @@
+"""The top-level elements of a DICOM file, undecoded, quickly enough for 50,000 files.
+
+pydicom takes about a millisecond a file. So the usual encoding, implicit VR, is walked here, and
+any other is left to pydicom.
+"""
+
+import struct
+import warnings
+from collections.abc import Container
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import InputError
+
+IMPLICIT, EXPLICIT = "1.2.840.10008.1.2", "1.2.840.10008.1.2.1"  # little endian, not compressed
+PIXEL_DATA = 0x7FE00010
+HEAD, SHORT = 1 << 14, 128  # bytes: read of each file at first; of a value that is kept
+UNDEFINED, ENDS = 0xFFFFFFFF, (0xFFFEE00D, 0xFFFEE0DD)  # a length; the tags that close one
+_HEADER = struct.Struct("<HHI")
+_META = b"DICM\2\0\0\0UL\4\0"
+_IMPLICIT = b"\2\0\x10\0UI\x12\0" + IMPLICIT.encode()
+
+
+class Element(NamedTuple):
+    """`VR` is None if it is implicit, and `value` if it is long. The others count bytes."""
+
+    VR: str | None
+    value: bytes | None
+    offset: int
+    length: int
+
+
+def is_dicom(path: Path) -> bool:
+    """Whether a file has DICOM's mark."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(132)[128:] == b"DICM"
+    except OSError:
+        return False
+
+
+def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element], str]:
+    """Those of the `tags` that a file has, and its transfer syntax."""
+    try:
+        with open(path, "rb") as file:
+            found = _walk(file.read(HEAD), tags)
+        return (found, IMPLICIT) if found is not None else _with_pydicom(path, tags)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file can fail in many ways
+        reason = " ".join(str(error).split())[:80] or type(error).__name__
+        raise InputError(f"{path} cannot be read as DICOM ({reason}); copy it again") from None
+
+
+def _walk(head: bytes, tags: Container[int]) -> dict[int, Element] | None:
+    """None unless the file is in implicit VR, and its pixels start within `head`."""
+    at = 144 + int.from_bytes(head[140:144], "little")
+    if not head.startswith(_META, 128) or _IMPLICIT not in head[:at]:
+        return None
+    found, depth, last = {}, 0, len(head) - _HEADER.size
+    while at <= last:
+        group, number, length = _HEADER.unpack_from(head, at)
+        tag, at = group << 16 | number, at + _HEADER.size
+        if not depth and tag in tags:
+            found[tag] = Element(
+                None, head[at : at + length] if length <= SHORT else None, at, length
+            )
+        if not depth and tag == PIXEL_DATA:
+            return found
+        if length == UNDEFINED:  # a sequence or an item, whose content follows
+            depth += 1
+        else:
+            depth, at = depth - (tag in ENDS), at + length
+    return None
+
+
+def _with_pydicom(path: Path, tags: Container[int]) -> tuple[dict[int, Element], str]:
+    import pydicom
+
+    with warnings.catch_warnings(action="ignore"):
+        dataset = pydicom.dcmread(path, defer_size=SHORT)
+    found = {}
+    for tag in filter(tags.__contains__, map(int, dataset.keys())):
+        each = dataset.get_item(tag, keep_deferred=True)
+        found[tag] = Element(None, None, 0, 0)  # a sequence, which pydicom has decoded
+        if isinstance(each, pydicom.dataelem.RawDataElement):
+            found[tag] = Element(each.VR, each.value, each.value_tell, each.length)
+    return found, dataset.file_meta.get("TransferSyntaxUID", IMPLICIT)
