@@ -29,6 +29,7 @@ READING, READING_COPIES = 40 * MIB, 12  # the blocks in flight; of a scan that i
 PHOTON_COPIES = 3  # of a block, while it is turned into photons
 TOMOPY = 40 * MIB  # with the libraries that it loads
 MEDICAL_FORMATS = 12 * MIB  # nibabel and pydicom
+XRAYDB = 55 * MIB  # with its database
 CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
 RING_FRAMES = 2 * survey.SECTORS + 5  # the sectors' sums, and the factors that come of them
 # Beside the survey: copies of a block, or later of its sums, and the least of either.
@@ -45,13 +46,15 @@ WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
 
 @dataclass(frozen=True)
 class Chores:
-    """What a job does besides solving. `truth` is the grid that it scores against."""
+    """What a job does besides solving. `truth` is the grid that it scores against, and
+    `index` the bytes that its reader and its spectrum's tables take."""
 
     fits_noise: bool = False
     finds_center: bool = False
     format: str = "hdf5"
     preview: bool = False
     truth: Grid | None = None
+    index: int = 0
 
     @classmethod
     def of(cls, file: ScanFile, format: str, preview: bool) -> "Chores":
@@ -68,12 +71,15 @@ class Chores:
             format,
             preview,
             truth.grid if truth else None,
+            file.reader.bytes_per_view * file.raw.readings.shape[0]
+            + XRAYDB * bool(file.options.spectrum),
         )
 
     @property
     def libraries(self) -> int:
-        """The bytes of code that only some jobs load."""
-        return OPTIMISER * self.fits_noise + MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
+        """The bytes of code and tables that only some jobs load."""
+        medical = MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
+        return OPTIMISER * self.fits_noise + medical + self.index
 
     def finding_center(self, geometry: Geometry) -> int:
         """The peak of the search for the centre, which comes while the survey is held."""

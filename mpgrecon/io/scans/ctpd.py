@@ -36,6 +36,8 @@ WATER = 0.01, 0.04  # 1/mm
 class DicomCtPd(Reader):
     """A folder with one series, or any file of it. The volume gets the patient's coordinates."""
 
+    bytes_per_view = 1500
+
     def recognises(self) -> bool:
         """Whether the file, or one of the folder's first DICOM files, is a projection."""
         return any(map(is_projection, islice(filter(is_dicom, self._named()), LOOKS)))

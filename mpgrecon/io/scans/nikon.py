@@ -12,7 +12,7 @@ from ..text import read_text
 from ..units import millimetres_per
 from .frame_names import Series, projections_among, series_in, tiffs_in
 from .reader import Reader
-from .tiff import completed
+from .tiff import Tiff, completed
 from .tiff_frames import TiffFrames
 
 ENDING = ".xtekct"
@@ -22,6 +22,8 @@ LEAST_TILT = 0.05  # degrees
 class Nikon(Reader):
     """Only sizes are taken from the header. The readings give the centre, the roll, the sense of
     rotation and the side of a vertical offset, on whose signs other programs disagree."""
+
+    bytes_per_view = Tiff.bytes_per_view
 
     def recognises(self) -> bool:
         """Whether it is a .xtekct file, or a folder with one."""

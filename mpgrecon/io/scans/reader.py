@@ -18,6 +18,9 @@ class Reader(ABC):
     Calibration, the selection of rows and views, and the options that state values come after it.
     """
 
+    bytes_per_view = 0
+    """What the reader keeps in memory for each view, such as the index of a file."""
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path, self.options = path, options
 

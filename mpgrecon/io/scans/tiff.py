@@ -25,6 +25,8 @@ from .tiff_frames import TiffFrames, is_tiff, opened
 class Tiff(Reader):
     """Frames with no header, whose geometry the user gives. Flats and darks lie beside them."""
 
+    bytes_per_view = 1000
+
     def recognises(self) -> bool:
         """Whether it is a TIFF file, or a folder or a pattern with some."""
         return is_tiff(self.path) or bool(tiffs_in(self.path) or subfolders(self.path, None))
