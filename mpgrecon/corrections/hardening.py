@@ -149,6 +149,8 @@ def _by_mass(plane: Plane, layers: np.ndarray) -> tuple[float, float]:
             directions - fan[column], angles, line, period=period
         )
     places, profile = geometry.axis_distances(), parallel[0].mean(axis=0).clip(0)
+    if not profile.any():
+        return 0.0, np.inf
     places = places / np.sqrt(np.average(places**2, weights=profile))
     sums = []
     for order in range(MOMENTS):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from mpgrecon import read_scan, read_volume
+from mpgrecon import Grid, Volume, read_scan, read_volume, write_volume
 from mpgrecon.errors import InputError
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import ScanFile
@@ -69,6 +69,17 @@ def test_usual_names_are_found_in_natural_order_among_strays(tmp_path, names):
     for stray in ("notes.txt", "Thumbs.db", "._p1.TIF"):
         (tmp_path / stray).write_text("stray")
     assert_whole(tmp_path)
+
+
+def test_each_stack_of_a_folder_gets_its_own_flats(tmp_path):
+    usual(tmp_path, "scan1.tif", "scan1_flat_{}.tif", "dark.tif")
+    save(tmp_path, "scan2_flat_{}.tif", M.flats // 2)
+    write_volume(
+        Volume(np.ones((40, 64, 64), "f4"), Grid((40, 64, 64), (1, 1, 1))), tmp_path / "v.tif"
+    )
+    assert_whole(tmp_path)
+    with pytest.raises(InputError, match="is a reconstructed volume"):
+        stored(tmp_path / "v.tif")
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from ...errors import InputError
@@ -19,7 +19,7 @@ ROLES = {
     "darks": re.compile(r"(dark|black)(s|fields?|images?|currents?|end)?|df|di|dc"),
 }
 PROJECTION_FOLDERS = re.compile(r"proj.*|tomo|raw|data|frames|radios")
-DIGITS = re.compile(r"\d+")
+DIGITS, PARTS = re.compile(r"\d+"), re.compile(r"[^\W\d_]+|\d+")
 LEAST_SCAN = 8  # frames
 RIVAL = 0.5  # of the projections: with so many other frames beside them, either may be the scan
 
@@ -36,6 +36,14 @@ class Series:
         """Whether the name says "flats" or "darks", in words that another series lacks."""
         shared = Counter(_words(apart_from.pattern) if apart_from else [])
         return role_of(list((Counter(_words(self.pattern)) - shared).elements()))
+
+    def nearest(self, paths: list[Path]) -> list[Path]:
+        """Those whose names start most like ours, as a folder may hold the flats of many scans."""
+        own = PARTS.findall(self.pattern.lower().partition("*")[0])
+        matches = (map(str.__eq__, own, PARTS.findall(path.name.lower())) for path in paths)
+        shared = [sum(takewhile(bool, each)) for each in matches]
+        most = max(shared, default=0)
+        return [path for path, count in zip(paths, shared, strict=True) if count == most]
 
     def require_no_gap(self) -> None:
         """Refuse a missing or a repeated number. Any steady step will do."""

@@ -12,6 +12,7 @@ from ...raw.frames import blocks
 from ...raw.header import Motion
 
 MOST_VIEWS, MOST_FLATS = 720, 16
+ACROSS, ALONG = 0.8, 0.6  # of the limit on the spot's offset; their squares add up to 1
 DARKEST = 1e-3  # a transmission; noise would rule the logarithm of anything less
 
 
@@ -59,6 +60,9 @@ def apply_motion(raw: RawScan, geometry: Geometry, views: np.ndarray) -> tuple[G
         return geometry, found
     # A sample that moves one way is a source and a detector that both move the other way.
     moves = -shifts * pitches / geometry.magnification
+    if np.hypot(*moves.T).max() > FARTHEST_SPOT * geometry.source_to_axis * ACROSS:
+        warning = f"{motion.origin} is too large beside the source's distance, and is not applied"
+        return geometry, Finding(warnings=[warning])
     radial, left_out = _radial(motion, geometry, views)
     offsets = np.column_stack([radial, moves])
     return geometry.replaced(source_offsets=offsets, detector_shifts=moves), found + left_out
@@ -74,7 +78,7 @@ def _radial(motion: Motion, geometry: Geometry, views: np.ndarray) -> tuple[np.n
         geometry.source_to_axis,
     )
     radial = far * moves / (far - near - moves).clip(1e-9 * far)
-    if np.abs(radial).max() < FARTHEST_SPOT * near / 2:
+    if np.abs(radial).max() < FARTHEST_SPOT * near * ALONG:
         return radial, Finding()
     warning = f"the sample moves {np.ptp(moves):.3g} mm along the beam, which is not applied"
     return np.zeros(len(views)), Finding(warnings=[warning])

@@ -1,5 +1,6 @@
 """Scans in TIFF files: a folder or a pattern of frames, a multi-page file, or one sinogram."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from ...errors import InputError
@@ -7,6 +8,7 @@ from ...raw import Frames, RawScan
 from ...raw.derived import Turned
 from .. import geometry_file
 from ..number_table import read_table
+from ..provenance import from_description
 from ..read_options import ReadOptions
 from .frame_names import (
     LEAST_SCAN,
@@ -72,6 +74,10 @@ class Tiff(Reader):
 
     def _projections(self) -> Series:
         if self.path.is_file():
+            if _is_our_volume(self.path):
+                raise InputError(
+                    f"{self.path} is a reconstructed volume; give the scan it was made from"
+                )
             return Series(self.path.name, [self.path], [0])
         views = None
         if self.options.geometry:
@@ -79,11 +85,13 @@ class Tiff(Reader):
             views = stated.get("views") or len(stated.get("angles", [])) or None
         inner = subfolders(self.path, None)
         for place in (*inner[: len(inner) == 1], self.path):
-            if scan := projections_among(series_in(tiffs_in(place)), views):
+            found = series_in(tiffs_in(place))
+            found = [series for series in found if not _is_our_volume(series.paths[0])]
+            if scan := projections_among(found, views):
                 return scan
         raise InputError(
-            f"{self.path} has TIFF files named as flats or darks, and no one series of "
-            "projections; name their folder, or a pattern in quotes"
+            f"{self.path} has no projections among its TIFF files, only flats, darks or volumes; "
+            "name their folder, a pattern in quotes, or the scan files"
         )
 
     def _beside(self, scan: Series, role: str) -> list[Path]:
@@ -98,7 +106,7 @@ class Tiff(Reader):
         if not found and home != self.path and home in subfolders(home.parent, None):
             folders += subfolders(home.parent, role)
         found += [series for folder in folders for series in series_in(tiffs_in(folder))]
-        return [path for series in found for path in series.paths]
+        return scan.nearest([path for series in found for path in series.paths])
 
     def _require_sinogram(self, path: Path) -> None:
         """A shell turns an unquoted pattern into many scans of one frame each."""
@@ -109,6 +117,12 @@ class Tiff(Reader):
                 f"'{path.with_name(series.pattern)}' in quotes. If it is a sinogram, "
                 "give --axes theta:x"
             )
+
+
+def _is_our_volume(path: Path) -> bool:
+    with suppress(InputError), opened(path) as file:
+        return bool(from_description((file.imagej_metadata or {}).get("Info")))
+    return False
 
 
 def completed(raw: RawScan, options: ReadOptions, home: Path) -> RawScan:
