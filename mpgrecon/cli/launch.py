@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ..distributed.communicator import Communicator
 
 TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+NODE_COUNTS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
 # Seconds that a failing rank leaves rank 0 to speak, and each further rank up to LAST_TURN.
 FIRST_TURN, NEXT_TURN, LAST_TURN = 2.0, 0.5, 50
 RELAY = 0.2  # seconds for the launcher to pass a message on
@@ -22,12 +24,29 @@ RELAY = 0.2  # seconds for the launcher to pass a message on
 
 def launched_tasks(mpi: bool) -> int:
     """How many copies of this command the launcher says it started."""
-    names = list(TASK_COUNTS)
+    names, first = list(TASK_COUNTS), os.environ.get("SLURM_PROCID", "0") == "0"
+    if first and not mpi and "SLURM_PTY_PORT" in os.environ:
+        names.remove("SLURM_STEP_NUM_TASKS")  # of `srun --pty`'s tasks, only this shell runs
     # A batch script has SLURM_NTASKS too, and may well run one process.
-    if mpi or os.environ.get("SLURM_PROCID", "0") != "0":
+    if mpi or not first:
         names.append("SLURM_NTASKS")
     counts = (os.environ.get(name, "") for name in names)
     return next((int(count) for count in counts if count.isdecimal()), 1)
+
+
+def tasks_on_node() -> int:
+    """How many of those copies share this node, and so its memory."""
+    for name in NODE_COUNTS:
+        if os.environ.get(name, "").isdecimal():
+            return max(1, int(os.environ[name]))
+    if launched_tasks(mpi=False) == 1:
+        return 1
+    # Slurm lists each node's, as in "2(x3),1". Without our place in it, the most is safe.
+    listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
+    node = os.environ.get("SLURM_NODEID", "")
+    own = counts[int(node) :][:1] if node.isdecimal() else []
+    return max([1, *(own or counts)])
 
 
 @contextmanager

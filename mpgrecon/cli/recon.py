@@ -169,6 +169,8 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
     A scan is an HDF5 file, a folder or a quoted pattern of TIFF frames, a Nikon scan, or the folder
     of a DICOM-CT-PD series.
     """
+    from ..backend.resources import available_memory
+
     strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
     values["init"], init_file = _start(values["init"])
     settings, reading = types.take(Settings, values), types.take(ReadOptions, values)
@@ -181,6 +183,9 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
             "several strengths would give one volume over again with --lambda or FBP; "
             "drop one of them"
         )
+
+    if independent and not mpi and not values["max_memory"]:
+        values["max_memory"] = available_memory() // launch.tasks_on_node()
 
     with launch.joined(mpi, independent) as comm:
         paths = comm.allgather(console.input_paths(scans) if comm.rank == 0 else None)[0]
