@@ -169,8 +169,6 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
     A scan is an HDF5 file, a folder or a quoted pattern of TIFF frames, a Nikon scan, or the folder
     of a DICOM-CT-PD series.
     """
-    from ..backend.resources import available_memory
-
     strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
     values["init"], init_file = _start(values["init"])
     settings, reading = types.take(Settings, values), types.take(ReadOptions, values)
@@ -185,6 +183,8 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
         )
 
     if independent and not mpi and not values["max_memory"]:
+        from ..backend.resources import available_memory
+
         values["max_memory"] = available_memory() // launch.tasks_on_node()
 
     with launch.joined(mpi, independent) as comm:

@@ -114,7 +114,7 @@ def test_convert_keeps_the_scan(series, tmp_path):
     assert flaws_of(new) == flaws_of(old)
 
 
-def test_explicit_vr_strays_and_a_single_file_read_alike(tmp_path):
+def test_explicit_vr_strays_and_a_single_file_read_alike(tmp_path, monkeypatch):
     SHORT.write(tmp_path / "s")
     expected = read_scan(tmp_path / "s").counts
     for path in (tmp_path / "s").iterdir():
@@ -123,6 +123,7 @@ def test_explicit_vr_strays_and_a_single_file_read_alike(tmp_path):
         dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
         dataset.save_as(path.with_suffix(""), implicit_vr=False)
         path.unlink()
+    monkeypatch.delattr(pydicom, "dcmread")  # too slow for a real series
     (tmp_path / "s/LICENSE").write_text("CC BY 4.0")
     assert np.array_equal(read_scan(tmp_path / "s/1-00003").counts, expected, equal_nan=True)
 

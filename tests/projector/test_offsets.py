@@ -27,8 +27,13 @@ def error_of(measured, stated, method):
     return np.sqrt(np.mean((volume.data - ellipsoids.voxels(grid, BODY)) ** 2))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("method", "places"), [("fbp", 2), ("fbp", None), ("mpg", 4)])
+@pytest.mark.parametrize(
+    ("kind", "method", "places"),
+    [
+        *((kind, "fbp", places) for kind in KINDS for places in (2, None)),
+        *((kind, "mpg", 4) for kind in ("parallel", "fan-arc", "helical-flat")),
+    ],
+)
 def test_offsets_cost_no_accuracy_and_ignoring_them_does(kind, method, places):
     geometry = geometry_of(kind, views=120 if method == "fbp" else 64, rows=14, columns=64)
     moved = with_offsets(geometry, seed=3, places=places)

@@ -1,7 +1,7 @@
 """The top-level elements of a DICOM file, undecoded, quickly enough for 50,000 files.
 
-pydicom takes about a millisecond a file. So the usual encoding, implicit VR, is walked here, and
-any other is left to pydicom.
+pydicom takes about a millisecond a file. So plain little-endian files are walked here, and any
+other is left to pydicom.
 """
 
 import struct
@@ -18,7 +18,7 @@ HEAD, SHORT = 1 << 14, 128  # bytes: read of each file at first; of a value that
 UNDEFINED, ENDS = 0xFFFFFFFF, (0xFFFEE00D, 0xFFFEE0DD)  # a length; the tags that close one
 _HEADER = struct.Struct("<HHI")
 _META = b"DICM\2\0\0\0UL\4\0"
-_IMPLICIT = b"\2\0\x10\0UI\x12\0" + IMPLICIT.encode()
+_LONG_KINDS = {"OB", "OD", "OF", "OL", "OV", "OW", "SQ", "SV", "UC", "UN", "UR", "UT", "UV"}
 
 
 class Element(NamedTuple):
@@ -43,8 +43,8 @@ def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element],
     """Those of the `tags` that a file has, and its transfer syntax."""
     try:
         with open(path, "rb") as file:
-            found = _walk(file.read(HEAD), tags)
-        return (found, IMPLICIT) if found is not None else _with_pydicom(path, tags)
+            head = file.read(HEAD)
+        return _walk(head, tags) or _with_pydicom(path, tags)
     except MemoryError:
         raise
     except Exception as error:  # a damaged file can fail in many ways
@@ -52,21 +52,27 @@ def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element],
         raise InputError(f"{path} cannot be read as DICOM ({reason}); copy it again") from None
 
 
-def _walk(head: bytes, tags: Container[int]) -> dict[int, Element] | None:
-    """None unless the file is in implicit VR, and its pixels start within `head`."""
+def _walk(head: bytes, tags: Container[int]) -> tuple[dict[int, Element], str] | None:
+    """None unless the file is plain, and its pixels start within `head`."""
     at = 144 + int.from_bytes(head[140:144], "little")
-    if not head.startswith(_META, 128) or _IMPLICIT not in head[:at]:
+    syntax = next((uid for uid in (IMPLICIT, EXPLICIT) if f"{uid}\0".encode() in head[:at]), None)
+    if not head.startswith(_META, 128) or syntax is None:
         return None
-    found, depth, last = {}, 0, len(head) - _HEADER.size
-    while at <= last:
+    found, depth, kind = {}, 0, None
+    while at <= len(head) - _HEADER.size:
         group, number, length = _HEADER.unpack_from(head, at)
         tag, at = group << 16 | number, at + _HEADER.size
+        if syntax == EXPLICIT and group != 0xFFFE:
+            kind, length = head[at - 4 : at - 2].decode("latin-1"), length >> 16
+            if kind in _LONG_KINDS:
+                length, at = int.from_bytes(head[at : at + 4], "little"), at + 4
+            if not kind.isupper() or (length == UNDEFINED and kind != "SQ"):
+                return None
         if not depth and tag in tags:
-            found[tag] = Element(
-                None, head[at : at + length] if length <= SHORT else None, at, length
-            )
+            value = head[at : at + length] if length <= SHORT else None
+            found[tag] = Element(kind, value, at, length)
         if not depth and tag == PIXEL_DATA:
-            return found
+            return found, syntax
         if length == UNDEFINED:  # a sequence or an item, whose content follows
             depth += 1
         else:
