@@ -64,7 +64,7 @@ def require_hardening(value: float | None) -> None:
     if value and value > MOST_HARDENING:
         raise InputError(
             f"the hardening is {value:g}; give 0 to {MOST_HARDENING:g}. "
-            "A clinical tube has about 0.015"
+            "A clinical tube has about 0.02"
         )
 
 

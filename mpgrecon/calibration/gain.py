@@ -15,6 +15,7 @@ COUNTING_GAIN, COUNTING_VARIANCE = (0.8, 1.25), 0.15
 LEAST_GAIN = 1e-8  # of the largest reading: below float32's rounding, so the fit saw no noise
 NOISELESS, NOISELESS_I0 = "assumed, as the readings show no photon noise", 1e6
 FEW, AVERAGED = 4, 3.0  # flats that may each be a mean; times their variance, which shows it
+FRAMES_IN_A_FLAT = "frames_in_a_flat"
 
 
 class Noise(NamedTuple):
@@ -55,6 +56,7 @@ def check_noise(
         return Noise(gain, sigma), Finding(origins)
 
     variance, bound, warnings, lack = None, np.inf, [], "too few flats or darks "
+    quiet = None  # the gain that averaged flats feign
     if darks is not None and len(darks) > 1 and (darks[1:] != darks[0]).any():
         variance = noise.dark_variance(np.where(usable, darks, np.nan))
         origins.setdefault("sigma", f"the scatter of {len(darks)} darks")
@@ -65,7 +67,7 @@ def check_noise(
         if gain is not None:
             origins["gain"] = f"the scatter of {len(flats)} flats"
         if gain and not as_released and len(flats) <= FEW and _are_means(signals, gain, variance):
-            gain, variance, bound = None, None, np.inf
+            quiet, gain, variance, bound = gain, None, None, np.inf
             origins = {name: origins[name] for name in origins if name in header.stated}
             lack = "the flats are too quiet, as means of many frames are, "
     if gain is None or (variance is None and sigma is None):
@@ -83,7 +85,8 @@ def check_noise(
                 f"give {options} if you know better"
             )
     sigma = float(np.sqrt(variance or 0.0)) / gain if sigma is None else sigma
-    return Noise(gain, sigma), Finding(origins, warnings=warnings)
+    counts = {FRAMES_IN_A_FLAT: max(1, round(gain / quiet))} if quiet else {}
+    return Noise(gain, sigma), Finding(origins, counts, warnings)
 
 
 def _are_means(signals: np.ndarray, gain: float, variance: float | None) -> bool:

@@ -15,7 +15,7 @@ from .doses import Doses, check_doses
 from .finding import Diagnosis, Finding
 from .flat_field import check_blank, mean_flat
 from .flat_frames import check_lit_flats, without_zingers, zingers_in
-from .gain import MOST_FRAMES, check_noise
+from .gain import FRAMES_IN_A_FLAT, MOST_FRAMES, check_noise
 from .logged import check_noise_in_air, loss_finding
 from .processed import require_raw
 from .released import RING_VIEWS, corrected_as_released
@@ -165,6 +165,7 @@ def calibrate(
     if flat_per_view and flat is not None:
         blank = blank / np.where(dead, 1, flat / doses.usual)
 
+    in_each = findings.total.counts.get(FRAMES_IN_A_FLAT, 1)
     return Calibration(
         np.where(bad, 0, dark).astype(np.float32),
         np.where(bad, np.nanmedian(blank), blank).astype(np.float32),
@@ -174,7 +175,7 @@ def calibrate(
         sigma,
         saturation,
         **vars(findings.total),
-        flat_frames=flats.shape[0] if flats and noisy else np.inf,
+        flat_frames=flats.shape[0] * in_each if flats and noisy else np.inf,
         doses=None if flat_per_view else doses.each,
     )
 

@@ -160,6 +160,9 @@ def test_a_sinogram_whose_flats_are_means_gets_the_noise_of_a_view(tmp_path):
         scan = read_scan(path, theta_path=tmp_path / "angles.csv")
         assert scan.counts.shape == (360, 1, 192) and np.array_equal(scan.geometry.angles, m.theta)
         assert scan.provenance["found"]["values"]["gain"]["value"] == pytest.approx(GAIN, rel=0.15)
+        assert scan.provenance["found"]["counts"]["frames_in_a_flat"] == pytest.approx(
+            100, rel=0.35
+        )
 
 
 def test_on_the_command_line(tmp_path):
