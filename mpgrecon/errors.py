@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 # The solver squares readings and adds them up in float32, which ends at 3e38.
-MOST_HARDENING = 0.25  # X; a tube with almost no filter comes near it
 MOST_PHOTONS = 1e15
+MOST_HARDENING = 0.25  # X; a tube with almost no filter comes near it
 LONGEST_QUOTE = 60  # letters of a wrong value that a one-line message repeats
 
 
@@ -96,3 +96,8 @@ def _brief(value: object) -> str:
         if len(text) <= LONGEST_QUOTE and "\n" not in text
         else f"of type {type(value).__name__}"
     )
+
+
+def reason_of(error: Exception, letters: int | None = None) -> str:
+    """A library's error on one line, cut to so many letters. One with no text gives its kind."""
+    return " ".join(str(error).split())[:letters] or type(error).__name__

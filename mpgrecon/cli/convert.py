@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from ..io.formats import split_ending
 from ..io.read_options import ReadOptions
 from . import config, console, groups, types
 from .config import option
 from .console import log
+from .scan_path import scan_path
 
 CORRECTIONS = ("outliers", "lost_frames", "drift", "rings", "rescale_flat")
 
@@ -28,18 +28,14 @@ def convert(scan: str, output: str | None, force: bool, **values: Any) -> None:
     from ..jobs.disk import require_bytes
     from ..jobs.outputs import Outputs
     from ..jobs.protection import Inputs
-    from ..jobs.targets import distinct_stems, is_folder
+    from ..jobs.targets import distinct_stems
     from ..version import VERSION
 
     reading, source = types.take(ReadOptions, values), Path(scan)
     if reading.bin > 1:
         raise click.UsageError("--bin would change the readings; give it to recon instead")
     config.warn_of_unused(dict.fromkeys(CORRECTIONS, "with convert, which corrects nothing"))
-    path = Path(output or "")
-    if not output or is_folder(output):
-        path = path / f"{distinct_stems([source])[0]}.h5"
-    elif path.suffix and split_ending(path)[2] != "hdf5":
-        log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)
+    path = scan_path(output, distinct_stems([source])[0])
     inputs = Inputs([source, *reading.files, *config.config_files()])
     with Outputs(inputs, force, simulating=True) as outputs, ScanFile(source, reading) as file:
         outputs.reserve(path)

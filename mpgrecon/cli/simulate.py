@@ -9,11 +9,11 @@ from click.core import ParameterSource
 
 from ..errors import InputError, require_within
 from ..flaw_names import FLAWS, checked_flaws
-from ..io.formats import split_ending
 from ..io.read_options import ReadOptions
 from . import config, console, groups, types
 from .config import option
 from .console import log
+from .scan_path import scan_path
 
 PRESETS = (
     "small-cone",
@@ -118,7 +118,7 @@ def simulate(
 ) -> None:
     """Write a noisy scan of a phantom with its truth, or a measured scan at a lower dose."""
     if source:
-        return _lower_dose(Path(source), _path_of(output), force, I0, sigma, seed)
+        return _lower_dose(Path(source), scan_path(output), force, I0, sigma, seed)
 
     from .. import simulation
     from ..io.geometry_file import read_geometry
@@ -155,7 +155,7 @@ def simulate(
         )
     beam = read_spectrum(Path(spectrum)) if spectrum else None
     beam = Spectrum.of_hardening(hardening) if hardening else beam
-    path = _path_of(output)
+    path = scan_path(output)
     read = [name for name in (geometry, spectrum, None if phantom in PHANTOMS else phantom) if name]
     inputs = Inputs([*map(Path, read), *config.config_files()])
     with Outputs(inputs, force, simulating=True) as outputs:
@@ -183,16 +183,6 @@ def simulate(
             summary = f"{scan.share_not_positive():.2%} of the readings are not positive"
     log.info("%s: %d views of %d x %d; %s", scanner.kind, *shape, summary)
     console.announce(path)
-
-
-def _path_of(output: str | None) -> Path:
-    from ..jobs.targets import is_folder
-
-    path = Path(output or "scan.h5")
-    path = path / "scan.h5" if output and is_folder(output) else path
-    if path.suffix and split_ending(path)[2] != "hdf5":
-        log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)
-    return path
 
 
 def _lower_dose(source: Path, path: Path, force: bool, I0: float, sigma: float, seed: int) -> None:

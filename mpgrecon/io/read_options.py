@@ -134,12 +134,18 @@ class ReadOptions:
         object.__setattr__(self, name, value)
 
 
+def _require_pair(name: str, either: str, pair: Any, remedy: str) -> None:
+    """Two finite numbers. `either` is what a message calls one of them."""
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise InputError(f"{name} is not a pair of numbers; give {remedy}")
+    for number in pair:
+        require_finite(either, number, remedy)
+
+
 def _first_and_last(angles: Any) -> tuple[float, float]:
     remedy = "the first and the last angle, such as (0, 180)"
-    if not hasattr(angles, "__len__") or len(angles) != 2:
-        raise InputError(f"angles is not a pair of numbers; give {remedy}")
+    _require_pair("angles", "one of the angles", angles, remedy)
     for angle in angles:
-        require_finite("one of the angles", angle, remedy)
         if abs(angle) > LARGEST_ANGLE:
             raise InputError(f"one of the angles is {angle:g}; give {remedy}")
     return angles[0], angles[1]
@@ -147,10 +153,7 @@ def _first_and_last(angles: Any) -> tuple[float, float]:
 
 def _low_and_high(heights: Any) -> tuple[float, float]:
     remedy = "the lowest and the highest z in mm, such as -40,25"
-    if not hasattr(heights, "__len__") or len(heights) != 2:
-        raise InputError(f"the range of z is not a pair of numbers; give {remedy}")
-    for height in heights:
-        require_finite("an end of the range of z", height, remedy)
+    _require_pair("the range of z", "an end of the range of z", heights, remedy)
     return float(min(heights)), float(max(heights))
 
 

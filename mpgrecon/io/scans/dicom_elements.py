@@ -10,7 +10,7 @@ from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError
+from ...errors import InputError, reason_of
 
 IMPLICIT, EXPLICIT = "1.2.840.10008.1.2", "1.2.840.10008.1.2.1"  # little endian, not compressed
 PIXEL_DATA = 0x7FE00010
@@ -48,7 +48,7 @@ def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element],
     except MemoryError:
         raise
     except Exception as error:  # a damaged file can fail in many ways
-        reason = " ".join(str(error).split())[:80] or type(error).__name__
+        reason = reason_of(error, 80)
         raise InputError(f"{path} cannot be read as DICOM ({reason}); copy it again") from None
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, MpgreconError
+from ...errors import InputError, MpgreconError, reason_of
 from ...geometry import check_scan_size
 from ...raw import Frames
 
@@ -56,7 +56,7 @@ def opened(path: Path) -> Iterator[Any]:
     except (MpgreconError, MemoryError):
         raise
     except Exception as error:  # tifffile and each codec have kinds of their own
-        reason = " ".join(str(error).split())[:120] or type(error).__name__
+        reason = reason_of(error, 120)
         raise InputError(f"{path} is damaged or no TIFF ({reason}); copy it again") from None
     finally:
         tifffile.logger().removeFilter(complaints)

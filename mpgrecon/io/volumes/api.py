@@ -5,7 +5,7 @@ import os
 from importlib import import_module
 from pathlib import Path
 
-from ...errors import InputError, MpgreconError, require_choice, require_type
+from ...errors import InputError, MpgreconError, reason_of, require_choice, require_type
 from ...volume import MU_WATER, Volume
 from .. import hdf5
 from ..atomic import replacing
@@ -82,7 +82,7 @@ def read_volume(path: str | Path, *, truth: bool = False) -> Volume:
     except (MpgreconError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        reason = " ".join(str(error).split()) or type(error).__name__
+        reason = reason_of(error)
         raise InputError(f"{path} cannot be read as {format} ({reason}); export it again") from None
 
 
