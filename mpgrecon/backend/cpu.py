@@ -14,6 +14,9 @@ from .resources import available_threads
 from .signatures import LAYOUT, SIGNATURES, checked
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+# By default an idle OpenMP thread spins for milliseconds, and on a shared node it then keeps the
+# thread that it waits for off the core. These make GCC's and LLVM's runtimes sleep sooner.
+SHORT_WAITS = {"GOMP_SPINCOUNT": "1000", "KMP_BLOCKTIME": "0"}
 _Layout: Any = np.ctypeslib.as_ctypes_type(LAYOUT)
 _C_TYPES = {"int": ctypes.c_int, "int64": ctypes.c_int64, "float": ctypes.c_float}
 
@@ -23,7 +26,18 @@ def _library(instructions: str) -> ctypes.CDLL:
     spec = find_spec(f"{__package__}._kernels_{instructions}")
     if spec is None:
         raise ResourceError("the CPU kernels are not built; install mpgrecon with pip")
-    return ctypes.CDLL(spec.origin)
+    # OpenMP reads its variables once, as it starts. They are then taken back, so that the
+    # program's other libraries and its child processes keep their own defaults.
+    chosen = any(name in os.environ for name in ("OMP_WAIT_POLICY", *SHORT_WAITS))
+    waits = {} if chosen else SHORT_WAITS
+    os.environ.update(waits)
+    try:
+        library = ctypes.CDLL(spec.origin)
+        library.start_openmp()
+    finally:
+        for name in waits:
+            del os.environ[name]
+    return library
 
 
 def supported_instructions() -> tuple[str, ...]:

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -43,6 +45,26 @@ def test_threads_take_the_tightest_limit(cgroup, monkeypatch):
     ):
         monkeypatch.setenv(name, value)
         assert CpuBackend().threads == expected
+
+
+@pytest.mark.parametrize(
+    ("given", "spins"),
+    [({}, "1000"), ({"GOMP_SPINCOUNT": "77"}, "77"), ({"OMP_WAIT_POLICY": "passive"}, "0")],
+)
+def test_idle_threads_soon_sleep_unless_the_user_chose(given, spins):
+    code = "import os, mpgrecon.backend as b; b.CpuBackend(); print(os.getenv('GOMP_SPINCOUNT'))"
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMP_", "GOMP_", "KMP_"))}
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        env=clean | given | {"OMP_DISPLAY_ENV": "verbose"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    if "GOMP_SPINCOUNT" not in result.stderr:
+        pytest.skip("the kernels do not use GCC's OpenMP")
+    assert f"GOMP_SPINCOUNT = '{spins}'" in result.stderr
+    assert result.stdout.strip() == given.get("GOMP_SPINCOUNT", "None")
 
 
 def test_cgroup_limits_of_both_versions(cgroup):

@@ -90,6 +90,30 @@ def test_any_number_of_threads_gives_the_same_bits(kind, offsets):
     assert np.array_equal(one.adjoint(y), five.adjoint(y))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_districts_add_up_alike_on_any_number_of_threads(kind):
+    # Enough tiles for many districts, and enough views for two rounds of them.
+    geometry = geometry_of(kind, views=103, rows=5, columns=190)
+    grid = geometry.default_grid()
+    x, y = random_arrays(geometry, grid)
+    one, *many = (Projector(geometry, grid, backend=CpuBackend(n)) for n in (1, 3, 40))
+    expected = one.forward(x)
+    for projector in many * 2:  # the second time, with the memory that the threads kept
+        assert np.array_equal(projector.forward(x), expected)
+    assert np.vdot(expected, y.astype(float)) == pytest.approx(
+        np.vdot(x.astype(float), one.adjoint(y)), rel=1e-5
+    )
+
+
+def test_a_voxel_of_nan_does_not_reach_the_next_projection():
+    geometry = geometry_of("cone-flat", views=20, rows=5, columns=190)
+    projector = Projector(geometry, geometry.default_grid())
+    x, _ = random_arrays(geometry, projector.grid)
+    expected = projector.forward(x)
+    assert np.isnan(projector.forward(np.full_like(x, np.nan))).any()
+    assert np.array_equal(projector.forward(x), expected)
+
+
 def test_a_subset_projects_its_own_views():
     geometry = geometry_of("helical-arc", views=12)
     whole = Projector(geometry, geometry.default_grid())

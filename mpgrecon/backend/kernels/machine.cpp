@@ -1,5 +1,10 @@
 // What this processor can do.
+#include <omp.h>
+
 #include "simd.h"
+
+// LLVM's runtime reads its environment at the first call to it, and GCC's when it is loaded.
+EXPORT int start_openmp() { return omp_get_max_threads(); }
 
 // 2 for AVX-512, 1 for AVX2, 0 for neither. Only the portable build is safe to ask.
 EXPORT int vector_level() {

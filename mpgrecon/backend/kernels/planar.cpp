@@ -1,11 +1,10 @@
 // The projector pair for scans of a few independent rows, vectorised across the plane.
-#include "tiles.h"
+#include "districts.h"
 
 namespace {
 
 typedef Tile<16> PlaneTile;
 constexpr int TILE = PlaneTile::SIZE;
-constexpr int FORWARD_VIEWS = 64;
 constexpr int ADJOINT_VIEWS = 128;
 constexpr int SPARE_COLUMNS = 2 * LANES;
 
@@ -90,41 +89,40 @@ void gather(const PlaneShadows& s, const float* row, int last_column, float* sum
 
 void forward_planar(const Layout& g, const View* views, const float* volume, float* projections,
                     int threads) {
-    const auto corners = PlaneTile::corners(g);
-    const int block = views_per_block(g.views, threads, FORWARD_VIEWS);
-    const int64 stride = g.columns + 1;
-#pragma omp parallel num_threads(std::min(threads, g.views))
+    const int stride = 4 * (g.columns + 1);  // a slot for each column, and a spare one
+    Districts districts(PlaneTile::corners(g), g.views, g.rows, stride, threads);
+#pragma omp parallel num_threads(threads)
     {
         PlaneShadows shadows;
-        const Buffer values(TILE * g.rows), buffer(4 * stride * g.rows * block);
-        quad* slots = (quad*)buffer.data();
-#pragma omp for schedule(dynamic)
-        for (int first = 0; first < g.views; first += block) {
-            const int count = std::min(block, g.views - first);
-            std::fill_n(slots, stride * g.rows * count, quad{});
-            for (const Corner corner : corners) {
-                const PlaneTile tile(g, corner);
+        const Buffer values(TILE * g.rows);
+        Sketch sketch = districts.sketch();
+        const auto project = [&](const Task& task) {
+            for (Span& span : sketch.spans) span.include(0, stride);
+            for (const Corner* corner = task.tiles; corner < task.end; ++corner) {
+                const PlaneTile tile(g, *corner);
                 for (int z = 0; z < g.rows; ++z)
                     for (int n = 0; n < TILE; ++n)
                         values.data()[z * TILE + n] =
                             tile.solved[n] ? volume[tile.offset[n] + z] : 0;
-                for (int v = 0; v < count; ++v) {
-                    shadows.cast(g, views[first + v], tile);
+                for (int v = 0; v < task.views.count; ++v) {
+                    shadows.cast(g, views[task.views.first + v], tile);
                     for (int z = 0; z < g.rows; ++z)
-                        scatter(shadows, values.data() + z * TILE,
-                                slots + (v * g.rows + z) * stride, g.columns);
+                        scatter(shadows, values.data() + z * TILE, (quad*)sketch.panels[v][z],
+                                g.columns);
                 }
             }
-            for (int line = 0; line < count * g.rows; ++line) {
-                float* row = projections + ((int64)first * g.rows + line) * g.columns;
+        };
+        districts.run(sketch, project, [&](int64 view, const Strips panel) {
+            for (int z = 0; z < g.rows; ++z) {
+                const quad* slots = (quad*)panel[z];
+                float* row = projections + (view * g.rows + z) * g.columns;
                 for (int column = 0; column < g.columns; ++column) {
                     float sum = 0;
-                    for (int k = 0; k <= std::min(3, column); ++k)
-                        sum += slots[line * stride + column - k][k];
+                    for (int k = 0; k <= std::min(3, column); ++k) sum += slots[column - k][k];
                     row[column] = sum;
                 }
             }
-        }
+        });
     }
 }
 
@@ -134,6 +132,7 @@ void adjoint_planar(const Layout& g, const View* views, const float* projections
     const int block = views_per_block(g.views, 1, ADJOINT_VIEWS);
     const int64 stride = g.columns + 2 * SPARE_COLUMNS;
     const Buffer lines(stride * g.rows * block);
+    const int tiles = tiles_at_a_time(corners.size(), threads);
 #pragma omp parallel num_threads(threads)
     {
         PlaneShadows shadows;
@@ -144,7 +143,7 @@ void adjoint_planar(const Layout& g, const View* views, const float* projections
             for (int line = 0; line < count * g.rows; ++line)
                 std::copy_n(projections + ((int64)first * g.rows + line) * g.columns, g.columns,
                             lines.data() + line * stride);
-#pragma omp for schedule(dynamic, 4)
+#pragma omp for schedule(dynamic, tiles)
             for (size_t t = 0; t < corners.size(); ++t) {
                 const PlaneTile tile(g, corners[t]);
                 std::fill_n(sums.data(), TILE * g.rows, 0.0f);

@@ -1,13 +1,13 @@
 // The matched projector pair on the CPU: blocking, layout conversion and threads.
 //
-// Threads own views going forward and tiles going back, so nothing is shared and every sum
-// runs in the same order for any number of threads.
+// Threads take districts going forward and tiles going back. Every sum runs in the same order for
+// any number of threads.
+#include "districts.h"
 #include "shadows.h"
 
 namespace {
 
-constexpr int FORWARD_VIEWS = 48;  // per block: enough to hide reading the volume from memory
-constexpr int ADJOINT_VIEWS = 96;
+constexpr int ADJOINT_VIEWS = 96;  // per block: enough to hide reading the volume from memory
 constexpr int SWEEP_ROWS = LANES / 2, PLANAR_ROWS = 2;  // up to here, those kernels are faster
 // A tall detector is taken in bands. That keeps a tile in the cache, and the running sums short
 // enough for float32.
@@ -33,16 +33,9 @@ struct RunningSums {
           strips{buffer.data() + MARGIN - 1, stride} {}
 };
 
-// One band of several views, with spare columns for the unrolled loops to run into.
-struct Panels {
-    const int64 stride, size;
-    Buffer buffer;
-    Panels(const Layout& g, int views)
-        : stride(((g.columns + UNROLLED_COLUMNS) | 1) * LANES),
-          size(stride * whole_vectors(std::min(g.rows, BAND_ROWS)) / LANES),
-          buffer(size * views) {}
-    Strips operator[](int view) const { return {buffer.data() + view * size, stride}; }
-};
+// A panel holds one band of a view, with spare columns for the unrolled loops to run into.
+int panel_lines(const Layout& g) { return ceiling(std::min(g.rows, BAND_ROWS), LANES); }
+int64 panel_stride(const Layout& g) { return ((g.columns + UNROLLED_COLUMNS) | 1) * LANES; }
 
 void write_view(const Band& band, const Strips panel, const float* obliquity, float* view) {
     const int columns = band.g.columns;
@@ -57,6 +50,8 @@ void write_view(const Band& band, const Strips panel, const float* obliquity, fl
 
 void read_view(const Band& band, const float* view, const float* obliquity, const Strips panel) {
     const int columns = band.g.columns;
+    for (int line = 0; line < ceiling(band.g.rows, LANES); ++line)
+        std::fill(panel[line] + columns * LANES, panel[line + 1], 0.0f);
     for (int first = 0; first < columns; first += 64) {
         const int count = std::min(64, columns - first);
         float sums[64] = {};
@@ -141,24 +136,29 @@ void read_tile(const Layout& g, const ColumnTile& tile, const float* volume, Sli
     }
 }
 
-void project_block(const Block& block, const std::vector<Corner>& corners, const float* volume,
-                   const Panels& panels) {
-    const Layout& g = block.band.g;
-    Shadows shadows(g.rows);
-    const RunningSums sums(TILE, g.nz);
-    for (size_t t = 0; t < corners.size(); ++t) {
-        const ColumnTile tile(g, corners[t]), next(g, corners[(t + 1) % corners.size()]);
-        const SliceRange slices = block.slices_seen(tile);
+// The running sums start at the lowest slice that the task's family sees.
+void project_district(const Band& band, const View* views, const Task& task, const float* volume,
+                      Shadows& shadows, const RunningSums& sums, Sketch& sketch) {
+    const Layout& g = band.g;
+    const Block family(band, views + task.family.first, task.family.count);
+    const int first = task.views.first - task.family.first;
+    const Panels& panels = sketch.panels;
+    for (const Corner* corner = task.tiles; corner < task.end; ++corner) {
+        const ColumnTile tile(g, *corner), next(g, corner[corner + 1 < task.end]);
+        const SliceRange slices = family.slices_seen(tile);
         if (slices.count == 0) continue;
         read_tile(g, tile, volume, slices, sums.strips);
-        for (int v = 0; v < block.count; ++v) {
-            prefetch(next, volume, slices, v, block.count);
-            if (!shadows.cast<true>(g, block.relative_to(slices, v), tile, slices.count, g.rows))
-                continue;
+        for (int v = 0; v < task.views.count; ++v) {
+            prefetch(next, volume, slices, v, task.views.count);
+            const View view = family.relative_to(slices, first + v);
+            if (!shadows.cast<true>(g, view, tile, slices.count, g.rows)) continue;
+            const auto [least, most] = shadows.column_range();
+            // With the zero weights of the unrolled loops, which would spread a voxel's NaN.
+            const int end = most + std::max(shadows.columns, 2);
+            sketch.spans[v].include(least * LANES, std::min<int64>(end * LANES, panels.stride));
             with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
                 if (g.planar)
-                    return copy_rows<true, columns>(shadows, {sums.strips.data + 1, sums.stride},
-                                                    panels[v]);
+                    return copy_rows<true, columns>(shadows, sums.strips.from(1), panels[v]);
                 with_unrolled<1, 2, 4>(shadows.windows, [&](auto windows) {
                     constexpr bool usual = columns && (windows == 1 || windows == 2);
                     with_exact<usual, 1, 2, 4>(shadows.vectors(), [&](auto vectors) {
@@ -230,26 +230,23 @@ EXPORT void forward(Layout g, const View* views, const float* obliquity, const f
         return forward_sweeps(g, views, volume, projections, threads);
     if (g.planar && g.rows <= PLANAR_ROWS)
         return forward_planar(g, views, volume, projections, threads);
-    const auto corners = ColumnTile::corners(g);
-    // The running sums start at the lowest slice that a block sees, so a helix or a scan with
-    // offsets needs blocks that do not depend on the number of threads.
-    const bool helix = std::any_of(views, views + g.views, [&](const View& view) {
-        return view.source_slice != views[0].source_slice || view.row_shift || g.flying;
-    });
-    const int size = views_per_block(g.views, helix ? 4 : threads, FORWARD_VIEWS);
+    Districts districts(ColumnTile::corners(g), g.views, panel_lines(g), panel_stride(g), threads);
 #pragma omp parallel num_threads(threads)
     {
-        const Panels panels(g, size);
-#pragma omp for schedule(dynamic) collapse(2)
-        for (int row = 0; row < g.rows; row += BAND_ROWS)
-            for (int first = 0; first < g.views; first += size) {
-                const Block block(Band(g, row), views + first, std::min(size, g.views - first));
-                std::fill_n(panels.buffer.data(), panels.size * block.count, 0.0f);
-                project_block(block, corners, volume, panels);
-                for (int v = 0; v < block.count; ++v)
-                    write_view(block.band, panels[v], obliquity,
-                               projections + (int64)(first + v) * g.rows * g.columns);
-            }
+        Sketch sketch = districts.sketch();
+        Shadows shadows(BAND_ROWS);
+        const RunningSums sums(TILE, g.nz);
+        for (int row = 0; row < g.rows; row += BAND_ROWS) {
+            const Band band(g, row);
+            districts.run(
+                sketch,
+                [&](const Task& task) {
+                    project_district(band, views, task, volume, shadows, sums, sketch);
+                },
+                [&](int64 view, const Strips panel) {
+                    write_view(band, panel, obliquity, projections + view * g.rows * g.columns);
+                });
+        }
     }
 }
 
@@ -262,7 +259,9 @@ EXPORT void adjoint(Layout g, const View* views, const float* obliquity, const f
         return adjoint_planar(g, views, projections, volume, threads);
     const auto corners = ColumnTile::corners(g);
     const int size = views_per_block(g.views, 1, ADJOINT_VIEWS);
-    const Panels panels(g, size);
+    const Buffer memory(panel_lines(g) * panel_stride(g) * size, Buffer::UNTOUCHED);
+    const Panels panels{memory.data(), panel_lines(g), panel_stride(g)};
+    const int tiles = tiles_at_a_time(corners.size(), threads);
 #pragma omp parallel num_threads(threads)
     {
         TileWorkspace work(g);
@@ -273,7 +272,7 @@ EXPORT void adjoint(Layout g, const View* views, const float* obliquity, const f
                 for (int v = 0; v < block.count; ++v)
                     read_view(block.band, projections + (int64)(first + v) * g.rows * g.columns,
                               obliquity, panels[v]);
-#pragma omp for schedule(dynamic, 4)
+#pragma omp for schedule(dynamic, tiles)
                 for (size_t t = 0; t < corners.size(); ++t)
                     backproject_tile(block, ColumnTile(g, corners[t]), panels, work, volume);
             }

@@ -12,13 +12,6 @@ constexpr int MARGIN = 5 * LANES;
 constexpr int UNROLLED_COLUMNS = 5;
 constexpr int ANY_WINDOW = 0;
 
-// Runs of floats a fixed distance apart.
-struct Strips {
-    float* data;
-    int64 stride;
-    FORMULA float* operator[](int64 n) const { return data + n * stride; }
-};
-
 // A tile's footprints in one view, and how each column is resampled along z.
 struct Shadows {
     // For one vector of targets: the source element where each voxel's window opens, and the
@@ -79,6 +72,16 @@ struct Shadows {
         weigh_columns();
         if (!layout.planar) place_windows();
         return true;
+    }
+
+    // The first detector column that a shadow starts in, and the last.
+    FORMULA std::pair<int, int> column_range() const {
+        floats least = splat(1e9f), most = splat(0);
+        for (int n = 0; n < TILE; n += LANES) {
+            const floats cell = to_floats(load(column + n));
+            least = lesser(least, cell), most = greater(most, cell);
+        }
+        return {least_lane(least), greatest_lane(most)};
     }
 
     int vectors() const { return whole_vectors(end - first) / LANES; }

@@ -106,9 +106,13 @@ FORMULA floats inverse_root(floats a) {
 FORMULA floats fraction(floats a) { return a - round_down(a); }
 FORMULA floats reciprocal(floats a) { return 1.0f / a; }
 FORMULA float least_lane(floats a) {
-    float least = a[0];
-    for (int i = 1; i < LANES; ++i) least = lesser(least, a[i]);
-    return least;
+#if defined(__AVX2__)
+    a = lesser(a, _mm256_permute2f128_ps(a, a, 1));
+    a = lesser(a, _mm256_permute_ps(a, 0x4e));
+    return lesser(a, _mm256_permute_ps(a, 0xb1))[0];
+#else
+    return lesser(lesser(a[0], a[1]), lesser(a[2], a[3]));
+#endif
 }
 FORMULA float greatest_lane(floats a) { return -least_lane(-a); }
 
@@ -214,15 +218,18 @@ FORMULA void transpose_quads(floats rows[4]) {
 #endif
 }
 
-// Zeroed, cache-line-aligned floats that free themselves.
+// Cache-line-aligned floats that free themselves: zeros, unless UNTOUCHED.
 //
 // They are aligned by hand. glibc may not reuse a freed block for an aligned request of the same
 // size (its bug 14581), so that a process would grow by a buffer with each call.
 class Buffer {
   public:
-    explicit Buffer(int64 size)
-        : block(new float[(size / LINE + 2) * LINE]()),
-          start(block + -((uintptr_t)block / sizeof(float)) % LINE) {}
+    enum Content { ZEROS, UNTOUCHED };
+    explicit Buffer(int64 size, Content content = ZEROS)
+        : block(new float[(size / LINE + 2) * LINE]),
+          start(block + -((uintptr_t)block / sizeof(float)) % LINE) {
+        if (content == ZEROS) memset(block, 0, (size / LINE + 2) * LINE * sizeof(float));
+    }
     Buffer(const Buffer&) = delete;
     ~Buffer() { delete[] block; }
     float* data() const { return start; }

@@ -11,6 +11,7 @@
 
 struct Corner {
     int x, y;
+    Corner operator+(Corner other) const { return {x + other.x, y + other.y}; }
 };
 
 // Voxels are listed in 4 x 4 patches, so that one vector's shadows lie close together.
@@ -37,27 +38,63 @@ template <int Side> struct Tile {
             if (!solved[n]) x[n] = x[stand_in], y[n] = y[stand_in];
     }
 
-    // The tiles that hold a solved voxel, neighbours following each other in blocks of 4 x 4.
+    // The tiles that hold a solved voxel, along a Hilbert curve: any run of them is compact.
     static std::vector<Corner> corners(const Layout& g) {
         std::vector<Corner> found;
-        for (int y = 0; y < g.ny; y += 4 * Side)
-            for (int x = 0; x < g.nx; x += 4 * Side)
-                for (int n = 0; n < 16; ++n) {
-                    const Corner corner{x + n % 4 * Side, y + n / 4 * Side};
-                    bool used = false;
-                    for (int k = 0; k < SIZE && !used; ++k)
-                        used = is_solved(g, corner.x + k % Side, corner.y + k / Side);
-                    if (used) found.push_back(corner);
-                }
+        int side = Side;
+        while (side < std::max(g.nx, g.ny)) side *= 2;
+        walk(g, {0, 0}, {side, 0}, {0, side}, found);
         return found;
+    }
+
+  private:
+    // Through the square with the edges a and b from `start`, to the far end of a.
+    static void walk(const Layout& g, Corner start, Corner a, Corner b,
+                     std::vector<Corner>& found) {
+        const Corner far = start + a + b,
+                     corner{std::min(start.x, far.x), std::min(start.y, far.y)};
+        if (corner.x >= g.nx || corner.y >= g.ny) return;
+        if (abs(a.x + a.y) == Side) {
+            for (int k = 0; k < SIZE; ++k)
+                if (is_solved(g, corner.x + k % Side, corner.y + k / Side))
+                    return found.push_back(corner);
+            return;
+        }
+        a = {a.x / 2, a.y / 2}, b = {b.x / 2, b.y / 2};
+        walk(g, start, b, a, found);
+        walk(g, start + b, a, b, found);
+        walk(g, start + a + b, a, b, found);
+        walk(g, start + a + a + b, {-b.x, -b.y}, {-a.x, -a.y}, found);
     }
 };
 
-// Going forward each thread owns whole views. This gives all threads as many blocks of views.
+inline int ceiling(int count, int divisor) { return (count + divisor - 1) / divisor; }
+
+// The size of blocks of at most `most` views, as even as may be, of which each thread gets as many.
 inline int views_per_block(int views, int threads, int most) {
-    const int rounds = (views + threads * most - 1) / (threads * most);
-    return (views + threads * rounds - 1) / (threads * rounds);
+    return ceiling(views, threads * ceiling(views, threads * most));
 }
+
+// Going back, a thread takes a few neighbouring tiles at a time, which read the same columns.
+inline int tiles_at_a_time(size_t tiles, int threads) {
+    return std::clamp((int)tiles / (16 * threads), 1, 4);
+}
+
+// Runs of floats a fixed distance apart.
+struct Strips {
+    float* data;
+    int64 stride;
+    FORMULA float* operator[](int64 n) const { return data + n * stride; }
+    Strips from(int first) const { return {data + first, stride}; }
+};
+
+// `lines` strips for each of several views.
+struct Panels {
+    float* data;
+    int lines;
+    int64 stride;
+    Strips operator[](int view) const { return {data + view * lines * stride, stride}; }
+};
 
 // Calls `body` with the first of the unrolled sizes that is at least `size`, else with 0.
 template <int... Sizes, class Body> FORMULA void with_unrolled(int size, Body body) {
