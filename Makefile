@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := setup.py setup.cfg pyproject.toml $(wildcard mpgrecon/backend/kernels/*.h mpgrecon/backend/kernels/*.cpp)
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-ports lint clean
 
 demo: .venv/installed
 	$(BIN)/mpgrecon simulate --I0 1e4 --sigma 60 -o demo/scan.h5 --force
@@ -11,6 +11,9 @@ demo: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+
+test-ports: .venv/installed-test
+	$(BIN)/pytest -m ports
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ compute node of the same architecture.
 
 import copy
 import os
-import platform
+import sysconfig
 from glob import glob
 
 from setuptools import Extension, setup
@@ -22,12 +22,17 @@ COMMON_FLAGS = [
     "-fno-wrapv",
     "-ffp-contract=fast",
     "-fvisibility=hidden",
-    # GCC 12 warns about its own AVX-512 headers.
+    # GCC 12 warns about its own AVX-512 headers, and Clang does not know the second name.
+    "-Wno-unknown-warning-option",
     "-Wno-uninitialized",
     "-Wno-maybe-uninitialized",
 ]
 INSTRUCTION_FLAGS: dict[str, list[str]] = {"portable": []}
-if platform.machine() == "x86_64":
+# Unlike the platform module, this names the target of a cross-compilation.
+TARGET = sysconfig.get_platform()
+if TARGET.endswith(("aarch64", "arm64")):
+    INSTRUCTION_FLAGS["neon"] = ["-DNEON"]
+if TARGET.endswith("x86_64"):
     INSTRUCTION_FLAGS["avx2"] = ["-mavx2", "-mfma"]
     INSTRUCTION_FLAGS["avx512"] = ["-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 

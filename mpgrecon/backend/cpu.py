@@ -13,7 +13,7 @@ from .base import Array, Backend
 from .resources import available_threads
 from .signatures import LAYOUT, SIGNATURES, checked
 
-INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+INSTRUCTION_SETS = ("portable", "avx2", "avx512", "neon")
 # By default an idle OpenMP thread spins for milliseconds, and on a shared node it then keeps the
 # thread that it waits for off the core. These make GCC's and LLVM's runtimes sleep sooner.
 SHORT_WAITS = {"GOMP_SPINCOUNT": "1000", "KMP_BLOCKTIME": "0"}
@@ -42,7 +42,8 @@ def _library(instructions: str) -> ctypes.CDLL:
 
 def supported_instructions() -> tuple[str, ...]:
     """The instruction sets that this processor runs, widest last."""
-    return INSTRUCTION_SETS[: _library("portable").vector_level() + 1]
+    sets = INSTRUCTION_SETS[: _library("portable").vector_level() + 1]
+    return ("portable", "neon") if "neon" in sets else sets
 
 
 class CpuBackend(Backend):

@@ -37,8 +37,8 @@ FORMULA Real pick(const float* array, const int* indices, int64 at, int64 size) 
 // Zero in the lanes whose place is outside [0, size).
 FORMULA Real keep_within(Real value, int64 at, int64 size) {
     if (__builtin_expect(at >= 0 && at + LANES <= size, 1)) return value;
-    return (lane_numbers() >= (float)-at) & (lane_numbers() < (float)(size - at)) ? value
-                                                                                  : splat(0);
+    const ints inside = (lane_numbers() >= (float)-at) & (lane_numbers() < (float)(size - at));
+    return inside ? value : splat(0);
 }
 
 #include "likelihoods.h"

@@ -6,9 +6,12 @@
 // LLVM's runtime reads its environment at the first call to it, and GCC's when it is loaded.
 EXPORT int start_openmp() { return omp_get_max_threads(); }
 
-// 2 for AVX-512, 1 for AVX2, 0 for neither. Only the portable build is safe to ask.
+// The widest instructions, as an index of INSTRUCTION_SETS in cpu.py. Only the portable build is
+// safe to ask.
 EXPORT int vector_level() {
-#if defined(__x86_64__)
+#if defined(__aarch64__)
+    return 3;
+#elif defined(__x86_64__)
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
     return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
                    __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")

@@ -14,7 +14,16 @@ constexpr int LANES = 16;
 #include <immintrin.h>
 constexpr int LANES = 8;
 #else
+#if defined(NEON)  // set by setup.py: the compiler offers NEON to the portable build as well
+#include <arm_neon.h>
+#endif
 constexpr int LANES = 4;
+#endif
+
+#if defined(__AVX2__) || defined(NEON)
+constexpr bool HAS_PERMUTE = true;
+#else
+constexpr bool HAS_PERMUTE = false;
 #endif
 
 typedef float floats __attribute__((vector_size(4 * LANES)));
@@ -90,6 +99,13 @@ FORMULA floats greater(floats a, floats b) { return _mm256_max_ps(a, b); }
 FORMULA floats round_down(floats a) { return _mm256_floor_ps(a); }
 FORMULA bool any_lane(ints mask) { return !_mm256_testz_si256((__m256i)mask, (__m256i)mask); }
 FORMULA floats inverse_root(floats a) { return 1.0f / _mm256_sqrt_ps(a); }
+#elif defined(NEON)
+// Like the others, these two give b where a is NaN.
+FORMULA floats lesser(floats a, floats b) { return vminnmq_f32(a, b); }
+FORMULA floats greater(floats a, floats b) { return vmaxnmq_f32(a, b); }
+FORMULA floats round_down(floats a) { return vrndmq_f32(a); }
+FORMULA bool any_lane(ints mask) { return vmaxvq_u32((uint32x4_t)mask); }
+FORMULA floats inverse_root(floats a) { return 1.0f / (floats)vsqrtq_f32(a); }
 #else
 FORMULA floats lesser(floats a, floats b) { return a < b ? a : b; }
 FORMULA floats greater(floats a, floats b) { return a > b ? a : b; }
@@ -110,6 +126,8 @@ FORMULA float least_lane(floats a) {
     a = lesser(a, _mm256_permute2f128_ps(a, a, 1));
     a = lesser(a, _mm256_permute_ps(a, 0x4e));
     return lesser(a, _mm256_permute_ps(a, 0xb1))[0];
+#elif defined(NEON)
+    return vminnmvq_f32(a);
 #else
     return lesser(lesser(a[0], a[1]), lesser(a[2], a[3]));
 #endif
@@ -141,11 +159,20 @@ FORMULA floats logarithm(floats a) {
     return to_floats(n) * 0.693147181f + s * sum;
 }
 
+#if defined(NEON)
+// NEON's tables are of bytes, and a float has four.
+FORMULA uint8x16_t bytes_at(ints index) {
+    return (uint8x16_t)vmlaq_n_u32(vdupq_n_u32(0x03020100), (uint32x4_t)index, 0x04040404);
+}
+#endif
+
 FORMULA floats permute(floats table, ints index) {
 #if defined(__AVX512F__)
     return _mm512_permutexvar_ps((__m512i)index, table);
 #elif defined(__AVX2__)
     return _mm256_permutevar8x32_ps(table, (__m256i)index);
+#elif defined(NEON)
+    return (floats)vqtbl1q_u8((uint8x16_t)table, bytes_at(index));
 #else
     return floats{table[index[0] & 3], table[index[1] & 3], table[index[2] & 3],
                   table[index[3] & 3]};
@@ -157,12 +184,18 @@ FORMULA floats last_lane(floats a) { return permute(a, ints{} + (LANES - 1)); }
 // window[index], for indices below Vectors * LANES. A register permute is several times
 // cheaper than a gather. Vectors = 0 puts no bound on the indices.
 template <int Vectors> FORMULA floats lookup(const float* window, ints index) {
-    if constexpr (Vectors == 0 || LANES == 4) {
+    if constexpr (Vectors == 0 || !HAS_PERMUTE) {
         floats picked;
         for (int i = 0; i < LANES; ++i) picked[i] = window[index[i]];
         return picked;
     } else if constexpr (Vectors == 1) {
         return permute(load(window), index);
+#if defined(NEON)
+    } else if constexpr (Vectors == 2) {
+        return (floats)vqtbl2q_u8(vld1q_u8_x2((const uint8_t*)window), bytes_at(index));
+    } else if constexpr (Vectors == 4) {
+        return (floats)vqtbl4q_u8(vld1q_u8_x4((const uint8_t*)window), bytes_at(index));
+#endif
 #if defined(__AVX512F__)
     } else if constexpr (Vectors == 2) {
         return _mm512_permutex2var_ps(load(window), (__m512i)index, load(window + LANES));
@@ -184,6 +217,8 @@ template <int Count> FORMULA floats shift_in(floats previous, floats current) {
     const floats middle = _mm256_permute2f128_ps(previous, current, 0x21);
     if constexpr (Count == 4) return middle;
     return (floats)_mm256_alignr_epi8((__m256i)current, (__m256i)middle, 16 - 4 * Count);
+#elif defined(NEON)
+    return vextq_f32(previous, current, LANES - Count);
 #else
     if constexpr (Count == 2) return floats{previous[2], previous[3], current[0], current[1]};
     return floats{previous[3], current[0], current[1], current[2]};
@@ -212,6 +247,11 @@ FORMULA void transpose_quads(floats rows[4]) {
     rows[2] = INTRINSIC(shuffle_ps)(c, d, 0x44);
     rows[3] = INTRINSIC(shuffle_ps)(c, d, 0xee);
 #undef INTRINSIC
+#elif defined(NEON)
+    const floats a = vzip1q_f32(rows[0], rows[2]), b = vzip1q_f32(rows[1], rows[3]);
+    const floats c = vzip2q_f32(rows[0], rows[2]), d = vzip2q_f32(rows[1], rows[3]);
+    rows[0] = vzip1q_f32(a, b), rows[1] = vzip2q_f32(a, b);
+    rows[2] = vzip1q_f32(c, d), rows[3] = vzip2q_f32(c, d);
 #else
     const floats a = rows[0], b = rows[1], c = rows[2], d = rows[3];
     for (int i = 0; i < 4; ++i) rows[i] = floats{a[i], b[i], c[i], d[i]};
