@@ -26,6 +26,13 @@ class Resampled:
         """All the slices, as float32 (z, y, x)."""
         return self._applied(self.data[:], self._weights)
 
+    def lines(self, wanted: slice) -> np.ndarray:
+        """Some lines of y in all the slices, as (z, y, x), with the same bits as `whole()`."""
+        rows = self._weights[1][wanted]
+        first, end = (rows.indices.min(), rows.indices.max() + 1) if rows.nnz else (0, 1)
+        weights = [self._weights[0], rows[:, first:end], self._weights[2]]
+        return self._applied(self.data[:, first:end], weights)
+
     def __getitem__(self, z: int) -> np.ndarray:
         row = self._weights[0][[z]]
         if not row.nnz:

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend, CpuBackend
+from ..backend import Array, Backend, CpuBackend, workers
+from ..distributed import Communicator
+from ..distributed.volumes import summed
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Projector
@@ -20,6 +23,13 @@ FILTER_RAYS = 1 << 17  # filtered at a time on a CPU, to stay in the cache
 NEAREST = 0.9  # of the source's distance; margins for voxels farther out would grow without bound
 
 
+class Share(NamedTuple):
+    """The views that this rank filters and backprojects."""
+
+    comm: Communicator
+    views: np.ndarray
+
+
 def filtered_backprojection(
     integrals: Callable[[np.ndarray], np.ndarray],
     geometry: Geometry,
@@ -29,12 +39,16 @@ def filtered_backprojection(
     window: str = "ramp",
     radius: float | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    share: Share | None = None,
 ) -> Array:
     """x = Σ_θ Δθ / L² · ramp(w D cos γ cos κ · p), in the kernels' (y, x, z) layout.
 
     `integrals(views)` gives p at some views, so that a whole sinogram is never copied. w is the
     redundancy weight, γ and κ the fan and cone angles, and L the distance from the source.
     Voxels beyond `radius` (default: the field of view) or above every ray are zero.
+
+    With a `share`, the ranks add up their images. A helix ignores it, since each of its
+    directions needs views from every turn.
     """
     radius = radius or geometry.field_radius
     if geometry.roll:
@@ -42,7 +56,9 @@ def filtered_backprojection(
     if geometry.is_helical:
         volume = helical_fbp(integrals, geometry, grid, backend, window, radius, progress)
     else:
-        volume = _circular_fbp(integrals, geometry, grid, backend, window, radius, progress)
+        comm, views = share or Share(Communicator(), np.arange(geometry.views))
+        volume = _circular_fbp(integrals, views, geometry, grid, backend, window, radius, progress)
+        summed(volume, comm, backend)
     if not geometry.is_fan:
         low, high = geometry.z_range(radius)
         z, half = grid.coordinates()[0], grid.voxel_size[0] / 2
@@ -65,6 +81,7 @@ def _turned_upright(
 
 def _circular_fbp(
     integrals: Callable[[np.ndarray], np.ndarray],
+    views: np.ndarray,
     geometry: Geometry,
     grid: Grid,
     backend: Backend,
@@ -88,24 +105,27 @@ def _circular_fbp(
     scale = (geometry.source_to_axis if geometry.is_cone else 1) / spacing
     cosines = backend.to_device(scale * np.cos(geometry.fan_angles()) / geometry.obliquity())
 
-    volume = backend.zeros(projector.column_shape)
-    views = np.arange(geometry.views)
-    block = max(1, BLOCK_RAYS // (geometry.rows * geometry.columns))
-    batch = max(1, max(FILTER_RAYS, backend.piece) // (geometry.rows * geometry.columns))
-    for first in range(0, len(views), block):
-        chosen = views[first : first + block]
-        filtered = backend.empty((len(chosen), wider.rows, wider.columns))
+    def filter_into(job: tuple[Array, np.ndarray, np.ndarray]) -> None:
+        filtered, some, values = job
+        weighted = backend.to_device(values * redundancy.weights(some))
+        if geometry.is_cone and geometry.has_offsets:
+            weighted *= backend.to_device(_offset_weights(geometry, some))
         measured = filtered[:, below : below + geometry.rows]
-        for at in range(0, len(chosen), batch):
-            some = chosen[at : at + batch]
-            weighted = backend.to_device(integrals(some) * redundancy.weights(some))
-            if geometry.is_cone and geometry.has_offsets:
-                weighted *= backend.to_device(_offset_weights(geometry, some))
-            measured[at : at + batch] = ramp(weighted * cosines)
+        measured[...] = ramp(weighted * cosines)
         filtered[:, :below] = measured[:, :1]
         filtered[:, below + geometry.rows :] = measured[:, -1:]
-        projector[chosen].add_backprojection(filtered, volume)
-        progress(first + len(chosen), len(views))
+
+    volume, frame = backend.zeros(projector.column_shape), geometry.rows * geometry.columns
+    # Every rank reports as often, since that is when they agree on whether to stop.
+    blocks = -(-geometry.views // max(1, BLOCK_RAYS // frame))
+    for number, chosen in enumerate(np.array_split(views, blocks), 1):
+        if chosen.size:
+            filtered = backend.empty((len(chosen), wider.rows, wider.columns))
+            runs = workers.runs(len(chosen), frame, max(FILTER_RAYS, backend.piece))
+            jobs = ((filtered[run], chosen[run], integrals(chosen[run])) for run in runs)
+            workers.for_each(filter_into, jobs, backend.threads)
+            projector[chosen].add_backprojection(filtered, volume)
+        progress(number * geometry.views // blocks, geometry.views)
     return volume
 
 

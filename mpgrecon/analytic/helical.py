@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, workers
 from ..backend.signatures import VIEW_FLOATS
 from ..errors import InputError
 from ..geometry import Geometry
@@ -16,7 +16,7 @@ from ..projector import Projector
 from .filters import RampFilter
 from .spot import columns_at, fan_at, spot_positions
 
-BLOCK_RAYS = 1 << 22
+BLOCK_RAYS, RUN_RAYS = 1 << 22, 1 << 18  # backprojected at a time, and rebinned
 LEAST_SPAN = np.radians(170)  # half a turn, less the last steps of a coarse scan
 NOT_MEASURED = 1e9  # above the limit in kernels/helix.h
 SPARE_FLOATS = 64  # the CPU kernel's windows read this far past the last row
@@ -50,28 +50,21 @@ class _Rebinning:
         found = np.interp(direction - self.fan, self.angles, self.heights, np.nan, np.nan)
         return np.where((self.columns > -1) & (self.columns < self.geometry.columns), found, np.nan)
 
-    def rays(
-        self, integrals: Callable[[np.ndarray], np.ndarray], directions: np.ndarray
-    ) -> np.ndarray:
-        """Shape (directions, rows, parallel columns), for neighbouring directions."""
+    def places(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each direction and parallel column: a place along the orbit, and how far past it."""
         places = np.interp(directions[:, None] - self.fan, self.angles, np.arange(len(self.order)))
-        view, later = _split(places, len(self.order))
-        first = int(view.min())
-        views = self.order[first : view.max() + 2]
-        frames = integrals(views) * self.cosines
+        return _split(places, len(self.order))
+
+    def frames(self, integrals: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The views at some places, moved to the parallel columns: (views, columns, rows)."""
+        frames, views = integrals * self.cosines, self.order[places]
         if not self.is_steady:
             frames = moved_back(frames, self.row_shifts[views], axis=1)
         frames = np.ascontiguousarray(frames.transpose(0, 2, 1))
-        own = None if self.is_steady else columns_at(self.geometry, views, self.distances)
-
-        def along_row(at: np.ndarray) -> np.ndarray:
-            columns = self.columns if own is None else np.take_along_axis(own, at, axis=0)
-            column, beyond = _split(columns, self.geometry.columns)
-            beyond = beyond[..., None]
-            return frames[at, column] * (1 - beyond) + frames[at, column + 1] * beyond
-
-        early, late = along_row(view - first), along_row(view - first + 1)
-        return (early + later[..., None] * (late - early)).transpose(0, 2, 1)
+        own = self.columns if self.is_steady else columns_at(self.geometry, views, self.distances)
+        column, beyond = _split(own, self.geometry.columns)
+        at, beyond = np.arange(len(views))[:, None], beyond[..., None]
+        return frames[at, column] * (1 - beyond) + frames[at, column + 1] * beyond
 
     def layout(self, projector: Projector, columns: int) -> np.ndarray:
         """The kernel's: so many parallel columns, and the orbit of the mean focal spot."""
@@ -84,6 +77,38 @@ class _Rebinning:
             layout["source_to_axis"] = radius
             layout["row_scale"] *= 1 + mean.radial / geometry.source_to_detector
         return layout
+
+
+class _Window:
+    """The views that one half turn needs just now. It slides along, so each is prepared once."""
+
+    def __init__(self, rebinning: _Rebinning, size: int) -> None:
+        self.rebinning, self.end = rebinning, 0
+        self.frames = np.empty((size, rebinning.fan.size, rebinning.geometry.rows), np.float32)
+
+    def advance(self, directions: np.ndarray) -> np.ndarray:
+        """The places that the next directions need, and that it does not hold yet."""
+        first, end = _reach(self.rebinning, directions)
+        new, self.end = np.arange(max(first, self.end), end), max(self.end, end)
+        return new
+
+    def add(self, integrals: np.ndarray, places: np.ndarray) -> None:
+        """Take in those places' views."""
+        for run in workers.runs(len(places), math.prod(integrals.shape[1:]), RUN_RAYS):
+            prepared = self.rebinning.frames(integrals[run], places[run])
+            self.frames[places[run] % len(self.frames)] = prepared
+
+    def rays(self, directions: np.ndarray) -> np.ndarray:
+        """Shape (directions, rows, parallel columns)."""
+        (place, later), columns = self.rebinning.places(directions), np.arange(self.frames.shape[1])
+        early, late = (self.frames[at % len(self.frames), columns] for at in (place, place + 1))
+        return (early + later[..., None] * (late - early)).transpose(0, 2, 1)
+
+
+def _reach(rebinning: _Rebinning, directions: np.ndarray) -> tuple[int, int]:
+    """The first place along the orbit that some rising directions need, and the end."""
+    places = rebinning.places(directions[[0, -1]])[0]
+    return int(places.min()), int(places.max()) + 2
 
 
 def _split(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -147,18 +172,35 @@ def _backproject(
 
     layout, scale = rebinning.layout(projector, columns), np.pi / directions / rebinning.spacing
     volume /= scale  # the kernel adds plain sums
-    block = max(1, BLOCK_RAYS // (half_turns * columns * geometry.rows))
-    for first in range(0, directions, block):
-        angles = start + np.pi / directions * np.arange(first, min(first + block, directions))
+    every = start + np.pi / directions * np.arange(directions)
+    blocks = workers.runs(directions, half_turns * columns * geometry.rows, BLOCK_RAYS)
+    windows = []
+    for turn in range(half_turns):
+        reaches = [_reach(rebinning, every[block] + turn * np.pi) for block in blocks]
+        windows.append(_Window(rebinning, max(end - first for first, end in reaches)))
+
+    def fetched(angles: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        for turn, views in enumerate(windows):
+            places = views.advance(angles + turn * np.pi)
+            yield turn, places, integrals(rebinning.order[places]) if places.size else places
+
+    def filter_into(data: Array, sources: np.ndarray, angles: np.ndarray, new: tuple) -> None:
+        turn, places, frames = new
+        way, own = -1 if turn % 2 else 1, angles + turn * np.pi
+        windows[turn].add(frames, places)
+        filtered = ramp(backend.to_device(windows[turn].rays(own)))
+        data[:, turn] = filtered[..., ::way].transpose(0, 2, 1)
+        heights = [rebinning.sources(angle)[::way] for angle in own]
+        sources[:, turn] = np.pad(heights, ((0, 0), (margin, margin)), "edge")
+
+    for block in blocks:
+        angles = every[block]
         shape = (len(angles), half_turns, columns, geometry.rows)
         buffer = backend.zeros((math.prod(shape) + SPARE_FLOATS,))
         data, sources = buffer[:-SPARE_FLOATS].reshape(shape), np.empty(shape[:3])
-        for turn in range(half_turns):
-            way = -1 if turn % 2 else 1
-            filtered = ramp(backend.to_device(rebinning.rays(integrals, angles + turn * np.pi)))
-            data[:, turn] = filtered[..., ::way].transpose(0, 2, 1)
-            heights = [rebinning.sources(angle + turn * np.pi)[::way] for angle in angles]
-            sources[:, turn] = np.pad(heights, ((0, 0), (margin, margin)), "edge")
+        workers.for_each(
+            partial(filter_into, data, sources, angles), fetched(angles), backend.threads
+        )
         slices = (sources - grid.start[0]) / grid.voxel_size[0] + 0.5
         views = np.zeros((len(angles), VIEW_FLOATS))
         views[:, 0], views[:, 1] = np.cos(angles), np.sin(angles)
@@ -172,5 +214,5 @@ def _backproject(
             data=buffer,
             volume=volume,
         )
-        yield first + len(angles), directions
+        yield block.stop, directions
     volume *= scale

@@ -1,10 +1,14 @@
 """What the array code needs from a device."""
 
+import math
+import operator
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from . import workers
 from .signatures import in_order
 
 Array = Any  # a NumPy or a CuPy array, whichever the back end uses
@@ -16,7 +20,8 @@ class Backend(ABC):
     xp: Any
     description: str
     # Elements that array code should handle at a time: a CPU's cache, or enough to fill a GPU.
-    piece = 1 << 16
+    piece = 1 << 18
+    threads = 1  # that share those pieces
 
     def launch(self, kernel: str, /, **arguments: Any) -> None:
         """Run a kernel on arguments that bear the names which signatures.py declares."""
@@ -50,10 +55,33 @@ class Backend(ABC):
         """A float32 array on the device, with any content."""
         return self.xp.empty(shape, np.float32)
 
+    def take(self, frames: np.ndarray, views: np.ndarray) -> Array:
+        """`frames[views]` on the device, from a float32 array on the host."""
+        return self.to_device(frames[views])
+
+    def transposed(self, matrix: Array) -> Array:
+        """The contiguous transpose of a float32 matrix on the device."""
+        return self.xp.ascontiguousarray(matrix.transpose())
+
+    def in_pieces(self, function: Callable[..., Any], *arrays: Array) -> list[Any]:
+        """A function's results for the same runs of the arrays, along their first axis.
+
+        An argument that is None, a number or of length 1 is passed whole, as it would broadcast.
+        """
+
+        def of_run(run: slice) -> Any:
+            return function(
+                *(a[run] if getattr(a, "ndim", 0) and len(a) > 1 else a for a in arrays)
+            )
+
+        runs = workers.runs(len(arrays[0]), math.prod(arrays[0].shape[1:]), self.piece)
+        return list(workers.in_order(of_run, runs, self.threads))
+
+    def sum(self, function: Callable[..., Array], *arrays: Array) -> float:
+        """Σ function(arrays), in pieces: accurate, small in memory, and free of BLAS threads."""
+        sums = self.in_pieces(lambda *pieces: function(*pieces).sum(), *arrays)
+        return float(sum(sums, self.xp.zeros((), np.float64)))
+
     def dot(self, a: Array, b: Array) -> float:
-        """Σ a b, summed in pieces: accurate, small in memory, and free of BLAS threads."""
-        a, b, piece = a.reshape(-1), b.reshape(-1), self.piece
-        total = self.xp.zeros((), np.float64)
-        for start in range(0, a.size, piece):
-            total = total + (a[start : start + piece] * b[start : start + piece]).sum()
-        return float(total)
+        """Σ a b."""
+        return self.sum(operator.mul, a.reshape(-1), b.reshape(-1))

@@ -1,6 +1,7 @@
 """The C++ kernels, in the widest vector instructions that this processor has."""
 
 import ctypes
+import math
 import os
 from functools import cache
 from importlib.util import find_spec
@@ -12,11 +13,13 @@ from ..errors import ResourceError, require_choice, require_positive, require_wh
 from .base import Array, Backend
 from .resources import available_threads
 from .signatures import LAYOUT, SIGNATURES, checked
+from .workers import is_worker
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512", "neon")
 # By default an idle OpenMP thread spins for milliseconds, and on a shared node it then keeps the
 # thread that it waits for off the core. These make GCC's and LLVM's runtimes sleep sooner.
 SHORT_WAITS = {"GOMP_SPINCOUNT": "1000", "KMP_BLOCKTIME": "0"}
+SHARED_FROM = 1 << 20  # elements
 _Layout: Any = np.ctypeslib.as_ctypes_type(LAYOUT)
 _C_TYPES = {"int": ctypes.c_int, "int64": ctypes.c_int64, "float": ctypes.c_float}
 
@@ -81,6 +84,30 @@ class CpuBackend(Backend):
         """A contiguous array of that type, copied only if it must be."""
         return np.ascontiguousarray(array, dtype)
 
+    def zeros(self, shape: tuple[int, ...]) -> Array:
+        """A float32 array of zeros. A large volume is first touched by the threads that use it."""
+        if len(shape) != 3 or math.prod(shape) < SHARED_FROM:
+            return super().zeros(shape)
+        return self._taken(None, None, shape)
+
+    def take(self, frames: np.ndarray, views: np.ndarray) -> Array:
+        """As `Backend.take`, on `threads` threads."""
+        if frames.dtype != np.float32 or not frames.flags.c_contiguous:
+            return super().take(frames, views)
+        checked_views = np.arange(len(frames), dtype=np.int32)[views]
+        return self._taken(frames, checked_views, (len(views), *frames.shape[1:]))
+
+    def _taken(self, source: Array, indices: Array, shape: tuple[int, ...]) -> Array:
+        self.run(
+            "take_lines", shape[0], math.prod(shape[1:]), indices, source, to := self.empty(shape)
+        )
+        return to
+
+    def transposed(self, matrix: Array) -> Array:
+        """As `Backend.transposed`, on `threads` threads."""
+        self.run("transpose", *matrix.shape, matrix, result := self.empty(matrix.shape[::-1]))
+        return result
+
     def to_host(self, array: Array) -> np.ndarray:
         """The same array."""
         return array
@@ -89,6 +116,7 @@ class CpuBackend(Backend):
         """As `Backend.convolve`, by SciPy's FFT on `threads` threads."""
         from scipy import fft  # slow to import, and not every command needs it
 
-        transform = fft.rfftn(array, shape, axes, workers=self.threads)
+        threads = 1 if is_worker() else self.threads
+        transform = fft.rfftn(array, shape, axes, workers=threads)
         transform *= spectrum
-        return fft.irfftn(transform, shape, axes, workers=self.threads, overwrite_x=True)
+        return fft.irfftn(transform, shape, axes, workers=threads, overwrite_x=True)

@@ -28,7 +28,7 @@ def source(unit: str) -> str:
 def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
     """The grid and the block for a kernel, given its arguments by name."""
     if kernel not in PROJECTOR_KERNELS:
-        lines, length = _elementwise_extent(kernel, arguments)
+        lines, length = _elementwise_extent(arguments)
         blocks = min(_groups(length, ELEMENTWISE_THREADS), MAX_BLOCKS)
         return (blocks, min(lines, MAX_BLOCKS), 1), (ELEMENTWISE_THREADS, 1, 1)
     g = {
@@ -44,14 +44,14 @@ def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
     return (_groups(across, crews), _groups(along, crew), depth), (crew, crews, 1)
 
 
-def _elementwise_extent(kernel: str, arguments: dict[str, Any]) -> tuple[int, int]:
+def _elementwise_extent(arguments: dict[str, Any]) -> tuple[int, int]:
     """The `lines` and `length` of the kernel's FOR_EACH."""
     if "pixels" in arguments:
         return int(arguments["views"]), int(arguments["pixels"])
     if "line" in arguments:
         return int(arguments["rows"]), int(arguments["line"])
-    lines = arguments["coarse_lines" if kernel.startswith("coarsen_lines") else "ny"]
-    return int(lines), int(arguments["nx"]) * int(arguments["nz"])
+    lines = int(arguments["end"]) - int(arguments["first"])
+    return max(lines, 1), int(arguments["nx"]) * int(arguments["nz"])
 
 
 def _groups(count: int, size: int) -> int:

@@ -21,6 +21,7 @@ LAYOUT: Any = np.dtype(
 VIEW_FLOATS = 7  # in `View` there
 
 SCALARS: dict[str, Any] = {"int": np.int32, "int64": np.int64, "float": np.float32}
+_LARGEST = {"int": 2**31 - 1, "int64": 2**63 - 1}
 
 
 def _names_in(header: str) -> tuple[str, ...]:
@@ -34,14 +35,15 @@ POTENTIAL_KERNELS = _names_in("potentials.h")
 
 _RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
 _BEAM = "int lines, float*? spectrum, int64 background_stride, float*? background"
-_VOXELS = "int ny, int nx, int nz"
+_VOXELS = "int ny, int nx, int nz, int first, int end"
 _DERIVATIVES = f"{_VOXELS}, float beta_y, float beta_x, float beta_z"
 _GRADIENT = (
+    "float ray_lead, float voxel_lead, float momentum, float bound_share, "
     "float* scale, float* x, float* multipliers, float*? bound_multipliers, float* ray_pull, "
     "float* voxel_pull, float* gradient, float*? misfit"
 )
 _BLURS = {
-    "coarsen_lines": f"{_VOXELS}, int coarse_lines, float* fine, float* coarse",
+    "coarsen_lines": f"{_VOXELS}, float* fine, float* coarse",
     "blur_lines": f"{_VOXELS}, float* sharp, float* blurred",
     "descend": (
         f"{_VOXELS}, float sharp, float smooth, float* scale, float* blurred, float* gradient, "
@@ -57,8 +59,8 @@ _DECLARATIONS = {
         "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
     ),
     **{
-        f"update_rays_{name}": f"{_RAYS}, float most_weight, int steps, {_BEAM}, "
-        "float* counts, float* blank, float* mu, float* multipliers, float* rays"
+        f"update_rays_{name}": f"{_RAYS}, float most_weight, float relaxation, int steps, "
+        f"{_BEAM}, float* counts, float* blank, float* mu, float* multipliers, float* rays"
         for name in LIKELIHOOD_KERNELS
     },
     **{
@@ -76,16 +78,15 @@ _DECLARATIONS = {
         "float* slopes"
         for name in POTENTIAL_KERNELS
     },
-    "lagrangian_gradient": (
-        f"{_VOXELS}, int count, float subsets, float bound_share, float* directions, {_GRADIENT}"
-    ),
+    "lagrangian_gradient": (f"{_VOXELS}, int count, float* directions, {_GRADIENT}"),
     "update_derivatives": (
         f"{_DERIVATIVES}, float first_lambda, float second_lambda, float first_mu, "
         "float second_mu, float* slice_of, float* certainty, float* x, float* multipliers, "
         "float*? misfit"
     ),
-    "lagrangian_gradient_of_derivatives": (
-        f"{_DERIVATIVES}, float subsets, float bound_share, {_GRADIENT}"
+    "lagrangian_gradient_of_derivatives": (f"{_DERIVATIVES}, {_GRADIENT}"),
+    "curvature_of_derivatives": (
+        f"{_DERIVATIVES}, float second_penalty, float* slice_of, float* certainty, float* curvature"
     ),
     **{name + suffix: blur for name, blur in _BLURS.items() for suffix in ("", "_wide")},
     "resample_frames": (
@@ -96,6 +97,8 @@ _DECLARATIONS = {
         "int views, int64 pixels, int64 source_pixels, int columns, float* shifts, float* source, "
         "float* target"
     ),
+    "take_lines": "int lines, int64 length, int*? indices, float*? source, float* target",
+    "transpose": "int64 rows, int64 columns, float* source, float* target",
     "multiply_adds": "int64 rounds, float* count_and_sum",
 }
 SIGNATURES = {
@@ -103,7 +106,8 @@ SIGNATURES = {
     for kernel, declaration in _DECLARATIONS.items()
 }
 
-CPU_ONLY = ("adjoint", "multiply_adds")  # CUDA's "adjoint" is a transpose and "adjoint_panels"
+# CUDA's "adjoint" is a transpose and "adjoint_panels", and CuPy makes its copies.
+CPU_ONLY = ("adjoint", "multiply_adds", "take_lines", "transpose")
 
 
 def in_order(kernel: str, arguments: dict[str, Any]) -> list[Any]:
@@ -135,9 +139,7 @@ def _fits(kind: str, value: Any, array_type: type) -> bool:
     if kind == "float":
         return isinstance(value, int | float | np.integer | np.floating)
     if kind in SCALARS:
-        return (
-            isinstance(value, int | np.integer) and abs(int(value)) <= np.iinfo(SCALARS[kind]).max
-        )
+        return isinstance(value, int | np.integer) and abs(int(value)) <= _LARGEST[kind]
     if value is None:
         return kind.endswith("?")
     array: Any = value

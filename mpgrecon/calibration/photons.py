@@ -5,9 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ..backend import workers
 from ..errors import MOST_PHOTONS, InputError
 from ..raw import Frames, Selection
-from ..raw.frames import blocks
+from ..raw.frames import ONE_READER, blocks
 from .pipeline import Calibration
 
 
@@ -62,15 +63,20 @@ class PhotonReader:
         counts = np.empty((len(views), len(rows), len(chosen.columns) // chosen.wide), np.float32)
         blank = np.empty((len(views) if found.flats else 1, *counts.shape[1:]), np.float32)
         readings = self.readings.select(chosen.views[views])
-        for some, part in blocks(readings, rows, weight=chosen.tall):
+
+        def convert(block: tuple[slice, slice]) -> None:
+            some, part = block
             own = slice(rows[part].start * chosen.tall, rows[part].stop * chosen.tall)
-            frames, good = readings.select(some).read(chosen.rows[own]), ~found.bad[own]
-            frames[~(np.abs(frames) < (found.saturation or np.inf))] = np.nan
+            with ONE_READER:
+                frames, good = readings.select(some).read(chosen.rows[own]), ~found.bad[own]
+            if not max(-frames.min(), frames.max()) < (limit := found.saturation or np.inf):
+                frames[~(np.abs(frames) < limit)] = np.nan
             frames -= found.dark[own]
             frames /= found.gain
             open_beam = found.blank[None, own]
             if found.flats:
-                flats = found.flats.select(views[some]).read(chosen.rows[own])
+                with ONE_READER:
+                    flats = found.flats.select(views[some]).read(chosen.rows[own])
                 open_beam = open_beam * (flats - found.dark[own])
                 frames[~(open_beam > 0) | np.isinf(open_beam)] = np.nan
             counts[some, part] = self._binned(frames, good)
@@ -78,6 +84,8 @@ class PhotonReader:
             blank[some if found.flats else 0, part] = np.where(
                 (open_beam > 0) & np.isfinite(open_beam), open_beam, 1
             )
+
+        workers.for_each(convert, blocks(readings, rows, weight=chosen.tall))
         if found.doses is not None:
             blank = blank * found.doses[views, None, None]
         return counts, blank
@@ -94,7 +102,8 @@ class PhotonReader:
             own = slice(run.start * chosen.tall, run.stop * chosen.tall)
             good = ~self.calibration.bad[own]
             if isinstance(scatter, Frames):
-                frames = scatter.read(chosen.rows[own])
+                with ONE_READER:
+                    frames = scatter.read(chosen.rows[own])
                 if not (frames.min() >= 0 and frames.max() <= MOST_PHOTONS):
                     raise InputError(
                         f"the background in {scatter.name} spans {frames.min():g} to "

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..backend import workers
 from ..distributed import Communicator, local_views
 from ..geometry import Geometry
 from ..raw import Frames
-from ..raw.frames import blocks
+from ..raw.frames import ONE_READER, blocks
 from ..renaming import formerly
 from .finding import Finding
 from .saturation import unsaturated
@@ -36,6 +37,14 @@ class PixelStatistics:
         self.low[rows] = np.fmin(self.low[rows], np.fmin.reduce(frames))
         self.high[rows] = np.fmax(self.high[rows], np.fmax.reduce(frames))
 
+    def merge(self, other: "PixelStatistics", sectors: np.ndarray, rows: slice) -> None:
+        """Take in the statistics of some `sectors` and `rows`."""
+        for sums, numbers, sector in zip(other.sums, other.numbers, sectors, strict=True):
+            self.sums[sector, rows] += sums
+            self.numbers[sector, rows] += numbers
+        np.fmin(self.low[rows], other.low, out=self.low[rows])
+        np.fmax(self.high[rows], other.high, out=self.high[rows])
+
     @formerly(team="comm")
     def combine(self, comm: Communicator) -> None:
         """Make every rank's statistics those of all views."""
@@ -63,13 +72,25 @@ def check_readings(
     sectors = np.argsort(geometry.view_order)[mine] * SECTORS // geometry.views
     readings = readings.select(mine)
     statistics, lost = PixelStatistics(len(rows), readings.shape[2]), np.zeros(2, np.int64)
-    for views, part in blocks(readings, rows):
-        frames = readings.select(views).read(rows[part])
-        if not np.abs(frames).max() < (saturation or np.inf):
+
+    def of_block(
+        block: tuple[slice, slice],
+    ) -> tuple[PixelStatistics, np.ndarray, slice, list[int]]:
+        (views, part), gone = block, [0, 0]
+        with ONE_READER:
+            frames = readings.select(views).read(rows[part])
+        if not max(-frames.min(), frames.max()) < (saturation or np.inf):
             missing = (~np.isfinite(frames)).sum()
             frames = unsaturated(frames, saturation)
-            lost += missing, np.isnan(frames).sum() - missing
-        statistics.add(frames, sectors[views], part)
+            gone = [missing, np.isnan(frames).sum() - missing]
+        held, own = np.unique(sectors[views], return_inverse=True)
+        found = PixelStatistics(frames.shape[1], frames.shape[2], len(held))
+        found.add(frames, own, slice(None))
+        return found, held, part, gone
+
+    for found, held, part, gone in workers.in_order(of_block, blocks(readings, rows)):
+        statistics.merge(found, held, part)
+        lost += gone
     statistics.combine(comm)
     missing, saturated = comm.allreduce_sum(lost).tolist()
     return statistics, Finding(counts={"nan_readings": missing, "saturated_readings": saturated})

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backend import workers
 from ..calibration.finding import Diagnosis, Finding, counted
 from ..distributed import Communicator
 from ..geometry import Geometry
@@ -11,7 +12,7 @@ from .model import Corrections, PassingRings
 from .passing_rings import Spells, find_spells
 from .rings import COHERENT_ROWS, find_rings
 from .stripes import SIDE, Neighbourhoods, log_ratios
-from .survey import SECTORS, Survey, stretches
+from .survey import SECTORS, Stretch, Survey, over_stretches
 
 LEAST_VIEWS, LEAST_COLUMNS = 2 * SECTORS, 16
 BLOCK_VALUES = 1 << 14  # pixels at a time, since each step makes an array for every sector
@@ -37,10 +38,15 @@ def check_rings(
 
     faulty, others = np.zeros((2, rows, columns), np.float32)
     suspects, spared = np.zeros((2, rows, columns), bool)
-    for part in np.array_split(np.arange(rows), min(rows, -(-rows * columns // BLOCK_VALUES))):
-        photons, blank = survey.sectors[:, :, part]
+    sectors = survey.sectors
+
+    def search(part: np.ndarray) -> None:
+        photons, blank = sectors[:, :, part]
         found = find_rings(photons, blank, dark, axis[part], usual(blank))
         faulty[part], others[part], suspects[part], spared[part] = found
+
+    count = min(rows, -(-rows * columns // BLOCK_VALUES))
+    workers.for_each(search, np.array_split(np.arange(rows), count))
     pixels = [(row, row + 1, column) for row, column in np.argwhere(suspects).tolist()]
 
     for part in np.array_split(np.arange(rows), -(-rows // BAND_ROWS)) if rows > 1 else ():
@@ -92,15 +98,17 @@ def _passing(
     row = np.concatenate([np.arange(*ends) for ends in zip(top, end, strict=True)])
     sums = np.zeros((2, times, *near.columns.shape), np.float32)
     mine = range(len(views))[comm.part(len(views))]
-    for places, rows, _, counts, blank in stretches(corrections, geometry, views, mine, 0):
+
+    def follow(stretch: Stretch) -> tuple[slice, np.ndarray, list[np.ndarray]]:
+        places, rows, _, counts, blank = stretch
         here = (rows.start <= row) & (row < rows.stop)
-        if not here.any():
-            continue
         at = slice(None), row[here, None] - rows.start, near.columns[owner[here]]
         layers = np.nan_to_num(counts[at]), blank[at] * ~np.isnan(counts[at])
         owners, starts = np.unique(owner[here], return_index=True)
-        for total, layer in zip(sums, layers, strict=True):
-            by_owner = np.add.reduceat(layer, starts, axis=1)
+        return places, owners, [np.add.reduceat(layer, starts, axis=1) for layer in layers]
+
+    for places, owners, layers in over_stretches(follow, corrections, geometry, views, mine, 0):
+        for total, by_owner in zip(sums, layers, strict=True):
             for time, values in zip(time_of[places], by_owner, strict=True):
                 total[time, owners] += values
     dark = survey.sigma**2 * len(views) / times * (end - top)[:, None]

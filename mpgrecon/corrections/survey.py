@@ -1,12 +1,15 @@
 """One pass over the readings, which finds the outliers and adds up all that the other fits need."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..analytic.spot import spot_positions
+from ..backend import workers
 from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
@@ -18,6 +21,20 @@ MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 20
 LEAST_COLUMNS, LEAST_ROWS = 64, 4  # which a scan of very many views gets all the same
 SECTORS = 12  # of the orbit, for rings
 BLOCK_VALUES, FRAME_VALUES = 1 << 19, 1 << 16  # read at a time, and of them in one view
+Result = TypeVar("Result")
+
+
+class Stretch(NamedTuple):
+    """A block of readings: its places along the orbit, its rows, its counts and its I0.
+
+    The arrays have more views on both sides, and `own` finds the places in them.
+    """
+
+    places: slice
+    rows: range
+    own: slice
+    counts: np.ndarray
+    blank: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -139,7 +156,9 @@ def take_survey(
     window, found = search_window(geometry[positions[0]]), [np.zeros((3, 0), np.int64)]
     halo = HALO * len(positions)
     mine = range(len(views))[comm.part(len(views))]
-    for places, rows, own, counts, blank in stretches(readings, geometry, views, mine, halo):
+
+    def add_up(stretch: Stretch) -> tuple[slice, range, np.ndarray, np.ndarray, list]:
+        places, rows, own, counts, blank = stretch
         if outliers:
             held = spots[views[places.start - own.start :][: len(counts)]]
             hits = _outliers_by_spot(counts, blank, held, readings.sigma, window)
@@ -149,18 +168,27 @@ def take_survey(
         counts, blank = counts[own], blank[own if len(blank) > 1 else slice(None)]
         unusable = np.isnan(counts)
         unusable[hits[0] - own.start, hits[1], hits[2]] = True
-        found.append(np.stack([views[places][hits[0] - own.start], hits[1] + rows.start, hits[2]]))
+        hits = np.stack([views[places][hits[0] - own.start], hits[1] + rows.start, hits[2]])
         if unusable.any():
             counts, blank = np.where(unusable, 0, counts), np.where(unusable, 0, blank)
         sector = np.arange(places.start, places.stop) * SECTORS // len(views)
+        in_cells, in_sectors = np.zeros_like(sums[:, places]), []
         for layer, frames in enumerate((counts, blank)):
-            cells.add(frames, rows, sums[layer, places])
-            if by_sector is None:
-                continue
-            for number in np.unique(sector):
+            cells.add(frames, rows, in_cells[layer])
+            for number in np.unique(sector) if sectors else ():
                 first, end = np.searchsorted(sector, [number, number + 1])
                 part = np.broadcast_to(frames, counts.shape)[first:end]
-                by_sector[layer, number, rows.start : rows.stop] += part.sum(axis=0)
+                in_sectors.append((layer, number, part.sum(axis=0)))
+        return places, rows, hits, in_cells, in_sectors
+
+    for places, rows, hits, in_cells, in_sectors in over_stretches(
+        add_up, readings, geometry, views, mine, halo
+    ):
+        found.append(hits)
+        sums[:, places] += in_cells
+        for layer, number, frame in in_sectors:
+            assert by_sector is not None
+            by_sector[layer, number, rows.start : rows.stop] += frame
     photons, blank = comm.allreduce_sum(sums)
     everyones = np.concatenate(comm.allgather(np.concatenate(found, axis=1)), axis=1)
     by_sector = None if by_sector is None else comm.allreduce_sum(by_sector)
@@ -191,24 +219,33 @@ def _along_orbit(geometry: Geometry) -> np.ndarray:
     return np.roll(order, -np.abs(order - np.roll(order, 1)).argmax())
 
 
-def stretches(
-    readings: Readings, geometry: Geometry, views: np.ndarray, places: range, halo: int
-) -> Iterator[tuple[slice, range, slice, np.ndarray, np.ndarray]]:
-    """Blocks of `views[places]` in that order, each with `halo` more views on both sides.
+def over_stretches(
+    function: Callable[[Stretch], Result],
+    readings: Readings,
+    geometry: Geometry,
+    views: np.ndarray,
+    places: range,
+    halo: int,
+) -> Iterator[Result]:
+    """A function of each block of `views[places]`, in that order, with `halo` views on both sides.
 
-    Yields a block's places, its rows, where those places are in its arrays, its counts and its I0.
+    It runs on several threads.
     """
     in_view = BLOCK_VALUES // len(views) if readings.is_stored_by_row else FRAME_VALUES
     tall = int(np.clip(in_view // geometry.columns, 1, geometry.rows))
     deep = max(1, BLOCK_VALUES // (tall * geometry.columns))
-    for top in range(0, geometry.rows, tall):
+
+    def of_block(corner: tuple[int, int]) -> Result:
+        top, first = corner
         rows = range(top, min(top + tall, geometry.rows))
-        for first in places[::deep]:
-            end, start = min(first + deep, places.stop), max(0, first - halo)
-            wanted = views[start : end + halo]
-            rising = np.argsort(wanted)
-            counts, blank = readings.read(wanted[rising], rows)
-            if (np.diff(wanted) < 0).any():
-                back = np.argsort(rising)
-                counts, blank = counts[back], blank[back] if len(blank) > 1 else blank
-            yield slice(first, end), rows, slice(first - start, end - start), counts, blank
+        end, start = min(first + deep, places.stop), max(0, first - halo)
+        wanted = views[start : end + halo]
+        rising = np.argsort(wanted)
+        counts, blank = readings.read(wanted[rising], rows)
+        if (np.diff(wanted) < 0).any():
+            back = np.argsort(rising)
+            counts, blank = counts[back], blank[back] if len(blank) > 1 else blank
+        own = slice(first - start, end - start)
+        return function(Stretch(slice(first, end), rows, own, counts, blank))
+
+    return workers.in_order(of_block, product(range(0, geometry.rows, tall), places[::deep]))

@@ -39,6 +39,15 @@ class Communicator:
         """The same for the maximum."""
         return array
 
+    def reduce_parts(self, array: np.ndarray, parts: list[slice]) -> None:
+        """In a contiguous array, replace `parts[rank]` by its sum over the ranks."""
+        self.allreduce_sum(array)
+
+    def allgather_parts(self, array: np.ndarray, parts: list[slice]) -> None:
+        """Fill each of the `parts`, which make up a contiguous array, from its own rank."""
+        array[: parts[self.rank].start] = array[parts[self.rank].stop :] = 0
+        self.allreduce_sum(array)
+
     def allgather(self, item: Any) -> list[Any]:
         """Every rank's small object, in order of rank."""
         return [item]
@@ -96,6 +105,29 @@ class MpiCommunicator(Communicator):
         for piece in _pieces(array):
             self._world.Allreduce(self._mpi.IN_PLACE, piece, self._mpi.MAX)
         return array
+
+    def reduce_parts(self, array: np.ndarray, parts: list[slice]) -> None:
+        """Each rank sends every other its part, and adds up what it gets in a fixed order."""
+        own = array[parts[self.rank]]
+        theirs = np.empty_like(own)
+        for receiver, sender in self._partners():
+            self._swap(array[parts[receiver]], receiver, theirs, sender)
+            own += theirs
+
+    def allgather_parts(self, array: np.ndarray, parts: list[slice]) -> None:
+        """Each rank sends its part to every other."""
+        for receiver, sender in self._partners():
+            self._swap(array[parts[self.rank]], receiver, array[parts[sender]], sender)
+
+    def _partners(self) -> list[tuple[int, int]]:
+        """Pairs so that, in each turn, every rank sends to one and hears from one."""
+        rank, size = self.rank, self.size
+        return [((rank + turn) % size, (rank - turn) % size) for turn in range(1, size)]
+
+    def _swap(self, sent: np.ndarray, receiver: int, received: np.ndarray, sender: int) -> None:
+        requests = [self._world.Irecv(piece, sender) for piece in _pieces(received)]
+        requests += [self._world.Isend(piece, receiver) for piece in _pieces(sent)]
+        self._mpi.Request.Waitall(requests)
 
     def allgather(self, item: Any) -> list[Any]:
         """Every rank's small object, pickled, in order of rank."""

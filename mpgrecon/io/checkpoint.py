@@ -110,6 +110,7 @@ def save(
 ) -> None:
     """Every rank calls this; rank 0 writes, taking the others' rays a block at a time."""
     comm, to_host = rays.local.comm, rays.backend.to_host
+    state.gather()
     parts = _gathered_rays(state, rays, comm)
     try:
         if comm.rank > 0:

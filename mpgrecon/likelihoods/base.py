@@ -39,6 +39,7 @@ class Likelihood:
     sigma: float
     epsilon: float = 1.0
     most_weight: float = field(default=math.inf, init=False)
+    relaxation: float = field(default=1.0, init=False)
     spectrum: Spectrum | None = field(default=None, init=False)
     background: Array | None = field(default=None, init=False, compare=False)
 
@@ -50,6 +51,10 @@ class Likelihood:
     def capped(self, most_weight: float) -> "Likelihood":
         """A copy in which no reading has more weight than this, in photons."""
         return self._with(most_weight=most_weight)
+
+    def relaxed(self, relaxation: float) -> "Likelihood":
+        """A copy whose `update` moves the multipliers this many times as far."""
+        return self._with(relaxation=relaxation)
 
     def in_beam(self, spectrum: Spectrum | None, background: Array | None) -> "Likelihood":
         """A copy with a spectrum's f, and a background r in photons that is shaped like `blank`."""
@@ -99,7 +104,7 @@ class Likelihood:
         """argmin_u D(u) + μ/2 (u - target)², by safeguarded Newton steps from the target."""
         change = target.copy()
         self.update(change, self.backend.zeros(target.shape), mu, counts, blank, PROX_STEPS)
-        return target - change / mu
+        return target - change / (self.relaxation * mu)
 
     def update(
         self, rays: Array, multipliers: Array, mu: Array, counts: Array, blank: Array, steps: int
@@ -115,6 +120,7 @@ class Likelihood:
                 **self._readings(counts, blank),
                 **self._beam(),
                 most_weight=self.most_weight,
+                relaxation=self.relaxation,
                 steps=steps,
                 mu=mu,
                 multipliers=multipliers,
@@ -123,7 +129,7 @@ class Likelihood:
             return
         xp = self.backend.xp
         shift = newton_shift(self._terms_at(counts, blank), rays, multipliers, mu, steps, xp)
-        rays[...] = xp.where(xp.isnan(counts), 0, -mu * shift)
+        rays[...] = xp.where(xp.isnan(counts), 0, -self.relaxation * mu * shift)
         multipliers += rays
 
     def information(self, mean: Array, counts: Array) -> Array:

@@ -1,6 +1,7 @@
 """What ADMM needs from a regulariser."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -37,6 +38,13 @@ class Prior:
     lambda_: float
     delta: float = 0.0
     certainty: Array = None
+    lines: range | None = field(default=None, init=False, compare=False)
+
+    def on_lines(self, lines: range) -> "Prior":
+        """A copy whose `update` may leave out all but these lines of y, for the other ranks."""
+        other = copy.copy(self)  # a subclass may have a constructor of its own
+        object.__setattr__(other, "lines", lines)
+        return other
 
     def potential(self, t: Array) -> tuple[Array, Array]:
         """ψ(t) and ψ′(t) for an array of differences. ψ is convex, and least at 0.
@@ -111,6 +119,7 @@ class Prior:
         c.backend.launch(
             f"update_differences_{self.name}",
             **c.sizes,
+            **c.lines(self.lines),
             lambda_=self.lambda_,
             mu=mu,
             delta=self.delta,

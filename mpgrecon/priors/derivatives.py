@@ -84,8 +84,17 @@ class Derivatives(Differences):
 
     def curvature(self) -> Array:
         """The absolute row sums of `normal`, which a checkerboard attains at all voxels at once."""
-        y, x, z = (self.backend.to_device((-1.0) ** np.arange(side)) for side in self.shape)
-        return self.backend.xp.abs(self.normal(y[:, None, None] * x[:, None] * z))
+        sums = self.backend.empty(self.shape)
+        self.backend.launch(
+            "curvature_of_derivatives",
+            **self.sizes,
+            **self.lines(),
+            second_penalty=self.second_penalty,
+            slice_of=self.slice_of,
+            certainty=self.certainty,
+            curvature=sums,
+        )
+        return sums
 
     def lagrangian_gradient(self, **arguments: Any) -> None:
         """Launch the kernel that takes ADMM's w-step and gathers its gradient in x."""

@@ -50,6 +50,11 @@ class Differences:
         """The volume's sides and the number of directions, as the kernels name them."""
         return dict(zip(("ny", "nx", "nz", "count"), (*self.shape, len(self)), strict=True))
 
+    def lines(self, wanted: range | None = None) -> dict[str, int]:
+        """Some lines of y, or all, as the kernels name them."""
+        wanted = range(self.shape[0]) if wanted is None else wanted
+        return {"first": wanted.start, "end": wanted.stop}
+
     def pairs(self) -> Iterator[tuple[float, Window, Window]]:
         """For each direction: β, the voxels that have a neighbour, and those neighbours."""
         for offset, weight in zip(self.offsets, self.weights, strict=True):

@@ -52,6 +52,7 @@ class Tv2(Prior):
         k.backend.launch(
             "update_derivatives",
             **k.sizes,
+            **k.lines(self.lines),
             first_lambda=self.lambda_,
             second_lambda=self.lambda_ * self.second_order,
             first_mu=mu,

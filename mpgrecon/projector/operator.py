@@ -28,19 +28,14 @@ def clear_radius(geometry: Geometry, grid: Grid) -> float:
 
 def to_columns(volume: Array, backend: Backend) -> Array:
     """From (z, y, x) to the kernels' (y, x, z), on the device."""
-    volume = backend.to_device(volume)
-    columns = backend.empty((*volume.shape[1:], volume.shape[0]))
-    for y in range(0, len(columns), 4):  # a few rows at a time stay in the cache
-        columns[y : y + 4] = volume[:, y : y + 4].transpose(1, 2, 0)
-    return columns
+    nz, ny, nx = volume.shape
+    return backend.transposed(backend.to_device(volume).reshape(nz, -1)).reshape(ny, nx, nz)
 
 
 def from_columns(columns: Array, backend: Backend) -> Array:
     """From the kernels' (y, x, z) to (z, y, x)."""
-    volume = backend.empty((columns.shape[2], *columns.shape[:2]))
-    for y in range(0, len(columns), 2):
-        volume[:, y : y + 2] = columns[y : y + 2].transpose(2, 0, 1)
-    return volume
+    ny, nx, nz = columns.shape
+    return backend.transposed(backend.to_device(columns).reshape(-1, nz)).reshape(nz, ny, nx)
 
 
 class Projector:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, workers
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import MAX_SIDE, Grid
@@ -96,7 +96,8 @@ class Region:
         """The wanted (z, y, x) voxels of a solved host volume; zero where no ray passes."""
         solved, wanted = self._overlap()
         result = np.zeros(self.wanted.shape, np.float32)
-        result[wanted] = volume[solved]
+        pairs = zip(result[wanted], volume[solved], strict=True)
+        workers.for_each(lambda slices: np.copyto(*slices), pairs)
         return result
 
     def _overlap(self) -> tuple[tuple[slice, ...], tuple[slice, ...]]:

@@ -1,5 +1,6 @@
 """Stacks of detector frames that are read a part at a time."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 
 BLOCK_VALUES = 1 << 21  # 8 MiB: few reads, and little memory beside the scan's own
+# Threads that share a pass hold this while they read, so a reader need not be safe for threads.
+ONE_READER = threading.RLock()
 
 
 class Frames(ABC):

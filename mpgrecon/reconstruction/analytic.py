@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..analytic import filtered_backprojection, gridrec, line_integrals
+from ..analytic.fbp import Share
 from ..backend import Array
 from ..grid import Grid
 from ..projector import Projector, Region, from_columns, to_columns
@@ -36,15 +37,18 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
 
 def fbp_columns(problem: Problem, grid: Grid, radius: float | None = None) -> Array:
     """FBP on any grid out to `radius` in mm, as (y, x, z) on the device."""
-    views = _measured_views(problem)
+    local, views = problem.local, _measured_views(problem)
+    geometry = problem.geometry[views]
+    integrals = _integrals if geometry.is_helical else _own_integrals
     return filtered_backprojection(
-        lambda some: _integrals(problem, views[some]),
-        problem.geometry[views],
+        lambda some: integrals(problem, views[some]),
+        geometry,
         grid,
         problem.backend,
         window=problem.settings.filter,
         radius=radius,
         progress=partial(problem.observer.working, "fbp"),
+        share=Share(local.comm, np.flatnonzero(np.isin(views, local.views))),
     )
 
 
@@ -58,17 +62,21 @@ def _measured_views(problem: Problem) -> np.ndarray:
     return views if len(views) > 1 else np.arange(problem.geometry.views)
 
 
-def _integrals(problem: Problem, views: np.ndarray) -> np.ndarray:
-    """Line integrals at any views of the whole scan, from whichever rank has them."""
-    scan, mine, comm = problem.local.scan, problem.local.views, problem.local.comm
-    held = np.isin(views, mine)
-    own = np.searchsorted(mine, views[held])
+def _own_integrals(problem: Problem, views: np.ndarray) -> np.ndarray:
+    """Line integrals at views of the whole scan that this rank has."""
+    scan, own = problem.local.scan, np.searchsorted(problem.local.views, views)
     counts, background = scan.counts[own], scan.background_at(own)
     direct = counts if background is None else counts - background
     found = line_integrals(direct, scan.blank(own), problem.settings.epsilon)
-    found = scan.spectrum.linearised(found) if scan.spectrum else found
-    if comm.size == 1:
-        return found
-    integrals = np.zeros((len(views), *scan.counts.shape[1:]), np.float32)
-    integrals[held] = found
-    return comm.allreduce_sum(integrals)
+    return scan.spectrum.linearised(found) if scan.spectrum else found
+
+
+def _integrals(problem: Problem, views: np.ndarray) -> np.ndarray:
+    """The same at any views, from whichever rank has them. Every rank must ask for the same."""
+    local = problem.local
+    if local.comm.size == 1:
+        return _own_integrals(problem, views)
+    held = np.isin(views, local.views)
+    integrals = np.zeros((len(views), *local.scan.counts.shape[1:]), np.float32)
+    integrals[held] = _own_integrals(problem, views[held])
+    return local.comm.allreduce_sum(integrals)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, workers
 from ..errors import InputError
 from ..projector import Bounds, Region, from_columns
 from ..solvers import Admm, Rays, State
@@ -97,19 +97,23 @@ def image_of(problem: Problem, state: State) -> np.ndarray:
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
     if problem.settings.is_local and state.history:  # a first image holds means already
         _to_voxel_means(data, problem.region)
-    data = problem.region.crop(data)
-    return data if problem.settings.allow_negative else np.maximum(data, 0, out=data)
+    if not problem.settings.allow_negative:
+        workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
+    return problem.region.crop(data)
 
 
 def _to_voxel_means(data: np.ndarray, region: Region) -> None:
     """In place, on the solved (z, y, x). Slices match the rows, so they need no correction."""
     inside = region.grid.radii() <= region.radius
-    for image in data:
+
+    def smooth(image: np.ndarray) -> None:
         for lines in (image, image.T):
             flow = SHARPENING * np.diff(lines, axis=0)
             lines[:-1] += flow
             lines[1:] -= flow
         image *= inside
+
+    workers.for_each(smooth, data)
 
 
 def _solve(
@@ -140,7 +144,7 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "solved_shape": list(problem.region.grid.shape),
     }
     converged = admm.has_converged(state, settings.tol)
-    stalled = not converged and has_converged(state, settings.tol)
+    stalled = not converged and has_converged(state, settings.tol, admm.pace.window)
     convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))
     residuals = sample_residuals(problem.local, problem.operator, state.x)
     return Outcome(used, residuals, convergence)

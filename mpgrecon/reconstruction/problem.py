@@ -3,13 +3,16 @@
 from dataclasses import replace
 from functools import cached_property
 
-from ..backend import Array, Backend
+import numpy as np
+
+from ..backend import Array, Backend, workers
 from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
 from ..likelihoods import LIKELIHOODS, Likelihood
 from ..priors import PRIORS, Derivatives, Differences, Prior
-from ..projector import Bounds, Projector, Region, to_columns
+from ..projector import Bounds, Projector, Region
+from ..resampling import Resampled
 from ..settings import Settings
 from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays
 from ..solvers.admm import Step
@@ -20,6 +23,7 @@ from .memory import rays_fit_device
 from .observer import Observer
 
 FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
+RUN_VOXELS = 1 << 18  # resampled at a time
 
 
 class Problem:
@@ -120,7 +124,15 @@ class Problem:
 
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
         """A volume on the solved region, as (y, x, z) on the device."""
-        return to_columns(volume.resampled(self.region.grid, extend=extend).data, self.backend)
+        resampled = Resampled(volume.data[:], volume.grid, self.region.grid, extend)
+        ny, nx, nz = self.operator.column_shape
+        columns = np.empty((ny, nx, nz), np.float32)
+
+        def fill(run: slice) -> None:
+            columns[run] = resampled.lines(run).transpose(1, 2, 0)
+
+        workers.for_each(fill, workers.runs(ny, nx * nz, RUN_VOXELS))
+        return self.backend.to_device(columns)
 
     def _most_weight(self, pilot: Pilot) -> float:
         return local_lambda.most_weight(self.sample or pilot, self.local.scan.sigma**2)

@@ -1,17 +1,18 @@
 """Whether an image and the noise model explain the readings, in a sample of the views."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, workers
 from ..distributed.local_scan import LocalScan
 from ..projector import Projector
 from ..renaming import formerly
 
 VIEWS = 48  # enough for a picture, at a small part of a pass
-BLOCK_RAYS = 1 << 18  # projected at a time
+BLOCK_RAYS = 1 << 20  # projected at a time
 INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
 MOST_ROWS, MOST_COLUMNS, LEAST_SIDE = 8, 64, 4  # cells of the detector, and a cell's pixels
 PICTURE_COLUMNS, PICTURE_ROWS = 128, 4  # its width, and the detector's rows that it averages
@@ -51,33 +52,40 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
     strips = np.arange(0, columns, math.ceil(columns / PICTURE_COLUMNS))
     sums, cells = np.zeros(3), np.zeros((4, count, len(tops), len(lefts)))
     picture, noises = np.zeros((count, len(strips))), np.zeros((4, count))
+
+    def projected() -> Iterator[tuple[int, np.ndarray]]:
+        for run in workers.runs(len(chosen), rows * columns, BLOCK_RAYS):
+            integrals = operator.backend.to_host(operator[local.views[chosen[run]]].project(x))
+            yield from zip(chosen[run], integrals, strict=True)
+
+    def compare(projection: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, np.ndarray]:
+        """Fills in a view's results. Returns its place, its sums, and its residuals in air."""
+        view, integral = projection
+        counts, blank = scan.counts[view], scan.blank(np.array([view]))[0]
+        at, usable = places[view] // step, np.isfinite(counts)
+        exponent = scan.spectrum.hardened(integral) if scan.spectrum else integral
+        mean = blank * np.exp(-exponent.clip(*INTEGRALS), dtype=np.float64)
+        variance = mean + scan.sigma**2
+        if (background := scan.background_at(np.array([view]))) is not None:
+            counts, variance = counts - background[0], variance + background[0]
+        r = np.where(usable, (counts - mean) / np.sqrt(variance), 0)
+        for total, layer in zip(cells, (counts, mean, variance, blank), strict=True):
+            lines = np.add.reduceat(np.where(usable, layer, 0), lefts, axis=1)
+            total[at] = np.add.reduceat(lines, tops, axis=0)
+        strip, number = (np.add.reduceat(a[middle].sum(axis=0), strips) for a in (r, usable))
+        picture[at] = strip / np.sqrt(number.clip(1))
+        air = usable & (np.abs(integral) < THIN)
+        # FBP leaves ripples in air, and the open beam ignores thin matter. The better counts.
+        both = np.stack([r, (counts - blank) / np.sqrt(variance)])
+        steps = (both[..., LAG:] - both[..., :-LAG])[:, air[:, LAG:] & air[:, :-LAG]]
+        noises[:2, at] = _number_and_size(steps)
+        return at, np.array([usable.sum(), r.sum(), (r**2).sum()]), np.where(air, both, np.nan)
+
     before = np.full((2, rows, columns), np.nan)
-    for some in np.array_split(chosen, -(-len(chosen) * rows * columns // BLOCK_RAYS) or 1):
-        if not some.size:
-            continue
-        integrals = operator.backend.to_host(operator[local.views[some]].project(x))
-        for view, integral in zip(some, integrals, strict=True):
-            counts, blank = scan.counts[view], scan.blank(np.array([view]))[0]
-            at, usable = places[view] // step, np.isfinite(counts)
-            exponent = scan.spectrum.hardened(integral) if scan.spectrum else integral
-            mean = blank * np.exp(-exponent.clip(*INTEGRALS), dtype=np.float64)
-            variance = mean + scan.sigma**2
-            if (background := scan.background_at(np.array([view]))) is not None:
-                counts, variance = counts - background[0], variance + background[0]
-            r = np.where(usable, (counts - mean) / np.sqrt(variance), 0)
-            sums += usable.sum(), r.sum(), (r**2).sum()
-            for total, layer in zip(cells, (counts, mean, variance, blank), strict=True):
-                lines = np.add.reduceat(np.where(usable, layer, 0), lefts, axis=1)
-                total[at] = np.add.reduceat(lines, tops, axis=0)
-            strip, number = (np.add.reduceat(a[middle].sum(axis=0), strips) for a in (r, usable))
-            picture[at] = strip / np.sqrt(number.clip(1))
-            air = usable & (np.abs(integral) < THIN)
-            # FBP leaves ripples in air, and the open beam ignores thin matter. The better counts.
-            both = np.stack([r, (counts - blank) / np.sqrt(variance)])
-            steps = (both[..., LAG:] - both[..., :-LAG])[:, air[:, LAG:] & air[:, :-LAG]]
-            noises[:2, at] = _number_and_size(steps)
-            noises[2:, at] = _number_and_size((both - before)[:, air & np.isfinite(before[0])])
-            before = np.where(air, both, np.nan)
+    for at, own, in_air in workers.in_order(compare, projected()):
+        sums += own
+        steps, before = in_air - before, in_air
+        noises[2:, at] = _number_and_size(steps[:, np.isfinite(steps[0])])
     sums, cells, picture, noises = map(local.comm.allreduce_sum, (sums, cells, picture, noises))
     mean, square = sums[1:] / max(sums[0], 1)
     # The median of |a - b| is 0.954 for two standard normal values.

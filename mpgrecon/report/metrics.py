@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..backend import workers
 from ..errors import InputError, require_positive, require_type
 from ..grid import SAME_PLACE, Grid
 from ..resampling import Resampled
@@ -121,11 +122,13 @@ def _scored(volume: Volume, truth: Volume, roi: Roi | None) -> tuple[list[int], 
 def errors(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str, float]:
     """The figures of `evaluate` but SSIM, which takes far more time and memory."""
     scored, mask, truth = _scored(volume, truth, roi)
-    sums = np.zeros(4)
-    for z in scored:
-        expected = truth.data[z][mask].astype(np.float64)
-        error = volume.data[z][mask] - expected
-        sums += expected.sum(), (expected**2).sum(), error.sum(), (error**2).sum()
+
+    def of_slice(images: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        expected = images[0][mask].astype(np.float64)
+        error = images[1][mask] - expected
+        return np.array([expected.sum(), (expected**2).sum(), error.sum(), (error**2).sum()])
+
+    sums = sum(workers.in_order(of_slice, ((truth.data[z], volume.data[z]) for z in scored)))
     mean, mean_square, bias, mean_square_error = sums / (len(scored) * mask.sum())
     to_hu = 1000 / truth.mu_water
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -6,10 +6,12 @@ b3 are stored. After them, the gradient of the augmented Lagrangian in x is
     Aᵀ(b1 + Δb1) + Cᵀ(b2 + Δb2) + (b3 + Δb3),
 
 and the x-step moves against it. With n subsets, each round updates one subset's rays and counts
-their Δb1 n times. Aᵀ b1 always covers every ray, so the fixed point is the exact minimiser.
+their Δb1 n times. Aᵀ b1 always covers every ray, so the fixed point is the exact minimiser. A
+step's `Pace` changes the weights of the Δs, and leaves that point where it is.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
@@ -17,6 +19,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..backend import Array
+from ..distributed import Communicator
+from ..distributed.volumes import Lines
 from ..errors import MpgreconError
 from ..likelihoods import Likelihood
 from ..likelihoods.newton import LEAST_PENALTY
@@ -29,6 +33,9 @@ WINDOW = 8
 SAMPLED_VOXELS = 1 << 18  # that distance is measured on a lattice of about this many
 # The x-step is cut when the dual residual climbs this far above its least value so far.
 SETBACK, CUT = 2.0, 0.6
+# It is also cut if x only oscillates: one iteration moves it nearly as far as a window does, and
+# that is nearly as far as in the window before.
+JITTER, STANDSTILL = 0.7, 0.8
 LEAST_SETBACK = 1e-4  # below this, the dual residual doubles by rounding alone
 # Within these factors of the defaults, the error that is left at a given residual hardly changes:
 # for a larger μ1, μ2 and μ3, for any smaller μ, and for a shorter step. Past them, ADMM slows
@@ -47,25 +54,55 @@ class Record(NamedTuple):
     dual_residual: float
 
 
+class Pace(NamedTuple):
+    """How far each round goes. The defaults are plain ADMM, for one subset.
+
+    The x-step moves against  g = Aᵀ(b1 + ray_lead Δb1) + P + voxel_lead ΔP + momentum g′,  where
+    P = Cᵀ b2 + b3 and g′ is the g of the round before.
+    """
+
+    ray_lead: float = 1.0
+    voxel_lead: float = 1.0
+    momentum: float = 0.0
+    relaxation: float = 1.0  # a factor on Δb1
+    window: int = WINDOW
+
+
 @dataclass
 class State:
-    """All that changes from one iteration to the next. Volumes are (y, x, z)."""
+    """All that changes from one iteration to the next. Volumes are (y, x, z).
+
+    Under MPI every rank has all of x, but only its own `lines` of the other volumes.
+    """
 
     x: Array
     difference_multipliers: Array  # b2: one volume for each direction
     bound_multipliers: Array  # b3
     ray_pull: Array  # Aᵀ b1
-    voxel_pull: Array  # Cᵀ b2 + b3
+    voxel_pull: Array  # voxel_lead (Cᵀ b2 + b3) - momentum g
     ray_multipliers: list[Array]  # b1
     projections: list[Array]  # A x, when the x-step keeps it up to date; else empty
-    trail: list[Array]  # a sample of x after each of the last WINDOW iterations
+    trail: list[Array]  # a sample of x after each of the last window of iterations
     step_length: float = 1.0
     least_dual_residual: float = math.inf
     history: list[Record] = field(default_factory=list)
+    lines: Lines | None = None
+
+    def gather(self) -> None:
+        """Give every rank the whole of each volume. All must call it."""
+        if self.lines:
+            others = self.bound_multipliers, self.ray_pull, self.voxel_pull
+            for volume in (
+                (*self.difference_multipliers, *others) if self.lines.comm.size > 1 else ()
+            ):
+                self.lines.gather(volume)
 
 
 class Step(Protocol):
-    """The penalties, and a way to lower the augmented Lagrangian in x."""
+    """The penalties, and a way to lower the augmented Lagrangian in x.
+
+    It may also have a `pace`, and `lines` if it updates only those of this rank.
+    """
 
     typical_mu1: float
     mu2: float
@@ -105,16 +142,20 @@ class Admm:
         self.rays, self.likelihood, self.prior, self.step = rays, likelihood, prior, step
         self.watched, self.least_level = watched, least_level
         self.penalty_ratios, self.backend = penalty_ratios, rays.backend
+        self.pace: Pace = getattr(step, "pace", Pace(len(rays.subsets)))
+        whole = Lines(rays.operator.column_shape[0], 1, Communicator(), rays.backend)
+        self.lines: Lines = getattr(step, "lines", whole)
 
     def start(self, x: Array) -> State:
         """u = A x, v = C x, w = x and b = 0."""
         zeros, rays = self.backend.zeros, self.rays
-        x *= self.step.scale > 0
+        self.backend.in_pieces(lambda x, scale: operator.imul(x, scale > 0), x, self.step.scale)
         blocks = rays.blocks if self.step.keeps_projections else []
         kept = [rays.keep(rays.project(block, x)) for block in blocks]
         differences = zeros((len(self.prior.differences), *x.shape))
         pulls = zeros(x.shape), zeros(x.shape)
-        return State(x, differences, zeros(x.shape), *pulls, rays.zeros(), kept, [self._sample(x)])
+        state = State(x, differences, zeros(x.shape), *pulls, rays.zeros(), kept, [self._sample(x)])
+        return replace(state, lines=self.lines)
 
     def restart(self, state: State) -> State:
         """A warm start: the x and multipliers of a problem with another λ."""
@@ -138,14 +179,15 @@ class Admm:
         large = np.divide(self.penalty_ratios, room).max()
         slowdown = max(1.0, float(large), 1 / min(self.penalty_ratios) / SMALL_PENALTY)
         slowdown *= max(1.0, 1 / max(state.step_length, UNSEEN_MOTION) / SHORT_STEP)
-        return has_converged(state, (tolerance - UNSEEN_MOTION * (slowdown - 1)) / slowdown)
+        tolerance = (tolerance - UNSEEN_MOTION * (slowdown - 1)) / slowdown
+        return has_converged(state, tolerance, self.pace.window)
 
     def iterate(self, state: State) -> None:
         """One round for each subset, in an order that depends on the iteration's number alone.
 
         The primal residual is ‖(Ax - u, Cx - v, x - w)‖ / ‖Ax‖ in the norm of the μs, taken in
         the last round. The dual residual is the gradient above in the metric of the x-step,
-        summed over the last WINDOW iterations: the distance that x moved, over ‖x‖.
+        summed over the last window of iterations: the distance that x moved, over ‖x‖.
         """
         backend, number = self.backend, len(state.history) + 1
         gradient, misfit = backend.zeros(state.x.shape), backend.empty(state.x.shape)
@@ -156,9 +198,13 @@ class Admm:
         del gradient, misfit
 
         now = self._sample(state.x)
-        size, moved = backend.dot(now, now), backend.dot(now - state.trail[0], now - state.trail[0])
+        window = self.pace.window
+        motion = now - state.trail[-window:][0]
+        size, moved = backend.dot(now, now), backend.dot(motion, motion)
         size = max(size, now.size * self.least_level**2)
-        state.trail = [*state.trail, now][-WINDOW:]
+        stride = now - state.trail[-1]
+        jitters = backend.dot(stride, stride) > JITTER**2 * moved
+        state.trail = [*state.trail, now][-window:]
         dual = math.sqrt(moved / max(size, moved)) if moved else 0.0
         if not math.isfinite(primal + dual):
             raise MpgreconError(
@@ -166,9 +212,12 @@ class Admm:
                 "and leave the μs at their defaults"
             )
         state.history.append(Record(number, self.rays.passes, primal, dual))
-        if number < WINDOW:
+        if number < window:
             return
-        if dual > max(SETBACK * state.least_dual_residual, LEAST_SETBACK):
+        limit = SETBACK * state.least_dual_residual
+        if jitters and self.pace.momentum and number > window and number % window == 0:
+            limit = min(limit, STANDSTILL * state.history[-1 - window].dual_residual)
+        if dual > max(limit, LEAST_SETBACK):
             state.step_length *= CUT
             state.least_dual_residual = dual
         state.least_dual_residual = min(state.least_dual_residual, dual)
@@ -180,7 +229,7 @@ class Admm:
 
     def _round(self, state: State, subset: int, gradient: Array, misfit: Array) -> float:
         """Returns the primal residual if there is a `misfit` array to gather it in."""
-        backend, rays, step = self.backend, self.rays, self.step
+        backend, rays, step, pace, lines = self.backend, self.rays, self.step, self.pace, self.lines
         blocks, subsets = rays.subsets[subset], len(rays.subsets)
         sums = np.zeros(3)
 
@@ -192,19 +241,28 @@ class Admm:
             mu = step.mu1(block)
             multipliers = backend.to_device(state.ray_multipliers[block.index])
             if misfit is not None:
-                sums[0] += backend.dot(values * mu, values)
-                sums[2] += float(mu.sum()) * (self.least_level * rays.operator.radius) ** 2
-            likelihood = rays.in_beam(self.likelihood, block)
+                sums[0] += backend.sum(lambda u, mu: mu * u * u, values, mu)
+                sums[2] += backend.sum(_same, mu) * (self.least_level * rays.operator.radius) ** 2
+            likelihood = rays.in_beam(self.likelihood, block).relaxed(pace.relaxation)
             likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
             if misfit is not None:
-                sums[1] += backend.dot(values / backend.xp.maximum(mu, LEAST_PENALTY), values)
+                squares = backend.sum(lambda b, mu: b * b / mu.clip(LEAST_PENALTY), values, mu)
+                sums[1] += squares / pace.relaxation**2
             state.ray_multipliers[block.index] = rays.keep(multipliers)
             return values
 
-        rays.backproject(change, gradient, blocks)
-        self.prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
-        self.prior.differences.lagrangian_gradient(
-            subsets=subsets,
+        if lines.comm.size > 1:
+            rays.backproject_own(change, gradient, blocks)
+            lines.reduce(gradient)
+        else:
+            rays.backproject(change, gradient, blocks)
+        prior = self.prior.on_lines(lines.with_neighbours)
+        prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
+        prior.differences.lagrangian_gradient(
+            **prior.differences.lines(lines.own),
+            ray_lead=pace.ray_lead,
+            voxel_lead=pace.voxel_lead,
+            momentum=pace.momentum,
             bound_share=step.bound_share,
             scale=step.scale,
             x=state.x,
@@ -219,12 +277,18 @@ class Admm:
         if misfit is None:
             return math.nan
         size, ray_misfit, least_size = subsets * rays.local.comm.allreduce_sum(sums)
-        total = ray_misfit + float(misfit.sum())
+        total = ray_misfit + lines.comm.sum(
+            backend.sum(_same, misfit[lines.own.start : lines.own.stop])
+        )
         return math.sqrt(total / max(size, least_size, total)) if total else 0.0
 
 
-def has_converged(state: State, tolerance: float) -> bool:
+def _same(array: Array) -> Array:
+    return array
+
+
+def has_converged(state: State, tolerance: float, window: int = WINDOW) -> bool:
     """Whether both residuals are below the tolerance, after a whole window."""
-    if len(state.history) < WINDOW:
+    if len(state.history) < window:
         return False
     return max(state.history[-1].primal_residual, state.history[-1].dual_residual) < tolerance

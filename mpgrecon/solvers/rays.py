@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend import Array
 from ..distributed.local_scan import LocalScan
+from ..distributed.volumes import summed
 from ..likelihoods import Likelihood
 from ..projector import Projector
 from ..renaming import formerly
@@ -79,17 +80,16 @@ class Rays:
         self, values: Callable[[Block], Array], volume: Array, blocks: list[Block] | None = None
     ) -> Array:
         """Fill a volume of zeros with Aᵀ values, summed over the ranks."""
-        for block in self.blocks if blocks is None else blocks:
+        self.backproject_own(values, volume, self.blocks if blocks is None else blocks)
+        return summed(volume, self.local.comm, self.backend)
+
+    def backproject_own(
+        self, values: Callable[[Block], Array], volume: Array, blocks: list[Block]
+    ) -> None:
+        """Add Aᵀ values to a volume, for this rank's rays alone."""
+        for block in blocks:
             block.operator.add_backprojection(self.backend.to_device(values(block)), volume)
             self._count(block)
-        if self.local.comm.size > 1:
-            # Through the host, so that any MPI library will do.
-            total = self.backend.to_device(
-                self.local.comm.allreduce_sum(self.backend.to_host(volume))
-            )
-            if total is not volume:
-                volume[...] = total
-        return volume
 
     def coverage(self) -> Array:
         """Aᵀ 1."""
@@ -100,5 +100,6 @@ class Rays:
         self.passes += 0.5 * block.views.size / self.local.scan.geometry.views
 
     def _fetch(self, block: Block) -> tuple[Array, Array]:
-        scan, to_device = self.local.scan, self.backend.to_device
-        return to_device(scan.counts[block.views]), to_device(scan.blank(block.views))
+        scan, take = self.local.scan, self.backend.take
+        views = block.views if len(scan.I0) > 1 else np.zeros(1, int)
+        return take(scan.counts, block.views), take(scan.I0, views)

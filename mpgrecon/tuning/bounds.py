@@ -11,6 +11,8 @@ import math
 import numpy as np
 
 from ..backend import Backend
+from ..distributed import Communicator
+from ..distributed.volumes import shared_adjoint
 from ..geometry import Geometry
 from ..projector import Bounds, Projector, Region
 
@@ -22,12 +24,16 @@ LEAST_NOISE = 1e-6  # of the model's, so that readings with none can still be di
 
 
 def find_bounds(
-    deviations: np.ndarray, geometry: Geometry, region: Region, backend: Backend
+    deviations: np.ndarray,
+    geometry: Geometry,
+    region: Region,
+    backend: Backend,
+    comm: Communicator | None = None,
 ) -> Bounds:
     """`deviations` are (I0 - reading) / its standard deviation in air; NaN where unusable.
 
     Both signs count as matter, so air that does not match its flat is solved for like the rest.
-    `region` has voxels of about a pixel's size.
+    `region` has voxels of about a pixel's size. The ranks of `comm` share the work.
     """
     usable = ~np.isnan(deviations)
     deviations = np.nan_to_num(deviations)
@@ -46,7 +52,8 @@ def find_bounds(
     clear = reach + RIM * pixel
     outside = (distances > clear[sectors]) | (-distances > clear[sectors - SECTORS // 2])
     usable &= outside[:, None]
-    y, x = _faint_matter(deviations, usable, geometry, region, backend)
+    operator = Projector(geometry, region.grid, backend=backend, radius=region.radius)
+    y, x = _faint_matter(deviations, usable, operator, comm or Communicator())
     right, back, left, front = reach[:: SECTORS // 4].tolist()
     margin = (MARGIN + geometry.roll_reach[0] + geometry.offset_reach[0]) * pixel
 
@@ -79,15 +86,13 @@ def _reach(chosen: np.ndarray, sectors: np.ndarray, distances: np.ndarray) -> np
 
 
 def _faint_matter(
-    deviations: np.ndarray, chosen: np.ndarray, geometry: Geometry, region: Region, backend: Backend
+    deviations: np.ndarray, chosen: np.ndarray, operator: Projector, comm: Communicator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The y and x of the voxels where Aᵀ deviations, over the chosen rays, stands out."""
-    operator = Projector(geometry, region.grid, backend=backend, radius=region.radius)
-    sums, lengths = (
-        backend.to_host(operator.adjoint(rays)) for rays in (deviations * chosen, chosen)
-    )
+    sums, lengths = (shared_adjoint(operator, rays, comm) for rays in (deviations * chosen, chosen))
     # The variance is Σ a², and a voxel's entries of A average half of its side.
-    variance = (lengths.clip(0) + region.grid.voxel_size[2]) * region.grid.voxel_size[2] / 2
+    side = operator.grid.voxel_size[2]
+    variance = (lengths.clip(0) + side) * side / 2
     found = (sums**2 > SIGNIFICANT**2 * variance).any(axis=0)
     seen = lengths.max(axis=0) > 0
     while len(sums) > 1:  # a wire or a wall may show only in many slices together
@@ -96,7 +101,7 @@ def _faint_matter(
         scores = sums / np.sqrt(variance)
         found |= (np.abs(scores) > SIGNIFICANT * _spread(scores, seen)).any(axis=0)
     rows, columns = np.nonzero(found)
-    _, y, x = region.grid.coordinates()
+    _, y, x = operator.grid.coordinates()
     return y[rows], x[columns]
 
 

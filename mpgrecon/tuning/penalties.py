@@ -1,5 +1,7 @@
 """ADMM's penalties. They set the speed of convergence, not its limit."""
 
+from collections.abc import Callable
+
 from ..backend import Array
 from ..geometry import Geometry
 from ..likelihoods import Likelihood
@@ -15,11 +17,14 @@ LEAST_VIEWS = 8  # of a subset, that see each voxel
 # μ1 / (μ1 + w), while x moves as 1 / μ1. FOLLOW < 1 keeps the few bright rays that graze the
 # object from holding back the voxels that they cross.
 FOLLOW = 0.65
+# Noise scatters a pre-log ray's actual curvature by √w about w, so a starved ray's is often
+# negative. ADMM is stable only if μ1 outweighs that, and so μ1 is at least NOISE_FLOOR √w.
+NOISE_FLOOR = 3.0
 GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 # ρ = RHO snr^RHO_POWER, within bounds. These and the paper's were fitted to the passes that small
 # scans need, which benchmarks/convergence.py measures.
 RHO, RHO_POWER, LEAST_RHO, MOST_RHO = 0.85, -0.2, 0.35, 0.8
-LOCAL_RHO = 2.5  # times that, for a local λ: its weak pull in a thick body damps x too little
+LOCAL_RHO = 1.3  # times that, for a local λ: its weak pull in a thick body damps x too little
 PAPER_RHO, PAPER_SHARE = 2, 0.3
 THICKEST = 30  # line integral; past it the square of a mean reading would underflow
 
@@ -39,15 +44,26 @@ def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> fl
 
 def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
     """w for each ray of a block, were `image` the object; zero for readings of NaN."""
-    xp, (counts, blank) = rays.backend.xp, rays.readings(block)
-    likelihood = rays.in_beam(likelihood, block)
-    mean, slope, _ = likelihood.exponent(rays.project(block, image), blank)
-    xp.exp(-mean.clip(-THICKEST, THICKEST), out=mean)
-    mean *= blank
-    curvature = likelihood.information(mean, counts)
-    curvature *= likelihood.shares(counts) * slope**2
-    curvature *= ~xp.isnan(counts)
-    return curvature
+    return _of_curvature(rays, block, likelihood, image, lambda curvature: curvature)
+
+
+def _of_curvature(
+    rays: Rays, block: Block, likelihood: Likelihood, image: Array, then: Callable[[Array], Array]
+) -> Array:
+    xp, likelihood = rays.backend.xp, rays.in_beam(likelihood, block)
+
+    def weigh(values: Array, counts: Array, blank: Array, background: Array) -> None:
+        part = likelihood.in_beam(likelihood.spectrum, background)
+        mean, slope, _ = part.exponent(values, blank)
+        mean = xp.exp(-mean.clip(-THICKEST, THICKEST)) * blank
+        curvature = part.information(mean, counts)
+        curvature *= part.shares(counts) * slope**2
+        curvature *= ~xp.isnan(counts)
+        values[...] = then(curvature)
+
+    values = rays.project(block, image)
+    rays.backend.in_pieces(weigh, values, *rays.readings(block), likelihood.background)
+    return values
 
 
 def ray_penalties(
@@ -55,13 +71,13 @@ def ray_penalties(
 ) -> list[Array]:
     """One penalty for each ray; `mu1` is that of a ray of typical curvature."""
     typical = pilot.information(likelihood.variance, GEOMETRIC)
-    penalties = []
-    for block in rays.blocks:
-        penalty = expected_curvature(rays, block, likelihood, image)
-        penalty **= FOLLOW
-        penalty *= mu1 / typical**FOLLOW
-        penalties.append(rays.keep(penalty))
-    return penalties
+    floor = 0.0 if likelihood.name == "pwls" else NOISE_FLOOR
+
+    def penalty(curvature: Array) -> Array:
+        following = curvature**FOLLOW * (mu1 / typical**FOLLOW)
+        return rays.backend.xp.maximum(following, floor * curvature**0.5)
+
+    return [rays.keep(_of_curvature(rays, b, likelihood, image, penalty)) for b in rays.blocks]
 
 
 def paper_penalties(

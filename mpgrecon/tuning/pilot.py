@@ -7,14 +7,17 @@ negative readings need no clipping. The result starts the solver and sets its pa
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..analytic import filtered_backprojection
+from ..analytic.fbp import Share
 from ..analytic.line_integrals import fill_gaps
-from ..backend import Array, Backend
-from ..distributed.local_scan import LocalScan
+from ..backend import Array, Backend, workers
+from ..distributed import Communicator, LocalScan
+from ..distributed.volumes import shared_adjoint
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -24,9 +27,11 @@ from ..volume import Volume
 from .bounds import find_bounds
 
 COLUMNS = 256  # at most, after merging
+RUN_VALUES = 1 << 19  # readings that a thread takes at a time
 # Too few to merge: columns before it, and rows and views of a voxel after it.
 LEAST_COLUMNS, LEAST_ROWS, LEAST_VIEWS = 64, 4, 120
 WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.0)  # of the Gaussians tried, in merged pixels
+SMOOTHED_VIEWS = 32  # at a time, or more if they are small
 TRUNCATE = 2.5  # widths, at which a Gaussian ends
 WANTED_SNR = 12.0  # the logarithm's bias is then a third of a percent
 CLASSES = 64  # of the rays' mean readings
@@ -90,7 +95,7 @@ def make_pilot(
     background = scattered[0] if scattered else 0.0
     photons -= background
     noise = number * variance + background
-    measured = fill_gaps(-np.log(smoothed_transmission(photons, blank, noise)))
+    measured = fill_gaps(-np.log(_smoothed(photons, blank, noise, local.comm)))
     integrals = spectrum.linearised(measured) if spectrum else measured
     object_radius = _object_radius(integrals, geometry)
 
@@ -102,6 +107,7 @@ def make_pilot(
         backend,
         window="cosine",
         radius=region.radius,
+        share=Share(local.comm, np.arange(geometry.views)[local.comm.part(geometry.views)]),
     )
     image = backend.to_host(from_columns(columns, backend))
     image = image if allow_negative else image.clip(0)
@@ -117,13 +123,13 @@ def make_pilot(
         slopes = spectrum.slope(measured) if spectrum else 1.0
         means = _plain_means(means, slopes, background / number.clip(1), variance)
     means = means.ravel().clip(LEAST_MEAN)
-    shares, edges = np.histogram(np.log(means, dtype=float), CLASSES, weights=weights.astype(float))
+    shares, edges = _classes(means, weights)
     usable = float(number.mean(dtype=np.float64) / number.max())
     readings = np.exp((edges[1:] + edges[:-1]) / 2)
     work = math.prod(geometry.shape) / math.prod(local.geometry.shape)
     first, (low, high) = Volume(image, region.grid), local.geometry.z_range(0.0)
     deviations = (blank - photons) / np.sqrt(np.where(number, blank + noise, np.nan))
-    bounds = find_bounds(deviations, geometry, region, backend)
+    bounds = find_bounds(deviations, geometry, region, backend, local.comm)
     shares /= shares.sum()
     pilot = Pilot(
         first, object_radius, high - low, attenuation, readings, shares, usable, work, bounds
@@ -133,7 +139,19 @@ def make_pilot(
     means = (means * means / (means + variance)).clip(max=most_weight(pilot))
     means *= number.ravel() / number.max()
     operator = Projector(geometry, region.grid, backend=backend)
-    return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator))
+    return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator, local.comm))
+
+
+def _classes(means: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The histogram of the means' logarithms, and its edges."""
+    ends = math.log(means.min()), math.log(means.max())
+
+    def count(run: slice) -> np.ndarray:
+        logs = np.log(means[run], dtype=float).clip(*ends)
+        return np.histogram(logs, CLASSES, ends, weights=weights[run].astype(float))[0]
+
+    counts = list(workers.in_order(count, workers.runs(means.size, 4, RUN_VALUES)))
+    return np.sum(counts, axis=0), np.histogram_bin_edges([], CLASSES, ends)
 
 
 def _plain_means(direct: np.ndarray, slopes: Array, background: Array, variance: float) -> Array:
@@ -142,11 +160,11 @@ def _plain_means(direct: np.ndarray, slopes: Array, background: Array, variance:
     return half + np.sqrt(half * (half + 2 * variance))
 
 
-def _ray_weights(information: np.ndarray, operator: Projector) -> RayWeights:
-    to_host, density = operator.backend.to_host, operator.path_density
-    coverage = to_host(operator.adjoint(np.ones_like(information)))
+def _ray_weights(information: np.ndarray, operator: Projector, comm: Communicator) -> RayWeights:
+    density = operator.path_density
+    coverage = shared_adjoint(operator, np.ones_like(information), comm)
     coverage[coverage < LEAST_COVERAGE * density] = np.nan
-    mean = to_host(operator.adjoint(information)) / coverage
+    mean = shared_adjoint(operator, information, comm) / coverage
     return RayWeights(mean, density * operator.grid.voxel_size[2])
 
 
@@ -210,11 +228,22 @@ def _merged(local: LocalScan) -> tuple[Geometry, np.ndarray]:
     has_background = max(local.comm.allgather(len(known))) > 1  # some ranks' views may have none
     sums = np.zeros((3 + has_background, *geometry.shape), np.float32)
     places = local.orbit_positions()
-    for counts, place, blank, *background in zip(scan.counts, places, *stacks, strict=True):
-        usable = np.isfinite(counts)
-        layers = counts, blank, usable.astype(np.float32), *background
-        for total, layer in zip(sums[:, place // wide], layers, strict=False):
-            total += boxes(layer if usable.all() else np.where(usable, layer, 0))
+    # With no gap in a view, its number and a steady I0 need not be added up again.
+    steady = [boxes(scan.I0[0]) if len(scan.I0) == 1 else None, tall * step]
+
+    def add(run: slice) -> None:
+        for view in np.flatnonzero((run.start <= places // wide) & (places // wide < run.stop)):
+            counts, (blank, *background) = scan.counts[view], (stack[view] for stack in stacks)
+            usable = np.isfinite(counts)
+            layers, whole = (counts, blank, usable, *background), usable.all()
+            ready = (None, *steady, None) if whole else (None,) * 4
+            for total, layer, same in zip(
+                sums[:, places[view] // wide], layers, ready, strict=False
+            ):
+                layer = layer if whole else np.where(usable, layer, np.float32(0))
+                total += boxes(layer) if same is None else same
+
+    workers.for_each(add, workers.runs(geometry.views, wide * scan.counts[0].size, RUN_VALUES))
     return geometry, local.comm.allreduce_sum(sums)
 
 
@@ -222,13 +251,39 @@ def smoothed_transmission(
     photons: np.ndarray, blank: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
     """Photons over I0, each smoothed as little as its signal-to-noise ratio allows."""
+    return _smoothed(photons, blank, variance, Communicator())
+
+
+def _smoothed(
+    photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, comm: Communicator
+) -> np.ndarray:
+    """The ranks and their threads share runs of views, each with the views that its blur reads."""
+    result, reach = (
+        np.zeros_like(photons, np.result_type(photons, blank, variance, np.float32), "C"),
+        math.ceil(TRUNCATE * WIDTHS[0]),
+    )
+
+    def smooth(run: slice) -> None:
+        wider = slice(max(run.start - reach, 0), run.stop + reach)
+        own = slice(run.start - wider.start, run.stop - wider.start)
+        result[run] = _blend(photons[wider], blank[wider], variance[wider], own, photons.shape)
+
+    runs = workers.runs(len(photons), 1, max(SMOOTHED_VIEWS, RUN_VALUES // 4 // photons[0].size))
+    workers.for_each(smooth, runs[comm.part(len(runs))])
+    return comm.allreduce_sum(result)
+
+
+def _blend(
+    photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, own: slice, whole: tuple[int, ...]
+) -> np.ndarray:
+    """The transmission in the views `own` of a part of a scan that has the shape `whole`."""
     from scipy.ndimage import gaussian_filter
 
-    estimate = None
+    blur, estimate = partial(gaussian_filter, mode="nearest", truncate=TRUNCATE), None
     for width in WIDTHS:
-        widths = [width if side > 2 * width else 0 for side in photons.shape]
+        widths = [width if side > 2 * width else 0 for side in whole]
         mean, open_beam, noise = (
-            gaussian_filter(sums, widths, mode="nearest", truncate=TRUNCATE)
+            blur(blur(sums, (widths[0], 0, 0))[own], (0, *widths[1:]))
             for sums in (photons, blank, variance)
         )
         averaged = math.prod(max(1.0, 2 * math.sqrt(math.pi) * w) for w in widths)

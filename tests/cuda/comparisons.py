@@ -50,7 +50,7 @@ def ray_step(method, sigma, steps, shape, backend, beam=False):
     arrays = u, random.normal(size=shape), random.uniform(20, 50, shape), counts, blank
     results = []
     for device in (backend, CpuBackend()):
-        likelihood = LIKELIHOODS[method](device, sigma).capped(60 if sigma else np.inf)
+        likelihood = LIKELIHOODS[method](device, sigma).capped(60 if sigma else np.inf).relaxed(1.5)
         rays, multipliers, mu, z, open_beam = map(device.to_device, arrays)
         if beam:
             likelihood = likelihood.in_beam(Spectrum.of_hardening(0.04), open_beam / 50)
@@ -78,14 +78,18 @@ def prior_step(name, directions, shape, backend):
             prior.update(image, multipliers, 1.5, misfit)
         arrays = {key: image.copy() for key in ("ray_pull", "voxel_pull", "gradient", "scale", "x")}
         differences.lagrangian_gradient(
-            subsets=2,
+            **differences.lines(),
+            ray_lead=2,
+            voxel_lead=1.2,
+            momentum=0.3,
             bound_share=0.2,
             multipliers=multipliers,
             bound_multipliers=-image,
             misfit=None,
             **arrays,
         )
-        results.append((multipliers, misfit, prior.gradient(image), arrays["gradient"]))
+        results.append((multipliers, misfit, prior.gradient(image), *arrays.values()))
+        results[-1] += (differences.curvature(),) * (name == "tv2")
     for found, expected in zip(*results, strict=True):
         assert_close(backend, found, expected)
 

@@ -83,6 +83,7 @@ FUNCTIONS = (
     "log",
     "maximum",
     "minimum",
+    "multiply",
     "sign",
     "sqrt",
     "where",

@@ -8,7 +8,7 @@
 
 #define DERIVATIVE_PARAMETERS VOXEL_PARAMETERS, float beta_y, float beta_x, float beta_z
 #define NEAR(array, offset) fetch(array, y * line + at + (offset), size)
-#define MULTIPLIER(d, offset) NEAR(multipliers + (d)*size, offset)
+#define MULTIPLIER(d, offset) NEAR(multipliers + (d) * size, offset)
 
 constexpr int PLANAR = 5, SPATIAL = 9;
 constexpr float ROOT_TWO = 1.41421356f;
@@ -17,9 +17,9 @@ FORMULA int order_of(int d) { return d < 2 || d == PLANAR ? 0 : 1; }
 
 // b = the projection of b + mu K x on a ball of radius lambda, for each order. Returns the change
 // in b, squared and over mu.
-template <int Count>
-FORMULA Real project_on_balls(const Real* differences, const Real* lambda, const Real* mu,
-                              float* multipliers, int64 at, int64 line, int64 size) {
+template <int Count> FORMULA Real project_on_balls(const Real* differences, const Real* lambda,
+                                                   const Real* mu, float* multipliers, int64 at,
+                                                   int64 line, int64 size) {
     const Real tiny = constant<Real>(1e-30f);
     Real before[Count], pushed[Count], squares[2] = {tiny, tiny}, moved[2] = {tiny, tiny};
     for (int d = 0; d < Count; ++d) {
@@ -43,7 +43,7 @@ KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float seco
        float first_mu, float second_mu, const float* slice_of, const float* certainty,
        const float* x, float* multipliers, float* misfit) {
     VOLUME_SIZES;
-    FOR_EACH(y, at, ny, line) {
+    FOR_EACH_VOXEL {
         const Real here = LINE(x), zero = constant<Real>(0.0f);
         // Each axis's beta where there is a voxel ahead, and where there is one behind.
         const float ahead_y = y + 1 < ny ? beta_y : 0.0f, behind_y = y > 0 ? beta_y : 0.0f;
@@ -87,7 +87,7 @@ KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float seco
 // As lagrangian_gradient, with K in place of C.
 KERNEL(lagrangian_gradient_of_derivatives, DERIVATIVE_PARAMETERS, GRADIENT_PARAMETERS) {
     VOLUME_SIZES;
-    FOR_EACH(y, at, ny, line) {
+    FOR_EACH_VOXEL {
         BOUND_STEP;
         pull = pull + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
                beta_x * (FIRST(1, nz) + beta_x * SECOND(3, nz)) +
@@ -98,5 +98,41 @@ KERNEL(lagrangian_gradient_of_derivatives, DERIVATIVE_PARAMETERS, GRADIENT_PARAM
             pull = pull + ROOT_TWO * beta_z * (d == 7 ? beta_y : beta_x) * MIXED(d, across, 1);
         }
         STORE_GRADIENT;
+    }
+}
+
+// The absolute row sums of K' diag(penalties / mu) K. A difference adds its penalty, times its
+// weight on the voxel, times the sum of all its absolute weights.
+KERNEL(curvature_of_derivatives, DERIVATIVE_PARAMETERS, float second_penalty, const float* slice_of,
+       const float* certainty, float* curvature) {
+    VOLUME_SIZES;
+    FOR_EACH_VOXEL {
+        const Real z = fetch(slice_of, at, line), zero = constant<Real>(0.0f);
+        const Real one = constant<Real>(1.0f);
+        const int64 strides[3] = {line, nz, 1};
+        const float squares[3] = {beta_y * beta_y, beta_x * beta_x, beta_z * beta_z};
+        // For each axis, 1 where there is a voxel k - 2 places ahead.
+        Real exists[3][5];
+        for (int k = 0; k < 5; ++k) {
+            exists[0][k] = y + k - 2 >= 0 && y + k - 2 < ny ? one : zero;
+            exists[1][k] = keep_within(one, at + (k - 2) * (int64)nz, line);
+            exists[2][k] = magnitude(z + (k - 2 - 0.5f * (nz - 1))) < 0.5f * nz ? one : zero;
+        }
+        const Real here = LINE(certainty);
+        Real first_order = zero, second_order = zero;
+        for (int a = 0; a < 3; ++a) {
+            const Real behind = exists[a][1] * NEAR(certainty, -strides[a]), ahead = exists[a][3];
+            first_order = first_order + 2.0f * squares[a] * (behind + ahead * here);
+            const Real centred = exists[a][0] * behind + 2.0f * exists[a][1] * ahead * here +
+                                 exists[a][4] * NEAR(certainty, strides[a]);
+            second_order = second_order + 4.0f * squares[a] * squares[a] * centred;
+            for (int b = 0; b < a; ++b) {
+                const Real back = ahead * NEAR(certainty, -strides[b]) +
+                                  exists[a][1] * NEAR(certainty, -strides[a] - strides[b]);
+                const Real mixed = exists[b][3] * (behind + ahead * here) + exists[b][1] * back;
+                second_order = second_order + 8.0f * squares[a] * squares[b] * mixed;
+            }
+        }
+        PUT_LINE(curvature, first_order + second_penalty * second_order);
     }
 }

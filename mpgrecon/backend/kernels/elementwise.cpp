@@ -9,13 +9,13 @@ typedef floats Real;
 // Lines are cut into pieces, since a node may have more threads than a subset has views. The
 // schedule is static, so a thread keeps the part of each array that it touched first.
 constexpr int64 PIECE = 4096;
-#define FOR_EACH(line, at, lines, length)                                               \
-    _Pragma("omp parallel for collapse(2) schedule(static) num_threads(threads)") for ( \
-        int64 line = 0; line < (lines);                                                 \
-        ++line) for (int64 piece = 0; piece < (length);                                 \
-                     piece += PIECE) for (int64 at = piece,                             \
-                                          end = std::min<int64>(piece + PIECE, length); \
-                                          at < end; at += LANES)
+#define FOR_EACH(line, at, lines, length)                                                \
+    _Pragma("omp parallel for collapse(2) schedule(static) num_threads(threads)") for (  \
+        int64 line = 0; line < (lines);                                                  \
+        ++line) for (int64 piece = 0; piece < (length);                                  \
+                     piece += PIECE) for (int64 at = piece,                              \
+                                          stop = std::min<int64>(piece + PIECE, length); \
+                                          at < stop; at += LANES)
 
 FORMULA Real fetch(const float* array, int64 at, int64 size) {
     return load_within(array, at, size);

@@ -9,32 +9,34 @@
 
 // update_rays: `rays` holds the projections on entry and the multipliers' change on return.
 // ray_terms: `terms` takes the values, then the slopes, then the curvatures.
-#define RAY_KERNELS(name, Likelihood)                                                             \
-    KERNEL(update_rays_##name, RAY_PARAMETERS, float most_weight, int steps, int lines,           \
-           const float* spectrum, int64 background_stride, const float* background,               \
-           const float* counts, const float* blank, const float* mu, float* multipliers,          \
-           float* rays) {                                                                         \
-        FOR_EACH(view, pixel, views, pixels) {                                                    \
-            const Real b = FRAME(multipliers, pixels);                                            \
-            const Beam<Real> beam{lines, spectrum, background != nullptr,                         \
-                                  background ? FRAME(background, background_stride) : Real{}};    \
-            const Real change = multiplier_change<Likelihood>(                                    \
-                FRAME(rays, pixels), b, FRAME(mu, pixels), FRAME(counts, pixels),                 \
-                FRAME(blank, blank_stride), Noise{variance, epsilon}, beam, most_weight, steps);  \
-            put(multipliers + view * pixels, pixel, pixels, b + change);                          \
-            put(rays + view * pixels, pixel, pixels, change);                                     \
-        }                                                                                         \
-    }                                                                                             \
-    KERNEL(ray_terms_##name, RAY_PARAMETERS, const float* counts, const float* blank,             \
-           const float* rays, float* terms) {                                                     \
-        FOR_EACH(view, pixel, views, pixels) {                                                    \
-            const Terms<Real> d =                                                                 \
-                weighted_terms<Likelihood>(FRAME(rays, pixels), FRAME(counts, pixels),            \
-                                           FRAME(blank, blank_stride), Noise{variance, epsilon}); \
-            put(terms + view * pixels, pixel, pixels, d.value);                                   \
-            put(terms + (view + views) * pixels, pixel, pixels, d.slope);                         \
-            put(terms + (view + 2 * (int64)views) * pixels, pixel, pixels, d.curvature);          \
-        }                                                                                         \
+#define RAY_KERNELS(name, Likelihood)                                                              \
+    KERNEL(update_rays_##name, RAY_PARAMETERS, float most_weight, float relaxation, int steps,     \
+           int lines, const float* spectrum, int64 background_stride, const float* background,     \
+           const float* counts, const float* blank, const float* mu, float* multipliers,           \
+           float* rays) {                                                                          \
+        FOR_EACH(view, pixel, views, pixels) {                                                     \
+            const Real b = FRAME(multipliers, pixels);                                             \
+            const Beam<Real> beam{lines, spectrum, background != nullptr,                          \
+                                  background ? FRAME(background, background_stride) : Real{}};     \
+            const Real change =                                                                    \
+                relaxation *                                                                       \
+                multiplier_change<Likelihood>(FRAME(rays, pixels), b, FRAME(mu, pixels),           \
+                                              FRAME(counts, pixels), FRAME(blank, blank_stride),   \
+                                              Noise{variance, epsilon}, beam, most_weight, steps); \
+            put(multipliers + view * pixels, pixel, pixels, b + change);                           \
+            put(rays + view * pixels, pixel, pixels, change);                                      \
+        }                                                                                          \
+    }                                                                                              \
+    KERNEL(ray_terms_##name, RAY_PARAMETERS, const float* counts, const float* blank,              \
+           const float* rays, float* terms) {                                                      \
+        FOR_EACH(view, pixel, views, pixels) {                                                     \
+            const Terms<Real> d =                                                                  \
+                weighted_terms<Likelihood>(FRAME(rays, pixels), FRAME(counts, pixels),             \
+                                           FRAME(blank, blank_stride), Noise{variance, epsilon});  \
+            put(terms + view * pixels, pixel, pixels, d.value);                                    \
+            put(terms + (view + views) * pixels, pixel, pixels, d.slope);                          \
+            put(terms + (view + 2 * (int64)views) * pixels, pixel, pixels, d.curvature);           \
+        }                                                                                          \
     }
 
 FOR_EACH_LIKELIHOOD(RAY_KERNELS)

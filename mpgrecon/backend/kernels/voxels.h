@@ -5,7 +5,11 @@
 // (dy, dx, dz, beta) for each neighbour, with dy >= 0, and the multipliers are one volume for each.
 #pragma once
 
-#define VOXEL_PARAMETERS int ny, int nx, int nz
+// A kernel writes the lines from `first` to before `end`, which are one MPI rank's share.
+#define VOXEL_PARAMETERS int ny, int nx, int nz, int first, int end
+#define FOR_EACH_VOXEL                    \
+    FOR_EACH(past, at, end - first, line) \
+        if (const int64 y = first + past; true)
 #define VOLUME_SIZES const int64 line = (int64)nx * nz, size = ny * line
 #define LINE(array) fetch(array + y * line, at, line)
 #define PUT_LINE(array, value) put(array + y * line, at, line, value)
@@ -21,7 +25,7 @@ FORMULA int64 neighbour_offset(const float* direction, int64 line, int nz) {
            float delta, int steps, const float* directions, const float* slice_of,                 \
            const float* certainty, const float* x, float* multipliers, float* misfit) {            \
         VOLUME_SIZES;                                                                              \
-        FOR_EACH(y, at, ny, line) {                                                                \
+        FOR_EACH_VOXEL {                                                                           \
             const Real here = LINE(x), z = fetch(slice_of, at, line), zero = constant<Real>(0.0f); \
             Real squares = zero;                                                                   \
             for (int d = 0; d < count; ++d) {                                                      \
@@ -58,35 +62,35 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
 
 // The w-step and its dual step, then the gradient of the augmented Lagrangian in x.
 //
-// A split's term in that gradient is its transposed multipliers plus their last change; the
-// change in one subset of the rays stands for all `subsets`. `gradient` holds A' (change in b1)
+// A split's term in that gradient is its transposed multipliers, plus their last change times a
+// lead. To that comes `momentum` times the previous gradient, which needs no volume of its own:
+// `voxel_pull` keeps voxel_lead (C' b2 + b3) less that product. `gradient` holds A' (change in b1)
 // on entry and the gradient times `scale` on return. mu3 is bound_share / scale^2. Without
 // `bound_multipliers`, x may be negative.
-#define GRADIENT_PARAMETERS                                                                        \
-    float subsets, float bound_share, const float *scale, const float *x,                          \
-        const float *multipliers, float *bound_multipliers, float *ray_pull, float *voxel_pull,    \
-        float *gradient, float *misfit
-#define BOUND_STEP                                                                                 \
-    const Real s = LINE(scale), zero = constant<Real>(0.0f);                                       \
-    const Real b = bound_multipliers ? LINE(bound_multipliers) : zero;                             \
-    const Real inverse_mu = greater(s * s, 1e-30f) * (1.0f / bound_share);                         \
-    const Real next =                                                                              \
-        bound_multipliers ? lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f) : zero;             \
+#define GRADIENT_PARAMETERS                                                                  \
+    float ray_lead, float voxel_lead, float momentum, float bound_share, const float *scale, \
+        const float *x, const float *multipliers, float *bound_multipliers, float *ray_pull, \
+        float *voxel_pull, float *gradient, float *misfit
+#define BOUND_STEP                                                                     \
+    const Real s = LINE(scale), zero = constant<Real>(0.0f);                           \
+    const Real b = bound_multipliers ? LINE(bound_multipliers) : zero;                 \
+    const Real inverse_mu = greater(s * s, 1e-30f) * (1.0f / bound_share);             \
+    const Real next =                                                                  \
+        bound_multipliers ? lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f) : zero; \
     Real pull = next
-#define STORE_GRADIENT                                                                             \
-    const Real change = LINE(gradient), rays = LINE(ray_pull) + change;                            \
-    PUT_LINE(gradient, s * (rays + subsets * change + 2.0f * pull - LINE(voxel_pull)));            \
-    PUT_LINE(ray_pull, rays);                                                                      \
-    PUT_LINE(voxel_pull, pull);                                                                    \
-    if (bound_multipliers) PUT_LINE(bound_multipliers, next);                                      \
+#define STORE_GRADIENT                                                                           \
+    const Real change = LINE(gradient), rays = LINE(ray_pull) + change;                          \
+    const Real total = rays + ray_lead * change + (1.0f + voxel_lead) * pull - LINE(voxel_pull); \
+    PUT_LINE(gradient, s * total);                                                               \
+    PUT_LINE(ray_pull, rays);                                                                    \
+    PUT_LINE(voxel_pull, voxel_lead * pull - momentum * total);                                  \
+    if (bound_multipliers) PUT_LINE(bound_multipliers, next);                                    \
     if (misfit) PUT_LINE(misfit, LINE(misfit) + (next - b) * (next - b) * inverse_mu)
 
-KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bound_share,
-       const float* directions, const float* scale, const float* x, const float* multipliers,
-       float* bound_multipliers, float* ray_pull, float* voxel_pull, float* gradient,
-       float* misfit) {
+KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, const float* directions,
+       GRADIENT_PARAMETERS) {
     VOLUME_SIZES;
-    FOR_EACH(y, at, ny, line) {
+    FOR_EACH_VOXEL {
         BOUND_STEP;
         // An offset that runs off a line lands on a pair that does not exist, whose b is zero.
         for (int d = 0; d < count; ++d) {
@@ -104,10 +108,9 @@ KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bo
 // `descend` then takes x -= scale (sharp I - smooth L) gradient, and clears the gradient for its
 // next use.
 #define BLUR_KERNELS(suffix, COARSE, TENT)                                                         \
-    KERNEL(coarsen_lines##suffix, VOXEL_PARAMETERS, int coarse_lines, const float* fine,           \
-           float* coarse) {                                                                        \
+    KERNEL(coarsen_lines##suffix, VOXEL_PARAMETERS, const float* fine, float* coarse) {            \
         const int64 line = (int64)nx * nz;                                                         \
-        FOR_EACH(y, at, coarse_lines, line) {                                                      \
+        FOR_EACH_VOXEL {                                                                           \
             Real sum = constant<Real>(0.0f);                                                       \
             for (int k = 1 - COARSE; k < COARSE; ++k) {                                            \
                 const int64 row = y * COARSE + k;                                                  \
@@ -119,7 +122,7 @@ KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bo
     }                                                                                              \
     KERNEL(blur_lines##suffix, VOXEL_PARAMETERS, const float* sharp, float* blurred) {             \
         const int64 line = (int64)nx * nz;                                                         \
-        FOR_EACH(y, at, ny, line) {                                                                \
+        FOR_EACH_VOXEL {                                                                           \
             const float* own = sharp + y * line;                                                   \
             Real sum = (float)TENT * LINE(sharp);                                                  \
             for (int k = 1; k < TENT; ++k)                                                         \
@@ -131,7 +134,7 @@ KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, float subsets, float bo
     KERNEL(descend##suffix, VOXEL_PARAMETERS, float sharp, float smooth, const float* scale,       \
            const float* blurred, float* gradient, float* x) {                                      \
         const int64 line = (int64)nx * nz;                                                         \
-        FOR_EACH(y, at, ny, line) {                                                                \
+        FOR_EACH_VOXEL {                                                                           \
             const float* below = blurred + y / COARSE * line;                                      \
             const float beyond = y % COARSE * (1.0f / COARSE);                                     \
             const Real low =                                                                       \

@@ -103,6 +103,9 @@ class Hdf5Frames(Frames):
                 slice(None),
             )
             with hdf5.reading(self.data.file.filename):
+                if self.roles == (0, 1, 2) and self.dtype == dtype:  # with no second copy
+                    self.data.read_direct(frames[first:end], wanted)
+                    continue
                 run = self.data[tuple(wanted[role] for role in self.roles)]
             with np.errstate(over="ignore"):
                 frames[first:end] = run.transpose(np.argsort(self.roles)).reshape(
