@@ -98,15 +98,15 @@ class CpuBackend(Backend):
         return self._taken(frames, checked_views, (len(views), *frames.shape[1:]))
 
     def _taken(self, source: Array, indices: Array, shape: tuple[int, ...]) -> Array:
-        self.run(
-            "take_lines", shape[0], math.prod(shape[1:]), indices, source, to := self.empty(shape)
-        )
-        return to
+        target, sizes = self.empty(shape), {"lines": shape[0], "length": math.prod(shape[1:])}
+        self.launch("take_lines", **sizes, indices=indices, source=source, target=target)
+        return target
 
     def transposed(self, matrix: Array) -> Array:
         """As `Backend.transposed`, on `threads` threads."""
-        self.run("transpose", *matrix.shape, matrix, result := self.empty(matrix.shape[::-1]))
-        return result
+        (rows, columns), target = matrix.shape, self.empty(matrix.shape[::-1])
+        self.launch("transpose", rows=rows, columns=columns, source=matrix, target=target)
+        return target
 
     def to_host(self, array: Array) -> np.ndarray:
         """The same array."""

@@ -39,7 +39,6 @@ class Likelihood:
     sigma: float
     epsilon: float = 1.0
     most_weight: float = field(default=math.inf, init=False)
-    relaxation: float = field(default=1.0, init=False)
     spectrum: Spectrum | None = field(default=None, init=False)
     background: Array | None = field(default=None, init=False, compare=False)
 
@@ -51,10 +50,6 @@ class Likelihood:
     def capped(self, most_weight: float) -> "Likelihood":
         """A copy in which no reading has more weight than this, in photons."""
         return self._with(most_weight=most_weight)
-
-    def relaxed(self, relaxation: float) -> "Likelihood":
-        """A copy whose `update` moves the multipliers this many times as far."""
-        return self._with(relaxation=relaxation)
 
     def in_beam(self, spectrum: Spectrum | None, background: Array | None) -> "Likelihood":
         """A copy with a spectrum's f, and a background r in photons that is shaped like `blank`."""
@@ -104,7 +99,7 @@ class Likelihood:
         """argmin_u D(u) + μ/2 (u - target)², by safeguarded Newton steps from the target."""
         change = target.copy()
         self.update(change, self.backend.zeros(target.shape), mu, counts, blank, PROX_STEPS)
-        return target - change / (self.relaxation * mu)
+        return target - change / mu
 
     def update(
         self, rays: Array, multipliers: Array, mu: Array, counts: Array, blank: Array, steps: int
@@ -115,26 +110,48 @@ class Likelihood:
         Ax on entry and the change in b on return. `multipliers` is b, and `mu` is μ for each ray.
         """
         if self._is_compiled():
-            self.backend.launch(
-                f"update_rays_{self.name}",
-                **self._readings(counts, blank),
-                **self._beam(),
-                most_weight=self.most_weight,
-                relaxation=self.relaxation,
-                steps=steps,
-                mu=mu,
-                multipliers=multipliers,
-                rays=rays,
-            )
-            return
+            return self._update_in_kernel(rays, multipliers, mu, counts, blank, steps, 1.0)
         xp = self.backend.xp
         shift = newton_shift(self._terms_at(counts, blank), rays, multipliers, mu, steps, xp)
-        rays[...] = xp.where(xp.isnan(counts), 0, -self.relaxation * mu * shift)
+        rays[...] = xp.where(xp.isnan(counts), 0, -mu * shift)
         multipliers += rays
+
+    def relaxed_update(
+        self, relaxation: float, rays: Array, multipliers: Array, *rest: Any
+    ) -> None:
+        """`update` with the same arguments, but the change in b is `relaxation` times as large."""
+        if self._is_compiled() and type(self).update is Likelihood.update:
+            mu, counts, blank, steps = rest
+            return self._update_in_kernel(rays, multipliers, mu, counts, blank, steps, relaxation)
+        self.update(rays, multipliers, *rest)
+        multipliers += (relaxation - 1) * rays
+        rays *= relaxation
 
     def information(self, mean: Array, counts: Array) -> Array:
         """The curvature to expect of D where the readings' mean is `mean`: ȳ² / (ȳ + σ²)."""
         return mean * mean / (mean + self.variance)
+
+    def _update_in_kernel(
+        self,
+        rays: Array,
+        multipliers: Array,
+        mu: Array,
+        counts: Array,
+        blank: Array,
+        steps: int,
+        relaxation: float,
+    ) -> None:
+        self.backend.launch(
+            f"update_rays_{self.name}",
+            **self._readings(counts, blank),
+            **self._beam(),
+            most_weight=self.most_weight,
+            relaxation=relaxation,
+            steps=steps,
+            mu=mu,
+            multipliers=multipliers,
+            rays=rays,
+        )
 
     def _with(self, **changes: Any) -> "Likelihood":
         other = copy.copy(self)  # a subclass may have a constructor of its own

@@ -97,9 +97,10 @@ def image_of(problem: Problem, state: State) -> np.ndarray:
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
     if problem.settings.is_local and state.history:  # a first image holds means already
         _to_voxel_means(data, problem.region)
+    data = problem.region.crop(data)
     if not problem.settings.allow_negative:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
-    return problem.region.crop(data)
+    return data
 
 
 def _to_voxel_means(data: np.ndarray, region: Region) -> None:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import Array, Backend, workers
+from ..calibration.finding import BEGUN_BY_RELEASE
 from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
@@ -14,7 +15,7 @@ from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..projector import Bounds, Projector, Region
 from ..resampling import Resampled
 from ..settings import Settings
-from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays
+from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, tunings
 from ..solvers.admm import Step
 from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
@@ -169,10 +170,18 @@ class Problem:
         default *= penalties.LOCAL_RHO if settings.is_local else 1
         mu1 = settings.mu1 or default
         image = self.on_region(pilot.image)
-        per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1)
+        tuning = self._tuning()
+        per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1, tuning.noise_floor)
         body = self.backend.xp.abs(image) if settings.allow_negative else image
-        step = LinearisedStep(rays, differences, per_ray, body, (mu1, settings.mu2, settings.mu3))
+        given = mu1, settings.mu2, settings.mu3
+        step = LinearisedStep(rays, differences, per_ray, body, given, tuning)
         return step, (default, *step.defaults)
+
+    def _tuning(self) -> tunings.Tuning:
+        flaws = self.local.scan.provenance.get("found", {}).get("flaws", [])
+        if any(flaw["cause"] == BEGUN_BY_RELEASE for flaw in flaws):
+            return tunings.FIRST_RELEASE
+        return tunings.LOCAL if self.settings.is_local else tunings.UNIFORM
 
     def _watched_slices(self) -> slice:
         low, high = self.geometry.z_range(0.0)

@@ -243,8 +243,9 @@ class Admm:
             if misfit is not None:
                 sums[0] += backend.sum(lambda u, mu: mu * u * u, values, mu)
                 sums[2] += backend.sum(_same, mu) * (self.least_level * rays.operator.radius) ** 2
-            likelihood = rays.in_beam(self.likelihood, block).relaxed(pace.relaxation)
-            likelihood.update(values, multipliers, mu, *rays.readings(block), step.prox_steps)
+            rays.in_beam(self.likelihood, block).relaxed_update(
+                pace.relaxation, values, multipliers, mu, *rays.readings(block), step.prox_steps
+            )
             if misfit is not None:
                 squares = backend.sum(lambda b, mu: b * b / mu.clip(LEAST_PENALTY), values, mu)
                 sums[1] += squares / pace.relaxation**2

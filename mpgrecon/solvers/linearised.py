@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,40 +10,15 @@ from ..distributed import Communicator
 from ..distributed.volumes import Lines
 from ..priors import Differences
 from ..projector import Projector
-from .admm import WINDOW, Pace, State
+from .admm import State
 from .rays import Block, Rays
+from .tunings import LOCAL, UNIFORM, Tuning
 
-# The step times the largest eigenvalue, of which a few power iterations fall short.
-STEP, POWER_ITERATIONS = 1.8, 6
-# Momentum m lengthens the step by 1 / (1 - m) for errors that last, and not for a subset's noise.
-# Its lag would set x and b2 swinging unless their lead θ exceeds m / (1 - m).
-MOMENTUM, VOXEL_LEAD = 0.47, 1.3
-LONGEST_STEP = 1.45  # where μ2 and μ3 are all the curvature, the limit is 4 (1 + m) / (1 + 2θ)
-# A ray's multiplier moves once in a pass, so it may move nearly twice as far. The subset's
-# unrelaxed change then stands for this share of the other subsets'.
-RELAXATION, RAY_LEAD = 1.7, 0.75
-MANY_SUBSETS, SHORT_WINDOW = 8, 4  # with these, x halves its way in so many iterations
+POWER_ITERATIONS = 6
 BLUR_VOXELS = 12  # the width of the narrow L: twice its TENT in kernels/voxels.h
 VIEWS_PER_GAIN = 2.5  # of a subset, for each unit of gain that leaves the step stable
-BRIGHT_SHARE = 0.55  # fewer of the views than this, if they have all the weight, allow less gain
 UNSEEN = 1e-3  # of a typical Aᵀm: less may be rounding
 LEAST_GAIN_SHARE = 0.01  # so that voxels which no view sees keep a finite scale
-
-
-class Tuning(NamedTuple):
-    """The constants that suit a kind of prior. They were fitted to the passes that scans need."""
-
-    difference_share: float  # of a typical voxel's curvature, that goes to μ2
-    bound_share: float  # and to μ3
-    least_curvature: float  # of the typical one, for voxels that few rays meet
-    blur: str  # the suffix of L's kernels in kernels/voxels.h
-    coarse: int  # and their COARSE
-
-
-UNIFORM = Tuning(0.36, 0.18, 0.05, "", 4)
-# A local λ leaves a thick body's middle free to move. The slowest errors are then broad bands
-# along its darkest rays, and the wide L gives them a longer step.
-LOCAL = Tuning(1.6, 0.08, 0.15, "_wide", 12)
 
 
 class LinearisedStep:
@@ -68,16 +42,17 @@ class LinearisedStep:
         mu1: list[Array],
         body: Array,
         mus: tuple[float, float | None, float | None],
+        tuning: Tuning | None = None,
     ) -> None:
         self.rays, self.backend, self._mu1 = rays, rays.backend, mu1
         self.typical_mu1, mu2, mu3 = mus
         backend, operator = self.backend, rays.operator
         ny, nx, nz = self.shape = operator.column_shape
         kappa = differences.certainty
-        self.tuning = tuning = UNIFORM if kappa is None else LOCAL
+        self.tuning = tuning = tuning or (UNIFORM if kappa is None else LOCAL)
         self._coarse = backend.empty((2, (ny - 1) // tuning.coarse + 2, nx, nz))
         self.gain = _gain(operator, len(rays.subsets))
-        self.pace = _pace(len(rays.subsets))
+        self.pace = tuning.pace(len(rays.subsets))
         self.lines = Lines(ny, tuning.coarse, rays.local.comm, backend)
 
         # Aᵀ μ1 A 1 bounds the curvature at the coarsest scale.
@@ -89,7 +64,8 @@ class LinearisedStep:
         if operator.geometry.is_helical:
             curvature /= self._share_of_gain()
         typical = self._typical(curvature, body)
-        self._allow_for_bright_views(curvature, chords)
+        if tuning.bright_share:
+            self._allow_for_bright_views(curvature, chords)
         norm = differences.norm * (1 if kappa is None else self._typical(kappa, body))
         default_mu2 = tuning.difference_share * typical / (norm if differences.norm > 1 else 1)
         self.mu2 = mu2 or default_mu2
@@ -107,7 +83,7 @@ class LinearisedStep:
         inside = backend.to_device(inside * math.sqrt(others / (self.mu3 + others)))
         backend.in_pieces(to_scale, curvature, differences.curvature(), inside)
         self.scale = curvature
-        self.length = STEP / max(self._largest_eigenvalue(), STEP / LONGEST_STEP)
+        self.length = tuning.step / max(self._largest_eigenvalue(), tuning.step / tuning.longest)
 
     def mu1(self, block: Block) -> Array:
         """The penalty of each ray of a block, shape (views, rows, columns)."""
@@ -137,14 +113,17 @@ class LinearisedStep:
         """
         rays, xp, blocks = self.rays, self.backend.xp, self.rays.subsets[0]
 
+        unit = float(chords.max()) * self.typical_mu1  # keeps the squares within float32
+
         def weights(power: int, block: Block) -> Array:
-            return (self.mu1(block) * (chords / self.typical_mu1)) ** power
+            m = self._product(self.mu1(block), chords / unit)
+            return m if power == 1 else self._product(m, m)
 
         def raise_to(curvature: Array, first: Array, second: Array) -> None:
-            xp.maximum(curvature, factor * second / (xp.abs(first) + unseen), out=curvature)
+            xp.maximum(curvature, factor * (second / (xp.abs(first) + unseen)), out=curvature)
 
-        factor = BRIGHT_SHARE * rays.operator.path_density * self.typical_mu1
-        unseen = UNSEEN * rays.operator.path_density * float(chords.max()) / len(rays.subsets)
+        factor = self.tuning.bright_share * rays.operator.path_density * unit
+        unseen = UNSEEN * rays.operator.path_density / len(rays.subsets)
         moments = (
             rays.backproject(partial(weights, power), self.backend.zeros(self.shape), blocks)
             for power in (1, 2)
@@ -201,14 +180,6 @@ class LinearisedStep:
             self._subtract(x, self._product(product, self.scale), -len(rays.subsets), whole)
             eigenvalue = backend.dot(x, product) / before if before > 0 else 0.0
         return eigenvalue
-
-
-def _pace(subsets: int) -> Pace:
-    """With one subset, each round is a whole step for the rays, and leaves no room to relax."""
-    relaxation = 1 + (RELAXATION - 1) * (1 - 1 / subsets)
-    ray_lead = (VOXEL_LEAD + RAY_LEAD * (subsets - 1)) / relaxation
-    window = SHORT_WINDOW if subsets >= MANY_SUBSETS else WINDOW
-    return Pace(ray_lead, VOXEL_LEAD, MOMENTUM, relaxation, window)
 
 
 def _gain(operator: Projector, subsets: int) -> float:

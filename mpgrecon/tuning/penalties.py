@@ -17,9 +17,6 @@ LEAST_VIEWS = 8  # of a subset, that see each voxel
 # μ1 / (μ1 + w), while x moves as 1 / μ1. FOLLOW < 1 keeps the few bright rays that graze the
 # object from holding back the voxels that they cross.
 FOLLOW = 0.65
-# Noise scatters a pre-log ray's actual curvature by √w about w, so a starved ray's is often
-# negative. ADMM is stable only if μ1 outweighs that, and so μ1 is at least NOISE_FLOOR √w.
-NOISE_FLOOR = 3.0
 GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 # ρ = RHO snr^RHO_POWER, within bounds. These and the paper's were fitted to the passes that small
 # scans need, which benchmarks/convergence.py measures.
@@ -67,11 +64,10 @@ def _of_curvature(
 
 
 def ray_penalties(
-    rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array, mu1: float
+    rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array, mu1: float, floor: float = 0.0
 ) -> list[Array]:
-    """One penalty for each ray; `mu1` is that of a ray of typical curvature."""
+    """One penalty for each ray; `mu1` is that of a typical ray, and none is below `floor` √w."""
     typical = pilot.information(likelihood.variance, GEOMETRIC)
-    floor = 0.0 if likelihood.name == "pwls" else NOISE_FLOOR
 
     def penalty(curvature: Array) -> Array:
         following = curvature**FOLLOW * (mu1 / typical**FOLLOW)

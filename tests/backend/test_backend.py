@@ -105,12 +105,12 @@ GOOD = np.zeros((2, 3), np.float32)
 @pytest.mark.parametrize(
     "arguments",
     [
-        (1, 2, 3, GOOD),
-        (1, 2, 3.0, GOOD, GOOD),
-        (1, 2, 2**31, GOOD, GOOD),
-        (1, 2, 3, GOOD.T, GOOD),
-        (1, 2, 3, GOOD.astype(float), GOOD),
-        (1, 2, 3, None, GOOD),
+        (1, 2, 3, 0, 1, GOOD),
+        (1, 2, 3.0, 0, 1, GOOD, GOOD),
+        (1, 2, 2**31, 0, 1, GOOD, GOOD),
+        (1, 2, 3, 0, 1, GOOD.T, GOOD),
+        (1, 2, 3, 0, 1, GOOD.astype(float), GOOD),
+        (1, 2, 3, 0, 1, None, GOOD),
     ],
 )
 def test_launcher_refuses_what_a_kernel_would_misread(arguments):
@@ -121,11 +121,13 @@ def test_launcher_refuses_what_a_kernel_would_misread(arguments):
 @pytest.mark.parametrize("arrays", [{"sharp": GOOD}, {"sharp": GOOD, "blurred": GOOD, "x": GOOD}])
 def test_launcher_refuses_missing_and_unknown_names(arrays):
     with pytest.raises(TypeError, match=r"check (blurred|x)$"):
-        CpuBackend(1).launch("blur_lines", ny=1, nx=2, nz=3, **arrays)
+        CpuBackend(1).launch("blur_lines", ny=1, nx=2, nz=3, first=0, end=1, **arrays)
 
 
 def test_the_order_of_named_arguments_does_not_matter():
     sharp, blurred = np.zeros((2, 1, 21, 1), np.float32)
     sharp[0, 10] = 36
-    CpuBackend(1).launch("blur_lines", blurred=blurred, nz=1, sharp=sharp, ny=1, nx=21)
+    CpuBackend(1).launch(
+        "blur_lines", blurred=blurred, nz=1, sharp=sharp, ny=1, nx=21, end=1, first=0
+    )
     assert blurred.ravel() == pytest.approx((6 - np.abs(np.arange(21) - 10)).clip(0))

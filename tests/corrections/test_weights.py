@@ -73,7 +73,8 @@ def test_a_scan_in_memory_is_corrected_too():
     counts = np.random.default_rng(0).poisson(1e3 * np.exp(-rods.integrals)).astype(np.float32)
     counts[50, 0, 28] = 2e4
     scan = Scan(counts, rods.geometry, 1e3)
-    darkest = [np.sort(disc(solved(scan, corrections=on), 1, -1, 19))[0, 0] for on in (True, False)]
+    volumes = [solved(scan, corrections=on, iterations=40, tol=0) for on in (True, False)]
+    darkest = [np.sort(disc(volume, 1, -1, 19))[0, 0] for volume in volumes]
     assert darkest[0] > 0.8 * DENSE > darkest[1]
     assert scan.counts[50, 0, 28] == 2e4
 

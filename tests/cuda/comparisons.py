@@ -50,12 +50,12 @@ def ray_step(method, sigma, steps, shape, backend, beam=False):
     arrays = u, random.normal(size=shape), random.uniform(20, 50, shape), counts, blank
     results = []
     for device in (backend, CpuBackend()):
-        likelihood = LIKELIHOODS[method](device, sigma).capped(60 if sigma else np.inf).relaxed(1.5)
+        likelihood = LIKELIHOODS[method](device, sigma).capped(60 if sigma else np.inf)
         rays, multipliers, mu, z, open_beam = map(device.to_device, arrays)
         if beam:
             likelihood = likelihood.in_beam(Spectrum.of_hardening(0.04), open_beam / 50)
         value = likelihood.value(rays, z, open_beam)
-        likelihood.update(rays, multipliers, mu, z, open_beam, steps)
+        likelihood.relaxed_update(1.5, rays, multipliers, mu, z, open_beam, steps)
         results.append((value, rays, multipliers))
     for found, expected in zip(*results, strict=True):
         assert_close(backend, found, expected)

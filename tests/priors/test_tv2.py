@@ -32,7 +32,10 @@ def pull(prior, multipliers):
     k = prior.differences
     arrays = {n: k.backend.zeros(k.shape) for n in ("x", "ray_pull", "voxel_pull", "gradient")}
     k.lagrangian_gradient(
-        subsets=1,
+        **k.lines(),
+        ray_lead=1,
+        voxel_lead=1,
+        momentum=0,
         bound_share=0.1,
         scale=k.certainty,
         multipliers=multipliers,

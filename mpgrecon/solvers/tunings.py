@@ -1,0 +1,58 @@
+"""The constants of the default x-step. They were fitted to the passes that scans need."""
+
+from typing import NamedTuple
+
+from .admm import WINDOW, Pace
+
+MANY_SUBSETS, SHORT_WINDOW = 8, 4  # with momentum, x then halves its way in so many iterations
+
+
+class Tuning(NamedTuple):
+    """Those that suit a kind of prior. benchmarks/passes.py and convergence.py measure them."""
+
+    difference_share: float  # of a typical voxel's curvature, that goes to μ2
+    bound_share: float  # and to μ3
+    least_curvature: float  # of the typical one, for voxels that few rays meet
+    blur: str  # the suffix of L's kernels in kernels/voxels.h
+    coarse: int  # and their COARSE
+    # The step times the largest eigenvalue, of which a few power iterations fall short.
+    step: float = 1.8
+    # Momentum m lengthens the step by 1 / (1 - m) for errors that last, but not for a subset's
+    # noise. Its lag would set x and b2 swinging unless their lead θ exceeded m / (1 - m).
+    momentum: float = 0.47
+    voxel_lead: float = 1.3
+    # Where μ2 and μ3 are all the curvature, the step's limit is 4 (1 + m) / (1 + 2θ).
+    longest: float = 1.45
+    # A ray's multiplier moves only once in a pass, so it may move nearly twice as far.
+    relaxation: float = 1.7
+    ray_lead: float = 0.75  # the weight of a subset's unrelaxed change, for each other subset
+    bright_share: float = 0.55  # if fewer of the views have all the weight, the step is shorter
+    # Noise scatters a ray's actual curvature by √w about its expected w, so a starved ray's is
+    # often negative. ADMM is stable only if μ1 outweighs that: μ1 ≥ noise_floor √w.
+    noise_floor: float = 3.0
+
+    def pace(self, subsets: int) -> Pace:
+        """With one subset, each round is a whole step for the rays, and leaves no room to relax."""
+        relaxation = 1 + (self.relaxation - 1) * (1 - 1 / subsets)
+        ray_lead = (self.voxel_lead + self.ray_lead * (subsets - 1)) / relaxation
+        window = SHORT_WINDOW if self.momentum and subsets >= MANY_SUBSETS else WINDOW
+        return Pace(ray_lead, self.voxel_lead, self.momentum, relaxation, window)
+
+
+UNIFORM = Tuning(0.36, 0.18, 0.05, "", 4)
+# A local λ leaves a thick body's middle free to move. The slowest errors are then broad bands
+# along its darkest rays, and the wide L gives them a longer step.
+LOCAL = Tuning(1.6, 0.08, 0.15, "_wide", 12)
+# Release 0.2.0's, so that a run which it began ends in the image that it would have made.
+FIRST_RELEASE = UNIFORM._replace(
+    difference_share=0.12,
+    bound_share=0.2,
+    step=1.35,
+    momentum=0.0,
+    voxel_lead=1.0,
+    longest=1.2,
+    relaxation=1.0,
+    ray_lead=1.0,
+    bright_share=0.0,
+    noise_floor=0.0,
+)
