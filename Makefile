@@ -31,5 +31,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-test: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --editable '.[test,test-nvrtc]'
 	touch $@ .venv/installed

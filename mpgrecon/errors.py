@@ -22,6 +22,10 @@ class ResourceError(MpgreconError, RuntimeError):
     """The machine lacks something: memory, disk, a GPU or an optional package."""
 
 
+class DeviceError(ResourceError):
+    """A GPU failed, or is too small for a job that the CPU may still do."""
+
+
 class Interrupted(MpgreconError):
     """A signal stopped the run."""
 

@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,30 @@ class Backend(ABC):
     def free_memory(self) -> float:
         """Bytes left on a device that has memory of its own."""
         return np.inf
+
+    def budget(self) -> float:
+        """The bytes of that memory which a job may plan for."""
+        return self.free_memory()
+
+    def explained(self) -> AbstractContextManager[None]:
+        """Within this, the device's own errors become a `DeviceError` of one line."""
+        return nullcontext()
+
+    def pinned(self, array: np.ndarray) -> np.ndarray:
+        """A host array with these values, that the device can copy while it computes."""
+        return array
+
+    def overlapped(self) -> AbstractContextManager[None]:
+        """Within this, copies to the device run beside the kernels that were queued within it."""
+        return nullcontext()
+
+    def copy_to_host(self, array: Array, host: np.ndarray) -> None:
+        """Within `overlapped`, start a copy into a `pinned` array. `finish_copies` awaits it."""
+        if array is not host:
+            host[...] = self.to_host(array)
+
+    def finish_copies(self) -> None:  # noqa: B027
+        """Wait for the overlapped copies, but not for the kernels."""
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         """A float32 array of zeros on the device."""

@@ -2,20 +2,26 @@
 
 import ctypes
 import os
+import re
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import ResourceError
+from ..errors import DeviceError, ResourceError
 from . import cuda_source
 from .base import Array, Backend
 from .signatures import SIGNATURES, checked
 
 NO_DRIVER = "no NVIDIA driver is loaded; run on a GPU node, or use --device cpu"
+OUT_OF_MEMORY = re.compile("MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED")
+MARGIN = 0.9  # of a GPU's free memory: the pool rounds blocks up, and splits them
 
 
 def require_driver() -> None:
@@ -105,27 +111,109 @@ class CudaBackend(Backend):
             ) from None
         self.description = f"cuda:{self.index} ({name})"
         self._kernels: dict[str, Any] = {}
+        self._budget: float | None = None
+        self._overlapping = False
+        self._in_flight: list[
+            Array
+        ] = []  # must outlive their copies and the kernels that read them
 
     def run(self, kernel: str, *arguments: Any) -> None:
         """Queue a kernel, which is compiled on its first use."""
         values = checked(kernel, arguments, self.xp.ndarray)
-        if kernel == "adjoint":
-            layout, views, obliquity, projections, volume = values
-            panels = self.xp.ascontiguousarray((projections * obliquity).transpose(0, 2, 1))
-            return self.launch(
-                "adjoint_panels", g=layout, views=views, panels=panels, volume=volume
-            )
+        if kernel in ("forward", "adjoint"):
+            return (self._forward if kernel == "forward" else self._adjoint)(*values)
         if kernel not in self._kernels:
             text = cuda_source.source(cuda_source.unit_of(kernel))
             self._kernels[kernel] = self.xp.RawKernel(text, kernel, options=cuda_source.OPTIONS)
         named = {name: value for (_, name), value in zip(SIGNATURES[kernel], values, strict=True)}
         self._kernels[kernel](*cuda_source.launch_shape(kernel, named), tuple(values))
 
+    def _forward(
+        self, g: np.ndarray, views: Array, obliquity: Array, volume: Array, projections: Array
+    ) -> None:
+        columns = volume if g["planar"][0] else self._sums(volume.reshape(-1, volume.shape[2], 1))
+        arrays = {"views": views, "obliquity": obliquity, "projections": projections}
+        self.launch("forward_columns", g=g, columns=columns, **arrays)
+
+    def _adjoint(
+        self, g: np.ndarray, views: Array, obliquity: Array, projections: Array, volume: Array
+    ) -> None:
+        if g["planar"][0]:
+            panels = self.xp.ascontiguousarray((projections * obliquity).transpose(0, 2, 1))
+        else:
+            panels = self._sums(projections, obliquity)
+        self.launch("adjoint_panels", g=g, views=views, panels=panels, volume=volume)
+
+    def _sums(self, source: Array, factors: Array = None) -> Array:
+        """The running sums along the middle axis of three, which becomes the last."""
+        count, length, across = source.shape
+        sums = self.empty((count, across, length + 2))
+        sizes = {"lines": count * across, "length": length, "across": across}
+        self.launch("running_sums", **sizes, factors=factors, source=source, sums=sums)
+        return sums
+
     def to_device(self, array: Array, dtype: Any = np.float32) -> Array:
         """A contiguous CuPy array of that type, copied only if it must be."""
         if isinstance(array, self.xp.ndarray):
             return self.xp.ascontiguousarray(array, dtype)
-        return self.xp.asarray(np.ascontiguousarray(array, dtype))
+        host = np.ascontiguousarray(array, dtype)
+        if not self._overlapping:
+            return self.xp.asarray(host)
+        with self._copies:
+            sent = self.xp.asarray(host)
+        self.xp.cuda.get_current_stream().wait_event(self._copies.record())
+        self._in_flight += host, sent
+        return sent
+
+    def take(self, frames: np.ndarray, views: np.ndarray) -> Array:
+        """As `Backend.take`. To be overlapped, they are gathered straight into pinned memory."""
+        if not self._overlapping:
+            return super().take(frames, views)
+        count = len(views) * frames[0].size
+        staged = np.frombuffer(self.xp.cuda.alloc_pinned_memory(4 * count), np.float32, count)
+        staged = staged.reshape(len(views), *frames.shape[1:])
+        for frame, view in zip(staged, views, strict=True):
+            frame[...] = frames[view]
+        return self.to_device(staged)
+
+    def pinned(self, array: np.ndarray) -> np.ndarray:
+        """As `Backend.pinned`, or the same array once the system will pin no more."""
+        cuda = self.xp.cuda
+        with suppress(cuda.runtime.CUDARuntimeError):
+            # Not from CuPy's pool, which would round each array up to a power of two.
+            memory = cuda.PinnedMemoryPointer(cuda.PinnedMemory(array.nbytes), 0)
+            copy = np.frombuffer(memory, array.dtype, array.size).reshape(array.shape)
+            copy[...] = array
+            return copy
+        return array
+
+    @contextmanager
+    def overlapped(self) -> Iterator[None]:
+        """As `Backend.overlapped`, on a second stream."""
+        self.finish_copies()
+        # The kernels queued so far may still read the memory that these copies will reuse.
+        self._copies.wait_event(self.xp.cuda.get_current_stream().record())
+        self._overlapping = True
+        try:
+            yield
+        finally:
+            self._overlapping = False
+
+    def copy_to_host(self, array: Array, host: np.ndarray) -> None:
+        """As `Backend.copy_to_host`, once the queued kernels have finished."""
+        self._copies.wait_event(self.xp.cuda.get_current_stream().record())
+        array.get(stream=self._copies, out=host, blocking=False)
+        self._in_flight.append(array)
+
+    def finish_copies(self) -> None:
+        """As `Backend.finish_copies`."""
+        if self._in_flight:
+            self._copies.synchronize()
+            self._in_flight.clear()
+
+    @cached_property
+    def _copies(self) -> Any:
+        return self.xp.cuda.Stream(non_blocking=True)
 
     def to_host(self, array: Array) -> np.ndarray:
         """A NumPy copy, once the queued kernels have finished."""
@@ -140,3 +228,34 @@ class CudaBackend(Backend):
         """Bytes left on the GPU, once CuPy's pool has given back what it does not use."""
         self.xp.get_default_memory_pool().free_all_blocks()
         return self.xp.cuda.runtime.memGetInfo()[0]
+
+    @property
+    def bus(self) -> str:
+        """The GPU's place in its node. Its index may differ from one process to the next."""
+        return self.xp.cuda.runtime.deviceGetPCIBusId(self.index)
+
+    def reserve(self, sharing: int, most: float = np.inf) -> None:
+        """Settle the budget, as one of `sharing` processes that are about to use this GPU."""
+        self._budget = min(most, MARGIN * self.free_memory() / sharing)
+
+    def budget(self) -> float:
+        """As it was reserved, or else what is free now, less a margin."""
+        return MARGIN * self.free_memory() if self._budget is None else self._budget
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """As `Backend.explained`, for the errors of CuPy's pool, CUDA, cuFFT and NVRTC."""
+        try:
+            yield
+        except Exception as error:
+            if not type(error).__module__.startswith("cupy"):
+                raise
+            cause = first_line(error)
+            if isinstance(error, MemoryError) or OUT_OF_MEMORY.search(cause):
+                raise DeviceError(
+                    f"{self.description} ran out of its own memory ({cause.rstrip('.')}); stop "
+                    "other jobs on it, use --bin, --rows or larger voxels, or use --device cpu"
+                ) from error
+            raise DeviceError(
+                f"{self.description} failed ({cause}); run `mpgrecon doctor`, or use --device cpu"
+            ) from error

@@ -6,7 +6,7 @@ from typing import Any
 
 # CuPy appends -ftz=true and the device's architecture.
 OPTIONS = ("-std=c++17",)
-PROJECTOR_KERNELS = ("forward", "adjoint_panels", "backproject_helix")
+PROJECTOR_KERNELS = ("running_sums", "forward_columns", "adjoint_panels", "backproject_helix")
 PROJECTOR_THREADS = 128  # THREADS in projector.cu
 ELEMENTWISE_THREADS = 256
 MAX_BLOCKS = 65535  # CUDA's limit for y and z
@@ -31,15 +31,22 @@ def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
         lines, length = _elementwise_extent(arguments)
         blocks = min(_groups(length, ELEMENTWISE_THREADS), MAX_BLOCKS)
         return (blocks, min(lines, MAX_BLOCKS), 1), (ELEMENTWISE_THREADS, 1, 1)
+    if kernel == "running_sums":
+        return (_groups(int(arguments["lines"]), PROJECTOR_THREADS), 1, 1), (
+            PROJECTOR_THREADS,
+            1,
+            1,
+        )
     g = {
         name: int(arguments["g"][name][0])
         for name in ("nx", "ny", "nz", "views", "rows", "columns")
     }
-    if kernel == "forward":
+    if kernel == "forward_columns":
         along, across, depth = g["rows"], g["columns"], min(g["views"], MAX_BLOCKS)
     else:
         along, across, depth = g["nz"], g["nx"] * g["ny"], 1
-    crew = min(1 << (along - 1).bit_length(), 64)
+    # Going back, a crew of one warp skips more of the views that miss its slices.
+    crew = min(1 << (along - 1).bit_length(), 64 if kernel == "forward_columns" else 32)
     crews = PROJECTOR_THREADS // crew
     return (_groups(across, crews), _groups(along, crew), depth), (crew, crews, 1)
 

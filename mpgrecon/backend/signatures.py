@@ -54,6 +54,12 @@ _BLURS = {
 _DECLARATIONS = {
     "forward": "Layout g, float* views, float* obliquity, float* volume, float* projections",
     "adjoint": "Layout g, float* views, float* obliquity, float* projections, float* volume",
+    "running_sums": (
+        "int64 lines, int length, int across, float*? factors, float* source, float* sums"
+    ),
+    "forward_columns": (
+        "Layout g, float* views, float* obliquity, float* columns, float* projections"
+    ),
     "adjoint_panels": "Layout g, float* views, float* panels, float* volume",
     "backproject_helix": (
         "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
@@ -106,8 +112,8 @@ SIGNATURES = {
     for kernel, declaration in _DECLARATIONS.items()
 }
 
-# CUDA's "adjoint" is a transpose and "adjoint_panels", and CuPy makes its copies.
-CPU_ONLY = ("adjoint", "multiply_adds", "take_lines", "transpose")
+# CUDA's pair is "running_sums" before "forward_columns" or "adjoint_panels", and CuPy makes copies.
+CPU_ONLY = ("forward", "adjoint", "multiply_adds", "take_lines", "transpose")
 
 
 def in_order(kernel: str, arguments: dict[str, Any]) -> list[Any]:

@@ -22,8 +22,21 @@ PACKAGES = (
 
 
 @click.command()
+@click.option(
+    "--benchmark",
+    is_flag=True,
+    help="Also compare and time whole reconstructions on the CPU and on a GPU.",
+)
+@click.option(
+    "--scale",
+    type=click.FloatRange(1, 32),
+    default=2.0,
+    show_default=True,
+    metavar="N",
+    help="The benchmark's scans are N times coarser than the paper's.",
+)
 @groups.common
-def doctor() -> int:
+def doctor(benchmark: bool = False, scale: float = 2.0) -> int:
     """Show versions, processors, GPUs and MPI, and check the kernels on each device."""
     from importlib import metadata
 
@@ -50,18 +63,30 @@ def doctor() -> int:
     show("MPI", _mpi())
 
     faults = {cpu.description: fault_of(cpu)}
+    working = []
     try:
         cupy = cuda.import_cupy()
         show("cupy", cupy.__version__)
         for index in range(cuda.count_devices(cupy)):
             gpu = cuda.CudaBackend(index)
-            show("GPU", f"{gpu.description}, {resources.format_bytes(gpu.free_memory())} free")
+            with gpu.explained():
+                free, driver = gpu.free_memory(), cupy.cuda.runtime.driverGetVersion()
+            show("GPU", f"{gpu.description}, {resources.format_bytes(free)} free, driver {driver}")
             faults[gpu.description] = fault_of(gpu)
+            working += [] if faults[gpu.description] else [index]
     except ResourceError as error:
         show("GPU", f"none: {error}")
     for description, fault in faults.items():
         show("self-check", f"{description} {fault or 'passed'}")
-    return 1 if any(faults.values()) else 0
+    failed = any(faults.values())
+    if benchmark:
+        from ..jobs import benchmark as trial
+
+        # One GPU stands for the node's others: CuPy works on one at a time.
+        for line in trial.benchmark(cpu, cuda.CudaBackend(working[0]) if working else None, scale):
+            show(line.task, line.result)
+            failed |= not line.passed
+    return int(failed)
 
 
 def _mpi() -> str:

@@ -3,7 +3,6 @@
 import difflib
 import os
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -232,13 +231,14 @@ def _run(
 
     from ..jobs.batch import run_batch
     from ..jobs.checkpoint import CheckpointPolicy
+    from ..jobs.device import Device
     from ..jobs.request import Request
     from ..jobs.targets import require_distinct_scans, targets_for
-    from ..reconstruction.devices import choose_backend
 
     with types.as_usage_error():
         require_distinct_scans(paths)
         targets = targets_for(paths, values["output"], values["format"], settings.method, strengths)
+    threads = values["threads"] or comm.threads()
     request = Request(
         settings,
         strengths,
@@ -253,9 +253,9 @@ def _run(
         command=console.command_line(),
         inputs=inputs,
         strict=values["strict"],
+        threads=threads,
     )
-    threads = values["threads"] or comm.threads()
-    backend = cache(lambda: choose_backend(values["device"], threads, comm.node_rank))
+    backend = Device(values["device"], threads, comm)
     if values["device"] not in ("auto", "cpu"):
         backend()  # a missing GPU is one failure, not one for each scan
     failures = run_batch(

@@ -163,9 +163,10 @@ def simulate(
         subject = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
         progress = Progress()
         backend = choose_backend(device, threads)
-        exposure = simulation.flawed_exposure(
-            scanner, grid, subject, sizes, backend, partial(progress.show, "projecting")
-        )
+        with backend.explained():
+            exposure = simulation.flawed_exposure(
+                scanner, grid, subject, sizes, backend, partial(progress.show, "projecting")
+            )
         exposure = exposure.in_beam(beam, background)
         exposure = exposure if density == 1 else exposure.scaled(density)
         progress.close()

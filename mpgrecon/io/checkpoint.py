@@ -208,7 +208,7 @@ def restore(path: Path, state: State, rays: Rays) -> None:
             arrays = getattr(state, name)
             for block in rays.blocks if arrays else []:
                 frames = np.stack([file[name][view] for view in rays.local.views[block.views]])
-                arrays[block.index] = rays.keep(frames)
+                arrays[block.index] = rays.keep_for_good(frames)
         state.trail = [to_device(sample) for sample in file["trail"][()]]
         state.history = [Record(*row) for row in file["history"][()].tolist()]
         state.step_length = float(file.attrs["step_length"])

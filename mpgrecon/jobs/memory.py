@@ -7,6 +7,8 @@ are alive in each; tests hold them against measured runs, over random grids, for
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..analytic import fbp
 from ..calibration import center
 from ..calibration.statistics import WORKING_FRAMES
@@ -37,8 +39,12 @@ SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
+WINDOW_COPIES = 2
 HELICAL_BLOCKS, CIRCULAR_BLOCKS = 3, 2  # FBP's filtered views, their padding, a helix's frames
 GRIDREC_SINOGRAMS, GRIDREC_VOLUMES = 6, 3  # with the padding, which doubles the columns
+WORKER_COPIES, WORKER_FRAMES = 2, 30  # of a small scan or volume; of a view, for its residuals
+# Views in kernels/districts.h: of one thread, with those that it parks, and of all threads.
+LEAST_SKETCHED, MOST_SKETCHED, ALL_SKETCHED, BAND_ROWS = 18, 56, 1024, 64
 START_COPIES = 3  # of a starting volume, while it is read, cleaned and resampled
 # Planes of the output: converted for its format, or scored or drawn in double precision.
 WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
@@ -47,7 +53,7 @@ WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
 @dataclass(frozen=True)
 class Chores:
     """What a job does besides solving. `truth` is the grid that it scores against, and
-    `index` the bytes that its reader and its spectrum's tables take."""
+    `index` the bytes that its reader and its spectrum's tables take. It has `threads` threads."""
 
     fits_noise: bool = False
     finds_center: bool = False
@@ -55,9 +61,10 @@ class Chores:
     preview: bool = False
     truth: Grid | None = None
     index: int = 0
+    threads: int = 1
 
     @classmethod
-    def of(cls, file: ScanFile, format: str, preview: bool) -> "Chores":
+    def of(cls, file: ScanFile, format: str, preview: bool, threads: int = 1) -> "Chores":
         """The most that a scan may call for, to judge by its header."""
         header = file.raw.header
         try:
@@ -73,6 +80,7 @@ class Chores:
             truth.grid if truth else None,
             file.reader.bytes_per_view * file.raw.readings.shape[0]
             + XRAYDB * bool(file.options.spectrum),
+            threads,
         )
 
     @property
@@ -115,7 +123,7 @@ def peak_memory(
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
     output = wanted + chores.writing(region.wanted)
     reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
-    program = PROGRAM + chores.libraries
+    program = PROGRAM + chores.libraries + _sketches(geometry, chores.threads)
     if not settings.is_iterative:
         working = max(2 * wanted, wanted + _filtering(geometry, settings), output)
         return program + int(ALLOCATOR * max(reading, readings + working))
@@ -141,6 +149,21 @@ def reading_needs(geometry: Geometry) -> int:
     return PROGRAM + max(WORKING_FRAMES * frame + blocks, _survey(geometry) + fitting)
 
 
+def worker_bytes(geometry: Geometry, region: Region) -> int:
+    """What each further thread takes while it runs array code."""
+    frame, plane = geometry.rows * geometry.columns, math.prod(region.wanted.shape[1:])
+    largest = max(frame * geometry.views, region.grid.size)
+    blocks = min(PHOTON_COPIES * BLOCK_VALUES, WORKER_COPIES * largest)
+    return FLOAT * max(blocks, WORKER_FRAMES * frame, SCORING_PLANES * plane)
+
+
+def _sketches(geometry: Geometry, threads: int) -> int:
+    """The views that the forward projection's threads hold, past the two in its workspace."""
+    rows = geometry.rows if geometry.rows <= 2 else min(geometry.rows + 15, BAND_ROWS)
+    views = min(geometry.views, MOST_SKETCHED, max(LEAST_SKETCHED, ALL_SKETCHED // threads))
+    return FLOAT * max(threads - 2, 0) * views * rows * geometry.columns
+
+
 def _survey(geometry: Geometry) -> int:
     frames = CALIBRATION_FRAMES + RING_FRAMES
     return 2 * _cells(geometry) + FLOAT * frames * geometry.rows * geometry.columns
@@ -158,5 +181,9 @@ def _filtering(geometry: Geometry, settings: Settings) -> int:
     if settings.method == "gridrec":
         slices = FLOAT * geometry.rows * (2 * geometry.columns) ** 2
         return TOMOPY + GRIDREC_SINOGRAMS * sinogram + GRIDREC_VOLUMES * slices
-    blocks = HELICAL_BLOCKS if geometry.is_helical else CIRCULAR_BLOCKS
-    return blocks * min(sinogram, FLOAT * fbp.BLOCK_RAYS)
+    block = min(sinogram, FLOAT * fbp.BLOCK_RAYS)
+    if not geometry.is_helical:
+        return CIRCULAR_BLOCKS * block
+    # Each half turn keeps the views that its fan spans, and they are all fetched at the start.
+    windows = min(1.0, float(np.ptp(geometry.fan_angles())) / math.pi) * sinogram
+    return int(HELICAL_BLOCKS * block + WINDOW_COPIES * windows)

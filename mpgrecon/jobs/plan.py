@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backend import workers
 from ..backend.resources import format_bytes
 from ..errors import ResourceError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Region
+from ..reconstruction.memory import device_needs, too_small
 from ..settings import Settings
-from .memory import Chores, peak_memory, reading_needs
+from .memory import Chores, peak_memory, reading_needs, worker_bytes
 
 OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
 MARGIN = 0.92  # of the budget for a slab, since the allocator keeps some of each for the next
@@ -29,12 +31,17 @@ class Slab:
 
 @dataclass(frozen=True)
 class Plan:
-    """`slabs` is empty when the scan is solved whole. `memory` is one rank's peak, in bytes."""
+    """`slabs` is empty when the scan is solved whole. `memory` is one rank's peak, in bytes.
+
+    `workers` threads may run array code, and `device_memory` is the least that a GPU needs.
+    """
 
     region: Region
     slabs: list[Slab]
     memory: int
     budget: int
+    workers: int = 1
+    device_memory: int = 0
 
 
 def make_plan(
@@ -48,10 +55,12 @@ def make_plan(
     object_radius: float = 0.0,
     chores: Chores | None = None,
     slab_count: int | None = None,
+    device_budget: float = math.inf,
 ) -> Plan:
     """Fit a job into `budget` bytes on each of `ranks` processes, or refuse it.
 
     `object_radius` is in mm. A `slab_count` settles the cut whatever the budget; 0 is whole.
+    A job that exceeds the bytes of a GPU's `device_budget` raises a `DeviceError`.
     """
     if settings.object_radius is not None:
         object_radius = settings.object_radius
@@ -74,30 +83,55 @@ def make_plan(
             blank_per_view=blank_per_view,
         )
 
-    region, whole = region_of(geometry, grid), max(memory(geometry, grid, ranks), calibrating)
-    if slab_count == 0 or (slab_count is None and whole <= budget):
-        return Plan(region, [], whole, budget)
-    if geometry.kind != "parallel" or grid.shape[0] == 1:
-        raise _refusal(whole, budget, "the job", grid)
+    def finished(slabs: list[Slab], peak: int, on_device: int) -> Plan:
+        """Array code gets as many threads as the memory that is left over allows."""
+        if on_device > device_budget:
+            raise too_small(on_device, device_budget)
+        each = worker_bytes(geometry, region)
+        more = int(
+            np.clip((MARGIN * budget - peak) // each, 0, min(chores.threads, workers.MOST) - 1)
+        )
+        return Plan(region, slabs, peak + more * each, budget, 1 + more, on_device)
 
-    def slab_memory(height: int) -> int:
-        """Of a slab in the middle of the scan, which has both overlaps."""
+    region, whole = region_of(geometry, grid), max(memory(geometry, grid, ranks), calibrating)
+    on_device = device_needs(geometry, region, settings, ranks)
+    if slab_count == 0 or (slab_count is None and whole <= budget and on_device <= device_budget):
+        return finished([], whole, on_device)
+    if geometry.kind != "parallel" or grid.shape[0] == 1:
+        if whole > budget:
+            raise _refusal(whole, budget, "the job", grid)
+        raise too_small(on_device, device_budget)
+
+    def slab_of(height: int) -> tuple[Geometry, Grid]:
+        """One in the middle of the scan, which has both overlaps."""
         middle = grid.slices_within(geometry.middle_z, np.inf).start
         first = int(np.clip(middle - height // 2, 0, grid.shape[0] - height))
         rows = _rows_for(range(first, first + height), geometry, grid, settings)
-        return memory(
-            geometry.window(rows, range(geometry.columns)), grid.slab(first, first + height), 1
-        )
+        return geometry.window(rows, range(geometry.columns)), grid.slab(first, first + height)
+
+    def slab_memory(height: int) -> int:
+        return memory(*slab_of(height), 1)
+
+    def slab_on_device(height: int) -> int:
+        part, wanted = slab_of(height)
+        return device_needs(part, region_of(part, wanted), settings)
 
     height = grid.shape[0]
     if slab_count is None:
         if (least := max(slab_memory(1), calibrating)) > budget:
             raise _refusal(least, budget, "even a slab of one slice", grid)
-        tallest = bisect_right(range(1, height + 1), MARGIN * budget, key=slab_memory)
+        if (least := slab_on_device(1)) > device_budget:
+            raise too_small(least, device_budget, "even a slab of one slice needs")
+        heights = range(1, height + 1)
+        tallest = min(
+            bisect_right(heights, MARGIN * budget, key=slab_memory),
+            bisect_right(heights, MARGIN * device_budget, key=slab_on_device),
+        )
         slab_count = -(-height // max(tallest, 1))
     slices = [slab_slices(height, slab_count, number) for number in range(slab_count)]
     slabs = [Slab(part, _rows_for(part, geometry, grid, settings)) for part in slices]
-    return Plan(region, slabs, max(slab_memory(len(slices[0])), calibrating), budget)
+    tallest = len(slices[0])
+    return finished(slabs, max(slab_memory(tallest), calibrating), slab_on_device(tallest))
 
 
 def slab_slices(height: int, count: int, number: int) -> range:

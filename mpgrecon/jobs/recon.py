@@ -1,16 +1,19 @@
 """One scan file to its volumes and reports: plan, claim, solve, write."""
 
+import logging
+import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..analytic.gridrec import require_gridrec
-from ..backend import Backend
+from ..backend import Backend, workers
 from ..backend.resources import available_memory, format_bytes
 from ..distributed import Communicator
-from ..errors import Interrupted
+from ..errors import DeviceError, Interrupted
 from ..geometry import Geometry
 from ..io.scans import ScanFile
 from ..io.volumes import warn_of_missing_scale
@@ -19,6 +22,7 @@ from ..renaming import formerly
 from ..settings import Unstated
 from . import locks, messages
 from .checkpoint import WorkFiles
+from .device import Device
 from .disk import require_room
 from .memory import Chores
 from .outputs import Outputs
@@ -27,6 +31,8 @@ from .request import Request
 from .results import claim_results, has_hounsfield_scale, write_result
 from .solving import begun_by_release, solved_volumes
 from .targets import Target, is_done, was_made_by
+
+log = logging.getLogger(__name__)
 
 
 @formerly(team="comm", checkpoint="work.checkpoint", slab_folder="work.slab_folder")
@@ -48,6 +54,7 @@ class ReconJob:
         self.backend, self.comm, self._asked = backend, comm, request
         self.outputs = Outputs(request.protected, request.force)
         self.work = WorkFiles.of(targets[0])
+        self._instead: Backend | None = None  # of a GPU that is too small for this scan
 
     def is_done(self, skip_existing: bool) -> bool:
         """With --resume, a job that this very command has finished is done too."""
@@ -69,6 +76,10 @@ class ReconJob:
         """The plan, from the file's metadata alone."""
         with ScanFile(self.scan, self.request.reading, self.comm) as file:
             plan, geometry = self._first_plan(file), file.nominal_geometry
+        on_device = {}
+        if (budget := self._device().budget()) < math.inf:
+            on_device["GPU memory estimate"] = format_bytes(plan.device_memory)
+            on_device["GPU memory budget"] = format_bytes(budget)
         return {
             "input": str(self.scan),
             "outputs": ", ".join(str(target.path) for target in self.targets),
@@ -76,29 +87,43 @@ class ReconJob:
             "method": self.request.settings.method,
             "grid": messages.grid_words(plan.region.wanted, geometry.unit),
             "solved on": messages.grid_words(plan.region.grid, geometry.unit),
-            "device": self.backend().description,
+            "device": self._device().description,
             "ranks": self.comm.size,
             "slabs": len(plan.slabs) or 1,
             "memory estimate": format_bytes(plan.memory),
             "memory budget": format_bytes(plan.budget),
-        }
+        } | on_device
 
     def run(self) -> Iterator[Path]:
         """Yields, on rank 0, each volume's path once it is written."""
         with ScanFile(self.scan, self.request.reading, self.comm) as file, self.outputs:
-            self._first_plan(file)  # refuses what cannot fit before anything is read
+            plan = self._first_plan(file)  # refuses what cannot fit before anything is read
             if self.comm.rank == 0:
                 self._claim_outputs()
             own = self.outputs.locks  # no rank starts before it has heard from rank 0
             self.work, held, token = self.comm.allgather((self.work, own.held, own.token))[0]
             try:
-                yield from self._solve_and_write(file)
+                with self._watched(), workers.at_most(min(plan.workers, self.request.threads)):
+                    yield from self._solve_and_write(file)
             except BaseException as error:
                 if not isinstance(error, Interrupted):  # this rank's abort will kill rank 0
                     locks.release(held, token)
                 raise
             if self.comm.rank == 0:
                 self.work.discard()
+
+    def _device(self) -> Backend:
+        return self._instead or self.backend()
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        try:
+            with self._device().explained():
+                yield
+        except DeviceError:
+            if isinstance(self.backend, Device):
+                self.backend.doubt()
+            raise
 
     def _claim_outputs(self) -> None:
         self.targets = claim_results(self.outputs, self.targets, self.request)
@@ -108,7 +133,7 @@ class ReconJob:
         file.begun_by_release = self._go_on_as_begun()
         messages.log_findings(file)
         planner, named = partial(self._plan, file, file.geometry), 0
-        for index, volume in solved_volumes(file, self.request, self.backend(), self.work, planner):
+        for index, volume in solved_volumes(file, self.request, self._device, self.work, planner):
             if self.comm.rank == 0:
                 report = write_result(self.outputs, volume, self.targets[index], file, self.request)
                 messages.log_outcome(report)
@@ -134,6 +159,8 @@ class ReconJob:
             file.keep_views_through(Region.of(grid, geometry).wanted)
         if self.request.settings.method == "gridrec":
             require_gridrec(file.nominal_geometry)
+        if isinstance(self.backend, Device):
+            self.backend.reserve()
         plan = self._plan(file, file.nominal_geometry, 0.0, None)
         require_room(self.targets, plan.region.wanted)
         if not has_hounsfield_scale(file):
@@ -146,14 +173,25 @@ class ReconJob:
         request = self.request
         # The budget is a rank's; all ranks must make the same plan.
         own = request.max_memory or available_memory() // self.comm.node_size
-        return make_plan(
+        limits = self.comm.allgather((own, self._device().budget(), request.threads))
+        budgets, device_budgets, threads = zip(*limits, strict=True)
+        plan = partial(
+            make_plan,
             geometry,
             request.grid(geometry, file.grid, file.middle_z),
             request.settings,
-            min(self.comm.allgather(own)),
+            min(budgets),
             ranks=self.comm.size,
             blank_per_view=file.stacks_per_view,
             object_radius=object_radius,
-            chores=Chores.of(file, self.targets[0].format, request.preview),
+            chores=Chores.of(file, self.targets[0].format, request.preview, max(threads)),
             slab_count=slab_count,
         )
+        try:
+            return plan(device_budget=min(device_budgets))
+        except DeviceError as error:
+            self._instead = self.backend.instead() if isinstance(self.backend, Device) else None
+            if not self._instead:
+                raise
+            log.warning("%s: using the CPU, since %s", self.scan, str(error).rsplit(";", 1)[0])
+            return plan()

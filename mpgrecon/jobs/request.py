@@ -36,6 +36,7 @@ class Request:
     command: str = ""
     inputs: list[Path] = field(default_factory=list)
     strict: bool = False
+    threads: int = 1  # that the memory is planned for
 
     @cached_property
     def protected(self) -> Inputs:

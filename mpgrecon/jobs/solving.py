@@ -1,6 +1,7 @@
 """Solving an open scan whole or in slabs, as its memory allows."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -34,9 +35,16 @@ def begun_by_release(work: WorkFiles) -> dict[str, Any] | None:
 
 
 def solved_volumes(
-    file: ScanFile, request: Request, backend: Backend, work: WorkFiles, planner: Planner
+    file: ScanFile,
+    request: Request,
+    device: Callable[[], Backend],
+    work: WorkFiles,
+    planner: Planner,
 ) -> Iterator[tuple[int, Volume]]:
-    """Each volume still to be made, with the index of its strength."""
+    """Each volume still to be made, with the index of its strength.
+
+    `device` gives the back end, which a plan may change from a GPU to the CPU.
+    """
     settings, geometry, comm = request.settings, file.geometry, file.comm
     plan, count = planner(0.0, None), None
     grid = plan.region.wanted
@@ -45,16 +53,19 @@ def solved_volumes(
         plan = planner(0.0, count)
     if not plan.slabs:
         local = LocalScan(file.read(local_views(comm, geometry)), geometry, comm)
-        run = Reconstruction(local, grid, settings, backend)
+        run = Reconstruction(local, grid, settings, device())
         supervisor = Supervisor(run, request.strengths, work.checkpoint, request.policy)
         # An object wider than the detector shows only now, and takes more memory.
         plan = planner(run.problem.pilot.object_radius if settings.is_iterative else 0.0, count)
         if not plan.slabs:
             _warn_of_excess(plan)
+            run.problem.backend = device()  # only the pilot is made yet, and that is on the host
             yield from supervisor.volumes()
             return
         del local, run, supervisor
-    sample = sample_pilot(file, backend, settings.allow_negative) if settings.is_iterative else None
+    sample = (
+        sample_pilot(file, device(), settings.allow_negative) if settings.is_iterative else None
+    )
     radius = sample.object_radius if sample else 0.0
     if count:  # the saved slabs may leave a choice, and the radius may change the best one
         count = comm.allgather(_resumed_count(work, planner(radius, None), geometry))[0]
@@ -64,9 +75,10 @@ def solved_volumes(
             "the object is wider than the detector in a few rows only; raise --max-memory"
         )
     _warn_of_excess(plan)
-    log.info("solving in %d slabs, to stay within %s", len(plan.slabs), format_bytes(plan.budget))
+    budget = format_bytes(plan.budget) + " and the GPU's memory" * (device().budget() < math.inf)
+    log.info("solving in %d slabs, to stay within %s", len(plan.slabs), budget)
     slab_run = SlabRun(
-        file, grid, settings, request.strengths, backend, sample, work.slab_folder, request.policy
+        file, grid, settings, request.strengths, device(), sample, work.slab_folder, request.policy
     )
     yield from slab_run.volumes(plan.slabs)
 

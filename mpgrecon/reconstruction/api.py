@@ -3,10 +3,11 @@
 import logging
 from dataclasses import fields
 
+from ..backend import Backend, CpuBackend, workers
 from ..calibration.finding import Diagnosis
 from ..corrections import corrected
 from ..distributed import LocalScan
-from ..errors import require_type
+from ..errors import DeviceError, require_type
 from ..grid import Grid
 from ..scan import Scan
 from ..settings import Settings
@@ -94,9 +95,16 @@ def reconstruct(
     require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
     settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
     backend = choose_backend(device, threads)
-    if corrections and "found" not in scan.provenance:
-        scan = corrected(scan)
-    volume = next(Reconstruction(LocalScan.whole(scan), grid, settings, backend).volumes())
+    with workers.at_most(threads):
+        if corrections and "found" not in scan.provenance:
+            scan = corrected(scan)
+        try:
+            volume = _solve(scan, grid, settings, backend)
+        except DeviceError as error:
+            if device != "auto":
+                raise
+            log.warning("using the CPU, since %s", str(error).rsplit(";", 1)[0])
+            volume = _solve(scan, grid, settings, CpuBackend(threads))
     record = volume.provenance
     if "input" in scan.provenance:  # so that `mpgrecon evaluate` can find the truth
         record["input"] = scan.provenance["input"]
@@ -112,3 +120,8 @@ def reconstruct(
         if each["severity"] != "note" and each["cause"] != "convergence":
             log.warning("%s fit: %s", each["severity"], Diagnosis(**each))
     return volume
+
+
+def _solve(scan: Scan, grid: Grid | None, settings: Settings, backend: Backend) -> Volume:
+    with backend.explained():
+        return next(Reconstruction(LocalScan.whole(scan), grid, settings, backend).volumes())

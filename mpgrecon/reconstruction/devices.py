@@ -29,6 +29,13 @@ TOLERANCE = 1e-3  # of the largest value: far above rounding, far below any real
 
 def choose_backend(device: str = "auto", threads: int | None = None, node_rank: int = 0) -> Backend:
     """`auto` takes a working GPU and otherwise the CPU; `cuda` and `cuda:N` insist."""
+    backend, reason = backend_and_reason(device, threads, node_rank)
+    log.info("device: %s; %s", backend.description, reason)
+    return backend
+
+
+def backend_and_reason(device: str, threads: int | None, node_rank: int) -> tuple[Backend, str]:
+    """As `choose_backend`, with the reason that it would log."""
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", str(device))
     if not match:
         raise InputError(f"device {device!r} is unknown; choose auto, cpu, cuda or cuda:N")
@@ -49,9 +56,12 @@ def choose_backend(device: str = "auto", threads: int | None = None, node_rank: 
             if backend is not None:
                 log.warning("falling back to the CPU: %s", reason)
             backend = None
-    backend = backend or CpuBackend(threads)
-    log.info("device: %s; %s", backend.description, reason)
-    return backend
+    return backend or CpuBackend(threads), reason
+
+
+def forget_checks() -> None:
+    """Have each GPU prove itself again."""
+    _fault_of_gpu.cache_clear()
 
 
 @cache
@@ -101,7 +111,7 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
 
     scan = Scan(50 * np.exp(-rays), geometry, I0=50, sigma=2)
     scan = replace(scan, spectrum=Spectrum((0.5, 0.5), (0.8, 1.2)), background=rays)
-    subsets = Rays(LocalScan.whole(scan), operator, 2, resident=False)
+    subsets = Rays(LocalScan.whole(scan), operator, 2, resident=True)
     differences = Differences(grid, 3, backend)
     image = backend.to_device(random.uniform(0, 0.2, operator.column_shape))
     penalties = [b + 10 for b in subsets.zeros()]

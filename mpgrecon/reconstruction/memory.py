@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analytic import fbp
+from ..analytic import fbp, helical
 from ..backend import Backend
 from ..backend.resources import format_bytes
 from ..distributed import LocalScan
-from ..errors import ResourceError
+from ..errors import DeviceError
 from ..geometry import Geometry
 from ..priors.derivatives import PLANAR, SPATIAL
 from ..projector import Region
@@ -27,7 +27,10 @@ PROGRAM = 85 * 2**20  # Python, NumPy, SciPy, HDF5, and the library for TIFF or 
 SOLVER_VOLUMES = 7.5
 CONJUGATE_GRADIENT_VOLUMES = 8  # its vectors, and the preconditioner's transforms
 BLOCK_COPIES = 4  # a block's projections, readings, and two temporaries
-DEVICE_SHARE = 0.9  # of a GPU's free memory; its pool and FFT plans take the rest
+# A row is padded to 2.6 times its length. The padded rows, their transform, its product, the
+# result, its contiguous copy and the work areas of cuFFT's two plans are each that large.
+FILTERING_COPIES = 2.6 * 7 + 3
+FFT_WORK_VOLUMES = 8  # of two plans, at sides with large prime factors
 
 
 @dataclass(frozen=True)
@@ -89,17 +92,35 @@ def needs(
     return Needs(int(count * solved), readings + per_ray * sinogram, workspace)
 
 
+def device_needs(geometry: Geometry, region: Region, settings: Settings, ranks: int = 1) -> int:
+    """The least bytes on a GPU, with the rays left on the host."""
+    needed = needs(geometry, region, settings, ranks=ranks)
+    block = helical.BLOCK_RAYS if geometry.is_helical else fbp.BLOCK_RAYS
+    frame = geometry.rows * geometry.columns
+    filtering = FLOAT * FILTERING_COPIES * min(geometry.views * frame, max(block, frame))
+    solved = FLOAT * region.grid.size
+    working = needed.workspace + solved  # the running sums
+    working += FFT_WORK_VOLUMES * solved * (settings.is_iterative and settings.solver == "paper")
+    if settings.is_iterative and settings.start not in ("fbp", "pwls"):
+        return int(max(needed.volumes + working, filtering + solved))  # the pilot's FBP comes first
+    return int(needed.volumes + working + filtering)
+
+
+def too_small(needed: float, budget: float, what: str = "the volumes need") -> DeviceError:
+    """The refusal of a job that a GPU cannot hold."""
+    return DeviceError(
+        f"{what} {format_bytes(needed)} on the GPU, which has {format_bytes(budget)} free for it; "
+        "use --bin, --rows, larger voxels or --device cpu"
+    )
+
+
 def rays_fit_device(local: LocalScan, region: Region, settings: Settings, backend: Backend) -> bool:
     """Whether the rays can stay on a GPU; an error if not even the volumes can."""
-    free, stacks = backend.free_memory(), (local.scan.I0, local.scan.background)
+    budget, stacks = backend.budget(), (local.scan.I0, local.scan.background)
     blank_per_view = sum(stack is not None and len(stack) > 1 for stack in stacks)
-    needed = needs(
-        local.geometry, region, settings, ranks=local.comm.size, blank_per_view=blank_per_view
-    )
-    if needed.volumes + needed.workspace > free:
-        raise ResourceError(
-            f"the volumes need {format_bytes(needed.volumes + needed.workspace)} on "
-            f"{backend.description}, which has {format_bytes(free)} free; use larger "
-            "voxels, fewer rows or --device cpu"
-        )
-    return needed.volumes + needed.workspace + needed.rays < DEVICE_SHARE * free < np.inf
+    geometry, ranks = local.geometry, local.comm.size
+    least = device_needs(geometry, region, settings, ranks)
+    if least > budget:
+        raise too_small(least, budget)
+    rays = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view).rays
+    return least + rays <= budget < np.inf

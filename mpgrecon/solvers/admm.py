@@ -234,6 +234,10 @@ class Admm:
         sums = np.zeros(3)
 
         def change(block: Block) -> Array:
+            with rays.streaming():
+                return update(block)
+
+        def update(block: Block) -> Array:
             if state.projections:
                 values = backend.to_device(state.projections[block.index]).copy()
             else:
@@ -249,7 +253,7 @@ class Admm:
             if misfit is not None:
                 squares = backend.sum(lambda b, mu: b * b / mu.clip(LEAST_PENALTY), values, mu)
                 sums[1] += squares / pace.relaxation**2
-            state.ray_multipliers[block.index] = rays.keep(multipliers)
+            rays.put_back(multipliers, state.ray_multipliers[block.index])
             return values
 
         if lines.comm.size > 1:
@@ -257,6 +261,7 @@ class Admm:
             lines.reduce(gradient)
         else:
             rays.backproject(change, gradient, blocks)
+        backend.finish_copies()
         prior = self.prior.on_lines(lines.with_neighbours)
         prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
         prior.differences.lagrangian_gradient(

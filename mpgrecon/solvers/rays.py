@@ -1,6 +1,7 @@
 """The rays of one process, in subsets and in blocks small enough to handle at once."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,10 +67,25 @@ class Rays:
         """A block's array, moved to where it stays between uses."""
         return self.backend.to_device(array) if self.resident else self.backend.to_host(array)
 
+    def keep_for_good(self, array: Array) -> Array:
+        """`keep`, for an array that every pass will need. On the host it is pinned."""
+        kept = self.keep(array)
+        return kept if self.resident else self.backend.pinned(kept)
+
+    def streaming(self) -> AbstractContextManager[None]:
+        """Within this, a block's arrays travel while it is projected."""
+        return nullcontext() if self.resident else self.backend.overlapped()
+
+    def put_back(self, array: Array, kept: Array) -> None:
+        """While `streaming`, update a kept array from its copy on the device."""
+        if not self.resident:
+            self.backend.copy_to_host(array, kept)
+
     def zeros(self) -> list[Array]:
         """A per-ray quantity that is zero."""
         xp = self.backend.xp if self.resident else np
-        return [xp.zeros(block.operator.geometry.shape, np.float32) for block in self.blocks]
+        shapes = (block.operator.geometry.shape for block in self.blocks)
+        return [self.keep_for_good(xp.zeros(shape, np.float32)) for shape in shapes]
 
     def project(self, block: Block, x: Array) -> Array:
         """A x at a block's rays, shape (views, rows, columns), from x as (y, x, z)."""

@@ -73,7 +73,9 @@ def ray_penalties(
         following = curvature**FOLLOW * (mu1 / typical**FOLLOW)
         return rays.backend.xp.maximum(following, floor * curvature**0.5)
 
-    return [rays.keep(_of_curvature(rays, b, likelihood, image, penalty)) for b in rays.blocks]
+    return [
+        rays.keep_for_good(_of_curvature(rays, b, likelihood, image, penalty)) for b in rays.blocks
+    ]
 
 
 def paper_penalties(

@@ -111,6 +111,8 @@ COMPARISONS = {
     "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),
     "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),
     "pair-tall": _pair("cone-flat", views=3, rows=67, columns=5),
+    "pair-500-rows": _pair("cone-flat", views=2, rows=500, columns=3),
+    "pair-wide": _pair("cone-arc", views=8, rows=2, columns=150),
     "pair-70000-views": partial(
         projector_pair, Geometry(np.arange(70_000) * 0.37, 1, 3), Grid((1, 2, 2), (1, 1, 1))
     ),

@@ -20,8 +20,24 @@ import numpy as np
 
 __version__ = "emulated"
 machine = SimpleNamespace(
-    driver=12080, devices=1, free=8 << 30, current=0, downloaded=0, uploaded=0
+    driver=12080,
+    devices=1,
+    free=8 << 30,
+    current=0,
+    downloaded=0,
+    uploaded=0,
+    stream="main",
+    log=None,
 )
+# Named as CuPy's are, since the product tells them by their module.
+OutOfMemoryError = type("OutOfMemoryError", (MemoryError,), {"__module__": "cupy.cuda.memory"})
+CUDARuntimeError = type("CUDARuntimeError", (RuntimeError,), {"__module__": "cupy_backends.cuda"})
+CuFFTError = type("CuFFTError", (RuntimeError,), {"__module__": "cupy.cuda.cufft"})
+
+
+def _note(*event):
+    if machine.log is not None:
+        machine.log.append(event)
 
 
 def install():
@@ -60,6 +76,10 @@ class ndarray:
     def __setitem__(self, index, value):
         self._host[_plain(index)] = _plain(value)
 
+    def get(self, stream, out, blocking):
+        _note("download", stream.name, _is_pinned(out), out.nbytes)
+        out[...] = asnumpy(self)
+
     def __len__(self):
         return len(self._host)
 
@@ -70,7 +90,7 @@ class ndarray:
         return bool(self._host)
 
 
-ARRAY_PROPERTIES = ("shape", "size", "ndim", "dtype", "flags")
+ARRAY_PROPERTIES = ("shape", "size", "nbytes", "ndim", "dtype", "flags")
 ARRAY_METHODS = ("clip", "copy", "max", "mean", "reshape", "sum", "transpose")
 FUNCTIONS = (
     "abs",
@@ -106,6 +126,7 @@ globals().update({name: _lifted(getattr(np, name)) for name in FUNCTIONS})
 
 def asarray(array):
     machine.uploaded += array.nbytes
+    _note("upload", machine.stream, _is_pinned(array), array.nbytes)
     return ndarray(np.array(array))
 
 
@@ -114,6 +135,38 @@ def asnumpy(array):
         return array
     machine.downloaded += array._host.nbytes
     return array._host.copy()
+
+
+class _Pinned(bytearray):
+    pass
+
+
+def _is_pinned(array):
+    while isinstance(array, np.ndarray | memoryview):
+        array = array.base if isinstance(array, np.ndarray) else array.obj
+    return isinstance(array, _Pinned)
+
+
+class _Stream:
+    """Runs everything at once, and logs what a real one would queue."""
+
+    def __init__(self, non_blocking=False):
+        self.name = "copies" if non_blocking else "main"
+
+    def __enter__(self):
+        machine.stream = self.name
+
+    def __exit__(self, *error):
+        machine.stream = "main"
+
+    def record(self):
+        return self.name
+
+    def wait_event(self, event):
+        _note("wait", self.name, event)
+
+    def synchronize(self):
+        _note("synchronize", self.name)
 
 
 def get_default_memory_pool():
@@ -131,7 +184,14 @@ def _device_count():
 fft = SimpleNamespace(rfftn=_lifted(np.fft.rfftn), irfftn=_lifted(np.fft.irfftn))
 cuda = SimpleNamespace(
     Device=lambda index: SimpleNamespace(use=lambda: setattr(machine, "current", index)),
+    PinnedMemory=_Pinned,
+    PinnedMemoryPointer=lambda memory, offset: memory,
+    Stream=_Stream,
+    alloc_pinned_memory=_Pinned,
+    get_current_stream=_Stream,
     runtime=SimpleNamespace(
+        CUDARuntimeError=CUDARuntimeError,
+        deviceGetPCIBusId=lambda index: f"0000:{index:02x}:00.0",
         driverGetVersion=lambda: machine.driver,
         getDeviceCount=_device_count,
         getDeviceProperties=lambda index: {"name": b"emulated"},
@@ -173,6 +233,7 @@ class RawKernel:
         self.code, self.name, self.options = code, name, options
 
     def __call__(self, grid, block, arguments):
+        _note("launch", machine.stream, self.name)
         held = [_argument_bytes(argument) for argument in arguments]
         pointers = (ctypes.c_void_p * len(held))(*(value.ctypes.data for value in held))
         library = _compiled(self.code, self.options, _kernel_names(self.code))

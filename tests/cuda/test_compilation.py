@@ -13,7 +13,7 @@ from mpgrecon.backend.signatures import CPU_ONLY, LAYOUT, SIGNATURES
 from tests.cuda import fake_cupy
 from tests.support import run
 
-cupy = pytest.importorskip("cupy", reason="CuPy is only installed on Linux")
+cupy = pytest.importorskip("cupy", reason="CuPy comes with the extra test-nvrtc, on Linux")
 
 UNITS = ("projector.cu", "elementwise.cu")
 ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)
@@ -45,6 +45,10 @@ def kernels_of(unit):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("unit", UNITS)
 def test_compiles_without_spills(unit, architecture):
+    from cupy_backends.cuda.libs import nvrtc
+
+    if architecture not in nvrtc.getSupportedArchs():
+        pytest.skip("this version of CUDA has dropped that architecture")
     log, _ = compiled(unit, f"sm_{architecture}")
     usage = re.findall(
         r"for (\w+)\s.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads",

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 
@@ -10,14 +11,15 @@ import pytest
 
 import mpgrecon
 from mpgrecon.backend import cuda_source
-from mpgrecon.backend.cuda import CudaBackend
+from mpgrecon.backend.cuda import MARGIN, CudaBackend
 from mpgrecon.errors import ResourceError
+from mpgrecon.jobs import benchmark
 from mpgrecon.projector import Region
 from mpgrecon.reconstruction import devices
-from mpgrecon.reconstruction.memory import needs
+from mpgrecon.reconstruction.memory import device_needs, needs
 from tests.cuda import fake_cupy
 from tests.cuda.comparisons import COMPARISONS
-from tests.support import ROOT, rms_hu, run, small_scan
+from tests.support import ROOT, call, rms_hu, run, small_scan
 
 pytestmark = pytest.mark.skipif(
     platform.machine() != "x86_64", reason="the emulation's fibres are written for x86-64"
@@ -126,6 +128,12 @@ def test_command_line_checkpoints_and_reconstructs_on_the_device(tmp_path):
     )
 
 
+def just_enough(scan):
+    """The free memory that holds the volumes, and only half of the rays."""
+    job = scan.geometry, Region.around(scan.grid, scan.geometry), mpgrecon.Settings()
+    return (device_needs(*job) + needs(*job).rays // 2) / MARGIN
+
+
 def test_state_stays_on_the_device_unless_the_rays_do_not_fit(machine):
     scan = small_scan("cone-flat", views=48, rows=3, columns=16)
     devices.choose_backend("cuda")
@@ -138,13 +146,12 @@ def test_state_stays_on_the_device_unless_the_rays_do_not_fit(machine):
     (short, _), (long, resident) = traffic(1), traffic(3)
     assert long == short
 
-    needed = needs(scan.geometry, Region.around(scan.grid, scan.geometry), mpgrecon.Settings())
-    machine.free = needed.volumes + needed.workspace + needed.rays // 2
+    machine.free = just_enough(scan)
     (short, _), (long, streamed) = traffic(1), traffic(3)
     assert long >= short + 2 * scan.counts.nbytes
     assert np.array_equal(streamed.data, resident.data)
 
-    machine.free = needed.volumes // 2
+    machine.free //= 4
     with pytest.raises(ResourceError, match=r"volumes need .* has .* free"):
         traffic(1)
 
@@ -185,3 +192,108 @@ def test_a_gpu_that_computes_wrongly_is_not_used(monkeypatch, caplog):
         devices.choose_backend("cuda")
     assert devices.choose_backend("auto").description.startswith("cpu")
     assert [record.levelname for record in caplog.records] == ["WARNING"]
+
+
+def test_streamed_blocks_are_pinned_and_travel_beside_the_projections(machine):
+    scan = small_scan("cone-flat", views=48, rows=3, columns=16)
+    devices.choose_backend("cuda")
+    machine.free, machine.log = just_enough(scan), []
+    mpgrecon.reconstruct(scan, device="cuda", iterations=1, object_radius=0)
+    last = len(machine.log) - machine.log[::-1].index(("launch", "main", "update_rays_mpg"))
+    first = max(n for n in range(last) if machine.log[n][-1] == "forward_columns") - 2
+    upload = [("upload", "copies", True), ("wait", "main", "copies")]
+    assert [event[:3] for event in machine.log[first : last + 5]] == [
+        ("wait", "copies", "main"),  # for the block before, and not for this one's projection
+        ("launch", "main", "running_sums"),
+        ("launch", "main", "forward_columns"),
+        *upload * 4,  # μ1, b1, the readings and I0
+        ("launch", "main", "update_rays_mpg"),
+        ("wait", "copies", "main"),
+        ("download", "copies", True),
+        ("launch", "main", "running_sums"),
+        ("launch", "main", "adjoint_panels"),
+        ("synchronize", "copies"),
+    ]
+
+
+def test_the_plan_keeps_within_the_gpus_memory(machine, tmp_path):
+    parallel, cone = (
+        small_scan("parallel", views=12, rows=100, columns=8),
+        small_scan("cone-flat", views=12, rows=3, columns=12),
+    )
+    for name, scan in (("parallel", parallel), ("cone", cone)):
+        mpgrecon.write_scan(scan, tmp_path / f"{name}.h5")
+    options = "--iterations 1 --object-radius 0"
+
+    machine.free = just_enough(parallel) / 2
+    plan = call(f"recon parallel.h5 {options} --device cuda --dry-run", tmp_path).stdout
+    assert int(re.search(r"slabs: (\d+)", plan)[1]) > 2
+    assert "GPU memory budget" in plan
+    call(f"recon parallel.h5 {options} --device cuda", tmp_path)
+    assert "cuda" in mpgrecon.read_volume(tmp_path / "parallel_mpg.h5").provenance["device"]
+
+    machine.free = just_enough(cone) / 2
+    refusal = call(f"recon cone.h5 {options} --device cuda --dry-run", tmp_path, status=1).stderr
+    assert re.search(r"error: .* on the GPU, which has .* free for it; .* --device cpu", refusal)
+    assert "using the CPU, since" in call(f"recon cone.h5 {options} --device auto", tmp_path).stderr
+    assert mpgrecon.read_volume(tmp_path / "cone_mpg.h5").provenance["device"].startswith("cpu")
+    assert mpgrecon.reconstruct(cone, iterations=1).provenance["device"].startswith("cpu")
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (fake_cupy.OutOfMemoryError("Out of memory allocating 8 bytes."), "ran out of its own"),
+        (fake_cupy.CuFFTError("CUFFT_ALLOC_FAILED"), "ran out of its own memory"),
+        (fake_cupy.CuFFTError("CUFFT_INTERNAL_ERROR"), "failed (CUFFT_INTERNAL_ERROR); run"),
+        (fake_cupy.CUDARuntimeError("cudaErrorECCUncorrectable: ECC\nmore"), "failed (cudaError"),
+    ],
+)
+def test_a_gpus_error_takes_one_line_and_the_batch_goes_on(error, words, monkeypatch, tmp_path):
+    for name, columns in (("a", 40), ("b", 12)):
+        mpgrecon.write_scan(
+            small_scan("fan-flat", views=12, rows=1, columns=columns), tmp_path / f"{name}.h5"
+        )
+    transform = fake_cupy.fft.rfftn
+
+    def failing(rows, *arguments):
+        if rows.shape[-1] > 100:
+            raise error
+        return transform(rows, *arguments)
+
+    monkeypatch.setattr(fake_cupy.fft, "rfftn", failing)
+    result = call("recon a.h5 b.h5 --method fbp --device cuda -q", tmp_path, status=1)
+    first, count = result.stderr.splitlines()
+    assert first.startswith(f"error: a.h5: cuda:0 (emulated) {words}")
+    assert "--max-memory" not in first
+    assert (result.stdout, count) == ("b_fbp.h5\n", "error: 1 of 2 scans failed")
+
+
+def test_after_a_lasting_error_the_rest_of_a_batch_uses_the_cpu(monkeypatch, tmp_path):
+    for name in "ab":
+        mpgrecon.write_scan(
+            small_scan("fan-flat", views=12, rows=1, columns=12), tmp_path / f"{name}.h5"
+        )
+    devices.choose_backend("cuda")
+
+    def failing(*arguments):
+        raise fake_cupy.CUDARuntimeError("cudaErrorIllegalAddress")
+
+    monkeypatch.setattr(fake_cupy.RawKernel, "__call__", failing)
+    result = call("recon a.h5 b.h5 --method fbp --device auto", tmp_path, status=1)
+    assert result.stdout == "b_fbp.h5\n"
+    assert "falling back to the CPU" in result.stderr
+
+
+def test_the_benchmark_reports_on_the_gpu_and_notices_a_wrong_image(monkeypatch, tmp_path):
+    monkeypatch.setattr(benchmark, "SCANNERS", {"small-cone": 1})
+    monkeypatch.setattr(benchmark, "REPEATS", 1)
+    report = call("doctor --benchmark --scale 8", tmp_path).stdout
+    assert re.findall(r"(\S+) +\S+ s on cuda.* HU apart, passed", report) == [
+        "fbp",
+        "mpg",
+        "streamed",
+    ]
+    monkeypatch.setattr(fake_cupy.ndarray, "get", lambda *arguments, **keywords: None)
+    report = call("doctor --benchmark --scale 8", tmp_path, status=1).stdout
+    assert re.findall(r"(\S+) +\S+ s on cuda.* FAILED", report) == ["streamed"]

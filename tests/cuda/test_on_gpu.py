@@ -3,8 +3,10 @@
 import pytest
 
 import mpgrecon
+from mpgrecon.backend import CpuBackend
 from mpgrecon.backend.cuda import CudaBackend
 from mpgrecon.errors import ResourceError
+from mpgrecon.jobs.benchmark import benchmark
 from mpgrecon.reconstruction.devices import fault_of
 from tests.cuda.comparisons import COMPARISONS
 from tests.support import rms_hu, small_scan
@@ -34,3 +36,7 @@ def test_reconstruction_matches_the_cpu(gpu, kind):
         for device in ("cuda", "cpu")
     ]
     assert rms_hu(*volumes) < 0.5
+
+
+def test_resident_and_streamed_rays_match_the_cpu(gpu):
+    assert [line for line in benchmark(CpuBackend(), gpu, 4) if not line.passed] == []

@@ -1,5 +1,6 @@
 """Real ranks on this machine."""
 
+import platform
 import shutil
 import sys
 from pathlib import Path
@@ -130,3 +131,30 @@ def test_tasks_that_each_think_they_are_alone_stop(folder):
     assert [path.name for path in folder.iterdir()] == ["scan.h5"]
     run("recon scan.h5 --method fbp", folder, SLURM_NTASKS="4", SLURM_PROCID="0")
     run("recon scan.h5 --method fbp --force --independent", folder, SLURM_STEP_NUM_TASKS="4")
+
+
+@pytest.mark.parametrize("options", ["--prior tv2", "--prior huber --directions 13"])
+def test_ranks_share_the_voxel_steps_and_their_checkpoint_is_whole(tmp_path, options):
+    write_scan(small_scan("cone-flat", views=24, rows=3, columns=50), tmp_path / "scan.h5")
+    line = f"recon scan.h5 --iterations 5 --tol 0 --object-radius 0 {options}"
+    call(f"{line} -o alone.h5", tmp_path)
+    stop = at_iteration(3, "os.kill(os.getpid(), signal.SIGTERM)")
+    ranks(3, line, tmp_path, stop, status=75)
+    call(f"{line} --resume", tmp_path)
+    assert difference(tmp_path) < 0.05
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the emulation is for x86-64")
+def test_ranks_agree_on_the_device_and_divide_a_gpu(tmp_path, tmp_path_factory):
+    write_scan(small_scan("cone-flat", views=12, rows=3, columns=26), tmp_path / "scan.h5")
+    emulated = "import os; from tests.cuda import fake_cupy; fake_cupy.install()\n"
+    cache = {"FAKE_CUPY_CACHE": str(tmp_path_factory.getbasetemp())}
+    line = "recon scan.h5 --device auto --iterations 2 --force"
+    call(f"{line} --device cpu -o alone.h5", tmp_path)
+    one_fails = "fake_cupy.machine.devices = 1 - int(os.environ['PMI_RANK'])"
+    log = ranks(2, line, tmp_path, emulated + one_fails, **cache).stderr
+    assert "all ranks use the CPU, since rank 1 has no working GPU: no CUDA device" in log
+    assert "device: cuda" in ranks(2, line, tmp_path, emulated, **cache).stderr
+    assert difference(tmp_path) < 0.2
+    plan = ranks(2, f"{line} --dry-run", tmp_path, emulated, **cache).stdout
+    assert "GPU memory budget: 3.60 GiB" in plan  # 90% of half of 8 GiB

@@ -9,17 +9,39 @@
 #include "footprint.h"
 #include "helix.h"
 
-constexpr int THREADS = 128;  // in a block; cuda.py launches exactly this many
+constexpr int THREADS = 128;  // in a block; cuda_source.py launches exactly this many
 #define PROJECTOR_KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 4)
 
-// The integral of `count` values over [start, start + width].
-FORMULA float integral(const float* values, int count, float start, float width) {
-    const float end = lesser(start + width, (float)count);
-    float sum = 0.0f;
-    for (int k = (int)lesser(greater(start, 0.0f), (float)count); (float)k < end; ++k)
-        sum += values[k] * overlap(start - (float)k, start - (float)k + width, 0.0f);
-    return sum;
+// Each of `lines` runs of `length` values, as `length` + 2 running sums that start at zero and end
+// twice with the total. The source is (lines / across, length, across), and `factors` (optional)
+// is (length, across). An integral over any stretch is then a difference of two interpolated sums.
+PROJECTOR_KERNEL running_sums(int64 lines, int length, int across, const float* factors,
+                              const float* source, float* sums) {
+    const int64 line = blockIdx.x * (int64)THREADS + threadIdx.x;
+    if (line >= lines) return;
+    const int place = (int)(line % across);
+    source += (line - place) * length + place, sums += line * (length + 2);
+    float total = sums[0] = 0.0f;
+    for (int k = 0; k < length; ++k) {
+        const int64 at = (int64)k * across;
+        sums[k + 1] = total += source[at] * (factors ? factors[at + place] : 1.0f);
+    }
+    sums[length + 1] = total;
 }
+
+// A position among the running sums of `length` values.
+struct Edge {
+    int index;
+    float beyond;
+    FORMULA Edge(float position, float length) {
+        position = fminf(fmaxf(position, 0.0f), length);
+        index = (int)position, beyond = position - (float)index;
+    }
+    FORMULA float between(float below, float above) const {
+        return below + beyond * (above - below);
+    }
+    FORMULA float of(const float* sums) const { return between(sums[index], sums[index + 1]); }
+};
 
 // The ray through a position on the detector, as a point on it and a direction.
 struct Line {
@@ -47,54 +69,96 @@ FORMULA Line ray_through(const Layout& g, const View& view, float edge) {
 }
 
 // The voxels that may shade a detector column: on each of `lines` lines of the grid across the
-// rays, `width` voxels from `first(line)`.
+// rays, from `first_line` on, `width` voxels from `first(line)`.
 struct Corridor {
     bool along_y;
-    int lines, side, width;
+    int first_line, lines, side, width;
     float low, low_slope, high, high_slope;  // where the column's two edges cross a line
+    float reach;                             // of a shadow, in voxels
 
     FORMULA Corridor(const Layout& g, const View& view, int column) {
         const Line a = ray_through(g, view, (float)column), b = ray_through(g, view, column + 1.0f);
         along_y = magnitude(a.dy + b.dy) * g.dx >= magnitude(a.dx + b.dx) * g.dy;
         lines = along_y ? g.ny : g.nx, side = along_y ? g.nx : g.ny;
         cross(g, a, low, low_slope), cross(g, b, high, high_slope);
-        const float apart = greater(magnitude(high - low),
-                                    magnitude(high - low + (high_slope - low_slope) * lines));
-        width = (int)lesser(apart + 2.0f * REACH, (float)side) + 1;
+        // Half a voxel, and more by the angle that a voxel or a column can span.
+        reach = 0.505f;
+        if (g.detector != PARALLEL) {
+            const float flight = magnitude(view.outward) + magnitude(view.sideways);
+            const float nearest = greater(g.source_to_axis - g.radius - flight, 1e-30f);
+            const float angle = (g.dx + g.dy) / nearest + 1.0f / g.column_scale;
+            reach = lesser(reach + angle * greater(g.dx / g.dy, g.dy / g.dx), 0.75f);
+        }
+        keep_to_disc(g, apart(0, lines));
+        width = (int)lesser(apart(first_line, first_line + lines) + 2.0f * reach, (float)side) + 1;
     }
     FORMULA void cross(const Layout& g, const Line& ray, float& start, float& slope) const {
         const float x = (ray.x - g.x0) / g.dx, y = (ray.y - g.y0) / g.dy;
         slope = along_y ? ray.dx * g.dy / (ray.dy * g.dx) : ray.dy * g.dx / (ray.dx * g.dy);
         start = along_y ? x - slope * y : y - slope * x;
     }
+    // The most that the two edges are apart between two lines.
+    FORMULA float apart(int from, int to) const {
+        return greater(magnitude(high - low + (high_slope - low_slope) * from),
+                       magnitude(high - low + (high_slope - low_slope) * to));
+    }
+    // Leaves out the lines on which the corridor lies outside the solved radius.
+    FORMULA void keep_to_disc(const Layout& g, float wide) {
+        const float pitch = along_y ? g.dy : g.dx, size = along_y ? g.dx : g.dy;
+        // The low edge is the line across = offset + slope along, in the grid's unit of length.
+        const float start = along_y ? g.y0 : g.x0, slope = low_slope * size / pitch;
+        const float offset = (along_y ? g.x0 : g.y0) + low * size - slope * start;
+        const float radius = g.radius + (wide + 1.0f) * size, square = 1.0f + slope * slope;
+        const float half = sqrtf(greater(radius * radius * square - offset * offset, 0.0f));
+        const float from = ((-offset * slope - half) / square - start) / pitch,
+                    to = ((-offset * slope + half) / square - start) / pitch + 1.0f;
+        first_line = (int)lesser(greater(from, 0.0f), (float)lines);
+        lines = (int)lesser(greater(to, (float)first_line), (float)lines) - first_line;
+    }
     FORMULA int first(int line) const {
-        const float edge = lesser(low + low_slope * line, high + high_slope * line) - REACH;
+        const float edge = lesser(low + low_slope * line, high + high_slope * line) - reach;
         return (int)lesser(greater(ceilf(edge), 0.0f), (float)side);
     }
-    // A shadow reaches half a voxel to either side; the rest allows for diverging rays.
-    static constexpr float REACH = 0.75f;
 };
 
-struct Shade {
-    int64 offset;  // of the voxel column
+struct alignas(16) Shade {
+    unsigned column;  // of voxels
     float weight, start, step;
 };
 
 FORMULA Shade shade(const Layout& g, const View& view, const Corridor& corridor, int column,
                     int candidate) {
-    const int line = candidate / corridor.width,
+    const int line = corridor.first_line + candidate / corridor.width,
               place = corridor.first(line) + candidate % corridor.width;
     const int ix = corridor.along_y ? place : line, iy = corridor.along_y ? line : place;
     if (!is_solved(g, ix, iy)) return {0, 0.0f, 0.0f, 0.0f};
     const Footprint<float> f = footprint(g, view, g.x0 + ix * g.dx, g.y0 + iy * g.dy);
     const Resampling<float> z = slices_to_rows(g, view, f.rows_per_slice);
     const float weight = f.amplitude * overlap(f.left, f.right, (float)column);
-    return {((int64)iy * g.nx + ix) * g.nz, g.planar ? weight : weight * z.gain, z.start, z.step};
+    return {(unsigned)iy * g.nx + ix, g.planar ? weight : weight * z.gain, z.start, z.step};
 }
 
+// A row's sum over the first `count` of a crew's shades.
+template <bool Planar>
+FORMULA float gather(const Layout& g, const Shade* crew, int count, const float* columns, int row) {
+    const unsigned length = Planar ? g.nz : g.nz + 2;
+    float sum = 0.0f;
+#pragma unroll 1
+    for (int k = 0; k < count; ++k) {
+        const Shade s = crew[k];
+        if (s.weight == 0.0f) continue;
+        const float* slices = columns + (unsigned long long)s.column * length;
+        const Edge low(s.start + row * s.step, g.nz), high(s.start + (row + 1) * s.step, g.nz);
+        sum += s.weight * (Planar ? slices[row] : high.of(slices) - low.of(slices));
+    }
+    return sum;
+}
+
+// projections = A volume. `columns` holds the volume's running sums along z, or the volume itself
+// where slices are rows.
 // Launch grid: x over groups of blockDim.y columns, y over groups of blockDim.x rows, z over views.
-PROJECTOR_KERNEL forward(Layout g, const View* views, const float* obliquity, const float* volume,
-                         float* projections) {
+PROJECTOR_KERNEL forward_columns(Layout g, const View* views, const float* obliquity,
+                                 const float* columns, float* projections) {
     __shared__ Shade shades[THREADS];
     __shared__ int candidates[THREADS];
     Shade* crew = shades + threadIdx.y * blockDim.x;
@@ -104,25 +168,23 @@ PROJECTOR_KERNEL forward(Layout g, const View* views, const float* obliquity, co
     for (int v = blockIdx.z; v < g.views; v += gridDim.z) {
         const View view = views[v];
         const Corridor corridor(g, view, column < g.columns ? column : g.columns - 1);
+        const int own = corridor.lines * corridor.width, size = blockDim.x;
         // Every crew must meet the same barriers, so all go on as long as the busiest.
-        if (threadIdx.x == 0) candidates[threadIdx.y] = corridor.lines * corridor.width;
+        if (threadIdx.x == 0) candidates[threadIdx.y] = own;
         __syncthreads();
         int most = 0;
         for (unsigned k = 0; k < blockDim.y; ++k)
             most = candidates[k] > most ? candidates[k] : most;
         float sum = 0.0f;
-        for (int first = 0; first < most; first += blockDim.x) {
-            crew[threadIdx.x] = shade(g, view, corridor, column, first + threadIdx.x);
-            if (blockDim.x > 1) __syncthreads();
-            for (unsigned k = 0; k < blockDim.x && owns; ++k) {
-                const Shade s = crew[k];
-                if (s.weight == 0.0f) continue;
-                const float* slices = volume + s.offset;
-                sum +=
-                    s.weight * (g.planar ? slices[row]
-                                         : integral(slices, g.nz, s.start + row * s.step, s.step));
-            }
-            if (blockDim.x > 1) __syncthreads();
+        for (int first = 0; first < most; first += size) {
+            const int count = own - first < size ? own - first : size;
+            if ((int)threadIdx.x < count)
+                crew[threadIdx.x] = shade(g, view, corridor, column, first + threadIdx.x);
+            if (size > 1) __syncthreads();
+            if (owns)
+                sum += g.planar ? gather<true>(g, crew, count, columns, row)
+                                : gather<false>(g, crew, count, columns, row);
+            if (size > 1) __syncthreads();
         }
         const int64 pixel = (int64)row * g.columns + column;
         if (owns) projections[(int64)v * g.rows * g.columns + pixel] = sum * obliquity[pixel];
@@ -148,39 +210,84 @@ struct Voxel {
     }
 };
 
-struct Shadow {
-    float left, right, amplitude, start, step;
+// A voxel column's shadow in one view. Its weight is `amplitude` in all but its outer columns.
+struct alignas(16) Shadow {
+    float start, step;
+    int column, columns;  // the first, and how many; none if the crew's slices miss the rows
+    float first_weight, amplitude, last_weight, unused;
 };
 
-// volume += A' projections, or FBP's backprojection. Here `panels` is (view, column, row) and
-// already carries the obliquity.
+FORMULA Shadow shadow(const Layout& g, const View& view, const Voxel& voxel) {
+    const Footprint<float> f = footprint(g, view, voxel.x, voxel.y);
+    const Resampling<float> z = rows_to_slices(g, view, f.rows_per_slice);
+    const float lowest = z.start + (blockIdx.y * blockDim.x) * z.step;
+    const bool meets_rows = g.planar || (lowest < g.rows && lowest + blockDim.x * z.step > 0.0f);
+    const float amplitude = g.planar ? f.amplitude : f.amplitude * z.gain;
+    const float first = floorf(f.left), end = ceilf(f.right);
+    return {z.start,
+            z.step,
+            (int)first,
+            meets_rows && f.right > f.left ? (int)(end - first) : 0,
+            amplitude * overlap(f.left, f.right, first),
+            amplitude,
+            amplitude * overlap(f.left, f.right, end - 1.0f),
+            0.0f};
+}
+
+// A slice's sum over a crew's shadows, whose first view starts at `panels`.
+template <bool Planar>
+FORMULA float collect(const Layout& g, const Shadow* crew, int count, const float* panels, int z) {
+    const int length = Planar ? g.rows : g.rows + 2;
+    float sum = 0.0f;
+#pragma unroll 1
+    for (int k = 0; k < count; ++k, panels += (int64)g.columns * length) {
+        const Shadow& s = crew[k];
+        if (s.columns == 0) continue;
+        const Edge low(s.start + z * s.step, g.rows), high(s.start + (z + 1) * s.step, g.rows);
+        const float* rows = panels + (int64)s.column * length;
+        const float *lower = rows + (Planar ? z : low.index), *upper = rows + high.index;
+        float blend[4] = {}, weight = s.first_weight;
+#pragma unroll 1
+        for (int left = s.columns; left > 0; --left, lower += length, upper += length) {
+            blend[0] += weight * lower[0];
+            if (!Planar) {
+                blend[1] += weight * lower[1];
+                blend[2] += weight * upper[0], blend[3] += weight * upper[1];
+            }
+            weight = left == 2 ? s.last_weight : s.amplitude;
+        }
+        sum +=
+            Planar ? blend[0] : high.between(blend[2], blend[3]) - low.between(blend[0], blend[1]);
+    }
+    return sum;
+}
+
+// volume += A' projections, or FBP's backprojection. `panels` is (view, column, row) and already
+// carries the obliquity. It holds running sums along the rows, unless slices are rows.
 PROJECTOR_KERNEL adjoint_panels(Layout g, const View* views, const float* panels, float* volume) {
     __shared__ Shadow shadows[THREADS];
+    __shared__ int last_seen[THREADS];  // the last batch of views in which a crew has a shadow
     Shadow* crew = shadows + threadIdx.y * blockDim.x;
     const Voxel voxel(g);
+    const int size = blockDim.x;
+    if (threadIdx.x == 0) last_seen[threadIdx.y] = -1;
+    __syncthreads();
     float sum = 0.0f;
-    for (int first = 0; first < g.views; first += blockDim.x) {
-        Shadow mine = {0.0f, 0.0f, 0.0f, 0.0f, 0.0f};
-        if (voxel.column_solved && first + (int)threadIdx.x < g.views) {
-            const View view = views[first + threadIdx.x];
-            const Footprint<float> f = footprint(g, view, voxel.x, voxel.y);
-            const Resampling<float> z = rows_to_slices(g, view, f.rows_per_slice);
-            mine = {f.left, f.right, g.planar ? f.amplitude : f.amplitude * z.gain, z.start,
-                    z.step};
+    for (int first = 0; first < g.views; first += size) {
+        const int count = g.views - first < size ? g.views - first : size;
+        if (voxel.column_solved && (int)threadIdx.x < count) {
+            crew[threadIdx.x] = shadow(g, views[first + threadIdx.x], voxel);
+            if (crew[threadIdx.x].columns) last_seen[threadIdx.y] = first;
         }
-        crew[threadIdx.x] = mine;
-        if (blockDim.x > 1) __syncthreads();
-        for (unsigned k = 0; k < blockDim.x && voxel.owned; ++k) {
-            const Shadow s = crew[k];
-            for (int column = (int)s.left; (float)column < s.right; ++column) {
-                const float* rows = panels + ((int64)(first + k) * g.columns + column) * g.rows;
-                const float value =
-                    g.planar ? rows[voxel.z]
-                             : integral(rows, g.rows, s.start + voxel.z * s.step, s.step);
-                sum += s.amplitude * overlap(s.left, s.right, (float)column) * value;
-            }
+        if (size > 1) __syncthreads();
+        // Most views of a helix are far from any one slice.
+        if (voxel.owned && last_seen[threadIdx.y] == first) {
+            const int64 columns = (int64)first * g.columns;
+            sum += g.planar
+                       ? collect<true>(g, crew, count, panels + columns * g.rows, voxel.z)
+                       : collect<false>(g, crew, count, panels + columns * (g.rows + 2), voxel.z);
         }
-        if (blockDim.x > 1) __syncthreads();
+        if (size > 1) __syncthreads();
     }
     if (voxel.owned) volume[voxel.index] += sum;
 }
