@@ -29,18 +29,27 @@ PROJECTOR_KERNEL running_sums(int64 lines, int length, int across, const float* 
     sums[length + 1] = total;
 }
 
+// A pointer that comes from shared memory does not tell the compiler that it points to global.
+#ifdef __CUDACC__
+#define READ(pointer) __ldg(pointer)
+#else
+#define READ(pointer) (*(pointer))
+#endif
+
 // A position among the running sums of `length` values.
 struct Edge {
-    int index;
+    unsigned index;
     float beyond;
     FORMULA Edge(float position, float length) {
         position = fminf(fmaxf(position, 0.0f), length);
-        index = (int)position, beyond = position - (float)index;
+        index = (unsigned)position, beyond = position - (float)index;
     }
     FORMULA float between(float below, float above) const {
         return below + beyond * (above - below);
     }
-    FORMULA float of(const float* sums) const { return between(sums[index], sums[index + 1]); }
+    FORMULA float of(const float* sums) const {
+        return between(READ(sums + index), READ(sums + index + 1));
+    }
 };
 
 // The ray through a position on the detector, as a point on it and a direction.
@@ -122,34 +131,38 @@ struct Corridor {
 };
 
 struct alignas(16) Shade {
-    unsigned column;  // of voxels
-    float weight, start, step;
+    float weight, start, step, length;
+    const float* slices;
+    int64 unused;  // or the compiler copies the padding byte by byte
 };
 
 FORMULA Shade shade(const Layout& g, const View& view, const Corridor& corridor, int column,
-                    int candidate) {
+                    int candidate, const float* columns) {
     const int line = corridor.first_line + candidate / corridor.width,
               place = corridor.first(line) + candidate % corridor.width;
     const int ix = corridor.along_y ? place : line, iy = corridor.along_y ? line : place;
-    if (!is_solved(g, ix, iy)) return {0, 0.0f, 0.0f, 0.0f};
+    if (!is_solved(g, ix, iy)) return {0.0f, 0.0f, 0.0f, 0.0f, columns, 0};
     const Footprint<float> f = footprint(g, view, g.x0 + ix * g.dx, g.y0 + iy * g.dy);
     const Resampling<float> z = slices_to_rows(g, view, f.rows_per_slice);
     const float weight = f.amplitude * overlap(f.left, f.right, (float)column);
-    return {(unsigned)iy * g.nx + ix, g.planar ? weight : weight * z.gain, z.start, z.step};
+    return {g.planar ? weight : weight * z.gain,
+            z.start,
+            z.step,
+            (float)g.nz,
+            columns + ((int64)iy * g.nx + ix) * (g.planar ? g.nz : g.nz + 2),
+            0};
 }
 
-// A row's sum over the first `count` of a crew's shades.
-template <bool Planar>
-FORMULA float gather(const Layout& g, const Shade* crew, int count, const float* columns, int row) {
-    const unsigned length = Planar ? g.nz : g.nz + 2;
+// A row's sum over a crew's shades.
+template <bool Planar> FORMULA float gather(const Shade* crew, int count, int row) {
     float sum = 0.0f;
 #pragma unroll 1
-    for (int k = 0; k < count; ++k) {
-        const Shade s = crew[k];
+    for (; count > 0; --count, ++crew) {
+        const Shade s = *crew;
         if (s.weight == 0.0f) continue;
-        const float* slices = columns + (unsigned long long)s.column * length;
-        const Edge low(s.start + row * s.step, g.nz), high(s.start + (row + 1) * s.step, g.nz);
-        sum += s.weight * (Planar ? slices[row] : high.of(slices) - low.of(slices));
+        const Edge low(s.start + row * s.step, s.length),
+            high(s.start + (row + 1) * s.step, s.length);
+        sum += s.weight * (Planar ? READ(s.slices + row) : high.of(s.slices) - low.of(s.slices));
     }
     return sum;
 }
@@ -179,11 +192,10 @@ PROJECTOR_KERNEL forward_columns(Layout g, const View* views, const float* obliq
         for (int first = 0; first < most; first += size) {
             const int count = own - first < size ? own - first : size;
             if ((int)threadIdx.x < count)
-                crew[threadIdx.x] = shade(g, view, corridor, column, first + threadIdx.x);
+                crew[threadIdx.x] = shade(g, view, corridor, column, first + threadIdx.x, columns);
             if (size > 1) __syncthreads();
             if (owns)
-                sum += g.planar ? gather<true>(g, crew, count, columns, row)
-                                : gather<false>(g, crew, count, columns, row);
+                sum += g.planar ? gather<true>(crew, count, row) : gather<false>(crew, count, row);
             if (size > 1) __syncthreads();
         }
         const int64 pixel = (int64)row * g.columns + column;
@@ -211,50 +223,55 @@ struct Voxel {
 };
 
 // A voxel column's shadow in one view. Its weight is `amplitude` in all but its outer columns.
+// The pointer leaves each thread only a 32-bit index to add, as in Shade.
 struct alignas(16) Shadow {
-    float start, step;
-    int column, columns;  // the first, and how many; none if the crew's slices miss the rows
-    float first_weight, amplitude, last_weight, unused;
+    const float* rows;  // of its first column
+    float amplitude;
+    int columns;  // none if all of the crew's slices miss the rows
+    float start, step, first_weight, last_weight;
 };
 
-FORMULA Shadow shadow(const Layout& g, const View& view, const Voxel& voxel) {
+FORMULA Shadow shadow(const Layout& g, const View* views, int v, const Voxel& voxel,
+                      const float* panels) {
+    const View view = views[v];
     const Footprint<float> f = footprint(g, view, voxel.x, voxel.y);
     const Resampling<float> z = rows_to_slices(g, view, f.rows_per_slice);
     const float lowest = z.start + (blockIdx.y * blockDim.x) * z.step;
     const bool meets_rows = g.planar || (lowest < g.rows && lowest + blockDim.x * z.step > 0.0f);
     const float amplitude = g.planar ? f.amplitude : f.amplitude * z.gain;
     const float first = floorf(f.left), end = ceilf(f.right);
-    return {z.start,
-            z.step,
-            (int)first,
-            meets_rows && f.right > f.left ? (int)(end - first) : 0,
-            amplitude * overlap(f.left, f.right, first),
+    return {panels + ((int64)v * g.columns + (int)first) * (g.planar ? g.rows : g.rows + 2),
             amplitude,
-            amplitude * overlap(f.left, f.right, end - 1.0f),
-            0.0f};
+            meets_rows && f.right > f.left ? (int)(end - first) : 0,
+            z.start,
+            z.step,
+            amplitude * overlap(f.left, f.right, first),
+            amplitude * overlap(f.left, f.right, end - 1.0f)};
 }
 
-// A slice's sum over a crew's shadows, whose first view starts at `panels`.
+// A slice's sum over a crew's shadows.
 template <bool Planar>
-FORMULA float collect(const Layout& g, const Shadow* crew, int count, const float* panels, int z) {
-    const int length = Planar ? g.rows : g.rows + 2;
+FORMULA float collect(const Layout& g, const Shadow* crew, int count, int z) {
+    const unsigned length = Planar ? g.rows : g.rows + 2;
     float sum = 0.0f;
 #pragma unroll 1
-    for (int k = 0; k < count; ++k, panels += (int64)g.columns * length) {
-        const Shadow& s = crew[k];
+    for (; count > 0; --count, ++crew) {
+        const Shadow s = *crew;
         if (s.columns == 0) continue;
         const Edge low(s.start + z * s.step, g.rows), high(s.start + (z + 1) * s.step, g.rows);
-        const float* rows = panels + (int64)s.column * length;
-        const float *lower = rows + (Planar ? z : low.index), *upper = rows + high.index;
-        float blend[4] = {}, weight = s.first_weight;
+        const float *lower = s.rows + (Planar ? z : low.index), *upper = s.rows + high.index;
+        float blend[4] = {};
+        const auto add = [&](float weight) {
+            blend[0] += weight * READ(lower);
+            if (Planar) return;
+            blend[1] += weight * READ(lower + 1);
+            blend[2] += weight * READ(upper), blend[3] += weight * READ(upper + 1);
+        };
+        add(s.first_weight);
 #pragma unroll 1
-        for (int left = s.columns; left > 0; --left, lower += length, upper += length) {
-            blend[0] += weight * lower[0];
-            if (!Planar) {
-                blend[1] += weight * lower[1];
-                blend[2] += weight * upper[0], blend[3] += weight * upper[1];
-            }
-            weight = left == 2 ? s.last_weight : s.amplitude;
+        for (int left = s.columns - 1; left > 0; --left) {
+            lower += length, upper += length;
+            add(left == 1 ? s.last_weight : s.amplitude);
         }
         sum +=
             Planar ? blend[0] : high.between(blend[2], blend[3]) - low.between(blend[0], blend[1]);
@@ -276,17 +293,14 @@ PROJECTOR_KERNEL adjoint_panels(Layout g, const View* views, const float* panels
     for (int first = 0; first < g.views; first += size) {
         const int count = g.views - first < size ? g.views - first : size;
         if (voxel.column_solved && (int)threadIdx.x < count) {
-            crew[threadIdx.x] = shadow(g, views[first + threadIdx.x], voxel);
+            crew[threadIdx.x] = shadow(g, views, first + threadIdx.x, voxel, panels);
             if (crew[threadIdx.x].columns) last_seen[threadIdx.y] = first;
         }
         if (size > 1) __syncthreads();
         // Most views of a helix are far from any one slice.
-        if (voxel.owned && last_seen[threadIdx.y] == first) {
-            const int64 columns = (int64)first * g.columns;
-            sum += g.planar
-                       ? collect<true>(g, crew, count, panels + columns * g.rows, voxel.z)
-                       : collect<false>(g, crew, count, panels + columns * (g.rows + 2), voxel.z);
-        }
+        if (voxel.owned && last_seen[threadIdx.y] == first)
+            sum += g.planar ? collect<true>(g, crew, count, voxel.z)
+                            : collect<false>(g, crew, count, voxel.z);
         if (size > 1) __syncthreads();
     }
     if (voxel.owned) volume[voxel.index] += sum;
