@@ -2,11 +2,12 @@
 
 import argparse
 import json
+import os
 import re
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 # Runs the command line with a clock around the projector, and reports that and the peak memory.
@@ -36,16 +37,24 @@ class Commands:
 
     folder: Path
     arguments: argparse.Namespace
+    program: str = MEASURED
+    variables: dict[str, str] = field(default_factory=dict)
 
     def run(self, line: str, *words: str, launcher: tuple[str, ...] = ()) -> dict:
         """`line` is split at spaces, and `words` follow it as they are."""
-        command = [*launcher, sys.executable, "-c", MEASURED, *line.split(), *words]
+        command = [*launcher, sys.executable, "-c", self.program, *line.split(), *words]
         command += ["--device", self.arguments.device]
         if self.arguments.threads and "--threads" not in command:
             command += ["--threads", str(self.arguments.threads)]
         self.folder.mkdir(parents=True, exist_ok=True)
         start = time.perf_counter()
-        result = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
+        result = subprocess.run(
+            command,
+            cwd=self.folder,
+            env=os.environ | self.variables,
+            capture_output=True,
+            text=True,
+        )
         if result.returncode:
             raise SystemExit(result.stderr)
         return {
@@ -53,6 +62,7 @@ class Commands:
             "projecting": float(re.search(r"projecting (\S+)", result.stderr)[1]),
             "mib": int(re.search(r"VmHWM:\s+(\d+)", result.stderr)[1]) / 1024,
             "output": result.stdout,
+            "log": result.stderr,
         }
 
     def scan(self, name: str, line: str, *words: str) -> str:

@@ -64,7 +64,7 @@ def shortest(found: list[list[str]], loads: int) -> int:
 
 
 def operations(name: str, scale: float, share: float) -> dict[str, float]:
-    """The counters after one forward and one back projection of a subset, in a share of the field's radius."""
+    """The counters after both projections of a subset, within a share of the field's radius."""
     from mpgrecon.backend.cuda import CudaBackend
     from tests.cuda import fake_cupy
 

@@ -50,11 +50,16 @@ def growth() -> None:
 
 
 def mpi() -> None:
-    line = f"{scan('axial', 2)} --threads 1 --iterations 8 --tol 0"
-    launcher = str(Path(sys.executable).with_name("mpiexec")), "-n", "2"
-    alone = commands.recon(line)["wall"]
-    together = commands.recon(f"{line} --mpi", launcher)["wall"]
-    print(f"two ranks: {alone / together:.2f} times one ({together:.1f} against {alone:.1f} s)\n")
+    launcher, rows = (str(Path(sys.executable).with_name("mpiexec")), "-n", "2"), []
+    for scale in arguments.scales:
+        line = f"{scan('axial', scale)} --threads 1"
+        runs = [
+            (commands.recon(line)["wall"], commands.recon(f"{line} --mpi", launcher)["wall"])
+            for _ in range(3 if scale > 1 else 1)
+        ]
+        alone, together = np.min(runs, axis=0)
+        rows.append([f"{scale:g}", alone, together, f"{alone / together:.2f}"])
+    print_table(["scale", "one process, s", "two ranks, s", "ratio"], rows)
 
 
 def slabs() -> None:
@@ -81,6 +86,7 @@ PARTS = {part.__name__: part for part in (full, growth, mpi, slabs)}
 options = parser(__doc__)
 options.add_argument("--only", nargs="+", default=list(PARTS)[1:], choices=PARTS)
 options.add_argument("--studies", nargs="+", default=[*STUDIES], choices=STUDIES, help="for full")
+options.add_argument("--scales", nargs="+", type=float, default=[2], help="for mpi")
 options.add_argument("--iterations", type=int, default=200, help="at most, for full and slabs")
 arguments = options.parse_args()
 backend_of(arguments)

@@ -24,6 +24,7 @@ from .memory import rays_fit_device
 from .observer import Observer
 
 FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
+FEWER_VOXELS = 3  # times as few, which makes it worth projecting the pilot on its own grid
 RUN_VOXELS = 1 << 18  # resampled at a time
 
 
@@ -171,7 +172,10 @@ class Problem:
         mu1 = settings.mu1 or default
         image = self.on_region(pilot.image)
         tuning = self._tuning()
-        per_ray = penalties.ray_penalties(rays, likelihood, pilot, image, mu1, tuning.noise_floor)
+        coarse = self.geometry.is_cone and tuning is not tunings.FIRST_RELEASE
+        coarse &= pilot.image.grid.size * FEWER_VOXELS < self.region.grid.size
+        seen = None if coarse else image
+        per_ray = penalties.ray_penalties(rays, likelihood, pilot, seen, mu1, tuning.noise_floor)
         body = self.backend.xp.abs(image) if settings.allow_negative else image
         given = mu1, settings.mu2, settings.mu3
         step = LinearisedStep(rays, differences, per_ray, body, given, tuning)

@@ -145,6 +145,7 @@ class Admm:
         self.pace: Pace = getattr(step, "pace", Pace(len(rays.subsets)))
         whole = Lines(rays.operator.column_shape[0], 1, Communicator(), rays.backend)
         self.lines: Lines = getattr(step, "lines", whole)
+        self._work: tuple[Array, Array] | None = None
 
     def start(self, x: Array) -> State:
         """u = A x, v = C x, w = x and b = 0."""
@@ -165,9 +166,13 @@ class Admm:
         self, state: State, iterations: int, tolerance: float, callback: Callable[[], None]
     ) -> None:
         """Iterate until both residuals are below the tolerance, or the iterations run out."""
-        while not self.has_converged(state, tolerance) and len(state.history) < iterations:
-            self.iterate(state)
-            callback()
+        self._work = self._work_volumes()
+        try:
+            while not self.has_converged(state, tolerance) and len(state.history) < iterations:
+                self.iterate(state)
+                callback()
+        finally:
+            self._work = None
 
     def has_converged(self, state: State, tolerance: float) -> bool:
         """Whether the residuals are small, and not just because the iterates crawl.
@@ -190,7 +195,7 @@ class Admm:
         summed over the last window of iterations: the distance that x moved, over ‖x‖.
         """
         backend, number = self.backend, len(state.history) + 1
-        gradient, misfit = backend.zeros(state.x.shape), backend.empty(state.x.shape)
+        gradient, misfit = self._work or self._work_volumes()
         *others, last = np.random.RandomState(number).permutation(len(self.rays.subsets))
         for subset in others:
             self._round(state, subset, gradient, None)
@@ -221,6 +226,11 @@ class Admm:
             state.step_length *= CUT
             state.least_dual_residual = dual
         state.least_dual_residual = min(state.least_dual_residual, dual)
+
+    def _work_volumes(self) -> tuple[Array, Array]:
+        """The gradient, which each round leaves zero, and the misfit. A solve keeps them."""
+        shape = self.rays.operator.column_shape
+        return self.backend.zeros(shape), self.backend.empty(shape)
 
     def _sample(self, x: Array) -> Array:
         watched = x[:, :, self.watched]

@@ -1,7 +1,7 @@
 """The default x-step: one preconditioned gradient step for each subset of the views."""
 
 import math
-from functools import partial
+from operator import imul
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from .admm import State
 from .rays import Block, Rays
 from .tunings import LOCAL, UNIFORM, Tuning
 
-POWER_ITERATIONS = 6
 BLUR_VOXELS = 12  # the width of the narrow L: twice its TENT in kernels/voxels.h
 VIEWS_PER_GAIN = 2.5  # of a subset, for each unit of gain that leaves the step stable
 UNSEEN = 1e-3  # of a typical Aᵀm: less may be rounding
@@ -55,17 +54,8 @@ class LinearisedStep:
         self.pace = tuning.pace(len(rays.subsets))
         self.lines = Lines(ny, tuning.coarse, rays.local.comm, backend)
 
-        # Aᵀ μ1 A 1 bounds the curvature at the coarsest scale.
-        chords = backend.to_device(_chords(operator))
-        chords = (chords / self.gain)[None]
-        curvature = rays.backproject(
-            lambda block: self._product(self.mu1(block), chords), backend.zeros(self.shape)
-        )
-        if operator.geometry.is_helical:
-            curvature /= self._share_of_gain()
+        curvature, bright = self._data_curvature()
         typical = self._typical(curvature, body)
-        if tuning.bright_share:
-            self._allow_for_bright_views(curvature, chords)
         norm = differences.norm * (1 if kappa is None else self._typical(kappa, body))
         default_mu2 = tuning.difference_share * typical / (norm if differences.norm > 1 else 1)
         self.mu2 = mu2 or default_mu2
@@ -75,14 +65,16 @@ class LinearisedStep:
         self.defaults = default_mu2, default_mu3  # for this μ1, and for this μ1 and μ2
         self.bound_share = self.mu3 / (self.mu3 + others)
 
-        def to_scale(data: Array, prior: Array, inside: Array) -> None:
-            total = backend.xp.maximum(data, tuning.least_curvature * typical) + self.mu2 * prior
+        def to_scale(data: Array, bright: Array, prior: Array, inside: Array) -> None:
+            least = backend.xp.maximum(bright, tuning.least_curvature * typical)
+            total = backend.xp.maximum(data, least) + self.mu2 * prior
             data[...] = inside / backend.xp.sqrt(total)
 
         inside = operator.grid.radii()[:, :, None] <= operator.radius
         inside = backend.to_device(inside * math.sqrt(others / (self.mu3 + others)))
-        backend.in_pieces(to_scale, curvature, differences.curvature(), inside)
+        backend.in_pieces(to_scale, curvature, bright, differences.curvature(), inside)
         self.scale = curvature
+        del bright
         self.length = tuning.step / max(self._largest_eigenvalue(), tuning.step / tuning.longest)
 
     def mu1(self, block: Block) -> Array:
@@ -105,30 +97,41 @@ class LinearisedStep:
         mean = self.backend.dot(volume, body) / weight if weight > 0 else 0.0
         return mean or float(volume.max()) or 1.0
 
-    def _allow_for_bright_views(self, curvature: Array, chords: Array) -> None:
-        """Raise the curvature where a few views outweigh the rest, as beside a thick body.
+    def _data_curvature(self) -> tuple[Array, Array]:
+        """Aᵀm for m = μ1 A 1 / g, which bounds the curvature at fine scales, and a floor for it.
 
-        Streaks along those views do not gain from the 1/|f| of all views, and would oscillate.
-        Aᵀm² / Aᵀm is the m = μ1 A 1 of the views that count, and one subset shows it well enough.
+        Where a few views outweigh the rest, as beside a thick body, streaks along them do not gain
+        from the 1/|f| of all views, and would oscillate. Aᵀm² / Aᵀm is the m of those views.
         """
-        rays, xp, blocks = self.rays, self.backend.xp, self.rays.subsets[0]
+        rays, backend, operator = self.rays, self.backend, self.rays.operator
+        subsets, geometry, chords = len(rays.subsets), operator.geometry, _chords(operator)
+        # The ends of a helix have too few views to leave any out.
+        share = 1 if geometry.is_helical else self.tuning.curvature_views / geometry.views_per_voxel
+        taken = math.ceil(subsets * min(share, 1))
+        blocks = [block for k in range(taken) for block in rays.subsets[k * subsets // taken]]
+        unit = self.typical_mu1 * float(chords.max()) / self.gain  # keeps m² within float32
+        factors = backend.to_device(chords[None] / (self.gain * unit))
 
-        unit = float(chords.max()) * self.typical_mu1  # keeps the squares within float32
+        def moment(power: int, blocks: list[Block]) -> Array:
+            def weights(block: Block) -> Array:
+                m = self._product(self.mu1(block), factors)
+                return m if power == 1 else self._product(m, m)
 
-        def weights(power: int, block: Block) -> Array:
-            m = self._product(self.mu1(block), chords / unit)
-            return m if power == 1 else self._product(m, m)
+            return rays.backproject(weights, backend.zeros(self.shape), blocks)
 
-        def raise_to(curvature: Array, first: Array, second: Array) -> None:
-            xp.maximum(curvature, factor * (second / (xp.abs(first) + unseen)), out=curvature)
+        def to_floor(second: Array, first: Array) -> None:
+            second /= backend.xp.abs(first) + UNSEEN * operator.path_density / subsets
+            second *= self.tuning.bright_share * operator.path_density * unit
 
-        factor = self.tuning.bright_share * rays.operator.path_density * unit
-        unseen = UNSEEN * rays.operator.path_density / len(rays.subsets)
-        moments = (
-            rays.backproject(partial(weights, power), self.backend.zeros(self.shape), blocks)
-            for power in (1, 2)
-        )
-        self.backend.in_pieces(raise_to, curvature, *moments)
+        curvature, floor = moment(1, blocks), backend.zeros((1,))
+        if self.tuning.bright_share:
+            some = blocks if taken <= 2 else rays.subsets[0]
+            floor = moment(2, some)
+            backend.in_pieces(to_floor, floor, curvature if taken <= 2 else moment(1, some))
+        backend.in_pieces(imul, curvature, unit * subsets / taken)
+        if geometry.is_helical:
+            curvature /= self._share_of_gain()
+        return curvature, floor
 
     def _share_of_gain(self) -> Array:
         """The ends of a helix are seen in few views, which allow less gain than the middle's.
@@ -173,7 +176,7 @@ class LinearisedStep:
         def weighted(block: Block) -> Array:
             return self._product(rays.project(block, x), self.mu1(block))
 
-        for _ in range(POWER_ITERATIONS):
+        for _ in range(self.tuning.power_iterations):
             product = rays.backproject(weighted, backend.zeros(self.shape), blocks)
             before = backend.dot(x, product)
             x = backend.zeros(self.shape)

@@ -1,5 +1,6 @@
 """The constants of the default x-step. They were fitted to the passes that scans need."""
 
+import math
 from typing import NamedTuple
 
 from .admm import WINDOW, Pace
@@ -16,7 +17,10 @@ class Tuning(NamedTuple):
     blur: str  # the suffix of L's kernels in kernels/voxels.h
     coarse: int  # and their COARSE
     # The step times the largest eigenvalue, of which a few power iterations fall short.
-    step: float = 1.8
+    step: float = 1.7
+    power_iterations: int = 3
+    # Through each voxel. So many show the curvature, which is smooth, as well as all would.
+    curvature_views: float = 120
     # Momentum m lengthens the step by 1 / (1 - m) for errors that last, but not for a subset's
     # noise. Its lag would set x and b2 swinging unless their lead θ exceeded m / (1 - m).
     momentum: float = 0.47
@@ -48,6 +52,8 @@ FIRST_RELEASE = UNIFORM._replace(
     difference_share=0.12,
     bound_share=0.2,
     step=1.35,
+    power_iterations=6,
+    curvature_views=math.inf,
     momentum=0.0,
     voxel_lead=1.0,
     longest=1.2,

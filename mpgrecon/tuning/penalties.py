@@ -1,11 +1,12 @@
 """ADMM's penalties. They set the speed of convergence, not its limit."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ..backend import Array
 from ..geometry import Geometry
 from ..likelihoods import Likelihood
-from ..projector import Projector
+from ..projector import Projector, to_columns
 from ..solvers import Rays
 from ..solvers.rays import Block
 from .pilot import Pilot
@@ -41,11 +42,13 @@ def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> fl
 
 def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
     """w for each ray of a block, were `image` the object; zero for readings of NaN."""
-    return _of_curvature(rays, block, likelihood, image, lambda curvature: curvature)
+    return _of_curvature(
+        rays, block, likelihood, rays.project(block, image), lambda curvature: curvature
+    )
 
 
 def _of_curvature(
-    rays: Rays, block: Block, likelihood: Likelihood, image: Array, then: Callable[[Array], Array]
+    rays: Rays, block: Block, likelihood: Likelihood, values: Array, then: Callable[[Array], Array]
 ) -> Array:
     xp, likelihood = rays.backend.xp, rays.in_beam(likelihood, block)
 
@@ -58,7 +61,6 @@ def _of_curvature(
         curvature *= ~xp.isnan(counts)
         values[...] = then(curvature)
 
-    values = rays.project(block, image)
     rays.backend.in_pieces(weigh, values, *rays.readings(block), likelihood.background)
     return values
 
@@ -66,16 +68,30 @@ def _of_curvature(
 def ray_penalties(
     rays: Rays, likelihood: Likelihood, pilot: Pilot, image: Array, mu1: float, floor: float = 0.0
 ) -> list[Array]:
-    """One penalty for each ray; `mu1` is that of a typical ray, and none is below `floor` √w."""
+    """One penalty for each ray; `mu1` is that of a typical ray, and none is below `floor` √w.
+
+    `image` is the pilot on the solver's grid. With None, it is projected as it is.
+    """
     typical = pilot.information(likelihood.variance, GEOMETRIC)
 
     def penalty(curvature: Array) -> Array:
         following = curvature**FOLLOW * (mu1 / typical**FOLLOW)
         return rays.backend.xp.maximum(following, floor * curvature**0.5)
 
+    project = _pilot_projector(rays, pilot) if image is None else partial(rays.project, x=image)
     return [
-        rays.keep_for_good(_of_curvature(rays, b, likelihood, image, penalty)) for b in rays.blocks
+        rays.keep_for_good(_of_curvature(rays, block, likelihood, project(block), penalty))
+        for block in rays.blocks
     ]
+
+
+def _pilot_projector(rays: Rays, pilot: Pilot) -> Callable[[Block], Array]:
+    """Projects the pilot's own voxels, which are many times fewer than the solver's."""
+    fine, grid = rays.operator, pilot.image.grid
+    operator = Projector(fine.geometry, grid, backend=rays.backend)
+    x = to_columns(pilot.image.data, rays.backend)
+    rays.passes += 0.5 * grid.size / fine.grid.size
+    return lambda block: operator[rays.local.views[block.views]].project(x)
 
 
 def paper_penalties(

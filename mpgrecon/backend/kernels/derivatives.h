@@ -23,7 +23,7 @@ template <int Count> FORMULA Real project_on_balls(const Real* differences, cons
     const Real tiny = constant<Real>(1e-30f);
     Real before[Count], pushed[Count], squares[2] = {tiny, tiny}, moved[2] = {tiny, tiny};
     for (int d = 0; d < Count; ++d) {
-        before[d] = fetch(multipliers + d * size, at, line);
+        before[d] = stream(multipliers + d * size, at, line);
         pushed[d] = before[d] + mu[order_of(d)] * differences[d];
         squares[order_of(d)] = squares[order_of(d)] + pushed[d] * pushed[d];
     }
@@ -80,8 +80,8 @@ KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float seco
 
 // The transposes of the three kinds of difference, along axes whose voxels are a and b apart.
 // An offset that runs off a line lands on a difference that does not exist, whose b is zero.
-#define FIRST(d, a) (MULTIPLIER(d, -(a)) - MULTIPLIER(d, 0))
-#define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * MULTIPLIER(d, 0))
+#define FIRST(d, a) (MULTIPLIER(d, -(a)) - LINE(multipliers + (d) * size))
+#define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * LINE(multipliers + (d) * size))
 #define MIXED(d, a, b) (MULTIPLIER(d, -(a) - (b)) - MULTIPLIER(d, -(b)) - FIRST(d, a))
 
 // As lagrangian_gradient, with K in place of C.

@@ -120,21 +120,20 @@ class OrderedSum {
 
 class Districts {
     // A task reads its tiles once for all its views, which costs about as much as two of them.
-    static constexpr int MOST_VIEWS = 48, LEAST_VIEWS = 10, FAMILIES = 2;
+    static constexpr int MOST_VIEWS = 48, LEAST_VIEWS = 10;
     // Adding a district's shadow costs as much as projecting a fraction of a tile.
     static constexpr int MOST_DISTRICTS = 32, LEAST_TILES = 16;
     static constexpr int TASKS_PER_THREAD = 4;
 
     const std::vector<Corner> corners;
-    const int views, districts, family_size, parts, task_size;
-    const Buffer memory;  // untouched, so that each page lands on the NUMA node that clears it
+    const int views, families, districts, family_size, parts, task_size;
     const Panels panels;
     std::vector<OrderedSum> sums;
 
     // Tasks of fewer than LEAST_VIEWS waste work, but less than idle threads would.
     int parts_of_a_family(int threads) const {
-        const int busy = ceiling(threads, FAMILIES * districts);
-        const int balanced = ceiling(TASKS_PER_THREAD * threads, FAMILIES * districts);
+        const int busy = ceiling(threads, families * districts);
+        const int balanced = ceiling(TASKS_PER_THREAD * threads, families * districts);
         return std::min(family_size, std::max(busy, std::min(balanced, family_size / LEAST_VIEWS)));
     }
 
@@ -143,13 +142,13 @@ class Districts {
     Districts(std::vector<Corner> tiles, int views, int lines, int64 stride, int threads)
         : corners(std::move(tiles)),
           views(views),
+          families(views > MOST_VIEWS ? 2 : 1),
           districts(std::clamp((int)corners.size() / LEAST_TILES, 1, MOST_DISTRICTS)),
-          family_size(ceiling(views, FAMILIES * ceiling(views, FAMILIES * MOST_VIEWS))),
+          family_size(ceiling(views, families * ceiling(views, families * MOST_VIEWS))),
           parts(parts_of_a_family(threads)),
           task_size(ceiling(family_size, parts)),
-          memory(lines * stride * FAMILIES * family_size, Buffer::UNTOUCHED),
-          panels{memory.data(), lines, stride},
-          sums(FAMILIES * parts) {}
+          panels{scratch(lines * stride * families * family_size), lines, stride},
+          sums(families * parts) {}
 
     Sketch sketch() const { return Sketch(panels.lines, panels.stride, task_size); }
 
@@ -158,8 +157,8 @@ class Districts {
     // panel) then takes each whole view.
     template <class Project, class Finish>
     void run(Sketch& sketch, Project project, Finish finish) {
-        for (int first = 0; first < views; first += FAMILIES * family_size) {
-            const int count = std::min(FAMILIES * family_size, views - first), sets = sums.size();
+        for (int first = 0; first < views; first += families * family_size) {
+            const int count = std::min(families * family_size, views - first), sets = sums.size();
             const auto family = [&](int set) {
                 const int from = set / parts * family_size;
                 return Views{first + from, std::min(family_size, count - from)};

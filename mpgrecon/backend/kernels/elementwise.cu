@@ -13,6 +13,7 @@ typedef float Real;
 FORMULA Real fetch(const float* array, int64 at, int64 size) {
     return at >= 0 && at < size ? array[at] : 0.0f;
 }
+FORMULA Real stream(const float* array, int64 at, int64 size) { return fetch(array, at, size); }
 FORMULA void put(float* array, int64 at, int64, Real value) { array[at] = value; }
 FORMULA Real pick(const float* array, const int* indices, int64 at, int64) {
     return array[indices[at]];

@@ -259,8 +259,8 @@ EXPORT void adjoint(Layout g, const View* views, const float* obliquity, const f
         return adjoint_planar(g, views, projections, volume, threads);
     const auto corners = ColumnTile::corners(g);
     const int size = views_per_block(g.views, 1, ADJOINT_VIEWS);
-    const Buffer memory(panel_lines(g) * panel_stride(g) * size, Buffer::UNTOUCHED);
-    const Panels panels{memory.data(), panel_lines(g), panel_stride(g)};
+    const Panels panels{scratch(panel_lines(g) * panel_stride(g) * size), panel_lines(g),
+                        panel_stride(g)};
     const int tiles = tiles_at_a_time(corners.size(), threads);
 #pragma omp parallel num_threads(threads)
     {

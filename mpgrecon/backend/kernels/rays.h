@@ -5,7 +5,7 @@
 #pragma once
 
 #define RAY_PARAMETERS int views, int64 pixels, int64 blank_stride, float variance, float epsilon
-#define FRAME(array, stride) fetch(array + view * (stride), pixel, pixels)
+#define FRAME(array, stride) stream(array + view * (stride), pixel, pixels)
 
 // update_rays: `rays` holds the projections on entry and the multipliers' change on return.
 // ray_terms: `terms` takes the values, then the slopes, then the curvatures.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <type_traits>
 #include <vector>
 
@@ -78,6 +79,16 @@ inline int views_per_block(int views, int threads, int most) {
 // Going back, a thread takes a few neighbouring tiles at a time, which read the same columns.
 inline int tiles_at_a_time(size_t tiles, int threads) {
     return std::clamp((int)tiles / (16 * threads), 1, 4);
+}
+
+// At least `size` floats with any content, for the calling thread until it calls again. They are
+// kept, since a projection is called again and again, and fresh pages would slow it by a tenth.
+// Each page lands on the NUMA node of the thread that touches it first.
+inline float* scratch(int64 size) {
+    thread_local std::unique_ptr<Buffer> kept;
+    thread_local int64 held = 0;
+    if (size > held) kept.reset(), kept = std::make_unique<Buffer>(held = size, Buffer::UNTOUCHED);
+    return kept->data();
 }
 
 // Runs of floats a fixed distance apart.

@@ -11,7 +11,7 @@
     FOR_EACH(past, at, end - first, line) \
         if (const int64 y = first + past; true)
 #define VOLUME_SIZES const int64 line = (int64)nx * nz, size = ny * line
-#define LINE(array) fetch(array + y * line, at, line)
+#define LINE(array) stream(array + y * line, at, line)
 #define PUT_LINE(array, value) put(array + y * line, at, line, value)
 
 FORMULA int64 neighbour_offset(const float* direction, int64 line, int nz) {
