@@ -172,13 +172,15 @@ class Problem:
         mu1 = settings.mu1 or default
         image = self.on_region(pilot.image)
         tuning = self._tuning()
-        coarse = self.geometry.is_cone and tuning is not tunings.FIRST_RELEASE
-        coarse &= pilot.image.grid.size * FEWER_VOXELS < self.region.grid.size
-        seen = None if coarse else image
+        seen, stiffness = image, None
+        if tuning is not tunings.FIRST_RELEASE:
+            stiffness = penalties.ray_stiffness(pilot, likelihood, mu1, tuning.noise_floor)
+            fewer = pilot.image.grid.size * FEWER_VOXELS < self.region.grid.size
+            seen = None if fewer and self.geometry.is_cone else image
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, seen, mu1, tuning.noise_floor)
         body = self.backend.xp.abs(image) if settings.allow_negative else image
         given = mu1, settings.mu2, settings.mu3
-        step = LinearisedStep(rays, differences, per_ray, body, given, tuning)
+        step = LinearisedStep(rays, differences, per_ray, body, given, tuning, stiffness)
         return step, (default, *step.defaults)
 
     def _tuning(self) -> tunings.Tuning:

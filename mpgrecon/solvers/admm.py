@@ -66,6 +66,7 @@ class Pace(NamedTuple):
     momentum: float = 0.0
     relaxation: float = 1.0  # a factor on Δb1
     window: int = WINDOW
+    halves: bool = False  # whether the even subsets come first
 
 
 @dataclass
@@ -196,7 +197,8 @@ class Admm:
         """
         backend, number = self.backend, len(state.history) + 1
         gradient, misfit = self._work or self._work_volumes()
-        *others, last = np.random.RandomState(number).permutation(len(self.rays.subsets))
+        order = np.random.RandomState(number).permutation(len(self.rays.subsets))
+        *others, last = sorted(order, key=lambda subset: self.pace.halves and subset % 2)
         for subset in others:
             self._round(state, subset, gradient, None)
         primal = self._round(state, last, gradient, misfit)

@@ -1,6 +1,7 @@
 """The default x-step: one preconditioned gradient step for each subset of the views."""
 
 import math
+from collections.abc import Callable
 from operator import imul
 
 import numpy as np
@@ -29,6 +30,7 @@ class LinearisedStep:
 
     `mu1` has one penalty per ray. `body` weights the voxels that count as typical. `mus` are the
     typical μ1, and the μ2 and typical μ3 to use in place of the defaults, if any.
+    `stiffness` turns penalties into factors on the curvature that they add.
     """
 
     prox_steps = 1
@@ -42,6 +44,7 @@ class LinearisedStep:
         body: Array,
         mus: tuple[float, float | None, float | None],
         tuning: Tuning | None = None,
+        stiffness: Callable[[Array], Array] | None = None,
     ) -> None:
         self.rays, self.backend, self._mu1 = rays, rays.backend, mu1
         self.typical_mu1, mu2, mu3 = mus
@@ -54,7 +57,7 @@ class LinearisedStep:
         self.pace = tuning.pace(len(rays.subsets))
         self.lines = Lines(ny, tuning.coarse, rays.local.comm, backend)
 
-        curvature, bright = self._data_curvature()
+        curvature, bright = self._data_curvature(stiffness or (lambda mu: 1.0))
         typical = self._typical(curvature, body)
         norm = differences.norm * (1 if kappa is None else self._typical(kappa, body))
         default_mu2 = tuning.difference_share * typical / (norm if differences.norm > 1 else 1)
@@ -97,7 +100,7 @@ class LinearisedStep:
         mean = self.backend.dot(volume, body) / weight if weight > 0 else 0.0
         return mean or float(volume.max()) or 1.0
 
-    def _data_curvature(self) -> tuple[Array, Array]:
+    def _data_curvature(self, stiffness: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Aᵀm for m = μ1 A 1 / g, which bounds the curvature at fine scales, and a floor for it.
 
         Where a few views outweigh the rest, as beside a thick body, streaks along them do not gain
@@ -113,9 +116,13 @@ class LinearisedStep:
         factors = backend.to_device(chords[None] / (self.gain * unit))
 
         def moment(power: int, blocks: list[Block]) -> Array:
+            def weigh(result: Array, mu: Array) -> None:
+                result[...] = (mu * factors * stiffness(mu)) ** power
+
             def weights(block: Block) -> Array:
-                m = self._product(self.mu1(block), factors)
-                return m if power == 1 else self._product(m, m)
+                result = backend.empty(block.operator.geometry.shape)
+                backend.in_pieces(weigh, result, self.mu1(block))
+                return result
 
             return rays.backproject(weights, backend.zeros(self.shape), blocks)
 

@@ -26,24 +26,27 @@ class Tuning(NamedTuple):
     momentum: float = 0.47
     voxel_lead: float = 1.3
     # Where μ2 and μ3 are all the curvature, the step's limit is 4 (1 + m) / (1 + 2θ).
-    longest: float = 1.45
-    # A ray's multiplier moves only once in a pass, so it may move nearly twice as far.
-    relaxation: float = 1.7
-    ray_lead: float = 0.75  # the weight of a subset's unrelaxed change, for each other subset
-    bright_share: float = 0.55  # if fewer of the views have all the weight, the step is shorter
+    longest: float = 1.5
+    # A ray's multiplier moves only once in a pass, so it may move farther.
+    relaxation: float = 1.4
+    ray_lead: float = 0.65  # the weight of a subset's unrelaxed change, for each other subset
+    bright_share: float = 0.3  # if fewer of the views have all the weight, the step is shorter
+    # Whether a pass takes the even subsets before the odd ones. None then waits long for its
+    # turn, during which its multipliers would push x too far.
+    halves: bool = True
     # Noise scatters a ray's actual curvature by √w about its expected w, so a starved ray's is
     # often negative. ADMM is stable only if μ1 outweighs that: μ1 ≥ noise_floor √w.
-    noise_floor: float = 3.0
+    noise_floor: float = 2.5
 
     def pace(self, subsets: int) -> Pace:
         """With one subset, each round is a whole step for the rays, and leaves no room to relax."""
         relaxation = 1 + (self.relaxation - 1) * (1 - 1 / subsets)
         ray_lead = (self.voxel_lead + self.ray_lead * (subsets - 1)) / relaxation
         window = SHORT_WINDOW if self.momentum and subsets >= MANY_SUBSETS else WINDOW
-        return Pace(ray_lead, self.voxel_lead, self.momentum, relaxation, window)
+        return Pace(ray_lead, self.voxel_lead, self.momentum, relaxation, window, self.halves)
 
 
-UNIFORM = Tuning(0.36, 0.18, 0.05, "", 4)
+UNIFORM = Tuning(0.55, 0.1, 0.05, "", 4)
 # A local λ leaves a thick body's middle free to move. The slowest errors are then broad bands
 # along its darkest rays, and the wide L gives them a longer step.
 LOCAL = Tuning(1.6, 0.08, 0.15, "_wide", 12)
@@ -60,5 +63,6 @@ FIRST_RELEASE = UNIFORM._replace(
     relaxation=1.0,
     ray_lead=1.0,
     bright_share=0.0,
+    halves=False,
     noise_floor=0.0,
 )

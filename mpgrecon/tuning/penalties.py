@@ -6,6 +6,7 @@ from functools import partial
 from ..backend import Array
 from ..geometry import Geometry
 from ..likelihoods import Likelihood
+from ..likelihoods.newton import LEAST_PENALTY
 from ..projector import Projector, to_columns
 from ..solvers import Rays
 from ..solvers.rays import Block
@@ -18,6 +19,7 @@ LEAST_VIEWS = 8  # of a subset, that see each voxel
 # μ1 / (μ1 + w), while x moves as 1 / μ1. FOLLOW < 1 keeps the few bright rays that graze the
 # object from holding back the voxels that they cross.
 FOLLOW = 0.65
+SOFTEST, STIFFEST = 0.6, 1.7  # of a typical ray, for which μ1 is about 0.7 w
 GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 # ρ = RHO snr^RHO_POWER, within bounds. These and the paper's were fitted to the passes that small
 # scans need, which benchmarks/convergence.py measures.
@@ -83,6 +85,24 @@ def ray_penalties(
         rays.keep_for_good(_of_curvature(rays, block, likelihood, project(block), penalty))
         for block in rays.blocks
     ]
+
+
+def ray_stiffness(
+    pilot: Pilot, likelihood: Likelihood, mu1: float, floor: float
+) -> Callable[[Array], Array]:
+    """For the penalties of `ray_penalties`: how hard each pulls on x, over its μ1.
+
+    μ1 and w act as springs in series, which gives w / (μ1 + w). Bright rays pull with all of their
+    μ1, and have nothing to damp them.
+    """
+    typical, xp = pilot.information(likelihood.variance, GEOMETRIC), likelihood.backend.xp
+
+    def stiffness(mu: Array) -> Array:
+        mu = mu.clip(LEAST_PENALTY)
+        give = xp.maximum((mu1 / typical) * (mu / mu1) ** (1 - 1 / FOLLOW), floor**2 / mu)  # μ1 / w
+        return (STIFFEST / (1 + give)).clip(SOFTEST)
+
+    return stiffness
 
 
 def _pilot_projector(rays: Rays, pilot: Pilot) -> Callable[[Block], Array]:
