@@ -18,7 +18,7 @@ from .workers import is_worker
 INSTRUCTION_SETS = ("portable", "avx2", "avx512", "neon")
 # By default an idle OpenMP thread spins for milliseconds, and on a shared node it then keeps the
 # thread that it waits for off the core. These make GCC's and LLVM's runtimes sleep sooner.
-SHORT_WAITS = {"GOMP_SPINCOUNT": "1000", "KMP_BLOCKTIME": "0"}
+SHORT_WAITS = {"GOMP_SPINCOUNT": "15000", "KMP_BLOCKTIME": "0"}
 SHARED_FROM = 1 << 20  # elements
 _Layout: Any = np.ctypeslib.as_ctypes_type(LAYOUT)
 _C_TYPES = {"int": ctypes.c_int, "int64": ctypes.c_int64, "float": ctypes.c_float}

@@ -49,7 +49,7 @@ def test_threads_take_the_tightest_limit(cgroup, monkeypatch):
 
 @pytest.mark.parametrize(
     ("given", "spins"),
-    [({}, "1000"), ({"GOMP_SPINCOUNT": "77"}, "77"), ({"OMP_WAIT_POLICY": "passive"}, "0")],
+    [({}, "15000"), ({"GOMP_SPINCOUNT": "77"}, "77"), ({"OMP_WAIT_POLICY": "passive"}, "0")],
 )
 def test_idle_threads_soon_sleep_unless_the_user_chose(given, spins):
     code = "import os, mpgrecon.backend as b; b.CpuBackend(); print(os.getenv('GOMP_SPINCOUNT'))"

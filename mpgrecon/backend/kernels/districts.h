@@ -121,14 +121,21 @@ class OrderedSum {
 class Districts {
     // A task reads its tiles once for all its views, which costs about as much as two of them.
     static constexpr int MOST_VIEWS = 48, LEAST_VIEWS = 10;
-    // Adding a district's shadow costs as much as projecting a fraction of a tile.
-    static constexpr int MOST_DISTRICTS = 32, LEAST_TILES = 16;
+    // Adding a district's shadow costs as much as projecting a few tiles.
+    static constexpr int MOST_DISTRICTS = 32, LEAST_TILES = 48;
     static constexpr int TASKS_PER_THREAD = 4;
 
     const std::vector<Corner> corners;
     const int views, families, districts, family_size, parts, task_size;
     const Panels panels;
     std::vector<OrderedSum> sums;
+
+    // A power of two, which the usual numbers of threads divide.
+    static int districts_of(int tiles) {
+        int count = 1;
+        while (count < MOST_DISTRICTS && 2 * count * LEAST_TILES <= tiles) count *= 2;
+        return count;
+    }
 
     // Tasks of fewer than LEAST_VIEWS waste work, but less than idle threads would.
     int parts_of_a_family(int threads) const {
@@ -143,7 +150,7 @@ class Districts {
         : corners(std::move(tiles)),
           views(views),
           families(views > MOST_VIEWS ? 2 : 1),
-          districts(std::clamp((int)corners.size() / LEAST_TILES, 1, MOST_DISTRICTS)),
+          districts(districts_of(corners.size())),
           family_size(ceiling(views, families * ceiling(views, families * MOST_VIEWS))),
           parts(parts_of_a_family(threads)),
           task_size(ceiling(family_size, parts)),

@@ -36,11 +36,10 @@ struct Shadows {
 
     // Returns false when the view does not see the tile. Going forward, view.source_slice
     // counts from the first of `sources` slices.
-    template <bool Forward>
-    __attribute__((flatten)) bool cast(const Layout& layout, const View view,
-                                       const ColumnTile& tile, int sources, int targets) {
+    template <bool Forward> bool cast(const Layout& layout, const View view, const ColumnTile& tile,
+                                      int sources, int targets) {
         floats reach = splat(0), least = splat(1e9f), most = splat(0);
-        with_fixed_branches(layout, [&](const Layout& g) {
+        with_fixed_branches(layout, [&](const Layout& g) INLINED {
             for (int n = 0; n < TILE; n += LANES) {
                 const auto f = footprint(g, view, load(tile.x + n), load(tile.y + n));
                 const auto z = Forward ? slices_to_rows(g, view, f.rows_per_slice)

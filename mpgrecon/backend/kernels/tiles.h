@@ -122,19 +122,24 @@ template <bool Wanted, int... Sizes, class Body> FORMULA void with_exact(int siz
     body(std::integral_constant<int, 0>{});
 }
 
+// For a lambda whose arguments must stay constants. The compiler would leave a long one out of
+// line.
+#define INLINED __attribute__((always_inline))
+
 // Calls `body` with a copy of the layout whose branches the compiler can resolve.
 template <class Body> FORMULA void with_fixed_branches(const Layout& g, Body body) {
-    with_unrolled<FLAT, ARC>(g.detector == PARALLEL ? ARC + 1 : g.detector, [&](auto detector) {
-        Layout fixed = g;
-        fixed.detector = detector;
-        with_unrolled<1>(g.interpolate ? 1 : 2, [&](auto interpolate) {
-            fixed.interpolate = interpolate;
-            if (detector != PARALLEL && g.flying)
-                fixed.flying = 1, body(fixed);
-            else
-                fixed.flying = 0, body(fixed);
+    with_unrolled<FLAT, ARC>(
+        g.detector == PARALLEL ? ARC + 1 : g.detector, [&](auto detector) INLINED {
+            Layout fixed = g;
+            fixed.detector = detector;
+            with_unrolled<1>(g.interpolate ? 1 : 2, [&](auto interpolate) INLINED {
+                fixed.interpolate = interpolate;
+                if (detector != PARALLEL && g.flying)
+                    fixed.flying = 1, body(fixed);
+                else
+                    fixed.flying = 0, body(fixed);
+            });
         });
-    });
 }
 
 // Scans of a few independent rows, which would leave vectors along z almost empty: parallel.cpp
