@@ -111,6 +111,9 @@ SIGNATURES = {
     kernel: [tuple(parameter.split()) for parameter in declaration.split(", ")]
     for kernel, declaration in _DECLARATIONS.items()
 }
+_NAMES = {kernel: {name: kind for kind, name in each} for kernel, each in SIGNATURES.items()}
+_WHOLE_TYPES: Any = int, np.integer
+_REAL_TYPES = float, np.floating, *_WHOLE_TYPES
 
 # CUDA's pair is "running_sums" before "forward_columns" or "adjoint_panels", and CuPy makes copies.
 CPU_ONLY = ("forward", "adjoint", "multiply_adds", "take_lines", "transpose")
@@ -118,8 +121,9 @@ CPU_ONLY = ("forward", "adjoint", "multiply_adds", "take_lines", "transpose")
 
 def in_order(kernel: str, arguments: dict[str, Any]) -> list[Any]:
     """Named arguments in the order that the kernel declares them."""
-    names = [name for _, name in SIGNATURES[kernel]]
-    if wrong := sorted(arguments.keys() ^ set(names)):
+    names = _NAMES[kernel]
+    if arguments.keys() != names.keys():
+        wrong = sorted(arguments.keys() ^ names.keys())
         raise TypeError(f"{kernel} takes {', '.join(names)}; check {', '.join(wrong)}")
     return [arguments[name] for name in names]
 
@@ -143,9 +147,9 @@ def _fits(kind: str, value: Any, array_type: type) -> bool:
     if kind == "Layout":
         return isinstance(value, np.ndarray) and value.dtype == LAYOUT and value.size == 1
     if kind == "float":
-        return isinstance(value, int | float | np.integer | np.floating)
+        return isinstance(value, _REAL_TYPES)
     if kind in SCALARS:
-        return isinstance(value, int | np.integer) and abs(int(value)) <= _LARGEST[kind]
+        return isinstance(value, _WHOLE_TYPES) and abs(int(value)) <= _LARGEST[kind]
     if value is None:
         return kind.endswith("?")
     array: Any = value

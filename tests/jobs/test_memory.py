@@ -138,3 +138,16 @@ def test_slabs_of_air_converge_too(tmp_path):
     run(f"recon scan.h5 --iterations 80 {budget}", tmp_path, prelude=prelude)
     record = read_volume(tmp_path / "scan_mpg.h5").provenance
     assert (record["slabs"] > 1, record["converged"]) == (True, True)
+
+
+def test_many_threads_are_counted_and_array_code_takes_only_spare_memory(tmp_path):
+    cylinder_scan(tmp_path / "scan.h5", 480, 64, 256)
+    line = "recon scan.h5 --iterations 1 --object-radius 0 --threads 64"
+    plan = call(f"{line} --dry-run", tmp_path).stdout
+    assert measured_mib(line, tmp_path) <= int(re.search(r"estimate: (\d+) MiB", plan)[1])
+    geometry = Geometry(np.arange(480) * 0.375, 64, 256)
+    job = geometry, geometry.default_grid(), Settings()
+    roomy, tight = (make_plan(*job, mib << 20, chores=Chores(threads=64)) for mib in (4000, 650))
+    assert (roomy.workers, tight.slabs) == (16, [])
+    assert tight.workers < 8
+    assert tight.memory <= tight.budget

@@ -20,6 +20,7 @@ from mpgrecon import (
 from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed import LocalScan
 from mpgrecon.reconstruction import Reconstruction
+from mpgrecon.reconstruction.iterative import first_image
 from mpgrecon.simulation import preset
 from tests.formulas import (
     DATA_TERMS,
@@ -218,3 +219,45 @@ def test_a_thick_body_may_end_within_the_last_turn_of_a_helix(prior):
     volume = reconstruct(scan, prior=prior, iterations=8, tol=0, device="cpu", threads=1)
     assert volume.provenance["history"][-1]["primal_residual"] < 0.1
     assert evaluate(volume, scan.truth)["rmse_hu"] < 100
+
+
+def elliptic_scan(I0, sigma, padding=0.0):
+    """A body of 0.02 / mm, 380 x 260 mm, in padding that fills the field."""
+    geometry = Geometry(np.arange(240) * 0.75, 1, 128, column_pitch=3.9)
+    angles, offsets = np.radians(geometry.angles)[:, None], geometry.column_offsets()
+    reach = (190 * np.cos(angles)) ** 2 + (130 * np.sin(angles)) ** 2
+    body = 2 * 190 * 130 * np.sqrt((reach - offsets**2).clip(0)) / reach
+    integrals = (0.02 - padding) * body + padding * 2 * np.sqrt((245**2 - offsets**2).clip(0))
+    random = np.random.default_rng(0)
+    counts = random.poisson(I0 * np.exp(-integrals)) + random.normal(0, sigma, integrals.shape)
+    return Scan(counts[:, None], geometry, I0, sigma)
+
+
+@pytest.mark.parametrize("prior", ["l1", "tv2"])
+def test_starved_rays_do_not_throw_the_middle_of_a_body_off(prior):
+    """Its darkest rays have one photon under noise of 60, so their curvature is often negative."""
+    volume = reconstruct(
+        elliptic_scan(2e3, 60), prior=prior, iterations=60, device="cpu", threads=1
+    )
+    assert volume.provenance["converged"]
+    assert volume.data[0][volume.grid.radii() < 100] == pytest.approx(0.02, rel=0.25)
+
+
+@pytest.mark.parametrize("prior", ["l1", "tv2"])
+def test_bright_rays_through_padding_need_no_cut_of_the_step(prior):
+    local, settings = LocalScan.whole(elliptic_scan(1e4, 60, 0.002)), Settings(prior=prior)
+    problem = Reconstruction(local, None, settings, CpuBackend(1)).problem
+    admm = problem.admm("mpg", 1)
+    admm.solve(state := admm.start(first_image(problem)), 40, settings.tol, lambda: None)
+    assert admm.has_converged(state, settings.tol)
+    assert state.step_length == 1
+
+
+def test_a_step_that_only_oscillates_is_cut():
+    local, settings = LocalScan.whole(elliptic_scan(1e4, 60, 0.002)), Settings(prior="l1")
+    problem = Reconstruction(local, None, settings, CpuBackend(1)).problem
+    admm = problem.admm("mpg", 1)
+    admm.step.length *= 1.8
+    admm.solve(state := admm.start(first_image(problem)), 80, settings.tol, lambda: None)
+    assert admm.has_converged(state, settings.tol)
+    assert state.step_length < 1

@@ -11,6 +11,10 @@ constexpr int MARGIN = 5 * LANES;
 // Shadows up to this many detector columns wide have unrolled loops.
 constexpr int UNROLLED_COLUMNS = 5;
 constexpr int ANY_WINDOW = 0;
+// The longest step that one vector of the source can serve. With a lane to spare, it serves both
+// ends of the interpolation. That pays only with AVX-512, whose lookup in two vectors is as quick.
+constexpr bool SPARE_LANE = LANES == 16;
+constexpr float NARROW = 0.999f - SPARE_LANE / (LANES - 1.0f);
 
 // A tile's footprints in one view, and how each column is resampled along z.
 struct Shadows {
@@ -67,7 +71,7 @@ struct Shadows {
         if (first >= end) return false;
 
         source_size = sources, starts_below_source = first <= low;
-        windows = longest < 0.999f ? 1 : longest < 1.999f ? 2 : longest < 3.999f ? 4 : 5;
+        windows = longest < NARROW ? 1 : longest < 1.999f ? 2 : longest < 3.999f ? 4 : 5;
         weigh_columns();
         if (!layout.planar) place_windows();
         return true;
@@ -155,8 +159,8 @@ template <int Windows> struct Resampler {
             const ints index = to_ints(position);
             const float* window = sums + *element;
             const floats below = lookup<Windows>(window, index);
-            const floats above =
-                Windows == 1 ? lookup<1>(window + 1, index) : lookup<Windows>(window, index + 1);
+            const floats above = Windows == 1 && !SPARE_LANE ? lookup<1>(window + 1, index)
+                                                             : lookup<Windows>(window, index + 1);
             edges = below + fraction(position) * (above - below);
         }
         const floats integrals = edges - shift_in<1>(previous, edges);
