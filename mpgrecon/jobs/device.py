@@ -17,6 +17,7 @@ class Device:
     def __init__(self, name: str, threads: int, comm: Communicator) -> None:
         self.name, self.threads, self.comm = name, threads, comm
         self._backend: Backend | None = None
+        self._news = ""
 
     def __call__(self) -> Backend:
         """Every rank takes part in the first call."""
@@ -32,6 +33,12 @@ class Device:
             backend.free_memory()  # so that no rank counts what another's pool still holds
             place = platform.node(), backend.bus if self.comm.size > 1 else ""
             backend.reserve(self.comm.allgather(place).count(place))
+
+    def announce(self) -> None:
+        """Log the choice once. This waits for a job that will run, so that a refusal is one line."""
+        if self._news:
+            log.info("%s", self._news)
+        self._news = ""
 
     def instead(self) -> Backend | None:
         """The CPU, if the user left the choice to us."""
@@ -49,5 +56,5 @@ class Device:
             rank, reason = next((rank, why) for rank, why in enumerate(reasons) if why)
             log.warning("all ranks use the CPU, since rank %d has no working GPU: %s", rank, reason)
             own, reason = CpuBackend(self.threads), "the ranks must agree"
-        log.info("device: %s; %s", own.description, reason)
+        self._news = f"device: {own.description}; {reason}"
         return own

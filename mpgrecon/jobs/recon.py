@@ -117,6 +117,8 @@ class ReconJob:
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
+        if isinstance(self.backend, Device):
+            self.backend.announce()
         try:
             with self._device().explained():
                 yield
@@ -159,23 +161,25 @@ class ReconJob:
             file.keep_views_through(Region.of(grid, geometry).wanted)
         if self.request.settings.method == "gridrec":
             require_gridrec(file.nominal_geometry)
+        # The host's limits come first, since a GPU takes seconds to start.
+        on_host = self._planner(file, file.nominal_geometry, 0.0, None)()
+        require_room(self.targets, on_host.region.wanted)
         if isinstance(self.backend, Device):
             self.backend.reserve()
         plan = self._plan(file, file.nominal_geometry, 0.0, None)
-        require_room(self.targets, plan.region.wanted)
         if not has_hounsfield_scale(file):
             warn_of_missing_scale(self.targets[0].path, self.targets[0].format)
         return plan
 
-    def _plan(
+    def _planner(
         self, file: ScanFile, geometry: Geometry, object_radius: float, slab_count: int | None
-    ) -> Plan:
+    ) -> Callable[..., Plan]:
+        """`make_plan`, with all but the device's budget."""
         request = self.request
         # The budget is a rank's; all ranks must make the same plan.
         own = request.max_memory or available_memory() // self.comm.node_size
-        limits = self.comm.allgather((own, self._device().budget(), request.threads))
-        budgets, device_budgets, threads = zip(*limits, strict=True)
-        plan = partial(
+        budgets, threads = zip(*self.comm.allgather((own, request.threads)), strict=True)
+        return partial(
             make_plan,
             geometry,
             request.grid(geometry, file.grid, file.middle_z),
@@ -187,8 +191,13 @@ class ReconJob:
             chores=Chores.of(file, self.targets[0].format, request.preview, max(threads)),
             slab_count=slab_count,
         )
+
+    def _plan(
+        self, file: ScanFile, geometry: Geometry, object_radius: float, slab_count: int | None
+    ) -> Plan:
+        plan = self._planner(file, geometry, object_radius, slab_count)
         try:
-            return plan(device_budget=min(device_budgets))
+            return plan(device_budget=min(self.comm.allgather(self._device().budget())))
         except DeviceError as error:
             self._instead = self.backend.instead() if isinstance(self.backend, Device) else None
             if not self._instead:
