@@ -35,7 +35,7 @@ class Device:
             backend.reserve(self.comm.allgather(place).count(place))
 
     def announce(self) -> None:
-        """Log the choice once. This waits for a job that will run, so that a refusal is one line."""
+        """Log the choice once. It waits for a job that will run, so a refusal is one line."""
         if self._news:
             log.info("%s", self._news)
         self._news = ""
