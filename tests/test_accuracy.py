@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from mpgrecon import Grid, Scan, reconstruct
+from mpgrecon.analytic import filtered_backprojection, helical
+from mpgrecon.backend import CpuBackend
 from mpgrecon.settings import FILTERS
 from tests import ellipsoids
 from tests.support import KINDS, geometry_of
@@ -132,3 +134,21 @@ def test_an_object_wider_than_the_detector_gives_no_bright_ring(kind, method):
     rim, middle = volume.data[0, (radii > 34) & (radii < 38)], volume.data[0, radii < 20]
     assert middle.mean() == pytest.approx(WATER, rel=0.1)
     assert rim.mean() < 1.1 * middle.mean()
+
+
+def test_helical_fbp_asks_for_each_view_about_once(monkeypatch):
+    geometry = geometry_of("helical-arc", 60, 4, 32, width=WIDTH)
+    rays, asked = np.random.default_rng(0).random(geometry.shape, np.float32), []
+
+    def image():
+        def integrals(views):
+            asked.extend(views)
+            return rays[views]
+
+        return filtered_backprojection(integrals, geometry, geometry.default_grid(), CpuBackend())
+
+    at_once = image()
+    asked.clear()
+    monkeypatch.setattr(helical, "BLOCK_RAYS", 1)  # one direction at a time
+    assert image() == pytest.approx(at_once, abs=1e-5)
+    assert np.bincount(asked).max() == 2  # where the fans of two half turns overlap

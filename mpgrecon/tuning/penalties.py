@@ -19,7 +19,8 @@ LEAST_VIEWS = 8  # of a subset, that see each voxel
 # μ1 / (μ1 + w), while x moves as 1 / μ1. FOLLOW < 1 keeps the few bright rays that graze the
 # object from holding back the voxels that they cross.
 FOLLOW = 0.65
-SOFTEST, STIFFEST = 0.6, 1.7  # of a typical ray, for which μ1 is about 0.7 w
+# Over that of a typical ray, whose μ1 is about 0.7 w. The power gives bright rays a margin.
+SOFTEST, STIFFEST, STEEPER = 0.6, 2.3, 1.6
 GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 # ρ = RHO snr^RHO_POWER, within bounds. These and the paper's were fitted to the passes that small
 # scans need, which benchmarks/convergence.py measures.
@@ -100,7 +101,7 @@ def ray_stiffness(
     def stiffness(mu: Array) -> Array:
         mu = mu.clip(LEAST_PENALTY)
         give = xp.maximum((mu1 / typical) * (mu / mu1) ** (1 - 1 / FOLLOW), floor**2 / mu)  # μ1 / w
-        return (STIFFEST / (1 + give)).clip(SOFTEST)
+        return (STIFFEST * (1 + give) ** -STEEPER).clip(SOFTEST)
 
     return stiffness
 
