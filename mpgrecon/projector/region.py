@@ -94,13 +94,14 @@ class Region:
 
     def crop(self, volume: Array) -> np.ndarray:
         """The wanted (z, y, x) voxels of a solved host volume; zero where no ray passes."""
-        solved, wanted = self._overlap()
+        solved, wanted = self.overlap()
         result = np.zeros(self.wanted.shape, np.float32)
         pairs = zip(result[wanted], volume[solved], strict=True)
         workers.for_each(lambda slices: np.copyto(*slices), pairs)
         return result
 
-    def _overlap(self) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    def overlap(self) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """The voxels that are both solved and wanted, as an index into each grid."""
         solved, wanted = [], []
         for axis, size in enumerate(self.grid.voxel_size):
             shift = round((self.wanted.start[axis] - self.grid.start[axis]) / size)

@@ -94,10 +94,14 @@ def first_image(problem: Problem) -> Array:
 
 def image_of(problem: Problem, state: State) -> np.ndarray:
     """The current x on the wanted grid, as a (z, y, x) host array."""
+    return problem.region.crop(solved_image(problem, state))
+
+
+def solved_image(problem: Problem, state: State) -> np.ndarray:
+    """The same on the whole solved region."""
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
     if problem.settings.is_local and state.history:  # a first image holds means already
         _to_voxel_means(data, problem.region)
-    data = problem.region.crop(data)
     if not problem.settings.allow_negative:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
     return data

@@ -54,6 +54,12 @@ def second_order(pilot: Pilot, operator: Projector, variance: float) -> float:
     return min(MOST_SECOND_ORDER, SECOND_ORDER * (snr / SECOND_ORDER_SNR) ** SECOND_ORDER_POWER)
 
 
+def voxel_snrs(pilot: Pilot, operator: Projector, variance: float) -> Volume:
+    """q_j = μ s_j, on the pilot's grid: each voxel's own signal-to-noise ratio."""
+    ratio = np.sqrt(_relative_weights(pilot, variance))
+    return Volume(voxel_snr(pilot, operator, variance) * ratio, pilot.image.grid)
+
+
 def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     """κ_j = (s_j / s) (e_j + (1 - e_j) / √(1 + g_j² / τ_j²)), on the pilot's grid, with no unit.
 
@@ -68,10 +74,8 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     from scipy.ndimage import gaussian_filter
 
     assert pilot.weights is not None
-    least, most = NOISE_RATIOS
-    typical = pilot.information(variance, POWER) * pilot.usable
-    weight = np.nan_to_num(pilot.weights.mean / typical, nan=1).clip(least**2, most**2)
-    merged = weight * (typical / pilot.work) + SMOOTHED_WEIGHT
+    weight = _relative_weights(pilot, variance)
+    merged = weight * (_typical_weight(pilot, variance) / pilot.work) + SMOOTHED_WEIGHT
     noise = 1 / (pilot.attenuation**2 * pilot.weights.squared_lengths * merged)
     edges = gaussian_filter(_squared_gradient(pilot.image, pilot.attenuation), EDGE_BLUR)
     edges = (edges - noise).clip(0) / (EDGE**2 + EDGE_SNR**2 * noise)
@@ -81,6 +85,18 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     if operator.grid.shape[0] == 1:
         kappa *= np.sqrt((1 + THIN / (snr * ratio)) / (1 + THIN / snr))
     return Volume(kappa, pilot.image.grid)
+
+
+def _typical_weight(pilot: Pilot, variance: float) -> float:
+    return pilot.information(variance, POWER) * pilot.usable
+
+
+def _relative_weights(pilot: Pilot, variance: float) -> np.ndarray:
+    """(s_j / s)², which is 1 where no ray passes."""
+    assert pilot.weights is not None
+    least, most = NOISE_RATIOS
+    weight = pilot.weights.mean / _typical_weight(pilot, variance)
+    return np.nan_to_num(weight, nan=1).clip(least**2, most**2)
 
 
 def _squared_gradient(image: Volume, unit: float) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""A small network that refines the default image. MODEL_CARD.md describes it."""

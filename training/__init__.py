@@ -1,0 +1,1 @@
+"""Remakes the weights of `mpgrecon recon --refine`. Run `python -m training --help`."""
