@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := setup.py setup.cfg pyproject.toml $(wildcard mpgrecon/backend/kernels/*.h mpgrecon/backend/kernels/*.cpp)
 
-.PHONY: demo test test-ports lint clean
+.PHONY: demo test test-ports lint weights clean
 
 demo: .venv/installed
 	$(BIN)/mpgrecon simulate --I0 1e4 --sigma 60 -o demo/scan.h5 --force
@@ -20,6 +20,10 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+weights: .venv/installed-test
+	$(BIN)/python -m training results/training
+	cp results/training/all.onnx mpgrecon/refinement/weights.onnx
+
 clean:
 	rm -rf .venv build demo *.egg-info mpgrecon/backend/*.so
 
@@ -31,5 +35,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-test: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test,test-nvrtc]'
+	$(BIN)/pip install --quiet --editable '.[test,test-nvrtc,training]'
 	touch $@ .venv/installed

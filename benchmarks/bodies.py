@@ -1,10 +1,14 @@
 """Real anatomy and phantoms, scanned by the middle rows of the LightSpeed."""
 
+from dataclasses import replace
 from functools import cache
 
 from common import public_data
 
-from mpgrecon import Grid, Volume, read_volume
+from mpgrecon import Grid, Scan, Settings, Volume, read_volume
+from mpgrecon.backend import Backend
+from mpgrecon.distributed import LocalScan
+from mpgrecon.reconstruction import Observer, Reconstruction
 from mpgrecon.simulation import Exposure, expose, preset
 
 CHEST_HEIGHTS = {"abdomen": 0.12, "heart": 0.5, "apex": 0.88}  # shares of the chest's slices
@@ -46,3 +50,12 @@ def thin_cone(scale: float = 2, rows: int = 12) -> tuple:
 @cache
 def exposure(name: str, scale: float = 2, rows: int = 12) -> Exposure:
     return expose(*thin_cone(scale, rows), body(name))
+
+
+def both_images(scan: Scan, backend: Backend) -> tuple[Volume, Volume]:
+    """The default's image and the refined one, from one solve."""
+    states, observer = [], Observer()
+    observer.iterated = lambda method, snapshot: states.append(snapshot.state)
+    run = Reconstruction(LocalScan.whole(scan), None, Settings(refine=True), backend, observer)
+    refined = next(run.volumes())
+    return replace(refined, data=run.image(states[-1])), refined

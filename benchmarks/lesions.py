@@ -11,14 +11,16 @@ That also rewards a prior for flattening the hard places, signal and noise alike
 """
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
+from pathlib import Path
 
 import numpy as np
-from bodies import DOSES, exposure
-from common import parser, print_table, remembered
+from bodies import DOSES, both_images, exposure
+from common import backend_of, parser, print_table, remembered
 from scipy import ndimage, special
 
-from mpgrecon import Projector, reconstruct
+from mpgrecon import Projector, Scan, Volume, reconstruct
+from mpgrecon.refinement import network
 
 RADIUS, CONTRAST = 5.0, 0.1  # mm, and times water
 SPACING, SOFT_TISSUE = 11, (0.85, 1.2)  # voxels, and times water
@@ -52,10 +54,22 @@ def with_spheres(parity: int):
     return replace(clean, integrals=clean.integrals + added)
 
 
+@lru_cache(1)
+def default_images(draw: int) -> dict[str, Volume]:
+    return dict(zip(("tv2", "refined"), both_images(drawn(draw), backend_of(arguments)), strict=True))
+
+
+def drawn(draw: int) -> Scan:
+    return with_spheres(draw % 2).scan(*DOSES[0], seed=draw + 1)
+
+
 def responses(prior: str, draw: int) -> list[list[float]]:
     """Of each channel at each place."""
-    scan = with_spheres(draw % 2).scan(*DOSES[0], seed=draw + 1)
-    image = reconstruct(scan, prior=prior, device=arguments.device, threads=arguments.threads).data
+    if prior != "l1" and "refined" in arguments.priors:
+        image = default_images(draw)[prior].data
+    else:
+        device = {"device": arguments.device, "threads": arguments.threads}
+        image = reconstruct(drawn(draw), prior=prior, **device).data
     found = []
     for place in places():
         t = 2 * np.pi * (distances(place) / CHANNEL_WIDTH) ** 2
@@ -94,19 +108,18 @@ def by_depth() -> list[np.ndarray]:
 
 options = parser(__doc__)
 options.add_argument("--draws", type=int, default=24, help="an even number, at least 4")
-options.add_argument("--priors", nargs="+", choices=PRIORS, default=PRIORS)
+options.add_argument("--priors", nargs="+", choices=(*PRIORS, "refined"), default=PRIORS)
+options.add_argument("--network", type=Path, help="for 'refined': one that has not seen the chest")
 arguments = options.parse_args()
-results = [
-    separations(
-        np.array(
-            [
-                remembered("lesions", f"{prior}_{draw}", partial(responses, prior, draw))
-                for draw in range(arguments.draws)
-            ]
-        )
-    )
-    for prior in arguments.priors
+network.WEIGHTS = arguments.network or network.WEIGHTS
+draws = [
+    [
+        remembered("lesions", f"{prior}_{draw}", partial(responses, prior, draw))
+        for prior in arguments.priors
+    ]
+    for draw in range(arguments.draws)
 ]
+results = [separations(channels) for channels in np.swapaxes(draws, 0, 1)]
 everywhere, rows = np.arange(len(places())), []
 for label, figure, chosen in (
     ("all", each_place, everywhere),

@@ -1,5 +1,6 @@
 """What to reconstruct and how. Imports no NumPy, because the command line's help reads it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -44,6 +45,7 @@ class Settings:
 
     - The model: `method`, `epsilon`, `object_radius`, `allow_negative` and, for FBP, `filter`.
     - The prior: `prior`, `strength`, `lambda_`, `delta`, `directions` and `spatial_weighting`.
+    - In its place or after it: `denoiser` and `refine`.
     - The solver: `solver`, `iterations`, `tol`, `init`, `subsets`, `cg_steps`, `mu1`, `mu2`, `mu3`.
     """
 
@@ -92,6 +94,12 @@ class Settings:
     """FBP and PWLS raise readings to this many photons before the logarithm."""
     allow_negative: bool = False
     """Whether to drop the bound x ≥ 0, for flats that were taken through a cell or a liquid."""
+    refine: bool = False
+    """Whether a small network refines the image of the prior tv2. It needs `mpgrecon[refine]`."""
+    denoiser: Callable[[Any, float], Any] | None = None
+    """Plug-and-play: f(volume, sigma) takes the prior's place. It is given a float32 volume
+    (z, y, x) and the standard deviation of its noise, both in 1/mm, and returns the volume
+    denoised. `strength` multiplies sigma."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -121,6 +129,22 @@ class Settings:
             require_positive(name, getattr(self, name), or_zero=True)
         if self.solver == "paper" and self.subsets not in (None, 1):
             raise InputError("the paper's solver has no subsets; drop one of the two settings")
+        if self.denoiser is not None:
+            self._check_denoiser()
+        if self.refine and not (self.is_local and self.solver == "fast" and self.denoiser is None):
+            raise InputError(
+                "the refinement was trained on the default's images; drop --refine, or else FBP, "
+                "the paper's solver and all that chooses another prior, such as --lambda"
+            )
+
+    def _check_denoiser(self) -> None:
+        if not callable(self.denoiser):
+            raise InputError("the denoiser is no function; give one of a volume and a noise level")
+        if not (self.is_local and self.solver == "fast"):
+            raise InputError(
+                "a denoiser takes the prior's place in the fast solver; drop FBP, the paper's "
+                "solver, prior, lambda_, directions and spatial_weighting"
+            )
 
     @property
     def is_iterative(self) -> bool:
@@ -155,7 +179,7 @@ class Settings:
         """The fields that have no effect, each with the option that makes it so."""
         method = f"--method {self.method}"
         if not self.is_iterative:
-            used = ("method", "filter", "epsilon")
+            used = ("method", "filter", "epsilon", "refine", "denoiser")  # the last two are refused
             return {field.name: method for field in fields(self) if field.name not in used}
         unused = {"subsets" if self.solver == "paper" else "cg_steps": f"--solver {self.solver}"}
         if self.start not in ("fbp", "pwls"):

@@ -47,6 +47,11 @@ class Volume:
         require_attenuation("mu_water", self.mu_water)
 
     @property
+    def is_refined(self) -> bool:
+        """Whether its provenance says that a network refined it."""
+        return "refinement" in self.provenance
+
+    @property
     def has_hounsfield_scale(self) -> bool:
         """Whether `mu_water` is known in the volume's units. Its default is per mm."""
         stated = self.mu_water != MU_WATER or self.provenance.get("mu_water") is not None

@@ -22,17 +22,19 @@ from mpgrecon.simulation.scanning import fine_grid
 from .phantoms import KINDS, Canvas, log_uniform
 
 PHANTOMS = "phantoms"
+VOLUME_FIELDS = "image", "gradient", "residual", "snr"
 # Each source's file and its number of scans.
 VOLUMES = {
-    "chest": ("chest.nii.gz", 40),
-    "pelvis": ("volumes/pelvis.nii.gz", 30),
-    "neck": ("volumes/neck_shoulders.nii.gz", 24),
+    "chest": ("chest.nii.gz", 56),
+    "pelvis": ("volumes/pelvis.nii.gz", 44),
+    "neck": ("volumes/neck_shoulders.nii.gz", 40),
     "calf": ("volumes/limb_calf.nii.gz", 10),
     "skull": ("volumes/phantom_skull.nii.gz", 10),
     "mouse": ("volumes/microct_mouse_thorax.nii.gz", 16),
 }
-COUNTS = {PHANTOMS: 170} | {name: count for name, (_, count) in VOLUMES.items()}
+COUNTS = {PHANTOMS: 130} | {name: count for name, (_, count) in VOLUMES.items()}
 BEAMS = {"cone": 0.42, "helix": 0.14, "parallel": 0.26, "fan": 0.13, "slice": 0.05}
+BRIGHT = 8  # one scan in so many has hardly any noise, where the network must do no harm
 SIDES, WATER = (112, 256), 0.02  # voxels across; per voxel, before an object is scaled
 
 
@@ -125,7 +127,7 @@ def anatomy(name: str, grid: Grid, random: Generator) -> Canvas:
     return canvas
 
 
-def random_scan(source: str, random: Generator, backend: CpuBackend) -> Scan:
+def random_scan(source: str, bright: bool, random: Generator, backend: CpuBackend) -> Scan:
     geometry, grid = random_scanner(random)
     slices, side, _ = grid.shape
     taller = fine_grid(Grid((slices + 8 * (slices > 1), side, side), grid.voxel_size).placed(0))
@@ -139,6 +141,7 @@ def random_scan(source: str, random: Generator, backend: CpuBackend) -> Scan:
     exposure = exposure.scaled(thickest / np.percentile(exposure.integrals, 99))
     # A thin object needs fewer photons to be as noisy.
     I0 = log_uniform(random, 1.5e3, random.choice((1e5, 2e6))) * min(1, thickest / 6)
+    I0 = log_uniform(random, 3e5, 1e7) if bright else I0
     sigma = min(random.choice((0, 10, 30, 60), p=(0.1, 0.3, 0.25, 0.35)), I0 / 50)
     return exposure.scan(I0, sigma, random.integers(1 << 31))
 
@@ -156,18 +159,18 @@ def solved(scan: Scan, settings: Settings, backend: CpuBackend) -> Example:
     problem = run.problem
     whole = evidence_of(problem, keeper.state, solved_image(problem, keeper.state))
     inner, wanted = problem.region.overlap()
-    parts = {name: getattr(whole, name)[inner] for name in ("image", "gradient", "snr")}
+    parts = {name: getattr(whole, name)[inner] for name in VOLUME_FIELDS}
     truth = scan.truth.data[wanted] / np.float32(problem.pilot.attenuation)
     return Example(replace(whole, **parts), truth - parts["image"])
 
 
-def make(folder: Path, source: str, number: int, seed: int) -> Path:
+def make(folder: Path, source: str, number: int, seed: int = 0) -> Path:
     """The file of an example, which depends on these arguments alone. It is made if need be."""
     path = folder / f"{source}_{number:03d}.npz"
     if not path.exists():
         random = np.random.default_rng([seed, list(COUNTS).index(source), number])
         backend = CpuBackend(1)
-        scan = random_scan(source, random, backend)
+        scan = random_scan(source, number % BRIGHT == BRIGHT - 1, random, backend)
         # Users may solve further than the default, which leaves less noise in the gradient.
         settings = Settings(tol=Settings.tol * random.choice((1, 0.3), p=(0.85, 0.15)))
         solved(scan, settings, backend).save(path)

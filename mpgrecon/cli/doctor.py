@@ -15,6 +15,7 @@ PACKAGES = (
     "hdf5plugin",
     "click",
     "nibabel",
+    "onnxruntime",
     "pydicom",
     "tifffile",
     "tomopy",

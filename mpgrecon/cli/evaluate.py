@@ -129,6 +129,7 @@ def _row(path: Path, volume: "Volume", truth: "Volume | None", roi: "Roi") -> di
     from ..report.metrics import evaluate
 
     row = {"volume": str(path), "method": str(volume.provenance.get("method", "unknown"))}
+    row["method"] += " refined" * volume.is_refined
     if truth is None:
         return row
     scores = evaluate(volume, truth, roi)

@@ -72,6 +72,11 @@ if TYPE_CHECKING:
     "--spatial-weighting", is_flag=True, help="Weight l1, huber or qggmrf for uniform resolution."
 )
 @option(
+    "--refine",
+    is_flag=True,
+    help="Refine the default prior's image with a small trained network. Needs mpgrecon[refine].",
+)
+@option(
     "--shape",
     type=numbers("NZ,NY,NX", int),
     help="The grid. Default: the file's, else the field of view.",
@@ -235,6 +240,10 @@ def _run(
     from ..jobs.request import Request
     from ..jobs.targets import require_distinct_scans, targets_for
 
+    if settings.refine:
+        from ..refinement.network import shipped
+
+        shipped()  # a missing runtime is one failure, before any scan is read
     with types.as_usage_error():
         require_distinct_scans(paths)
         targets = targets_for(paths, values["output"], values["format"], settings.method, strengths)

@@ -76,7 +76,7 @@ def _corrections(flaws: list[dict[str, Any]]) -> list[str] | None:
 
 
 def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path) -> None:
-    """Keys that an earlier release did not store are not compared, but for the beam's."""
+    """Keys that an earlier release did not store are not compared, but for those it implies."""
 
     def same(old: Any, new: Any) -> bool:
         # Calibration adds up in another order on another number of ranks.
@@ -86,7 +86,8 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
             else old == new
         )
 
-    stored = {"hardening": 0.0, "background": 0.0} | stored if "hardening" in current else stored
+    implied = {"hardening": 0.0, "background": 0.0, "refine": False}
+    stored = {name: value for name, value in implied.items() if name in current} | stored
     if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
         raise InputError(
             f"{path} is from a run with other {', '.join(changed)}; repeat that run's command, "

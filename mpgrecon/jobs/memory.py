@@ -21,6 +21,7 @@ from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.memory import FLOAT, PROGRAM, needs, scan_bytes
+from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
 from ..tuning.pilot import Merging, pilot_region
 from ..volume import Volume
@@ -45,6 +46,7 @@ GRIDREC_SINOGRAMS, GRIDREC_VOLUMES = 6, 3  # with the padding, which doubles the
 WORKER_COPIES, WORKER_FRAMES = 2, 30  # of a small scan or volume; of a view, for its residuals
 # Views in kernels/districts.h: of one thread, with those that it parks, and of all threads.
 LEAST_SKETCHED, MOST_SKETCHED, ALL_SKETCHED, BAND_ROWS = 18, 56, 1024, 64
+REFINING_VOLUMES = 5  # the four of its evidence, and the correction
 START_COPIES = 3  # of a starting volume, while it is read, cleaned and resampled
 # Planes of the output: converted for its format, or scored or drawn in double precision.
 WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
@@ -136,6 +138,10 @@ def peak_memory(
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
     beside = max(solver.workspace, filtering, output - solved, START_COPIES * start)
+    if settings.refine:  # its volumes come after the solver's two that hold nothing lasting
+        program += RUNTIME_BYTES
+        refining = (REFINING_VOLUMES - 2) * solved
+        beside = max(beside, refining + max(solver.workspace, tile_bytes(region.grid.shape)))
     solving = solver.volumes + solver.rays + (1 + settings.is_local) * coarse + beside
     return program + int(ALLOCATOR * (start + max(reading, pilot, solving)))
 
@@ -149,12 +155,13 @@ def reading_needs(geometry: Geometry) -> int:
     return PROGRAM + max(WORKING_FRAMES * frame + blocks, _survey(geometry) + fitting)
 
 
-def worker_bytes(geometry: Geometry, region: Region) -> int:
+def worker_bytes(geometry: Geometry, region: Region, refine: bool = False) -> int:
     """What each further thread takes while it runs array code."""
     frame, plane = geometry.rows * geometry.columns, math.prod(region.wanted.shape[1:])
     largest = max(frame * geometry.views, region.grid.size)
     blocks = min(PHOTON_COPIES * BLOCK_VALUES, WORKER_COPIES * largest)
-    return FLOAT * max(blocks, WORKER_FRAMES * frame, SCORING_PLANES * plane)
+    arrays = FLOAT * max(blocks, WORKER_FRAMES * frame, SCORING_PLANES * plane)
+    return max(arrays, refine * tile_bytes(region.grid.shape))
 
 
 def _sketches(geometry: Geometry, threads: int) -> int:

@@ -87,7 +87,7 @@ def make_plan(
         """Array code gets as many threads as the memory that is left over allows."""
         if on_device > device_budget:
             raise too_small(on_device, device_budget)
-        each = worker_bytes(geometry, region)
+        each = worker_bytes(geometry, region, settings.refine)
         more = int(
             np.clip((MARGIN * budget - peak) // each, 0, min(chores.threads, workers.MOST) - 1)
         )

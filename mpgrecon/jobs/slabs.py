@@ -8,7 +8,7 @@ import json
 import logging
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,8 @@ from ..io.atomic import remove, require_writable
 from ..io.scans import ScanFile
 from ..io.volumes import native
 from ..reconstruction import Reconstruction
-from ..reconstruction.verdict import judge, worst_fit
+from ..reconstruction.record import Refinement
+from ..reconstruction.verdict import judge, with_refinement, worst_fit
 from ..renaming import formerly
 from ..settings import Settings
 from ..tuning.pilot import Pilot, make_pilot
@@ -171,11 +172,24 @@ class SlabRun:
             merged["converged"] = all(part["converged"] for part in parts)
             merged["stalled"] = any(part.get("stalled") for part in parts)
         if fits := [part["residuals"] for part in parts if "residuals" in part]:
-            mean = float(np.mean([fit["mean"] for fit in fits]))
-            square = np.mean([fit["mean"] ** 2 + fit["spread"] ** 2 for fit in fits])
-            merged["residuals"] = {"mean": mean, "spread": float(np.sqrt(max(square - mean**2, 0)))}
+            merged["residuals"] = _pooled(fits)
         if fits := [part["fit"] for part in parts if "fit" in part]:
             merged["fit"] = worst_fit(fits)
         else:  # 0.2.0 solved them all
             merged["fit"] = judge(self.file.findings()["flaws"], None, self.settings, None)
+        if refined := [Refinement(**part["refinement"]) for part in parts if "refinement" in part]:
+            whole = Refinement(
+                refined[0].network,
+                _pooled([each.residuals_before for each in refined]),
+                _pooled([each.residuals_after for each in refined]),
+                max((list(each.unfamiliar) for each in refined), key=len),
+            )
+            merged |= {"refinement": asdict(whole), "fit": with_refinement(merged["fit"], whole)}
         return merged
+
+
+def _pooled(moments: list[dict[str, float]]) -> dict[str, float]:
+    """The mean and the spread of all slabs' residuals, from those of each."""
+    mean = float(np.mean([each["mean"] for each in moments]))
+    square = np.mean([each["mean"] ** 2 + each["spread"] ** 2 for each in moments])
+    return {"mean": mean, "spread": float(np.sqrt(max(square - mean**2, 0)))}

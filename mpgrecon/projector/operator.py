@@ -1,6 +1,7 @@
 """The matched projector pair."""
 
 import copy
+import math
 
 import numpy as np
 
@@ -43,7 +44,8 @@ class Projector:
 
     `forward` and `adjoint` take and give (z, y, x) volumes. `project` and `add_backprojection` are
     the same pair on the kernels' (y, x, z) layout, for code that calls them often. `A[views]` is
-    the operator of some views.
+    the operator of some views. With `shape`, `dtype`, `matvec` and `rmatvec` on flat host arrays,
+    it serves wherever SciPy takes a `LinearOperator`.
 
     Args:
         geometry: The rays.
@@ -58,6 +60,8 @@ class Projector:
         >>> A.forward(np.full((1, 4, 4), 0.5)).round(3).tolist()
         [[[2.0, 2.0, 2.0, 2.0]]]
     """
+
+    dtype = np.dtype(np.float32)
 
     def __init__(
         self,
@@ -110,6 +114,19 @@ class Projector:
         rows = 1 if geometry.is_fan else dz * geometry.magnification / geometry.row_pitch
         columns_per_length = geometry.magnification / geometry.column_pitch
         return geometry.views_per_voxel * rows * columns_per_length * dx * dy
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The matrix's: the number of rays, and of voxels."""
+        return math.prod(self.geometry.shape), self.grid.size
+
+    def matvec(self, x: np.ndarray) -> np.ndarray:
+        """`forward`, from and to flat host arrays."""
+        return self.backend.to_host(self.forward(_unflattened(x, self.grid.shape))).ravel()
+
+    def rmatvec(self, p: np.ndarray) -> np.ndarray:
+        """`adjoint`, from and to flat host arrays."""
+        return self.backend.to_host(self.adjoint(_unflattened(p, self.geometry.shape))).ravel()
 
     def forward(self, volume: Array) -> Array:
         """A x: line integrals (views, rows, columns), from attenuation (z, y, x) in 1/mm."""
@@ -165,6 +182,15 @@ class Projector:
 def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
     if tuple(array.shape) != shape:
         raise InputError(f"the {name} array has shape {array.shape}; this projector needs {shape}")
+
+
+def _unflattened(vector: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    vector, size = np.asarray(vector), math.prod(shape)
+    if vector.size != size or np.iscomplexobj(vector):
+        raise InputError(
+            f"the vector has {vector.size} values of {vector.dtype}; give {size} real ones"
+        )
+    return vector.reshape(shape)
 
 
 def _steady_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, np.ndarray | None]:

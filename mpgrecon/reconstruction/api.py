@@ -9,6 +9,7 @@ from ..corrections import corrected
 from ..distributed import LocalScan
 from ..errors import DeviceError, require_type
 from ..grid import Grid
+from ..priors.denoising import Denoiser
 from ..scan import Scan
 from ..settings import Settings
 from ..volume import Volume
@@ -45,6 +46,8 @@ def reconstruct(
     epsilon: float = Settings.epsilon,
     allow_negative: bool = Settings.allow_negative,
     corrections: bool = True,
+    refine: bool = Settings.refine,
+    denoiser: Denoiser | None = None,
 ) -> Volume:
     """Reconstruct a scan. An iterative method minimises Σ_i D([A x]_i) + λ R(x) over x ≥ 0.
 
@@ -78,6 +81,9 @@ def reconstruct(
         allow_negative: Whether to drop the bound x ≥ 0.
         corrections: Whether to look for outliers, lost frames, a changing beam and a roll in a
             scan that you made yourself. `read_scan` has already done so for its scans.
+        refine: Whether a small network refines the default prior's image.
+        denoiser: A function of a volume (z, y, x) and its noise, both in 1/mm, that takes the
+            prior's place.
 
     Returns:
         Attenuation of shape (z, y, x), in 1/mm, or in 1/pixel if the scan has no pixel size.

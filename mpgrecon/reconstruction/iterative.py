@@ -17,6 +17,7 @@ from .analytic import fbp_columns
 from .observer import SolverSnapshot
 from .problem import Problem
 from .record import Convergence, Outcome
+from .refining import refine
 from .residuals import sample_residuals
 
 # Fills a starting state with a saved one, given the solver's rays.
@@ -64,7 +65,7 @@ def iterative_images(
         if stage - lead_in < len(strengths) - 1:
             problem.observer.between_volumes(snapshot)
         outcome = _outcome(problem, admm, state, strength)
-        yield image_of(problem, state), outcome
+        yield _finished(problem, state, outcome, strength)
 
 
 def first_image(problem: Problem) -> Array:
@@ -105,6 +106,15 @@ def solved_image(problem: Problem, state: State) -> np.ndarray:
     if not problem.settings.allow_negative:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
     return data
+
+
+def _finished(
+    problem: Problem, state: State, outcome: Outcome, strength: float
+) -> tuple[np.ndarray, Outcome]:
+    image = solved_image(problem, state)
+    if problem.settings.refine:
+        outcome = replace(outcome, refinement=refine(problem, state, image, strength))
+    return problem.region.crop(image), outcome
 
 
 def _to_voxel_means(data: np.ndarray, region: Region) -> None:
@@ -148,6 +158,9 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "mu3": admm.step.mu3,
         "solved_shape": list(problem.region.grid.shape),
     }
+    if (denoiser := settings.denoiser) is not None:
+        name = getattr(denoiser, "__qualname__", type(denoiser).__name__)
+        used |= {"prior": admm.prior.name, "denoiser": name}
     converged = admm.has_converged(state, settings.tol)
     stalled = not converged and has_converged(state, settings.tol, admm.pace.window)
     convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))

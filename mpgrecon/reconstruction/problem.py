@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..grid import Grid
 from ..likelihoods import LIKELIHOODS, Likelihood
 from ..priors import PRIORS, Derivatives, Differences, Prior
+from ..priors.denoising import Denoiser, Denoising, Identity
 from ..projector import Bounds, Projector, Region
 from ..resampling import Resampled
 from ..settings import Settings
@@ -100,6 +101,8 @@ class Problem:
         """The prior with the given λ, or else `strength` times the automatic one."""
         settings, kind = self.settings, PRIORS[self.settings.prior]
         lambda_, variance = settings.lambda_, self.local.scan.sigma**2
+        if settings.denoiser is not None:
+            return self._denoising(settings.denoiser, strength)
         if kind.is_local:
             scan = self.pilot, self.operator, variance
             if lambda_ is None:
@@ -138,6 +141,13 @@ class Problem:
 
     def _most_weight(self, pilot: Pilot) -> float:
         return local_lambda.most_weight(self.sample or pilot, self.local.scan.sigma**2)
+
+    def _denoising(self, denoiser: Denoiser, strength: float) -> Denoising:
+        scan = self.pilot, self.operator, self.local.scan.sigma**2
+        kappa = self.on_region(local_lambda.voxel_snrs(*scan)) / regularisation.voxel_snr(*scan)
+        noise = local_lambda.NOISE_LEFT * regularisation.gradient_noise(*scan)
+        identity, rounds = Identity(self.region.grid, kappa, self.backend), len(self.rays.subsets)
+        return Denoising(identity, strength * noise, denoiser=denoiser, rounds=rounds)
 
     @cached_property
     def _derivatives(self) -> Derivatives:
@@ -187,6 +197,8 @@ class Problem:
         flaws = self.local.scan.provenance.get("found", {}).get("flaws", [])
         if any(flaw["cause"] == BEGUN_BY_RELEASE for flaw in flaws):
             return tunings.FIRST_RELEASE
+        if self.settings.denoiser is not None:
+            return tunings.DENOISED
         return tunings.LOCAL if self.settings.is_local else tunings.UNIFORM
 
     def _watched_slices(self) -> slice:

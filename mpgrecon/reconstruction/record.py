@@ -1,6 +1,6 @@
 """What a run says of itself: the typed form of a volume's provenance."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..grid import Grid
@@ -23,6 +23,17 @@ class Convergence:
 
 
 @dataclass(frozen=True)
+class Refinement:
+    """The network's checksum, the residuals' moments for its input and for its output, and the ways
+    in which the scan is unlike those that it was trained on."""
+
+    network: str
+    residuals_before: dict[str, float]
+    residuals_after: dict[str, float]
+    unfamiliar: list[str]
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The settings as a method resolved them, and how well its image fits the readings.
 
@@ -32,6 +43,7 @@ class Outcome:
     settings: dict[str, Any]
     residuals: Residuals | None
     convergence: Convergence | None = None
+    refinement: Refinement | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +78,8 @@ class RunRecord:
             }
         if outcome.residuals:
             record["residuals"] = outcome.residuals.moments
+        if outcome.refinement:
+            record["refinement"] = asdict(outcome.refinement)
         record["fit"] = self.fit
         if convergence:
             record["history"] = [step._asdict() for step in convergence.history]

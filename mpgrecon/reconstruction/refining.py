@@ -4,11 +4,19 @@ import math
 
 import numpy as np
 
-from ..projector import from_columns
+from ..backend import Array, workers
+from ..projector import from_columns, to_columns
 from ..refinement.evidence import Evidence
+from ..refinement.familiarity import unfamiliar
+from ..refinement.network import shipped
 from ..solvers import State
-from ..tuning.local_lambda import voxel_snrs
+from ..solvers.rays import Block
+from ..tuning.local_lambda import typical_weight, voxel_snrs
 from .problem import Problem
+from .record import Refinement
+from .residuals import INTEGRALS, sample_residuals
+
+DARK = 0.02  # of a typical weight: in the residual, rays with less than this fade out
 
 
 def evidence_of(problem: Problem, state: State, image: np.ndarray) -> Evidence:
@@ -19,9 +27,57 @@ def evidence_of(problem: Problem, state: State, image: np.ndarray) -> Evidence:
     if state.lines:
         state.lines.gather(state.ray_pull)
     gradient = backend.to_host(from_columns(state.ray_pull, backend))
-    gradient /= snr
-    gradient *= pilot.attenuation
-    image /= pilot.attenuation
+    residual = backend.to_host(from_columns(_residual(problem, state.x), backend))
     dz, dy, dx = problem.region.grid.voxel_size
     width, pixel = math.sqrt(dx * dy), geometry.column_pitch / geometry.magnification
-    return Evidence(image, gradient, snr, dz / width, pixel / width)
+
+    def remove_units(z: int) -> None:
+        image[z] /= pilot.attenuation
+        gradient[z] *= pilot.attenuation / snr[z]
+        residual[z] *= snr[z] / (pilot.attenuation * width * problem.operator.path_density)
+
+    workers.for_each(remove_units, range(len(image)))
+    return Evidence(image, gradient, residual, snr, dz / width, pixel / width)
+
+
+def _residual(problem: Problem, x: Array) -> Array:
+    """Aᵀ [(1 - z / ȳ) w / (w + DARK w̄)] with w = ȳ² / (ȳ + σ²), as (y, x, z) on the device."""
+    rays, backend, likelihood = problem.rays, problem.backend, problem.likelihood("mpg")
+    xp, variance = backend.xp, likelihood.variance
+    dark = DARK * typical_weight(problem.pilot, variance)
+
+    def compare(values: Array, counts: Array, blank: Array) -> None:
+        mean = blank * xp.exp(-values.clip(*INTEGRALS))
+        values[...] = (mean - counts) / (mean + dark * (1 + variance / mean))
+        values[~xp.isfinite(values)] = 0
+
+    def errors(block: Block) -> Array:
+        counts, blank = rays.readings(block)
+        values = rays.in_beam(likelihood, block).exponent(rays.project(block, x), blank)[0]
+        backend.in_pieces(compare, values, counts, blank)
+        return values
+
+    return rays.backproject(errors, backend.zeros(x.shape))
+
+
+def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -> Refinement:
+    """Refine the (z, y, x) image of the solved region in place. Every rank must call it."""
+    local, operator, backend = problem.local, problem.operator, problem.backend
+    network, unit = shipped(), problem.pilot.attenuation
+    problem.observer.working("refining", 0, 1)
+    before = sample_residuals(local, operator, to_columns(image, backend))
+    evidence = evidence_of(problem, state, image)
+    slices = range(len(image))[local.comm.part(len(image))]
+    correction = local.comm.allreduce_sum(network.correction(evidence, slices))
+    unlike = unfamiliar(evidence, problem.geometry, problem.settings, strength)
+    del evidence
+    inside = problem.region.grid.radii() <= problem.region.radius
+
+    def add(z: int) -> None:
+        image[z] = unit * inside * (image[z] + correction[z])
+        if not problem.settings.allow_negative:
+            np.maximum(image[z], 0, out=image[z])
+
+    workers.for_each(add, range(len(image)))
+    after = sample_residuals(local, operator, to_columns(image, backend))
+    return Refinement(network.checksum, before.moments, after.moments, unlike)

@@ -8,6 +8,7 @@ import numpy as np
 from ..backend import Backend
 from ..distributed import LocalScan
 from ..grid import Grid
+from ..refinement.network import shipped
 from ..renaming import formerly
 from ..settings import Settings
 from ..solvers import State
@@ -18,7 +19,7 @@ from .iterative import Restore, Resume, image_of, iterative_images
 from .observer import Observer
 from .problem import Problem
 from .record import Outcome, RunRecord
-from .verdict import judge
+from .verdict import judge, with_refinement
 
 SLAB_DEPTH = 0.2  # of the field's radius: the least thickness of matter that a slab is judged by
 _PARTS = "settings backend observer sample geometry grid pilot bounds region operator rays prior"
@@ -40,6 +41,8 @@ class Reconstruction:
         observer: Observer | None = None,
         sample: Pilot | None = None,
     ) -> None:
+        if settings.refine:
+            shipped()  # a missing runtime is refused before the solve
         self.local = local
         self.problem = Problem(local, grid, settings, backend, observer or Observer(), sample)
         self.started = time.perf_counter()
@@ -74,6 +77,8 @@ class Reconstruction:
         depth = SLAB_DEPTH * whole.attenuation * problem.geometry.field_radius if whole else 0.0
         voxels = max(outcome.settings.get("solved_shape", problem.grid.shape)[1:])
         fit = judge(flaws, outcome.residuals, problem.settings, outcome.convergence, depth, voxels)
+        if outcome.refinement:
+            fit = with_refinement(fit, outcome.refinement)
         record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit)
         self.started = now
         units = f"1/{problem.geometry.unit}"

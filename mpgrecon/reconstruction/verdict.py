@@ -7,7 +7,7 @@ noise, is the *misfit*, given as a share of the object's line integrals.
 
 import base64
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from ..calibration.finding import NEGATIVE_CONTRAST, SEVERITIES, Diagnosis
 from ..settings import Settings
 from ..solvers.admm import WINDOW
-from .record import Convergence
+from .record import Convergence, Refinement
 from .residuals import Residuals
 
 VERDICTS = ("good", "doubtful", "poor")
@@ -25,6 +25,8 @@ SETTLED = 0.03  # the solver's residuals, from which on its image is worth judgi
 LEAST_SIGNAL = 10.0  # standard deviations of a box's photons, for its logarithm to be of use
 NOISE_SLACK = 2.0  # times the noise's variance, which flats and a detector's blur add to
 DOUBTFUL_NOISE = 2.0  # the noise in air over the model's
+WORSE_FIT = 1.05  # the spread of a refined image's residuals over that of its input's
+REFINED = "refinement"  # the cause of all findings that concern it
 MOSTLY = 0.6  # of the misfit, for one cause to be named
 PICTURE_STEPS, LEAST_RANGE = 15, 4.0  # grey levels on each side of zero, and their deviations
 
@@ -61,6 +63,25 @@ def judge(
     findings = [asdict(each) for each in found]
     fit = {"verdict": _verdict_of(findings), "findings": findings, "misfit": misfit}
     return fit if residuals is None else {**fit, "picture": _packed(residuals.picture)}
+
+
+def with_refinement(fit: dict[str, Any], refinement: Refinement) -> dict[str, Any]:
+    """A fit that says the image is refined, and whether to doubt that."""
+    before, after = refinement.residuals_before["spread"], refinement.residuals_after["spread"]
+    ratio, remedy = after / before if before else 1.0, "compare with a run without --refine"
+    message = (
+        f"a network refined the image, which took the residuals' spread from {before:.4g} "
+        f"to {after:.4g}"
+    )
+    found = [Diagnosis(REFINED, ratio, "times the spread", message)]
+    if ratio > WORSE_FIT:
+        found = [replace(found[0], remedy=remedy, severity="doubtful")]
+    if unlike := refinement.unfamiliar:
+        message = f"the scan is unlike those that the network was trained on: {'; '.join(unlike)}"
+        found.append(Diagnosis(REFINED, len(unlike), "ways", message, "", remedy, "doubtful"))
+    findings = [each for each in fit["findings"] if each["cause"] != REFINED]
+    findings += map(asdict, found)
+    return fit | {"verdict": _verdict_of(findings), "findings": findings}
 
 
 def worst_fit(fits: list[dict[str, Any]]) -> dict[str, Any]:

@@ -15,6 +15,8 @@ class Evidence:
         image: x / μ.
         gradient: That of the data term at x, over its noise s_j. It holds what the readings
             say and the prior has left out of x.
+        residual: The backprojected error of x's line integrals, with nearly equal weights, over
+            its noise. It shows what the darker directions say, which the gradient drowns.
         snr: q_j = μ s_j, the map of the noise.
         aspect: The slices' thickness over the voxels' width.
         fineness: A detector pixel's width at the axis over the voxels' width.
@@ -22,6 +24,7 @@ class Evidence:
 
     image: np.ndarray
     gradient: np.ndarray
+    residual: np.ndarray
     snr: np.ndarray
     aspect: float
     fineness: float
@@ -34,6 +37,7 @@ class Evidence:
         return {
             "image": self.image[near, y, x],
             "gradient": self.gradient[near, y, x],
+            "residual": self.residual[near, y, x],
             "snr": self.snr[z : z + 1, y, x],
             "sampling": np.array(sampling, np.float32)[:, None, None],
         }

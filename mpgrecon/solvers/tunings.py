@@ -50,6 +50,8 @@ UNIFORM = Tuning(0.55, 0.1, 0.05, "", 4)
 # A local λ leaves a thick body's middle free to move. The slowest errors are then broad bands
 # along its darkest rays, and the wide L gives them a longer step.
 LOCAL = Tuning(1.6, 0.08, 0.15, "_wide", 12)
+# A denoiser acts once in an iteration, not in each round, and then needs a looser tie to x.
+DENOISED = LOCAL._replace(difference_share=0.4)
 # Release 0.2.0's, so that a run which it began ends in the image that it would have made.
 FIRST_RELEASE = UNIFORM._replace(
     difference_share=0.12,

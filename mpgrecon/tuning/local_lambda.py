@@ -20,6 +20,7 @@ EDGE, LEAST_AT_EDGES, EDGE_BLUR = 0.07, 0.2, 0.5
 SMOOTHED_WEIGHT = 50  # what the pilot's smoothing of dark rays adds to a merged ray's w
 EDGE_SNR = 0.7  # times the noise in the pilot's gradient: what that adds to EDGE
 NOISE_RATIOS = 0.05, 100.0  # the least and the most s_j / s
+NOISE_LEFT = 0.55  # of s: the noise in the gradient at a good image, which has fitted some of it
 LEAST_CAP, CAP = 300.0, 2.0  # photons, and times the typical weight
 
 
@@ -75,7 +76,7 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
 
     assert pilot.weights is not None
     weight = _relative_weights(pilot, variance)
-    merged = weight * (_typical_weight(pilot, variance) / pilot.work) + SMOOTHED_WEIGHT
+    merged = weight * (typical_weight(pilot, variance) / pilot.work) + SMOOTHED_WEIGHT
     noise = 1 / (pilot.attenuation**2 * pilot.weights.squared_lengths * merged)
     edges = gaussian_filter(_squared_gradient(pilot.image, pilot.attenuation), EDGE_BLUR)
     edges = (edges - noise).clip(0) / (EDGE**2 + EDGE_SNR**2 * noise)
@@ -87,7 +88,8 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     return Volume(kappa, pilot.image.grid)
 
 
-def _typical_weight(pilot: Pilot, variance: float) -> float:
+def typical_weight(pilot: Pilot, variance: float) -> float:
+    """w̄, in photons, with the rays that have no reading counted as zero."""
     return pilot.information(variance, POWER) * pilot.usable
 
 
@@ -95,7 +97,7 @@ def _relative_weights(pilot: Pilot, variance: float) -> np.ndarray:
     """(s_j / s)², which is 1 where no ray passes."""
     assert pilot.weights is not None
     least, most = NOISE_RATIOS
-    weight = pilot.weights.mean / _typical_weight(pilot, variance)
+    weight = pilot.weights.mean / typical_weight(pilot, variance)
     return np.nan_to_num(weight, nan=1).clip(least**2, most**2)
 
 

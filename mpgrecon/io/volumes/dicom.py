@@ -98,6 +98,12 @@ def _series(volume: Volume, slope: float) -> Dataset:
         "WindowCenter": 0,
         "WindowWidth": 400,
     }
+    if volume.is_refined:
+        fields |= {
+            "ImageType": [*fields["ImageType"], "REFINED"],
+            "SeriesDescription": f"{fields['SeriesDescription'][:56]} refined",
+            "DerivationDescription": "Refined by a trained neural network after the reconstruction",
+        }
     for keyword, value in fields.items():
         setattr(image, keyword, value)
     image.private_block(PRIVATE_GROUP, CREATOR, create=True).add_new(

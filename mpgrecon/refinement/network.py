@@ -1,0 +1,76 @@
+"""Running the network, a tile of a slice at a time."""
+
+import os
+import zlib
+from functools import cache
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from ..backend import workers
+from ..errors import ResourceError
+from .evidence import Evidence
+
+WEIGHTS = Path(__file__).with_name("weights.onnx")
+STRIDE = 4  # of the network's coarsest level, on which tiles must lie to agree
+TILE, HALO = 320, 24  # voxels across at most, and beyond that: more than the network can see
+RUNTIME_BYTES, BYTES_PER_VOXEL = 45 * 2**20, 900  # of a tile with its halo
+
+
+class Network:
+    """The network in an ONNX file. It runs on the CPU, with the same bits on any threads."""
+
+    def __init__(self, path: Path) -> None:
+        # Its official builds would otherwise report each use to their maker.
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+        try:
+            import onnxruntime
+        except ImportError:
+            raise ResourceError(
+                "--refine needs ONNX Runtime; run `pip install 'mpgrecon[refine]'`"
+            ) from None
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1  # the tiles have a thread each
+        options.enable_cpu_mem_arena = False  # it would keep the memory of every shape of tile
+        model = path.read_bytes()
+        self.checksum = f"{zlib.crc32(model):08x}"
+        self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+
+    def correction(self, evidence: Evidence, slices: range | None = None) -> np.ndarray:
+        """What to add to `evidence.image`, in its unit. It is zero but for `slices`, if given."""
+        result = np.zeros(evidence.image.shape, np.float32)
+
+        def fill(tile: tuple[int, slice, slice]) -> None:
+            z, y, x = tile
+            wide = [slice(max(0, side.start - HALO), side.stop + HALO) for side in (y, x)]
+            inputs = evidence.inputs(z, *wide)
+            padding = [(0, 0), *((0, -side % STRIDE) for side in inputs["snr"].shape[1:])]
+            for name in inputs.keys() - {"sampling"}:
+                inputs[name] = np.pad(inputs[name], padding, "edge")
+            found = self._session.run(None, {name: each[None] for name, each in inputs.items()})
+            own = found[0][0, 0, y.start - wide[0].start :, x.start - wide[1].start :]
+            result[tile] = own[: y.stop - y.start, : x.stop - x.start]
+
+        depth, height, width = evidence.image.shape
+        slices = range(depth) if slices is None else slices
+        workers.for_each(fill, product(slices, _tiles(height), _tiles(width)))
+        return result
+
+
+@cache
+def shipped() -> Network:
+    """The network of `--refine`."""
+    return Network(WEIGHTS)
+
+
+def tile_bytes(shape: tuple[int, int, int]) -> int:
+    """The most that a thread takes while it refines a (z, y, x) volume."""
+    height, width = (min(side, _tiles(side)[0].stop + 2 * HALO) for side in shape[1:])
+    return BYTES_PER_VOXEL * height * width
+
+
+def _tiles(side: int) -> list[slice]:
+    """Of nearly equal length, which makes the halos least."""
+    length = -(-side // (-(-side // TILE) * STRIDE)) * STRIDE
+    return [slice(first, min(first + length, side)) for first in range(0, side, length)]
