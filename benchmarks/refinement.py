@@ -123,13 +123,14 @@ def uniform() -> None:
     """An ellipse of water, 340 by 240 mm, without its outer 10 mm."""
     network.WEIGHTS, (geometry, grid) = SHIPPED, thin_cone()
     network.shipped.cache_clear()
-    fine = Grid((1, 1000, 1000), (100, 0.5, 0.5)).placed(0)
+    fine = Grid((20, 1000, 1000), (2.5, 0.5, 0.5)).placed(0)
 
     def within(grid: Grid, margin: float) -> np.ndarray:
         _, y, x = grid.placed(0).coordinates()
         return np.hypot(y[:, None] / (120 - margin), x / (170 - margin)) < 1
 
-    clean = expose(geometry, grid, Volume(np.float32(0.02) * within(fine, 0)[None], fine), backend)
+    water = np.broadcast_to(np.float32(0.02) * within(fine, 0), fine.shape)
+    clean = expose(geometry, grid, Volume(water, fine), backend)
     rows = []
     for dose in (EXTREMES[0], *DOSES, EXTREMES[1]):
         images = both_images(clean.scan(*dose, seed=1), backend)

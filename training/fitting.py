@@ -19,16 +19,18 @@ DECAY = 0.05  # of the weights, for each unit of the rate
 WARM_UP, SAVE_EVERY = 200, 1000  # steps
 AIR, AIR_SHARE = 0.1, 0.1  # of μ; how often a patch that is centred on air is kept
 LEAST_ERROR = 0.05  # of a scan's mean square, in the weight of one of its patches
-BLOCK, MEAN_WEIGHT = 16, 2.0  # voxels across whose mean the network should leave alone
+BLOCK = 16  # voxels across whose mean the network should leave alone
 
 
 @dataclass(frozen=True)
 class Stage:
-    """So many steps of Adam, at a rate that falls along a cosine."""
+    """So many steps at a rate that falls along a cosine. `mean_weight` is `loss`'s."""
 
     steps: int
     rate: float
     seed: int
+    gated: bool
+    mean_weight: float
 
 
 class Patches:
@@ -96,15 +98,16 @@ def _matrix(weight: Tensor) -> Tensor:
     return weight.permute(0, 2, 3, 1).view(len(weight), -1)
 
 
-def loss(correction: Tensor, error: Tensor, weight: Tensor) -> Tensor:
+def loss(correction: Tensor, error: Tensor, weight: Tensor, mean_weight: float) -> Tensor:
     """The squared error that is left, and a penalty on moving the means of blocks."""
     means = functional.avg_pool2d(correction, BLOCK, BLOCK // 2)
-    return (weight * (correction - error) ** 2).mean() + MEAN_WEIGHT * (weight * means**2).mean()
+    return (weight * (correction - error) ** 2).mean() + mean_weight * (weight * means**2).mean()
 
 
 def fit(network: Network, patches: Patches, stage: Stage, path: Path) -> None:
     """Train in place. The state is kept at `path`, from which an interrupted stage goes on."""
     network.train().to(memory_format=torch.channels_last)
+    network.gated = stage.gated
     optimiser, first = Optimiser(network), 0
     if path.exists():
         saved = torch.load(path, weights_only=True)
@@ -119,7 +122,7 @@ def fit(network: Network, patches: Patches, stage: Stage, path: Path) -> None:
         error, weight = batch.pop("error"), batch.pop("weight")
         with torch.autocast("cpu", torch.bfloat16, enabled=halved):
             correction = network(**batch)
-        value = loss(correction, error, weight)
+        value = loss(correction, error, weight, stage.mean_weight)
         network.zero_grad()
         value.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)

@@ -13,6 +13,9 @@ WIDTHS = 32, 48, 64  # channels at full, half and quarter resolution
 NOISE, NOISE_POWER = 0.1, -0.6  # the default's error over μ is about NOISE q^NOISE_POWER
 SNRS = 0.3, 1000.0
 SATURATION = 4.0  # times that error, past which a difference is an edge whatever its size
+# A correction fades in as the image's deviation in a square goes from 1 to 2 times that error and
+# FAINT combined. Let loose on faint features, the network made lesions a tenth less detectable.
+SQUARE, FAINT = 7, 0.05  # voxels across; of μ
 FEATURES = 6 * REACH + 9
 
 
@@ -29,16 +32,27 @@ def _up(before: int, width: int) -> nn.Module:
     return nn.Sequential(nn.Conv2d(before, width, 1), nn.Upsample(scale_factor=2))
 
 
+def _gate(image: Tensor, noise: Tensor) -> Tensor:
+    wide = functional.pad(image, [SQUARE // 2] * 4, "replicate")
+    moments = torch.cat([wide, wide * wide], 1)
+    for window in (SQUARE, 1), (1, SQUARE):
+        moments = functional.avg_pool2d(moments, window, 1)
+    variance = (moments[:, 1:] - moments[:, :1] ** 2).clamp(min=0)
+    return ((variance / (noise * noise + FAINT**2)).sqrt() - 1).clamp(0, 1)
+
+
 class Network(nn.Module):
     """A U-Net from the inputs of `Evidence`, each (batch, channels, y, x), to a slice's correction.
 
     It sees differences in units of the noise. It returns a multiple of the noise plus multiples of
-    three second differences, so that it can sharpen an edge of any height.
+    three second differences, so that it can sharpen an edge of any height. While it is
+    `gated`, it leaves even regions exactly as they are.
     """
 
-    def __init__(self, widths: tuple[int, int, int] = WIDTHS) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        fine, middle, coarse = widths
+        fine, middle, coarse = WIDTHS
+        self.gated = True
         self.enter = nn.Sequential(*_layers(FEATURES, fine, 2))
         self.halve, self.quarter = _down(fine, middle), _down(middle, coarse)
         self.to_half, self.to_whole = _up(coarse, middle), _up(middle, fine)
@@ -75,7 +89,8 @@ class Network(nn.Module):
         half = self.halve(fine) + self.sampling(sampling)
         half = self.join(half + self.to_half(self.quarter(half)))
         factors = self.leave(fine + self.to_whole(half)).float()
-        return (factors * torch.cat([noise, bends / 2], 1)).sum(1, keepdim=True)
+        correction = (factors * torch.cat([noise, bends / 2], 1)).sum(1, keepdim=True)
+        return correction * _gate(middle, noise) if self.gated else correction
 
     def _layout(self) -> torch.memory_format:
         return torch.channels_last if self.training else torch.contiguous_format

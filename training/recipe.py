@@ -8,7 +8,8 @@ from .examples import COUNTS, PHANTOMS, Example, make
 from .fitting import Patches, Stage, fit
 from .network import Network, export
 
-FIRST, SECOND = Stage(steps=8000, rate=3e-3, seed=1), Stage(steps=8000, rate=2e-3, seed=2)
+FIRST = Stage(steps=8000, rate=3e-3, seed=1, gated=False, mean_weight=2.0)
+SECOND = Stage(steps=9000, rate=2e-3, seed=2, gated=True, mean_weight=0.5)
 PHANTOM_SHARE = 0.2  # of the second stage's patches
 
 
