@@ -56,7 +56,9 @@ def with_spheres(parity: int):
 
 @lru_cache(1)
 def default_images(draw: int) -> dict[str, Volume]:
-    return dict(zip(("tv2", "refined"), both_images(drawn(draw), backend_of(arguments)), strict=True))
+    return dict(
+        zip(("tv2", "refined"), both_images(drawn(draw), backend_of(arguments)), strict=True)
+    )
 
 
 def drawn(draw: int) -> Scan:

@@ -37,7 +37,8 @@ import mpgrecon
 from mpgrecon.backend import cpu, cuda_source
 from mpgrecon.simulation import preset
 scan = mpgrecon.simulate(*preset("small-cone", 4))
-print(mpgrecon.evaluate(mpgrecon.reconstruct(scan, device="cpu"), scan.truth)["snr_db"])
+volume = mpgrecon.reconstruct(scan, device="cpu", refine=True)
+print(mpgrecon.evaluate(volume, scan.truth)["snr_db"])
 print(cuda_source.__file__, cpu._library("portable"), len(cuda_source.source("projector.cu")))
 """
     lines = subprocess.check_output(

@@ -93,9 +93,20 @@ def test_kernels_are_called_by_keyword():
         (module, node.func.attr, len(node.args))
         for module, source in SOURCES.items()
         for node in ast.walk(ast.parse(source))
-        if isinstance(node, ast.Call)
+        if module != "mpgrecon.refinement.network"  # ONNX Runtime has a `run` of its own
+        and isinstance(node, ast.Call)
         and getattr(node.func, "attr", "") in ("run", "launch")
         and node.args
     ]
     assert [module for module, name, _ in calls if name == "run"] == ["mpgrecon.backend.base"]
     assert {count for _, name, count in calls if name == "launch"} == {1}
+
+
+def test_only_its_own_module_knows_pytorch():
+    def users(pattern):
+        return [
+            m for m, text in SOURCES.items() if any(re.match(pattern, n) for n in imports(m, text))
+        ]
+
+    assert users(r"torch\b") == ["mpgrecon.torch"]
+    assert users(r"mpgrecon\.torch\b") == []

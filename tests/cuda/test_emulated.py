@@ -93,7 +93,11 @@ def test_stand_in_arrays_do_not_mix_with_the_host():
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        ("cone-arc", {"method": "mpg"}),
+        ("cone-arc", {"method": "mpg", "refine": True}),
+        (
+            "fan-arc",
+            {"denoiser": lambda volume, sigma: np.sign(volume) * (abs(volume) - sigma).clip(0)},
+        ),
         (
             "helical-flat",
             {"method": "exact", "prior": "qggmrf", "directions": 13, "spatial_weighting": True},

@@ -43,7 +43,7 @@ def folder(tmp_path):
 @pytest.mark.parametrize(
     ("count", "options"),
     [
-        (3, ""),
+        (3, "--refine"),
         (2, "--solver paper --iterations 3"),
         (2, "--method fbp"),
         (2, "--subsets 40 --iterations 2"),

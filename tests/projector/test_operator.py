@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator, lsqr
 
 from mpgrecon import Geometry, Grid, Projector
 from mpgrecon.backend.cpu import INSTRUCTION_SETS, CpuBackend, supported_instructions
@@ -149,3 +150,17 @@ def test_wrong_shapes_are_refused():
         Projector(geometry, Grid((2, 8, 8), (1, 1, 1)))
     with pytest.raises(InputError, match=r"needs \(1, 8, 8\)"):
         Projector(geometry, Grid((1, 8, 8), (1, 1, 1))).forward(np.zeros((8, 8)))
+
+
+@pytest.mark.parametrize("seed", range(7))
+def test_scipy_takes_it_as_a_linear_operator(seed):
+    geometry, grid = random_problem(seed)
+    projector = Projector(geometry, grid)
+    A, random = aslinearoperator(projector), np.random.default_rng(seed)
+    x, p = random.random((grid.size, 2)), random.random(A.shape[0])
+    assert np.array_equal((A @ x)[:, 1], projector.forward(x[:, 1].reshape(grid.shape)).ravel())
+    assert np.array_equal(A.T @ p, projector.adjoint(p.reshape(geometry.shape)).ravel())
+    b = A @ x[:, 0]
+    assert np.linalg.norm(A @ lsqr(projector, b, iter_lim=20)[0] - b) <= 0.02 * np.linalg.norm(b)
+    with pytest.raises(InputError, match="real ones"):
+        projector.matvec(1j * x[:, 0])
