@@ -1,4 +1,4 @@
-"""The network in PyTorch, and its export. It has about 20,000 multiplications per voxel."""
+"""The network in PyTorch, and its export. It has about 45,000 multiplications per voxel."""
 
 import warnings
 from pathlib import Path
@@ -16,6 +16,8 @@ SATURATION = 4.0  # times that error, past which a difference is an edge whateve
 # A correction fades in as the image's deviation in a square goes from 1 to 2 times that error and
 # FAINT combined. Let loose on faint features, the network made lesions a tenth less detectable.
 SQUARE, FAINT = 7, 0.05  # voxels across; of μ
+# Its local mean is then taken out, which keeps the image's means, and a lesion's beside an edge.
+MEAN_WIDTH, MEAN_REACH = 1.5, 4  # voxels, of a Gaussian
 FEATURES = 6 * REACH + 9
 
 
@@ -39,6 +41,13 @@ def _gate(image: Tensor, noise: Tensor) -> Tensor:
         moments = functional.avg_pool2d(moments, window, 1)
     variance = (moments[:, 1:] - moments[:, :1] ** 2).clamp(min=0)
     return ((variance / (noise * noise + FAINT**2)).sqrt() - 1).clamp(0, 1)
+
+
+def _local_mean(image: Tensor) -> Tensor:
+    taps = torch.exp(-((torch.arange(-MEAN_REACH, MEAN_REACH + 1) / MEAN_WIDTH) ** 2) / 2)
+    taps = taps / taps.sum()
+    image = functional.conv2d(image, taps.view(1, 1, -1, 1), padding=(MEAN_REACH, 0))
+    return functional.conv2d(image, taps.view(1, 1, 1, -1), padding=(0, MEAN_REACH))
 
 
 class Network(nn.Module):
@@ -90,7 +99,12 @@ class Network(nn.Module):
         half = self.join(half + self.to_half(self.quarter(half)))
         factors = self.leave(fine + self.to_whole(half)).float()
         correction = (factors * torch.cat([noise, bends / 2], 1)).sum(1, keepdim=True)
-        return correction * _gate(middle, noise) if self.gated else correction
+        if not self.gated:
+            return correction
+        gate = _gate(middle, noise)
+        if self.training:  # it would learn to undo the last step
+            return correction * gate
+        return gate * (correction - _local_mean(correction * gate))
 
     def _layout(self) -> torch.memory_format:
         return torch.channels_last if self.training else torch.contiguous_format

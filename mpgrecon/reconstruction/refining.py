@@ -48,8 +48,8 @@ def _residual(problem: Problem, x: Array) -> Array:
 
     def compare(values: Array, counts: Array, blank: Array) -> None:
         mean = blank * xp.exp(-values.clip(*INTEGRALS))
-        values[...] = (mean - counts) / (mean + dark * (1 + variance / mean))
-        values[~xp.isfinite(values)] = 0
+        weighted = (mean - counts) / (mean + dark * (1 + variance / mean))
+        values[...] = xp.where(xp.isnan(weighted), 0, weighted)
 
     def errors(block: Block) -> Array:
         counts, blank = rays.readings(block)

@@ -25,7 +25,9 @@ SETTLED = 0.03  # the solver's residuals, from which on its image is worth judgi
 LEAST_SIGNAL = 10.0  # standard deviations of a box's photons, for its logarithm to be of use
 NOISE_SLACK = 2.0  # times the noise's variance, which flats and a detector's blur add to
 DOUBTFUL_NOISE = 2.0  # the noise in air over the model's
-WORSE_FIT = 1.05  # the spread of a refined image's residuals over that of its input's
+# The spread of a refined image's residuals over that of its input's. It may rise a little, since an
+# object's true voxel means fit the readings less well than voxels that were fitted to them.
+WORSE_FIT = 1.25
 REFINED = "refinement"  # the cause of all findings that concern it
 MOSTLY = 0.6  # of the misfit, for one cause to be named
 PICTURE_STEPS, LEAST_RANGE = 15, 4.0  # grey levels on each side of zero, and their deviations

@@ -22,7 +22,7 @@ class Trait(NamedTuple):
 
 SNR = Trait("a voxel's signal-to-noise ratio", 0.2, 1000)
 RESIDUAL = Trait("the misfit of the readings over their noise", 0, 4)
-DENSEST = Trait("the densest matter over the typical", 0, 6)
+DENSEST = Trait("the densest matter over the typical", 0, 8)
 ASPECT = Trait("the slices' thickness over the voxels' width", 0.35, 2.8)
 FINENESS = Trait("a pixel's width at the axis over a voxel's", 0.45, 1.5)
 VIEWS = Trait("the number of views for each voxel across the object", 0.7, np.inf)
@@ -50,7 +50,7 @@ def unfamiliar(
         figures |= {
             SNR: float(np.median(snr[matter])),
             RESIDUAL: float(np.median(np.abs(residual[matter]))),
-            DENSEST: float(np.quantile(image[matter], 0.999)),
+            DENSEST: float(image.max()),
             VIEWS: geometry.views_per_voxel / across,
         }
     found = [

@@ -14,7 +14,7 @@ from .evidence import Evidence
 
 WEIGHTS = Path(__file__).with_name("weights.onnx")
 STRIDE = 4  # of the network's coarsest level, on which tiles must lie to agree
-TILE, HALO = 320, 24  # voxels across at most, and beyond that: more than the network can see
+TILE, HALO = 320, 28  # voxels across at most, and beyond that: more than the network can see
 RUNTIME_BYTES, BYTES_PER_VOXEL = 45 * 2**20, 900  # of a tile with its halo
 
 
