@@ -5,11 +5,11 @@ from functools import cache
 
 from common import public_data
 
-from mpgrecon import Grid, Scan, Settings, Volume, read_volume
+from mpgrecon import Grid, Scan, Settings, Volume, read_scan, read_volume
 from mpgrecon.backend import Backend
 from mpgrecon.distributed import LocalScan
 from mpgrecon.reconstruction import Observer, Reconstruction
-from mpgrecon.simulation import Exposure, expose, preset
+from mpgrecon.simulation import Exposure, expose, lower_dose, preset
 
 CHEST_HEIGHTS = {"abdomen": 0.12, "heart": 0.5, "apex": 0.88}  # shares of the chest's slices
 VOLUMES = {
@@ -23,6 +23,8 @@ PHANTOMS = ("torso", "shepp-logan")
 BODIES = (*CHEST_HEIGHTS, *VOLUMES, *PHANTOMS)
 FITTED = (*CHEST_HEIGHTS, "skull", *PHANTOMS)  # the default prior's constants were fitted on these
 DOSES = ((1e4, 60), (1e5, 10))
+MEASURED = {"walnut_cone": (300, 10), "tooth": (1000, 10)}  # I0 and σ
+WALNUT_ROWS = (116, 140)
 CHEST_SLICES, MOUSE_ZOOM = 20, 10  # at its own size, the mouse would span a dozen voxels
 
 
@@ -50,6 +52,11 @@ def thin_cone(scale: float = 2, rows: int = 12) -> tuple:
 @cache
 def exposure(name: str, scale: float = 2, rows: int = 12) -> Exposure:
     return expose(*thin_cone(scale, rows), body(name))
+
+
+def full_and_low_dose(name: str) -> tuple[Scan, Scan]:
+    full = read_scan(public_data() / f"{name}.h5", rows=WALNUT_ROWS if "walnut" in name else None)
+    return full, lower_dose(full, *MEASURED[name])
 
 
 def both_images(scan: Scan, backend: Backend) -> tuple[Volume, Volume]:

@@ -11,20 +11,18 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from bodies import BODIES, DOSES, FITTED, body, exposure
-from common import RESULTS, backend_of, best, parser, print_table, public_data, remembered, sweep
+from bodies import BODIES, DOSES, FITTED, MEASURED, body, exposure, full_and_low_dose
+from common import RESULTS, backend_of, best, parser, print_table, remembered, sweep
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from mpgrecon import Scan, Volume, evaluate, read_scan, reconstruct
+from mpgrecon import Scan, Volume, evaluate, reconstruct
 from mpgrecon.report.metrics import Roi
-from mpgrecon.simulation import expose, lower_dose, preset
+from mpgrecon.simulation import expose, preset
 
 PRIORS = ("l1", "tv2")
 SOFT_TISSUE, WINDOW = (0.9, 1.1), (0.8, 1.2)  # times water
 SCANNERS = {"small-parallel": 1, "small-fan": 1, "small-helical": 1.5}  # with their scales
-MEASURED = {"walnut_cone": (300, 10), "tooth": (1000, 10)}  # I0 and σ
-WALNUT_ROWS = (116, 140)
 FOLDER, ZOOM = RESULTS / "quality", 2
 
 
@@ -140,10 +138,8 @@ def geometries() -> None:
 
 def measured() -> None:
     def case(name: str) -> list[float]:
-        full = read_scan(
-            public_data() / f"{name}.h5", rows=WALNUT_ROWS if "walnut" in name else None
-        )
-        reference, low = solve(full, method="fbp"), lower_dose(full, *MEASURED[name])
+        full, low = full_and_low_dose(name)
+        reference = solve(full, method="fbp")
         white = float(np.percentile(reference.data, 99))
         keep_slice(f"{name}_truth", reference, white)
         nothing = Volume(np.zeros_like(reference.data), reference.grid, reference.units)

@@ -10,7 +10,17 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from bodies import CHEST_HEIGHTS, DOSES, VOLUMES, body, both_images, exposure, thin_cone
+from bodies import (
+    CHEST_HEIGHTS,
+    DOSES,
+    MEASURED,
+    VOLUMES,
+    body,
+    both_images,
+    exposure,
+    full_and_low_dose,
+    thin_cone,
+)
 from common import backend_of, parser, print_table, remembered, seconds
 from scipy import ndimage
 
@@ -27,8 +37,8 @@ SHIPPED = network.WEIGHTS
 
 
 def use_network_without(name: str) -> None:
-    volume = "chest" if name in CHEST_HEIGHTS else name
-    network.WEIGHTS = SHIPPED if name == "torso" else arguments.networks / f"without_{volume}.onnx"
+    fold = arguments.networks / f"without_{'chest' if name in CHEST_HEIGHTS else name}.onnx"
+    network.WEIGHTS = fold if name in (*CHEST_HEIGHTS, *VOLUMES) else SHIPPED
     network.shipped.cache_clear()
 
 
@@ -104,7 +114,7 @@ def extremes() -> None:
         clean = expose(*scanner(beam, voxel), body(name), backend)
         return [figures(clean.scan(*dose, seed=1)) for dose in EXTREMES]
 
-    rows, ratios = [], {}
+    rows, ratios, rises = [], {}, []
     for voxel, beam in product(VOXELS, BEAMS):
         found = [
             remembered("refinement", f"{name}_{beam}_{voxel}", partial(case, name, beam, voxel))
@@ -112,17 +122,19 @@ def extremes() -> None:
             if name in ("heart", "pelvis", "neck") or (name in VOLUMES and voxel > 1)
         ]
         ratios[voxel, beam] = np.array([list(map(ratio, each)) for each in found])
+        rises += [dose["spread"][1] / dose["spread"][0] for each in found for dose in each]
         spans = zip(ratios[voxel, beam].min(0), ratios[voxel, beam].max(0), strict=True)
         rows.append([voxel, beam, *(f"{low:.2f} to {high:.2f}" for low, high in spans)])
     print_table(["voxel, mm", "beam", *(f"I0 = {I0:g}" for I0, _ in EXTREMES)], rows)
     every = np.concatenate(list(ratios.values()))
+    print(f"the residuals' spread rises by a factor of at most {max(rises):.2f}")
     print(f"{(every > 1).sum()} of {every.size} are worse than their input\n")
 
 
 def uniform() -> None:
     """An ellipse of water, 340 by 240 mm, without its outer 10 mm."""
-    network.WEIGHTS, (geometry, grid) = SHIPPED, thin_cone()
-    network.shipped.cache_clear()
+    use_network_without("water")
+    geometry, grid = thin_cone()
     fine = Grid((20, 1000, 1000), (2.5, 0.5, 0.5)).placed(0)
 
     def within(grid: Grid, margin: float) -> np.ndarray:
@@ -141,9 +153,21 @@ def uniform() -> None:
     print_table(["I0", "deviation", "refined", "99.9%", "refined", "mean moves"], rows)
 
 
+def measured() -> None:
+    """Real scans at a lower dose, against the FBP of their full dose, which has noise too."""
+    for name in MEASURED:
+        use_network_without(name)
+        full, low = full_and_low_dose(name)
+        reference = reconstruct(full, "fbp", device=arguments.device, threads=arguments.threads)
+        plain, refined = (evaluate(each, reference) for each in both_images(low, backend))
+        print(
+            f"{name}: the RMS difference is {refined['rmse_hu'] / plain['rmse_hu']:.3f} of its input's"
+        )
+
+
 def time() -> None:
     """The median of three runs of each, in turn, on the paper's axial scan."""
-    network.WEIGHTS = SHIPPED
+    use_network_without("torso")
     for scale in (2, 1):
         scan = simulate(*preset("lightspeed-axial", scale))
         run = partial(reconstruct, scan, device=arguments.device, threads=arguments.threads)
@@ -152,7 +176,7 @@ def time() -> None:
         print(f"scale {scale}: {plain:.1f} s, and {refined / plain:.2f} times that with --refine")
 
 
-STUDIES = {study.__name__: study for study in (unseen, extremes, uniform, time)}
+STUDIES = {study.__name__: study for study in (unseen, extremes, uniform, measured, time)}
 options = parser(__doc__)
 options.add_argument("--networks", type=Path, default=Path("results/training"))
 options.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))

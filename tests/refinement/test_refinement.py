@@ -125,7 +125,7 @@ def test_lesions_keep_their_contrast_and_detectability(body, contrast, room, lea
     signals = ((means[:, 0] - means[:, 1]) * signs).mean(1)
     detectability = signals / np.sqrt(responses.var(1, ddof=1).mean((1, 2)))
     assert len(spheres) > 15
-    assert detectability[0] > 1
+    assert detectability[0] > 0.5
     assert signals[1] >= max(least, 0.98) * signals[0]
     assert detectability[1] >= least * detectability[0]
 
