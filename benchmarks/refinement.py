@@ -160,9 +160,7 @@ def measured() -> None:
         full, low = full_and_low_dose(name)
         reference = reconstruct(full, "fbp", device=arguments.device, threads=arguments.threads)
         plain, refined = (evaluate(each, reference) for each in both_images(low, backend))
-        print(
-            f"{name}: the RMS difference is {refined['rmse_hu'] / plain['rmse_hu']:.3f} of its input's"
-        )
+        print(f"{name}: {refined['rmse_hu'] / plain['rmse_hu']:.3f} of its input's RMS difference")
 
 
 def time() -> None:
