@@ -5,7 +5,7 @@ is then refined by the network that was trained without it. The phantoms are in 
 get the shipped network. Resumable.
 """
 
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -31,6 +31,8 @@ from mpgrecon.simulation import expose, preset
 BODIES = (*CHEST_HEIGHTS, *VOLUMES, "torso")
 BEAMS = "parallel", "fan", "flat cone", "arc cone", "helix"
 VOXELS, EXTREMES = (0.7, 2.0, 4.0), ((2e3, 20), (1e6, 10))  # mm; I0 and σ
+PATIENTS = "heart", "pelvis", "neck"
+FINE = {"helix": ("pelvis",)}  # at the finest voxels only the patients, and fewer where it is slow
 FIELD, ROWS = 460.0, 6  # mm
 REGION, EVEN = 11, 40  # voxels across a region; the most HU by which the truth spreads in it
 SHIPPED = network.WEIGHTS
@@ -49,7 +51,8 @@ def hounsfield(volume: Volume) -> np.ndarray:
 def figures(scan: Scan) -> dict:
     """Of the default's image and of the refined one."""
     plain, refined = both_images(scan, backend)
-    record, truth = refined.provenance["refinement"], hounsfield(scan.truth)
+    truth, same = hounsfield(scan.truth), refined.provenance["residuals"]
+    record = refined.provenance.get("refinement", {})
     mean = partial(ndimage.uniform_filter, size=(3, REGION, REGION))
     even = (mean(truth**2) - mean(truth) ** 2 < EVEN**2) & (truth > 500)
     change = hounsfield(refined) - hounsfield(plain)
@@ -57,8 +60,8 @@ def figures(scan: Scan) -> dict:
     return {key: [each[key] for each in scores] for key in ("rmse_hu", "ssim")} | {
         "body": float(change[ndimage.binary_dilation(truth > 100, iterations=3)].mean()),
         "regions": float(np.quantile(np.abs(mean(change)[even]), 0.95)) if even.any() else 0.0,
-        "spread": [record[f"residuals_{when}"]["spread"] for when in ("before", "after")],
-        "unfamiliar": record["unfamiliar"],
+        "spread": [record.get(f"residuals_{when}", same)["spread"] for when in ("before", "after")],
+        "unfamiliar": record.get("unfamiliar", ["too noisy to refine"]),
     }
 
 
@@ -111,16 +114,23 @@ def scanner(beam: str, voxel: float) -> tuple[Geometry, Grid]:
 def extremes() -> None:
     def case(name: str, beam: str, voxel: float) -> list[dict]:
         use_network_without(name)
-        clean = expose(*scanner(beam, voxel), body(name), backend)
-        return [figures(clean.scan(*dose, seed=1)) for dose in EXTREMES]
+        clean = cache(lambda: expose(*scanner(beam, voxel), body(name), backend))
+
+        def at(dose: tuple[float, float]) -> dict:
+            return figures(clean().scan(*dose, seed=1))
+
+        label = f"{name}_{beam}_{voxel}"
+        return [remembered("refinement", f"{label}_{d[0]:g}", partial(at, d)) for d in EXTREMES]
 
     rows, ratios, rises = [], {}, []
-    for voxel, beam in product(VOXELS, BEAMS):
+    for voxel, beam in product(VOXELS, arguments.beams):
         found = [
-            remembered("refinement", f"{name}_{beam}_{voxel}", partial(case, name, beam, voxel))
+            case(name, beam, voxel)
             for name in arguments.bodies
-            if name in ("heart", "pelvis", "neck") or (name in VOLUMES and voxel > 1)
+            if name in (("heart", *VOLUMES) if voxel > 1 else FINE.get(beam, PATIENTS))
         ]
+        if not found:
+            continue
         ratios[voxel, beam] = np.array([list(map(ratio, each)) for each in found])
         rises += [dose["spread"][1] / dose["spread"][0] for each in found for dose in each]
         spans = zip(ratios[voxel, beam].min(0), ratios[voxel, beam].max(0), strict=True)
@@ -178,6 +188,7 @@ STUDIES = {study.__name__: study for study in (unseen, extremes, uniform, measur
 options = parser(__doc__)
 options.add_argument("--networks", type=Path, default=Path("results/training"))
 options.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+options.add_argument("--beams", nargs="+", choices=BEAMS, default=BEAMS)
 options.add_argument("--bodies", nargs="+", choices=BODIES, default=BODIES)
 arguments = options.parse_args()
 backend = backend_of(arguments)

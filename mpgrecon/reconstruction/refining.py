@@ -12,10 +12,12 @@ from ..refinement.network import shipped
 from ..solvers import State
 from ..solvers.rays import Block
 from ..tuning.local_lambda import typical_weight, voxel_snrs
+from ..tuning.regularisation import voxel_snr
 from .problem import Problem
 from .record import Refinement
 from .residuals import INTEGRALS, sample_residuals
 
+LEAST_SNR = 0.55  # of a typical voxel; below it, the network did as much harm as good
 DARK = 0.02  # of a typical weight: in the residual, rays with less than this fade out
 
 
@@ -60,9 +62,14 @@ def _residual(problem: Problem, x: Array) -> Array:
     return rays.backproject(errors, backend.zeros(x.shape))
 
 
-def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -> Refinement:
-    """Refine the (z, y, x) image of the solved region in place. Every rank must call it."""
+def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -> Refinement | None:
+    """Refine the (z, y, x) image of the solved region in place, unless it is too noisy to gain.
+
+    Every rank must call it.
+    """
     local, operator, backend = problem.local, problem.operator, problem.backend
+    if voxel_snr(problem.pilot, operator, local.scan.sigma**2) < LEAST_SNR:
+        return None
     network, unit = shipped(), problem.pilot.attenuation
     problem.observer.working("refining", 0, 1)
     before = sample_residuals(local, operator, to_columns(image, backend))

@@ -77,7 +77,7 @@ class Reconstruction:
         depth = SLAB_DEPTH * whole.attenuation * problem.geometry.field_radius if whole else 0.0
         voxels = max(outcome.settings.get("solved_shape", problem.grid.shape)[1:])
         fit = judge(flaws, outcome.residuals, problem.settings, outcome.convergence, depth, voxels)
-        if outcome.refinement:
+        if problem.settings.refine:
             fit = with_refinement(fit, outcome.refinement)
         record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit)
         self.started = now

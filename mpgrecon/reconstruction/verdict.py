@@ -67,8 +67,17 @@ def judge(
     return fit if residuals is None else {**fit, "picture": _packed(residuals.picture)}
 
 
-def with_refinement(fit: dict[str, Any], refinement: Refinement) -> dict[str, Any]:
-    """A fit that says the image is refined, and whether to doubt that."""
+def with_refinement(fit: dict[str, Any], refinement: Refinement | None) -> dict[str, Any]:
+    """A fit that says whether the image was refined as asked, and whether to doubt the result."""
+    findings = [each for each in fit["findings"] if each["cause"] != REFINED]
+    findings += map(asdict, _of_refinement(refinement))
+    return fit | {"verdict": _verdict_of(findings), "findings": findings}
+
+
+def _of_refinement(refinement: Refinement | None) -> list[Diagnosis]:
+    if refinement is None:
+        message, done = "the voxels are too noisy for the network", "the image was not refined"
+        return [Diagnosis(REFINED, 0, "", message, done, "give a larger --voxel", "doubtful")]
     before, after = refinement.residuals_before["spread"], refinement.residuals_after["spread"]
     ratio, remedy = after / before if before else 1.0, "compare with a run without --refine"
     message = (
@@ -81,9 +90,7 @@ def with_refinement(fit: dict[str, Any], refinement: Refinement) -> dict[str, An
     if unlike := refinement.unfamiliar:
         message = f"the scan is unlike those that the network was trained on: {'; '.join(unlike)}"
         found.append(Diagnosis(REFINED, len(unlike), "ways", message, "", remedy, "doubtful"))
-    findings = [each for each in fit["findings"] if each["cause"] != REFINED]
-    findings += map(asdict, found)
-    return fit | {"verdict": _verdict_of(findings), "findings": findings}
+    return found
 
 
 def worst_fit(fits: list[dict[str, Any]]) -> dict[str, Any]:

@@ -166,6 +166,13 @@ def test_the_output_is_marked_everywhere(tmp_path):
     assert "refinement" not in json.loads((tmp_path / "plain.json").read_text())
 
 
+def test_an_image_that_is_too_noisy_to_gain_is_left_alone(caplog):
+    plain, asked = both(torso("fan-arc").scan(300, 30), iterations=5)
+    assert np.array_equal(plain.data, asked.data)
+    assert not asked.is_refined
+    assert "the image was not refined" in caplog.text
+
+
 def with_metal(scan):
     metal = 15 * WATER * (scan.grid.radii() < 4)[None]
     through = np.exp(-Projector(scan.geometry, scan.grid).forward(metal))
