@@ -174,14 +174,16 @@ def measured() -> None:
 
 
 def time() -> None:
-    """The median of three runs of each, in turn, on the paper's axial scan."""
+    """The median of three runs of each, in turn, with the torso."""
     use_network_without("torso")
-    for scale in (2, 1):
-        scan = simulate(*preset("lightspeed-axial", scale))
+    scanners = {f"axial, scale {scale}": preset("lightspeed-axial", scale) for scale in (2, 1)}
+    parallel = Geometry(np.arange(512) * 180 / 512, 32, 512, column_pitch=0.9, row_pitch=0.9)
+    for label, setup in (scanners | {"parallel": (parallel,)}).items():
+        scan = simulate(*setup)
         run = partial(reconstruct, scan, device=arguments.device, threads=arguments.threads)
         times = [[seconds(partial(run, refine=k)) for k in (False, True)] for _ in range(3)]
         plain, refined = np.median(times, axis=0)
-        print(f"scale {scale}: {plain:.1f} s, and {refined / plain:.2f} times that with --refine")
+        print(f"{label}: {plain:.1f} s, and {refined / plain:.2f} times that with --refine")
 
 
 STUDIES = {study.__name__: study for study in (unseen, extremes, uniform, measured, time)}

@@ -161,7 +161,7 @@ def worker_bytes(geometry: Geometry, region: Region, refine: bool = False) -> in
     largest = max(frame * geometry.views, region.grid.size)
     blocks = min(PHOTON_COPIES * BLOCK_VALUES, WORKER_COPIES * largest)
     arrays = FLOAT * max(blocks, WORKER_FRAMES * frame, SCORING_PLANES * plane)
-    return max(arrays, refine * tile_bytes(region.grid.shape))
+    return arrays + refine * tile_bytes(region.grid.shape)
 
 
 def _sketches(geometry: Geometry, threads: int) -> int:

@@ -32,7 +32,7 @@ class Network:
             ) from None
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # the tiles have a thread each
-        options.enable_cpu_mem_arena = False  # it would keep the memory of every shape of tile
+        options.enable_mem_pattern = False  # it would keep memory for every shape of tile
         model = path.read_bytes()
         self.checksum = f"{zlib.crc32(model):08x}"
         self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
