@@ -76,8 +76,8 @@ def estimated_mib(line, folder):
 def test_the_estimate_bounds_the_peak_closely(tmp_path, seed):
     line = random_job(seed, tmp_path)
     estimate, peak = estimated_mib(line, tmp_path), measured_mib(line, tmp_path)
-    # The air of a large grid takes no memory until it is written to, which FBP may never do.
-    assert peak <= estimate <= (2 if "fbp" in line else 1.5) * peak, line
+    # The air of a large grid takes no memory until it is written to, which a run may never do.
+    assert peak <= estimate <= (2 if "fbp" in line or "--shape" in line else 1.5) * peak, line
 
 
 def test_a_large_output_is_refused_at_once_or_fits(tmp_path):
