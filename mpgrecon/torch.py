@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, require_positive
+from .errors import InputError, require_choice, require_positive
 from .likelihoods.mpg import LEAST_VARIANCE
 from .projector import Projector
 
@@ -48,8 +48,7 @@ def mpg_loss(
         reduction: "sum", "mean" over all the rays, or "none".
     """
     require_positive("sigma", sigma, or_zero=True)
-    if reduction not in ("sum", "mean", "none"):
-        raise InputError(f"the reduction is {reduction!r}; give 'sum', 'mean' or 'none'")
+    require_choice("reduction", reduction, ("sum", "mean", "none"))
     _require_real("line integrals", integrals)
     # Readings overflow in half precision.
     u = integrals.to(torch.promote_types(integrals.dtype, torch.float32))

@@ -164,11 +164,11 @@ def solved(scan: Scan, settings: Settings, backend: CpuBackend) -> Example:
     return Example(replace(whole, **parts), truth - parts["image"])
 
 
-def make(folder: Path, source: str, number: int, seed: int = 0) -> Path:
+def make(folder: Path, source: str, number: int) -> Path:
     """The file of an example, which depends on these arguments alone. It is made if need be."""
     path = folder / f"{source}_{number:03d}.npz"
     if not path.exists():
-        random = np.random.default_rng([seed, list(COUNTS).index(source), number])
+        random = np.random.default_rng([0, list(COUNTS).index(source), number])
         backend = CpuBackend(1)
         scan = random_scan(source, number % BRIGHT == BRIGHT - 1, random, backend)
         # Users may solve further than the default, which leaves less noise in the gradient.

@@ -19,6 +19,7 @@ SQUARE, FAINT = 7, 0.05  # voxels across; of μ
 # Its local mean is then taken out, which keeps the image's means, and a lesion's beside an edge.
 MEAN_WIDTH, MEAN_REACH = 1.5, 4  # voxels, of a Gaussian
 FEATURES = 6 * REACH + 9
+BLOCK = 16  # channels that ONNX Runtime convolves at a time
 
 
 def _layers(before: int, width: int, count: int) -> list[nn.Module]:
@@ -94,7 +95,7 @@ class Network(nn.Module):
             4 * functional.softsign(middle - 1),
             log_snr / 2 - 1,
         ]
-        fine = self.enter(torch.cat(features, 1).contiguous(memory_format=self._layout()))
+        fine = self._enter(torch.cat(features, 1))
         half = self.halve(fine) + self.sampling(sampling)
         half = self.join(half + self.to_half(self.quarter(half)))
         factors = self.leave(fine + self.to_whole(half)).float()
@@ -106,8 +107,15 @@ class Network(nn.Module):
             return correction * gate
         return gate * (correction - _local_mean(correction * gate))
 
-    def _layout(self) -> torch.memory_format:
-        return torch.channels_last if self.training else torch.contiguous_format
+    def _enter(self, features: Tensor) -> Tensor:
+        if self.training:
+            return self.enter(features.contiguous(memory_format=torch.channels_last))
+        # The runtime's fast kernels take whole blocks of channels, or less than one block.
+        first, parts = self.enter[0], [BLOCK, FEATURES - BLOCK]
+        weights = [part.detach().contiguous() for part in first.weight.split(parts, 1)]
+        block, rest = features.split(parts, 1)
+        total = functional.conv2d(block, weights[0], first.bias, padding=1)
+        return self.enter[1:](total + functional.conv2d(rest, weights[1], padding=1))
 
 
 def export(network: Network, path: Path) -> None:

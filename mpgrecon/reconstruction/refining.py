@@ -11,8 +11,8 @@ from ..refinement.familiarity import unfamiliar
 from ..refinement.network import shipped
 from ..solvers import State
 from ..solvers.rays import Block
-from ..tuning.local_lambda import typical_weight, voxel_snrs
-from ..tuning.regularisation import voxel_snr
+from ..tuning.local_lambda import voxel_snrs
+from ..tuning.regularisation import typical_weight, voxel_snr
 from .problem import Problem
 from .record import Refinement
 from .residuals import INTEGRALS, sample_residuals

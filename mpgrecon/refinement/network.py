@@ -1,5 +1,6 @@
 """Running the network, a tile of a slice at a time."""
 
+import math
 import os
 import zlib
 from functools import cache
@@ -14,7 +15,8 @@ from .evidence import Evidence
 
 WEIGHTS = Path(__file__).with_name("weights.onnx")
 STRIDE = 4  # of the network's coarsest level, on which tiles must lie to agree
-TILE, HALO = 320, 28  # voxels across at most, and beyond that: more than the network can see
+HALO = 28  # voxels around a tile, which is more than the network can see
+TILE = 376  # a tile with its halo has at most the area of a square of this side
 RUNTIME_BYTES, BYTES_PER_VOXEL = 45 * 2**20, 900  # of a tile with its halo
 
 
@@ -54,7 +56,7 @@ class Network:
 
         depth, height, width = evidence.image.shape
         slices = range(depth) if slices is None else slices
-        workers.for_each(fill, product(slices, _tiles(height), _tiles(width)))
+        workers.for_each(fill, product(slices, *_tiles(height, width)))
         return result
 
 
@@ -66,11 +68,25 @@ def shipped() -> Network:
 
 def tile_bytes(shape: tuple[int, int, int]) -> int:
     """The most that a thread takes while it refines a (z, y, x) volume."""
-    height, width = (min(side, _tiles(side)[0].stop + 2 * HALO) for side in shape[1:])
-    return BYTES_PER_VOXEL * height * width
+    return BYTES_PER_VOXEL * math.prod(map(_with_halo, _tiles(*shape[1:])))
 
 
-def _tiles(side: int) -> list[slice]:
-    """Of nearly equal length, which makes the halos least."""
-    length = -(-side // (-(-side // TILE) * STRIDE)) * STRIDE
+def _tiles(height: int, width: int) -> list[list[slice]]:
+    """The cuts along y and along x. They are few and even, since halos are computed twice."""
+    counts = [1, 1]
+    while True:
+        cuts = [_cut(side, count) for side, count in zip((height, width), counts, strict=True)]
+        lengths = list(map(_with_halo, cuts))
+        if math.prod(lengths) <= TILE**2:
+            return cuts
+        counts[np.argmax(lengths)] += 1
+
+
+def _cut(side: int, count: int) -> list[slice]:
+    length = math.ceil(side / (count * STRIDE)) * STRIDE
     return [slice(first, min(first + length, side)) for first in range(0, side, length)]
+
+
+def _with_halo(parts: list[slice]) -> int:
+    """The length of the longest part, with the halos towards its neighbours."""
+    return parts[0].stop + HALO * min(len(parts) - 1, 2)

@@ -7,7 +7,7 @@ import numpy as np
 from ..projector import Projector
 from ..volume import Volume
 from .pilot import Pilot
-from .regularisation import POWER, gradient_noise, slices_and_fineness, voxel_snr
+from .regularisation import POWER, gradient_noise, slices_and_fineness, typical_weight, voxel_snr
 
 # Fitted on the chest, the skull phantom, the torso and Shepp-Logan: by RMSE, and then raised in
 # even regions until those showed no speckle. The walnut and the tooth set f and e_j.
@@ -86,11 +86,6 @@ def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
     if operator.grid.shape[0] == 1:
         kappa *= np.sqrt((1 + THIN / (snr * ratio)) / (1 + THIN / snr))
     return Volume(kappa, pilot.image.grid)
-
-
-def typical_weight(pilot: Pilot, variance: float) -> float:
-    """w̄, in photons, with the rays that have no reading counted as zero."""
-    return pilot.information(variance, POWER) * pilot.usable
 
 
 def _relative_weights(pilot: Pilot, variance: float) -> np.ndarray:

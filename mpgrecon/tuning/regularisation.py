@@ -14,11 +14,15 @@ RESOLVED = 1.35  # pixels; smaller voxels are barely told apart, and magnify the
 POWER = 0.25
 
 
+def typical_weight(pilot: Pilot, variance: float) -> float:
+    """w̄, in photons, with the rays that have no reading counted as zero."""
+    return pilot.information(variance, POWER) * pilot.usable
+
+
 def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
     """s = √(Σ_i a_ij² w_i): the noise in the data term's gradient at a voxel of the object."""
     _, dy, dx = operator.grid.voxel_size
-    information = pilot.information(variance, POWER) * pilot.usable
-    return math.sqrt(information * operator.path_density * math.sqrt(dx * dy))
+    return math.sqrt(typical_weight(pilot, variance) * operator.path_density * math.sqrt(dx * dy))
 
 
 def voxel_snr(pilot: Pilot, operator: Projector, variance: float) -> float:

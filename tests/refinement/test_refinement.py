@@ -135,7 +135,7 @@ def test_tiles_and_threads_leave_no_seam(shape, monkeypatch):
     volumes = np.random.default_rng(0).random((4, *shape), np.float32)
     evidence = Evidence(*volumes[:3], 10 + volumes[3], 1.0, 0.8)
     whole = network.shipped().correction(evidence)
-    monkeypatch.setattr(network, "TILE", 40)
+    monkeypatch.setattr(network, "TILE", 72)
     with workers.at_most(3):
         tiled = network.shipped().correction(evidence)
     assert np.abs(tiled - whole).max() < 1e-5 * np.abs(whole).max()
@@ -223,9 +223,11 @@ def test_a_missing_runtime_is_refused_before_any_scan_is_read(tmp_path, monkeypa
 
 
 def test_it_keeps_within_its_estimate_and_its_slabs_leave_no_seam(tmp_path):
-    write_scan(small_scan("parallel", views=16, rows=44, columns=24), tmp_path / "scan.h5")
+    bright = small_scan("parallel", views=16, rows=44, columns=24, I0=1e6)
+    write_scan(bright, tmp_path / "scan.h5")
     line = "recon scan.h5 --refine --iterations 1 --object-radius 0 --voxel 80,1.2,1.2 -o big.h5"
     estimate, peak = estimated_mib(line, tmp_path), measured_mib(line, tmp_path)
+    assert read_volume(tmp_path / "big.h5").is_refined
     assert peak <= estimate <= 1.5 * peak
 
     scan = small_scan("parallel", views=48, rows=24, row_pitch=6.0)
