@@ -1,6 +1,7 @@
 """Priors and likelihoods, each at its best λ. Resumable.
 
-priors: the chest at the heart, at I0 = 1e4, σ = 60, on 12 rows of the LightSpeed at scale 2.
+priors: the chest at the heart, at I0 = 1e4, σ = 60, on 12 rows of the LightSpeed at scale 2. The
+last is plug-and-play with scikit-image's total variation.
 likelihoods: the torso on a fan beam, from few counts with little electronic noise to the reverse,
 with the prior l1.
 """
@@ -9,6 +10,7 @@ from functools import partial
 
 from bodies import exposure
 from common import backend_of, best, parser, print_table, remembered, sweep
+from skimage.restoration import denoise_tv_chambolle
 
 from mpgrecon.simulation import expose, preset
 
@@ -21,6 +23,7 @@ PRIORS = [
     {"prior": "huber", "spatial_weighting": True},
     {"prior": "tv2"},
 ]
+TV_WEIGHT = 0.5  # of the noise, as in the manual's example
 DOSES = [(30, 0), (100, 0), (100, 0.5), (100, 2), (1e3, 0), (1e3, 5), (1e4, 60)]
 METHODS = ("pwls", "sp", "mpg", "exact")
 
@@ -29,15 +32,19 @@ def chest():
     return exposure("heart").scan(1e4, 60)
 
 
+def total_variation(volume, sigma):
+    return denoise_tv_chambolle(volume, weight=TV_WEIGHT * sigma)
+
+
 def priors() -> None:
+    def words(key: str, value: object) -> str:
+        if value is True:
+            return key.replace("_", " ")
+        return f"{value}{' directions' * (key == 'directions')}"
+
+    cases = {", ".join(words(*item) for item in each.items()): each for each in PRIORS}
     rows = []
-    for settings in PRIORS:
-        name = ", ".join(
-            key.replace("_", " ")
-            if value is True
-            else f"{value}{' directions' * (key == 'directions')}"
-            for key, value in settings.items()
-        )
+    for name, settings in (cases | {"plug-and-play": {"denoiser": total_variation}}).items():
         found = best(
             remembered(
                 "priors", name, lambda settings=settings: sweep(chest(), backend, **settings)
