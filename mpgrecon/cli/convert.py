@@ -10,14 +10,27 @@ from ..io.read_options import ReadOptions
 from . import config, console, groups, types
 from .config import option
 from .console import log
+from .help import Command, heading
 from .scan_path import scan_path
 
 CORRECTIONS = ("outliers", "lost_frames", "drift", "rings", "rescale_flat")
+EXAMPLES = [
+    (
+        "Keep every second view in a file of its own.",
+        "mpgrecon convert scan.h5 --views ::2 -o half.h5",
+    )
+]
 
 
-@click.command()
+@click.command(cls=Command, examples=EXAMPLES)
 @click.argument("scan", type=click.Path(readable=False), metavar="SCAN")
-@option("-o", "--output", type=click.Path(), help="A file or a folder. Default: SCAN.h5 here.")
+@heading("Common options")
+@option(
+    "-o",
+    "--output",
+    type=click.Path(),
+    help="Write to this file or folder. The default is SCAN.h5, here.",
+)
 @option("--force", is_flag=True, help="Replace an existing output, unless it is another raw scan.")
 @groups.reading
 @groups.common

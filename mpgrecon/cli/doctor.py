@@ -7,6 +7,7 @@ import click
 from ..errors import ResourceError
 from ..version import VERSION
 from . import console, groups
+from .help import Command, heading
 
 PACKAGES = (
     "numpy",
@@ -20,9 +21,11 @@ PACKAGES = (
     "tifffile",
     "tomopy",
 )
+EXAMPLES = [("Check this installation.", "mpgrecon doctor")]
 
 
-@click.command()
+@click.command(cls=Command, examples=EXAMPLES)
+@heading("Common options")
 @click.option(
     "--benchmark",
     is_flag=True,
@@ -34,7 +37,7 @@ PACKAGES = (
     default=2.0,
     show_default=True,
     metavar="N",
-    help="The benchmark's scans are N times coarser than the paper's.",
+    help="Make the benchmark's scans N times coarser than the paper's.",
 )
 @groups.common
 def doctor(benchmark: bool = False, scale: float = 2.0) -> int:

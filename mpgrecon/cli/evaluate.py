@@ -10,6 +10,7 @@ from ..errors import InputError, MpgreconError
 from . import config, console, groups, types
 from .config import option
 from .console import log
+from .help import Command, heading
 from .types import numbers
 
 if TYPE_CHECKING:
@@ -17,43 +18,68 @@ if TYPE_CHECKING:
     from ..volume import Volume
 
 WIDEST = 1e15  # of a window, and the inverse of the narrowest: pictures are single precision
+EXAMPLES = [
+    ("Score a volume of a simulated scan.", "mpgrecon evaluate scan_mpg.h5"),
+    (
+        "Compare a volume with another, and write a page of both.",
+        "mpgrecon evaluate scan_fbp.h5 --truth scan_mpg.h5 --html both.html",
+    ),
+]
 
 
-@click.command()
+@click.command(cls=Command, examples=EXAMPLES)
 @click.argument(
     "volumes", nargs=-1, required=True, type=click.Path(readable=False), metavar="VOLUME..."
 )
+@heading("Figures")
 @option(
     "--truth",
     type=click.Path(),
     metavar="FILE",
-    help="A simulated scan, or any reference volume. Default: the scan in the provenance.",
+    help="Compare with this simulated scan or reference volume. The default is the scan that the "
+    "volume was made from.",
 )
 @option(
     "--same-grid",
     is_flag=True,
     help="Compare voxel for voxel, whatever origin and voxel size the truth states.",
 )
-@option("--format", type=click.Choice(config.TABLE_FORMATS), default="table", show_default=True)
+@option(
+    "--format",
+    type=click.Choice(config.TABLE_FORMATS),
+    default="table",
+    show_default=True,
+    help="Print the figures in this format.",
+)
 @option(
     "--roi-radius",
     type=float,
     metavar="MM",
-    help="Default: the circle inscribed in the grid. inf takes whole slices.",
+    help="Score a circle of this radius; inf takes whole slices. By default it is inscribed in "
+    "the grid.",
 )
-@option("--roi-center", type=numbers("Y,X"), help="In mm. Default: the middle of the grid.")
-@option("--roi-slices", type=types.SLICE, help="Default: the central 64%.")
+@option(
+    "--roi-center",
+    type=numbers("Y,X"),
+    help="Centre that circle here, in mm. The default is the middle of the grid.",
+)
+@option(
+    "--roi-slices",
+    type=types.SLICE,
+    help="Score these slices. The default is the central 64% of them.",
+)
+@heading("Page")
 @option(
     "--html",
     type=click.Path(),
     metavar="FILE",
-    help="Also write a page with images, profiles and curves.",
+    help="Also write a page with the slices, the verdicts and the curves. It needs no truth.",
 )
 @option(
     "--window",
     type=numbers("LOW,HIGH"),
-    help="Of the page's images, in HU with water at 1000. Default: 800,1200. "
-    "For a scan with no pixel size, in attenuation per pixel.",
+    help="Open the page with this window, in HU with water at 1000, or in attenuation per pixel "
+    "for a scan with no pixel size. By default it suits the object.",
 )
 @option("--force", is_flag=True, help="Replace an existing page.")
 @groups.common

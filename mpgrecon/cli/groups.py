@@ -9,6 +9,7 @@ import click
 from ..io.read_options import ANGLE_UNITS, DATA_KINDS, PATIENT_POSITIONS, UPWARDS
 from .config import Decorator, load_config, option
 from .console import log
+from .help import LAST_HEADING, heading
 from .types import SLICE, Parsed, numbers, parse_slice
 
 
@@ -49,7 +50,7 @@ verbosity = together(
         is_flag=True,
         expose_value=False,
         callback=_log_level(logging.ERROR),
-        help="Log only errors.",
+        help="Log only the errors.",
     ),
     option(
         "-v",
@@ -57,10 +58,11 @@ verbosity = together(
         is_flag=True,
         expose_value=False,
         callback=_log_level(logging.DEBUG),
-        help="Log every step.",
+        help="Log every step and iteration.",
     ),
 )
 common = together(
+    heading(LAST_HEADING),
     option(
         "--config",
         type=click.Path(),
@@ -68,7 +70,7 @@ common = together(
         is_eager=True,
         expose_value=False,
         callback=load_config,
-        help="Read options from a file.",
+        help="Read options from a file. The command line overrules it.",
     ),
     verbosity,
 )
@@ -77,129 +79,199 @@ device = together(
         "--device",
         default="auto",
         metavar="auto|cpu|cuda[:N]",
-        help="auto (the default) takes a working GPU, else the CPU.",
+        help="Compute on this device. The default, auto, takes a working GPU, or else the CPU.",
     ),
     option(
         "--threads",
         type=click.IntRange(1, 4096),
         metavar="N",
-        help="CPU threads. Default: the job's allocation.",
+        help="Use this many CPU threads. By default, all that the job was given are used.",
     ),
 )
-reading = together(
+_part = together(
+    heading("Part of a scan"),
+    option(
+        "--z-range",
+        type=numbers("LOW,HIGH"),
+        help="Read only the rays that cross these heights, in mm.",
+    ),
+    option("--rows", type=SLICE, help="Read only these detector rows, from 0 and without END."),
+    option(
+        "--views",
+        type=Parsed("START:END[:STEP]", parse_slice),
+        help="Read only these views, from 0 and without END.",
+    ),
+    option("--bin", type=int, metavar="N", help="Add up each N x N pixels into one."),
+)
+_geometry = together(
+    heading("Geometry"),
     option(
         "--geometry",
         type=click.Path(),
         metavar="FILE.toml",
-        help="The scanner, over what the file says.",
+        help="Take the scanner's geometry from this file, over what the scan says.",
     ),
     option(
         "--center",
         type=Parsed("COLUMN|auto", _number_or_auto),
-        help="The axis's column, from 0. Default: the file's, else auto.",
+        help="Put the rotation axis at this column, from 0. By default it is the file's, or else "
+        "it is found from the readings.",
     ),
     option(
         "--roll",
         type=Parsed("DEGREES|auto", _number_or_auto),
-        help="The detector's turn in its own plane. Default: the file's, else auto.",
+        help="Turn the detector by this much in its own plane. By default the roll is the file's, "
+        "or else it is found from the readings.",
     ),
-    option("--reverse-rotation", is_flag=True, default=None, help="Negate the angles."),
-    option("--pixel-size", type=float, metavar="MM", help="The detector's pitch."),
     option(
-        "--I0", "--i0", "I0", type=float, metavar="PHOTONS", help="Photons per ray with no object."
+        "--reverse-rotation",
+        is_flag=True,
+        default=None,
+        help="Negate the angles, if the object turned the other way.",
     ),
-    option("--sigma", type=float, metavar="PHOTONS", help="The electronic noise."),
-    option("--gain", type=float, metavar="UNITS", help="Detector units per photon."),
     option(
-        "--saturation", type=float, metavar="READING", help="Readings from here up get no weight."
+        "--pixel-size",
+        type=float,
+        metavar="MM",
+        help="Take this as the pitch of the detector's pixels.",
+    ),
+    option(
+        "--angles",
+        type=numbers("FIRST,LAST"),
+        help="Space the views evenly from one angle to another, in degrees, whatever the file "
+        "says.",
+    ),
+    option(
+        "--angle-units", type=click.Choice(ANGLE_UNITS), help="Read the file's angles in this unit."
+    ),
+    option(
+        "--up",
+        type=click.Choice(UPWARDS),
+        help="Say which end of the detector is up, in a helical NXtomo scan or in TIFF frames. In "
+        "those it is the first row by default.",
+    ),
+    option(
+        "--patient-position",
+        type=click.Choice(PATIENT_POSITIONS, case_sensitive=False),
+        help="Overrule the position in a DICOM-CT-PD series. With gantry, the volume keeps the "
+        "scanner's axes.",
+    ),
+)
+_calibration = together(
+    heading("Noise and beam"),
+    option(
+        "--I0",
+        "--i0",
+        "I0",
+        type=float,
+        metavar="PHOTONS",
+        help="Set the photons per ray with no object. By default they come from the flats.",
+    ),
+    option(
+        "--sigma",
+        type=float,
+        metavar="PHOTONS",
+        help="Set the standard deviation of the electronic noise. By default it comes from the "
+        "darks.",
+    ),
+    option(
+        "--gain",
+        type=float,
+        metavar="UNITS",
+        help="Set the detector's units per photon. By default they come from the noise of the "
+        "flats.",
+    ),
+    option(
+        "--saturation",
+        type=float,
+        metavar="READING",
+        help="Give no weight to readings of this value or more.",
     ),
     option(
         "--mu-water",
         type=float,
         metavar="1/MM",
-        help="The attenuation of water, for HU. Default: 0.02.",
+        help="Set the attenuation of water, which scales HU. The default is 0.02.",
     ),
     option(
         "--data-kind",
         type=click.Choice(DATA_KINDS),
-        help="What the stored values are. Default: counts, in any unit.",
+        help="Say what the stored values are. By default they are counts, in any unit.",
     ),
     option(
         "--spectrum",
         type=click.Path(),
         metavar="FILE",
-        help="The tube's energies and weights, against beam hardening.",
+        help="Model beam hardening from this table of the tube's energies and weights.",
     ),
     option(
         "--hardening",
         type=Parsed("X|auto", _number_or_auto),
-        help="In place of a spectrum: line integrals u read as about u - X u^2.",
+        help="Model beam hardening without a spectrum: a line integral u reads as about u - X "
+        "u^2. With auto, X is fitted to the readings.",
     ),
     option(
         "--background",
         type=Parsed("PHOTONS|[FILE::]PATH", _number_or_name),
-        help="Photons that add to each reading, such as scatter.",
+        help="Model photons that add to each reading, such as scatter, as a number or as frames.",
     ),
+)
+_corrections = together(
+    heading("Corrections"),
     option(
-        "--z-range",
-        type=numbers("LOW,HIGH"),
-        help="Use only the rays that cross these heights, in mm.",
+        "--outliers/--no-outliers",
+        default=None,
+        help="Give zingers and dropped readings no weight. This is on by default.",
     ),
-    option("--rows", type=SLICE, help="Use only these detector rows."),
-    option("--views", type=Parsed("START:END[:STEP]", parse_slice), help="Use only these views."),
-    option("--bin", type=int, metavar="N", help="Add up N x N pixels."),
-    option("--outliers/--no-outliers", default=None, help="Give zingers no weight. Default: on."),
     option(
         "--lost-frames/--no-lost-frames",
         default=None,
-        help="Give unwritten, dark and blocked views, and unlit flats, no weight. Default: on.",
+        help="Give no weight to unwritten, dark and blocked views, or to unlit flats. This is on "
+        "by default.",
     ),
     option(
         "--drift/--no-drift",
         default=None,
-        help="Let I0 follow the beam from view to view. Default: on, unless --no-rescale-flat.",
+        help="Let I0 follow the beam from view to view. This is on by default, except with "
+        "--no-rescale-flat.",
     ),
     option(
         "--rings/--no-rings",
         default=None,
-        help="Correct each pixel's I0. Default: when there are flats.",
+        help="Correct each pixel's I0 against rings. This is on when the scan has flats.",
     ),
     option(
         "--rescale-flat/--no-rescale-flat",
         default=None,
-        help="Match I0's level and shape to the air. Default: on; a stated I0 keeps its level.",
+        help="Match the level and shape of I0 to the air beside the object. This is on by "
+        "default, but a stated I0 keeps its level.",
     ),
     option(
         "--flat-per-view/--no-flat-per-view",
         default=None,
-        help="Default: when there are as many flats as views.",
+        help="Give each view its own flat. This is on when there are as many flats as views.",
     ),
-    option("--entry", metavar="GROUP", help="Which scan, in a file with several."),
-    option("--data-path", metavar="[FILE::]PATH", help="The dataset of readings."),
-    option("--theta-path", metavar="[FILE::]PATH", help="The dataset of angles, or a text file."),
+)
+_layout = together(
+    heading("Where the data lie in the file"),
+    option("--entry", metavar="GROUP", help="Read this scan, of a file that has several."),
+    option("--data-path", metavar="[FILE::]PATH", help="Take the readings from this dataset."),
+    option(
+        "--theta-path",
+        metavar="[FILE::]PATH",
+        help="Take the angles from this dataset or text file.",
+    ),
     option(
         "--flat-path",
         metavar="[FILE::]PATH",
-        help="The dataset of flats, a Data Exchange file, or TIFF frames.",
-    ),
-    option("--dark-path", metavar="[FILE::]PATH", help="The same for the darks."),
-    option("--key-path", metavar="[FILE::]PATH", help="The NXtomo image_key."),
-    option("--axes", metavar="theta:y:x", help="The order of the readings' axes."),
-    option(
-        "--angles",
-        type=numbers("FIRST,LAST"),
-        help="Evenly spaced degrees, in place of the file's.",
-    ),
-    option("--angle-units", type=click.Choice(ANGLE_UNITS), help="The unit of the file's angles."),
-    option(
-        "--up",
-        type=click.Choice(UPWARDS),
-        help="Which end of the detector is up: in TIFF frames (default: first-row), "
-        "or a helical NXtomo scan.",
+        help="Take the flats from this dataset, Data Exchange file, or set of TIFF frames.",
     ),
     option(
-        "--patient-position",
-        type=click.Choice(PATIENT_POSITIONS, case_sensitive=False),
-        help="For DICOM-CT-PD, over what the files say. gantry keeps the scanner's axes.",
+        "--dark-path",
+        metavar="[FILE::]PATH",
+        help="Take the darks from this dataset, Data Exchange file, or set of TIFF frames.",
     ),
+    option("--key-path", metavar="[FILE::]PATH", help="Take NXtomo's image_key from this dataset."),
+    option("--axes", metavar="theta:y:x", help="Say in which order the readings' axes are stored."),
 )
+reading = together(_part, _geometry, _calibration, _corrections, _layout)

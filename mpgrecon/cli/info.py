@@ -9,14 +9,30 @@ from ..errors import MpgreconError
 from ..io.read_options import ReadOptions
 from . import console, groups, types
 from .config import option
+from .help import Command, heading
+
+EXAMPLES = [
+    ("Show what is found in a scan.", "mpgrecon info scan.h5"),
+    (
+        "Look for the centre although the file states one, and print JSON.",
+        "mpgrecon info scan.h5 --center auto --json",
+    ),
+]
 
 
-@click.command()
+@click.command(cls=Command, examples=EXAMPLES)
 @click.argument(
     "scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN..."
 )
-@option("--format", type=click.Choice(["table", "json"]), default="table", show_default=True)
-@option("--json", "as_json", is_flag=True, help="The same as --format json.")
+@heading("Common options")
+@option(
+    "--format",
+    type=click.Choice(["table", "json"]),
+    default="table",
+    show_default=True,
+    help="Print a table, or one JSON object for each scan.",
+)
+@option("--json", "as_json", is_flag=True, help="Print JSON, like --format json.")
 @groups.reading
 @groups.common
 def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> int:

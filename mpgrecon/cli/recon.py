@@ -16,82 +16,123 @@ from ..registry import LIKELIHOODS, PRIORS
 from ..settings import ANALYTIC_METHODS, FILTERS, SOLVERS, STARTS, Settings
 from . import config, console, groups, launch, types
 from .config import option
+from .help import Command, heading
 from .types import numbers
 
 if TYPE_CHECKING:
     from ..distributed import Communicator
 
+EXAMPLES = [
+    ("Reconstruct with the defaults, and draw a picture.", "mpgrecon recon scan.h5 --preview"),
+    ("Take a quick look.", "mpgrecon recon scan.h5 --method fbp --filter hann --bin 2 --preview"),
+    (
+        "Try three strengths of the prior, and compare them in a page.",
+        "mpgrecon recon scan.h5 --strength 0.5,1,2 | mpgrecon evaluate - --html page.html",
+    ),
+    (
+        "Write the middle 20 mm as NIfTI.",
+        "mpgrecon recon scan.h5 --z-range -10,10 -o middle.nii.gz",
+    ),
+    (
+        "Run a batch that goes on where it stopped.",
+        "ls scan.h5 | mpgrecon recon - -o volumes/ --resume --skip-existing",
+    ),
+]
 
-@click.command()
+
+@click.command(cls=Command, examples=EXAMPLES)
 @click.argument(
     "scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN..."
+)
+@heading("Common options")
+@option(
+    "-o",
+    "--output",
+    type=click.Path(),
+    help="Write to this file or folder. The default is SCAN_METHOD.h5, here.",
 )
 @option(
     "--method",
     type=click.Choice([*ANALYTIC_METHODS, *LIKELIHOODS], case_sensitive=False),
     default=Settings.method,
     show_default=True,
+    help="Reconstruct by this method. The quickest is fbp.",
 )
-@option(
-    "-o", "--output", type=click.Path(), help="A file or a folder. Default: SCAN_METHOD.h5 here."
-)
-@option(
-    "--format", type=click.Choice(list(ENDINGS)), help="Default: by the output's ending, else hdf5."
-)
-@option("--preview", is_flag=True, help="Also write a PNG of three planes.")
-@option("--force", is_flag=True, help="Replace existing outputs.")
-@option("--strict", is_flag=True, help="Exit 1 if a fit is poor. Its volume is still written.")
-@option("--skip-existing", is_flag=True, help="Leave out scans whose volumes exist.")
 @option(
     "--strength",
     type=numbers("FACTOR,..."),
-    help="Times the automatic lambda. Several give a volume each.",
+    help="Multiply the automatic lambda by this; more is smoother. Several factors give a volume "
+    "each.",
+)
+@option(
+    "--format",
+    type=click.Choice(list(ENDINGS)),
+    help="Write the volume in this format. By default the output's ending decides, or it is hdf5.",
+)
+@option("--preview", is_flag=True, help="Also write a PNG of three planes.")
+@option("--force", is_flag=True, help="Replace outputs that exist.")
+@option(
+    "--strict", is_flag=True, help="Exit with 1 if a verdict is poor. Its volume is still written."
+)
+@heading("Grid")
+@option(
+    "--shape",
+    type=numbers("NZ,NY,NX", int),
+    help="Make this many voxels. The default is the file's grid, or else the field of view.",
+)
+@option(
+    "--voxel",
+    type=types.VOXEL,
+    help="Make voxels of this size, in mm. The default is a pixel's size at the axis.",
+)
+@option(
+    "--origin",
+    type=numbers("Z,Y,X"),
+    help="Put the centre of the first voxel here, in mm. By default the grid is centred.",
+)
+@option(
+    "--object-radius",
+    type=float,
+    metavar="MM",
+    help="Solve the whole field of view, and out to this radius. By default, the air around the "
+    "object is left out.",
+)
+@heading("Prior and filter")
+@option(
+    "--prior",
+    type=click.Choice(list(PRIORS)),
+    help="Regularise with this prior. The default is tv2, whose lambda follows each voxel's "
+    "noise; with --lambda, --directions, --spatial-weighting or --solver paper it is the paper's "
+    "l1.",
 )
 @option(
     "--lambda",
     "lambda_",
     type=float,
     metavar="X",
-    help="The prior's weight. Default: from the noise.",
-)
-@option(
-    "--prior",
-    type=click.Choice(list(PRIORS)),
-    help="Default: tv2, whose lambda follows each voxel; or the paper's l1 with --lambda, "
-    "--directions, --spatial-weighting or --solver paper.",
+    help="Set the prior's weight, in mm. By default it follows from the noise.",
 )
 @option(
     "--directions",
     "--neighbours",
     type=int,
     metavar="3|13",
-    help="The neighbourhood of l1, huber and qggmrf. Default: 3.",
+    help="Take the differences of l1, huber or qggmrf in this many directions. The default is 3.",
 )
-@option("--delta", type=float, metavar="1/MM", help="Where huber and qggmrf stop being quadratic.")
 @option(
-    "--spatial-weighting", is_flag=True, help="Weight l1, huber or qggmrf for uniform resolution."
+    "--delta",
+    type=float,
+    metavar="1/MM",
+    help="Set the difference at which huber and qggmrf stop being quadratic.",
+)
+@option(
+    "--spatial-weighting", is_flag=True, help="Weight l1, huber or qggmrf for a uniform resolution."
 )
 @option(
     "--refine",
     is_flag=True,
-    help="Refine the default prior's image with a small trained network. Needs mpgrecon[refine].",
-)
-@option(
-    "--shape",
-    type=numbers("NZ,NY,NX", int),
-    help="The grid. Default: the file's, else the field of view.",
-)
-@option("--voxel", type=types.VOXEL, help="In mm. Default: the pixel over the magnification.")
-@option(
-    "--origin",
-    type=numbers("Z,Y,X"),
-    help="The centre of the first voxel. Default: a centred grid.",
-)
-@option(
-    "--object-radius",
-    type=float,
-    metavar="MM",
-    help="Solve the whole field of view, and out to here. Default: where the data show matter.",
+    help="Refine the default prior's image with a small trained network. This needs "
+    "mpgrecon[refine].",
 )
 @option(
     "--allow-negative",
@@ -103,7 +144,7 @@ if TYPE_CHECKING:
     type=click.Choice(FILTERS),
     default=Settings.filter,
     show_default=True,
-    help="For FBP.",
+    help="Filter FBP with this window. The later ones are smoother.",
 )
 @option(
     "--epsilon",
@@ -111,15 +152,17 @@ if TYPE_CHECKING:
     default=Settings.epsilon,
     show_default=True,
     metavar="PHOTONS",
-    help="FBP and PWLS raise readings to this.",
+    help="Raise readings to this before FBP or PWLS takes their logarithm.",
 )
+@groups.reading
+@heading("Solver")
 @option(
     "--iterations",
     type=int,
     default=Settings.iterations,
     show_default=True,
     metavar="N",
-    help="At most.",
+    help="Stop after this many iterations at the latest.",
 )
 @option(
     "--tol",
@@ -132,29 +175,44 @@ if TYPE_CHECKING:
 @option(
     "--init",
     metavar="|".join([*STARTS, "FILE"]),
-    help="The first image. Default: pilot, or the paper's chain.",
+    help="Start from this image. The default is pilot, or FBP and then PWLS for the paper's "
+    "solver.",
 )
-@option("--solver", type=click.Choice(SOLVERS), default=Settings.solver, show_default=True)
-@option("--subsets", type=int, metavar="N", help="Of the views, for the fast solver.")
+@option(
+    "--solver",
+    type=click.Choice(SOLVERS),
+    default=Settings.solver,
+    show_default=True,
+    help="Use our fast ADMM, or the algorithm as it was published.",
+)
+@option(
+    "--subsets",
+    type=int,
+    metavar="N",
+    help="Divide the views into this many ordered subsets, for the fast solver. The default is up "
+    "to 12.",
+)
 @option(
     "--cg-steps",
     type=int,
     default=Settings.cg_steps,
     show_default=True,
     metavar="N",
-    help="Per iteration of the paper's solver.",
+    help="Take this many conjugate-gradient steps in each iteration of the paper's solver.",
 )
-@option("--mu1", type=float, metavar="X", help="ADMM's penalty on u = Ax.")
-@option("--mu2", type=float, metavar="X", help="ADMM's penalty on v = Cx.")
-@option("--mu3", type=float, metavar="X", help="ADMM's penalty on w = x.")
-@groups.reading
+@option("--mu1", type=float, metavar="X", help="Set ADMM's penalty on u = Ax, the line integrals.")
+@option("--mu2", type=float, metavar="X", help="Set ADMM's penalty on v = Cx, the differences.")
+@option("--mu3", type=float, metavar="X", help="Set ADMM's penalty on w = x, which keeps x >= 0.")
+@heading("Devices, batches and clusters")
 @groups.device
 @option(
     "--max-memory",
     type=types.BYTES,
-    help="Per process, such as 8G. Default: the cgroup's or the machine's.",
+    help="Keep each process within this much memory, such as 8G. The default is the cgroup's "
+    "limit or the machine's.",
 )
 @option("--dry-run", is_flag=True, help="Print the plan and a memory estimate, and stop.")
+@option("--skip-existing", is_flag=True, help="Leave out the scans whose volumes exist.")
 @option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one.")
 @option(
     "--checkpoint-interval",
@@ -163,15 +221,20 @@ if TYPE_CHECKING:
     default=600.0,
     show_default=True,
     metavar="SECONDS",
+    help="Save a checkpoint this often.",
 )
 @option("--mpi", is_flag=True, help="Solve each scan across all MPI ranks.")
-@option("--independent", is_flag=True, help="This is one of several tasks with scans of their own.")
+@option(
+    "--independent",
+    is_flag=True,
+    help="Run as one of several tasks that each have scans of their own.",
+)
 @groups.common
 def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -> int:
     """Reconstruct scans, and print the path of each volume. `-` reads paths from standard input.
 
     A scan is an HDF5 file, a folder or a quoted pattern of TIFF frames, a Nikon scan, or the folder
-    of a DICOM-CT-PD series.
+    of a DICOM-CT-PD series. Most scans need no option. `mpgrecon info` shows what is found in one.
     """
     strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
     values["init"], init_file = _start(values["init"])

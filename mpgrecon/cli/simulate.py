@@ -13,6 +13,7 @@ from ..io.read_options import ReadOptions
 from . import config, console, groups, types
 from .config import option
 from .console import log
+from .help import Command, heading
 from .scan_path import scan_path
 
 PRESETS = (
@@ -26,6 +27,14 @@ PRESETS = (
 SCAN_COPIES = 2.2  # the line integrals, the readings, and a few views in double precision
 DENSITIES = 1e-4, 100
 PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in two layouts
+EXAMPLES = [
+    ("Scan the torso at an ultra-low dose.", "mpgrecon simulate --I0 1e4 --sigma 60"),
+    (
+        "Record a parallel-beam scan with zingers and rings.",
+        "mpgrecon simulate --preset small-parallel --flaw zingers,rings -o flawed.h5",
+    ),
+    ("Halve the dose of a scan.", "mpgrecon simulate --from scan.h5 --I0 5e3 -o low.h5"),
+]
 
 
 def _parse_flaws(text: str) -> dict[str, float | None]:
@@ -33,8 +42,14 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     return {name.strip(): float(size) if equals else None for name, equals, size in parts}
 
 
-@click.command()
-@option("-o", "--output", type=click.Path(), help="A file or a folder. Default: scan.h5.")
+@click.command(cls=Command, examples=EXAMPLES)
+@heading("Common options")
+@option(
+    "-o",
+    "--output",
+    type=click.Path(),
+    help="Write to this file or folder. The default is scan.h5.",
+)
 @option("--force", is_flag=True, help="Replace an existing output.")
 @option(
     "--I0",
@@ -44,7 +59,7 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     default=1e4,
     show_default=True,
     metavar="PHOTONS",
-    help="Photons per ray with no object.",
+    help="Send this many photons along each ray.",
 )
 @option(
     "--sigma",
@@ -52,26 +67,53 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     default=60.0,
     show_default=True,
     metavar="PHOTONS",
-    help="The electronic noise.",
+    help="Add electronic noise of this standard deviation.",
 )
-@option("--seed", type=int, default=0, show_default=True, metavar="N", help="Of the noise.")
-@option("--preset", type=click.Choice(PRESETS), help="The scanner. Default: small-cone.")
-@option("--geometry", type=click.Path(), metavar="FILE.toml", help="A scanner of your own.")
-@option("--scale", type=float, default=1.0, metavar="N", help="N times coarser in every direction.")
+@option(
+    "--seed",
+    type=int,
+    default=0,
+    show_default=True,
+    metavar="N",
+    help="Draw the noise and the flaws from this seed.",
+)
+@option(
+    "--from",
+    "source",
+    type=click.Path(),
+    metavar="SCAN",
+    help="Lower this scan's dose to --I0, in place of a phantom. Its sigma is then the default.",
+)
+@heading("Scanner and object")
+@option("--preset", type=click.Choice(PRESETS), help="Use this scanner. The default is small-cone.")
+@option(
+    "--geometry",
+    type=click.Path(),
+    metavar="FILE.toml",
+    help="Use the scanner that this file describes.",
+)
+@option(
+    "--scale",
+    type=float,
+    default=1.0,
+    metavar="N",
+    help="Make the scan and its grid N times coarser in every direction.",
+)
 @option(
     "--phantom",
     default="torso",
     show_default=True,
     metavar="NAME|FILE",
-    help="torso, shepp-logan, or a CT volume in any format that recon writes.",
+    help="Scan this object: torso, shepp-logan, or a CT volume in any format that recon writes.",
 )
 @option(
     "--density",
     type=float,
     default=1.0,
     metavar="X",
-    help="Times the phantom's attenuation. 0.02 makes a body a faint object.",
+    help="Multiply the phantom's attenuation by this. A value of 0.02 makes a body a faint object.",
 )
+@heading("Flaws and beam")
 @option(
     "--flaw",
     "flaws",
@@ -82,19 +124,23 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     "--spectrum",
     type=click.Path(),
     metavar="FILE",
-    help="Scan with a tube of these energies and weights. Like a real scan, it does not say so.",
-)
-@option("--hardening", type=float, metavar="X", help="The same, with u reading as about u - X u^2.")
-@option(
-    "--background", type=float, default=0.0, metavar="PHOTONS", help="Added to each reading's mean."
+    help="Scan with a tube of these energies and weights. As with a real scan, the file does not "
+    "say so.",
 )
 @option(
-    "--from",
-    "source",
-    type=click.Path(),
-    metavar="SCAN",
-    help="Lower this scan's dose to --I0, in place of a phantom. Its sigma is then the default.",
+    "--hardening",
+    type=float,
+    metavar="X",
+    help="Harden the beam, so that a line integral u reads as about u - X u^2.",
 )
+@option(
+    "--background",
+    type=float,
+    default=0.0,
+    metavar="PHOTONS",
+    help="Add this to each reading's mean, as scatter would.",
+)
+@heading("Device")
 @groups.device
 @groups.common
 def simulate(
