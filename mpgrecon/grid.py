@@ -100,6 +100,11 @@ class Grid:
         origin = (z + first * self.voxel_size[0], y, x)
         return Grid((end - first, *self.shape[1:]), self.voxel_size, origin)
 
+    def in_words(self, unit: str = "mm") -> str:
+        """Its shape and its voxels' size, for a message or a label."""
+        sizes = " x ".join(f"{size:.4g}" for size in self.voxel_size)
+        return f"{' x '.join(map(str, self.shape))} voxels of {sizes} {unit}"
+
     def matches(self, other: "Grid") -> bool:
         """Whether the voxels coincide to a hundredth of their size."""
         axes = zip(self.coordinates(), other.coordinates(), self.voxel_size, strict=True)

@@ -52,6 +52,11 @@ class Volume:
         return "refinement" in self.provenance
 
     @property
+    def method(self) -> str:
+        """The method that its provenance names, such as "mpg" or "mpg refined"."""
+        return f"{self.provenance.get('method', 'unknown')}{' refined' * self.is_refined}"
+
+    @property
     def has_hounsfield_scale(self) -> bool:
         """Whether `mu_water` is known in the volume's units. Its default is per mm."""
         stated = self.mu_water != MU_WATER or self.provenance.get("mu_water") is not None

@@ -131,6 +131,17 @@ def run(line, folder, *, status=0, stdin="", prelude="", launcher=(), **variable
     return result
 
 
+def shell(script, folder, language="sh"):
+    """Run what the manual shows, with smaller simulated scans."""
+    runner = ["bash", "-euo", "pipefail"] if language == "sh" else [sys.executable]
+    variables = environment(MPGRECON_SIMULATE_SCALE="3")
+    result = subprocess.run(
+        [*runner, "-c", script], cwd=folder, env=variables, capture_output=True, text=True
+    )
+    assert result.returncode == 0, script + result.stderr
+    return result
+
+
 def call(line, folder, *, status=0, faulty=False):
     """Like `run`, but in this process, which spares the start-up. `status` None takes any."""
     from mpgrecon.cli import commands, console

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from mpgrecon.cli.commands import cli
-from tests.support import ROOT, environment
+from tests.support import ROOT, environment, shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -61,13 +61,8 @@ def blocks(page):
 )
 def test_short_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
-    variables = environment(MPGRECON_SIMULATE_SCALE="3")  # the same commands on smaller scans
     for language, code in blocks(page):
-        runner = ["bash", "-euo", "pipefail"] if language == "sh" else [sys.executable]
-        result = subprocess.run(
-            [*runner, "-c", code], cwd=tmp_path, env=variables, capture_output=True, text=True
-        )
-        assert result.returncode == 0, code + result.stderr
+        shell(code, tmp_path, language)
 
 
 def test_the_manual_names_every_option_and_its_links_lead_somewhere():

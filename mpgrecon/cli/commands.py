@@ -7,6 +7,7 @@ import click
 from ..errors import Interrupted
 from ..version import VERSION
 from . import console
+from .centers import centers
 from .convert import convert
 from .doctor import doctor
 from .evaluate import evaluate
@@ -19,7 +20,7 @@ STOPPED, CLOSED_PIPE, ABORTED = 75, 141, 130
 
 
 @click.group(
-    commands=[simulate, recon, evaluate, convert, info, doctor],
+    commands=[simulate, recon, evaluate, info, centers, convert, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(VERSION, prog_name="mpgrecon")

@@ -127,7 +127,7 @@ def evaluate(
                 if expected and same_grid:
                     expected = metrics.on_same_grid(expected, volume)
                 row = _row(path, volume, expected, roi)
-                entries += [page.Entry.of(volume, expected, row)] if html else []
+                entries += [page.Entry.of(volume, expected, row, len(paths))] if html else []
                 rows.append(row)
             except MpgreconError as error:
                 console.complain(error, about=path)
@@ -154,8 +154,7 @@ def _own_truth(volume: "Volume", path: Path, required: bool) -> "Volume | None":
 def _row(path: Path, volume: "Volume", truth: "Volume | None", roi: "Roi") -> dict[str, Any]:
     from ..report.metrics import evaluate
 
-    row = {"volume": str(path), "method": str(volume.provenance.get("method", "unknown"))}
-    row["method"] += " refined" * volume.is_refined
+    row = {"volume": str(path), "method": volume.method}
     if truth is None:
         return row
     scores = evaluate(volume, truth, roi)

@@ -45,7 +45,7 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
         try:
             with ScanFile(path, reading) as file:
                 found: dict[str, Any] = {"scan": str(path)} | file.findings()
-                grid = (file.grid or file.geometry.default_grid()).placed(file.geometry.middle_z)
+                grid = file.default_grid
                 origin = "the file" if file.grid else "the field of view"
                 found["values"]["grid_shape"] = {"value": list(grid.shape), "origin": origin}
                 found["values"]["voxel_size"] = {"value": list(grid.voxel_size), "origin": origin}

@@ -1,21 +1,12 @@
-"""What `recon` says of a scan: its plan, what was found in it, and how its run ended."""
+"""What `recon` says of a scan: what was found in it, and how its run ended."""
 
 import logging
 from typing import Any
 
 from ..calibration.finding import Diagnosis
-from ..grid import Grid
 from ..io.scans import ScanFile
 
 log = logging.getLogger(__name__)
-
-
-def grid_words(grid: Grid, unit: str) -> str:
-    """A grid's shape and voxel size."""
-    return (
-        f"{' x '.join(map(str, grid.shape))} voxels of "
-        f"{' x '.join(f'{size:.4g}' for size in grid.voxel_size)} {unit}"
-    )
 
 
 def log_findings(file: ScanFile) -> None:

@@ -49,9 +49,9 @@ def claim_results(outputs: Outputs, targets: list[Target], request: Request) -> 
         # A report without its volume is left from a run that was killed between the two.
         outputs.claim(target.report, replace=bool(unfinished) or target.has_report)
         if request.preview:
-            from ..report.pictures import is_preview
+            from ..report.sheet import is_ours
 
-            left = target.has_report and is_preview(target.preview)
+            left = target.has_report and is_ours(target.preview)
             outputs.claim(target.preview, replace=bool(unfinished) or left)
         if outputs.holds(target.path):
             remove_partials(target.report)

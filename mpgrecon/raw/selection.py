@@ -40,6 +40,10 @@ class Selection:
         """The geometry of the chosen bins, given that of the whole detector."""
         return geometry.window(self.rows[:: self.tall], self.columns[:: self.wide])
 
+    def in_file(self, column: float) -> float:
+        """A place along the binned columns, counted in the file's own."""
+        return (column + 0.5) * self.wide - 0.5
+
     def sums(self, frames: np.ndarray) -> np.ndarray:
         """Add up each bin of (frames, rows, the file's columns)."""
         columns = len(self.columns)

@@ -1,7 +1,8 @@
 """One self-contained HTML page that compares volumes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from html import escape
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -14,27 +15,12 @@ from .fit import verdicts
 from .metrics import truth_on
 from .pictures import Plane, Window
 from .tables import HEADINGS, Row, cell, figure
+from .viewer import MOST_VOXELS, Stack, Viewer, stacks_of
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
 ERROR_WINDOW = 1 / 4  # of the images' window
 MOST_PER_PIXEL = 5.0  # an attenuation at which one pixel would stop every ray
-STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 1300px; padding: 0 1em;
-       color: #1b1b1b; background: #fff }
-table { border-collapse: collapse } .wide { overflow-x: auto }
-th, td { padding: .3em .9em; border-bottom: 1px solid #ddd; text-align: right }
-th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left; overflow-wrap: break-word }
-.row { display: grid; gap: 10px; grid-template-columns: repeat(auto-fill, minmax(240px, 1fr)) }
-figure { margin: 0 } figcaption { overflow-wrap: anywhere; min-height: 2.9em }
-figcaption b { display: block } img { display: block; width: 100%; margin-bottom: 4px }
-.fit { display: flex; flex-wrap: wrap; gap: 1em } .fit figure { flex: 0 1 512px }
-.fit ul, .fit p { flex: 1 1 20em; margin: 0 } .fit ul, h3 { overflow-wrap: anywhere }
-.fit code { display: inline-block }
-svg { width: 100%; max-width: 900px } svg text { font-size: 13px; fill: #444 }
-polyline { fill: none; stroke-width: 1.6 } .rule { stroke: #e3e3e3 }
-.legend span { margin-right: 1.4em } .legend i { display: inline-block; width: 1.4em; height: 4px;
-       margin-right: .4em; vertical-align: middle }
-"""
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
 @dataclass(frozen=True)
@@ -50,15 +36,23 @@ class Entry:
     unit: str
     mu_water: float
     has_hounsfield_scale: bool = True
+    stacks: list[Stack] = field(default_factory=list)
+    truth_stacks: list[Stack] = field(default_factory=list)
+    slices: int = 1
 
     @classmethod
-    def of(cls, volume: Volume, truth: Volume | None, row: Row) -> "Entry":
-        """The entry of a volume, with its truth if it has one, and its row of figures."""
+    def of(cls, volume: Volume, truth: Volume | None, row: Row, among: int = 1) -> "Entry":
+        """The entry of a volume, with its truth if it has one, and its row of figures.
+
+        It is one `among` so many, which share the room that a page has for slices.
+        """
         scaled = (truth or volume).has_hounsfield_scale
         volume = replace(volume, mu_water=(truth or volume).mu_water)
         shown = pictures.planes(volume)
-        expected = pictures.planes(truth_on(truth, volume, by_slice=True)) if truth else []
-        window = pictures.window_for(volume, expected or shown)
+        truth = truth and truth_on(truth, volume, by_slice=True)
+        expected = pictures.planes(truth) if truth else []
+        window = pictures.window_for(truth or volume, expected or shown)
+        voxels = MOST_VOXELS // (among + bool(truth))
         return cls(
             row,
             volume.provenance,
@@ -69,6 +63,9 @@ class Entry:
             volume.units[2:],
             volume.mu_water,
             scaled,
+            stacks_of(volume, shown, window, voxels),
+            stacks_of(truth, expected, window, voxels) if truth else [],
+            volume.grid.shape[0],
         )
 
     @property
@@ -89,9 +86,8 @@ class Scale:
     def of(cls, entries: list[Entry], first: Entry) -> "Scale":
         """HU if every volume has them, and otherwise attenuation."""
         if all(entry.has_hounsfield_scale for entry in entries):
-            return cls(
-                "HU", 1.0, f"Air is 0 HU, and 1000 HU is {first.mu_water:g} per {first.unit}."
-            )
+            water = f"{first.mu_water:g} per {first.unit}"
+            return cls("HU", 1.0, f"These HU put air at 0 and water, taken as {water}, at 1000.")
         note = "The values are attenuation, since a scan with no pixel size has no scale for water."
         return cls(f"per {first.unit}", first.mu_water / 1000, note)
 
@@ -110,37 +106,29 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
     first = next((entry for entry in entries if entry.truth_planes), entries[-1])
     scale = Scale.of(entries, first)
     window = scale.window(window) if window else first.window
-    figures = [_figure("truth", "", first.truth_planes, window)] if first.truth_planes else []
-    figures += [
-        _figure(entry.row["method"], entry.row["volume"], entry.planes, window) for entry in entries
-    ]
+    viewer = Viewer(window, scale.factor, scale.name)
     sections = [
         f"<h2>Figures</h2>{_table(entries, scale)}",
         "<p>RMSE, SNR and bias are taken against the truth, where there is one. The normalised "
         "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when "
         "the noise model fits. At a high dose the spread also counts the voxels' coarseness, so "
         "go by the verdict.</p>",
+        _images(entries, first, viewer, scale),
         verdicts([(entry.label, entry.provenance.get("fit")) for entry in entries]),
-        f"<h2>Images</h2><p>The middle {', '.join(plane.name for plane in first.planes)} planes, "
-        f"from {window[0] * scale.factor:.4g} (black) to {scale.shown(window[1])} (white). "
-        f"{scale.note}</p><div class='row'>{''.join(figures)}</div>",
-        _errors(entries, ERROR_WINDOW * (window[1] - window[0]), scale),
-        "<h2>Profile</h2><p>Along x, through the middle of the axial plane.</p>"
+        "<h2>Profile</h2><p>Along x, through the middle of the middle slice.</p>"
         + _profile(entries, first, scale),
         _convergence(entries),
     ]
+    style = files(__package__).joinpath("page.css").read_text("utf-8")
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>mpgrecon report</title><style>{STYLE}</style></head><body><h1>mpgrecon "
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        f"<title>mpgrecon report</title><style>{style}</style></head><body><h1>mpgrecon "
         "report</h1>\n"
         + "\n".join(sections)
-        + f"\n<p>Made by mpgrecon {VERSION}.</p></body></html>\n"
+        + f"\n<p>Made by mpgrecon {VERSION}.</p>{viewer.script()}</body></html>\n"
     )
-
-
-def _text(value: Any) -> str:
-    return escape(cell(value))
 
 
 def _part(record: Any, *keys: str) -> Any:
@@ -161,7 +149,7 @@ def _table(entries: list[Entry], scale: Scale) -> str:
         "seconds": ("seconds",),
     }
     headings = [heading.replace("HU", scale.name) for heading in HEADINGS.values()]
-    lines = ["".join(f"<th>{heading}</th>" for heading in (*headings, *extra))]
+    rows = [[*headings, *extra]]
     for entry in entries:
         row = dict(entry.row)
         for key in row.keys() & {"rmse_hu", "bias_hu"} if scale.name != "HU" else ():
@@ -169,38 +157,44 @@ def _table(entries: list[Entry], scale: Scale) -> str:
         values = [figure(row, key) for key in HEADINGS] + [
             _part(entry.provenance, *keys) for keys in extra.values()
         ]
-        values = [
-            ("yes" if value else "no") if isinstance(value, bool) else value for value in values
-        ]
-        lines.append("".join(f"<td>{_text(value)}</td>" for value in values))
+        rows.append([("no", "yes")[each] if isinstance(each, bool) else each for each in values])
+    filled = [k for k in range(len(rows[0])) if any(row[k] is not None for row in rows[1:])]
+    lines = [
+        "".join(f"<{tag}>{escape(cell(row[k]))}</{tag}>" for k in filled)
+        for tag, row in zip(["th"] + ["td"] * len(entries), rows, strict=True)
+    ]
     return f"<div class='wide'><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>"
 
 
-def _figure(title: Any, name: Any, planes: list[Plane], window: Window) -> str:
-    images = []
-    for plane in planes:
-        source = pictures.data_url(plane.picture(window))
-        images.append(f'<img alt="{_text(title)}, {plane.name} plane" src="{source}">')
-    caption = f"<figcaption><b>{_text(title)}</b>{_text(name)}</figcaption>"
-    return f"<figure>{caption}{''.join(images)}</figure>"
-
-
-def _errors(entries: list[Entry], top: float, scale: Scale) -> str:
-    figures = []
+def _images(entries: list[Entry], first: Entry, viewer: Viewer, scale: Scale) -> str:
+    window = viewer.window
+    top = ERROR_WINDOW * (window[1] - window[0])
+    images, errors = [], []
+    if first.truth_planes:
+        images.append(viewer.figure("truth", "", first.truth_planes, window, [first.truth_stacks]))
     for entry in entries:
+        names = cell(entry.row["method"]), cell(entry.row["volume"])
+        images.append(viewer.figure(*names, entry.planes, window, [entry.stacks]))
         if entry.truth_planes:
-            pairs = zip(entry.planes, entry.truth_planes, strict=True)
-            errors = [
+            differences = [
                 replace(found, values=np.abs(found.values - expected.values))
-                for found, expected in pairs
+                for found, expected in zip(entry.planes, entry.truth_planes, strict=True)
             ]
-            figures.append(_figure(entry.row["method"], entry.row["volume"], errors, (0, top)))
-    if not figures:
-        return ""
+            both = [entry.stacks, entry.truth_stacks]
+            errors.append(viewer.figure(*names, differences, (0, top), both))
+    thinned = any(entry.stacks and len(entry.stacks[0]) < entry.slices for entry in entries)
     return (
-        "<h2>Errors</h2><p>The absolute error, "
-        f"from 0 (black) to {scale.shown(top)} (white).</p>"
-        f"<div class='row'>{''.join(figures)}</div>"
+        f"<section><h2>Images</h2><p>The window starts from {window[0] * scale.factor:.4g} (black) "
+        f"to {scale.shown(window[1])} (white). {scale.note}"
+        + " To keep the page small, it holds evenly spaced slices and not all." * thinned
+        + f"</p>{viewer.controls()}<div class='row'>{''.join(images)}</div>"
+        + (
+            "<h2>Errors</h2><p>The absolute error, from 0 (black) to "
+            f"<span id='error-white'>{scale.shown(top)}</span> (white).</p>"
+            f"<div class='row'>{''.join(errors)}</div>"
+        )
+        * bool(errors)
+        + "</section>"
     )
 
 

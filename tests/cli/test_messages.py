@@ -131,7 +131,7 @@ def test_a_scan_with_no_pixel_size_claims_no_hu(tmp_path, caplog):
         "not true HU"
         in warnings_of("evaluate v.nii --truth v.h5 --html r.html --window 0,0.05", tmp_path)[0]
     )
-    words = re.sub(r'src="[^"]*"', "", (tmp_path / "r.html").read_text())
+    words = re.sub(r'(src=|"data": )"[^"]*"', "", (tmp_path / "r.html").read_text())
     assert "HU" not in words
     assert "to 0.05 per pixel (white)" in words
     write_volume(read_volume(tmp_path / "v.h5"), tmp_path / "w.nii")

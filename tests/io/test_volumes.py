@@ -72,7 +72,7 @@ def test_tiff_has_imagej_voxel_sizes(tmp_path, volume):
         assert volume.data[tuple(index[::-1])] == np.float32(value)
 
 
-def test_hdf5_follows_the_contract(tmp_path, volume):
+def test_hdf5_follows_the_manual(tmp_path, volume):
     write_volume(volume, tmp_path / "v.h5")
     with h5py.File(tmp_path / "v.h5") as file:
         attributes = file["volume"].attrs

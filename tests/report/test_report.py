@@ -89,7 +89,7 @@ def test_page_is_self_contained_and_shows_names_as_text(truth, images):
     )
     parser.feed(page.render([entry]))
     names = [tag for tag, _ in tags]
-    assert (names.count("img"), names.count("svg"), names.count("script")) == (images, 2, 0)
+    assert (names.count("img"), names.count("svg"), names.count("script")) == (images, 2, 2)
     assert all(
         attributes["src"].startswith("data:image/png")
         for _, attributes in tags

@@ -110,6 +110,11 @@ class ScanFile:
         return Grid(shape, plane.voxel_size, start)
 
     @property
+    def default_grid(self) -> Grid:
+        """`grid`, or else the field of view, with an origin. It needs the calibration."""
+        return (self.grid or self.geometry.default_grid()).placed(self.geometry.middle_z)
+
+    @property
     def middle_z(self) -> float | None:
         """The middle of the range of z in mm, if there is one."""
         return float(self._slices.coordinates()[0].mean()) if self._slices else None

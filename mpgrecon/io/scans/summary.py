@@ -31,7 +31,7 @@ def summarise(
         "angles": [float(geometry.angles.min()), float(geometry.angles.max())],
         "column_pitch": geometry.column_pitch,
         "row_pitch": geometry.row_pitch,
-        "center_column": (geometry.center_column + 0.5) * chosen.wide - 0.5,
+        "center_column": chosen.in_file(geometry.center_column),
         "center_row": center_row,
         "roll": geometry.roll,
     }
