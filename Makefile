@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := setup.py setup.cfg pyproject.toml $(wildcard mpgrecon/backend/kernels/*.h mpgrecon/backend/kernels/*.cpp)
 
-.PHONY: demo test test-ports lint weights clean
+.PHONY: demo test test-ports lint docs wheel weights clean
 
 demo: .venv/installed
 	$(BIN)/mpgrecon simulate --I0 1e4 --sigma 60 -o demo/scan.h5 --force
@@ -20,12 +20,21 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/installed-docs
+	$(BIN)/python docs/generate.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+
+wheel: .venv/installed-test
+	rm -rf build/wheel
+	$(BIN)/python -m build --outdir build/wheel
+	$(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
+
 weights: .venv/installed-test
 	$(BIN)/python -m training results/training
 	cp results/training/all.onnx mpgrecon/refinement/weights.onnx
 
 clean:
-	rm -rf .venv build demo *.egg-info mpgrecon/backend/*.so
+	rm -rf .venv build dist demo *.egg-info mpgrecon/backend/*.so
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -33,6 +42,10 @@ $(BIN)/pip:
 .venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
+
+.venv/installed-docs: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	touch $@ .venv/installed
 
 .venv/installed-test: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[test,test-nvrtc,training]'

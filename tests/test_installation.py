@@ -1,79 +1,77 @@
-"""The package as a user gets it, and the commands that the manual shows."""
+"""The package as a user gets it."""
 
-import re
+import os
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from mpgrecon.cli.commands import cli
-from tests.support import ROOT, environment, shell
+from tests.support import ROOT, environment
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = "setup.py setup.cfg pyproject.toml MANIFEST.in README.md CHANGELOG.md CITATION.cff"
+SCRIPT = """
+import mpgrecon
+from mpgrecon.backend import cuda_source
+from mpgrecon.report import page
+scan = mpgrecon.simulate(*mpgrecon.simulation.preset("small-cone", 4))
+volume = mpgrecon.reconstruct(scan, device="cpu", refine=True)
+assert mpgrecon.evaluate(volume, scan.truth)["snr_db"] > 8
+assert cuda_source.source("projector.cu")
+assert page.render([page.Entry.of(volume, None, {"volume": "a", "method": "mpg"})])
+print(mpgrecon.__file__, *(line.split()[-1] for line in open("/proc/self/maps")))
+"""
+
+
+def python(*arguments, folder=None, **variables):
+    command, variables = [sys.executable, *arguments], environment(**variables)
+    result = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def wheel_of_the_sdist(folder):
+    source = folder / "source"
+    shutil.copytree(ROOT / "mpgrecon", source / "mpgrecon", ignore=shutil.ignore_patterns("*.so"))
+    for name in SOURCES.split():
+        shutil.copy(ROOT / name, source)
+    python("-m", "build", "--no-isolation", "-o", folder, source, PYTHONPATH="")
+    shutil.rmtree(source)
+    return next(folder.glob("*.whl"))
+
+
+def files_in_use(wheel, site):
+    """By a reconstruction, once the wheel is installed with no program on the path."""
+    python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel, PATH="")
+    return python("-c", SCRIPT, folder=site.parent, PYTHONPATH=str(site), PATH="").split()
 
 
 def test_a_wheel_built_from_the_sdist_runs_outside_the_checkout(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "mpgrecon", source / "mpgrecon", ignore=shutil.ignore_patterns("*.so"))
-    for name in (
-        "setup.py",
-        "setup.cfg",
-        "pyproject.toml",
-        "MANIFEST.in",
-        "README.md",
-        "CHANGELOG.md",
-    ):
-        shutil.copy(ROOT / name, source)
-    subprocess.run(
-        [sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, source],
-        check=True,
-        capture_output=True,
-    )
-    shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")
-    shutil.rmtree(source)
-    script = """
-import mpgrecon
-from mpgrecon.backend import cpu, cuda_source
-from mpgrecon.simulation import preset
-scan = mpgrecon.simulate(*preset("small-cone", 4))
-volume = mpgrecon.reconstruct(scan, device="cpu", refine=True)
-print(mpgrecon.evaluate(volume, scan.truth)["snr_db"])
-print(cuda_source.__file__, cpu._library("portable"), len(cuda_source.source("projector.cu")))
-"""
-    lines = subprocess.check_output(
-        [sys.executable, "-c", script],
-        cwd=tmp_path,
-        env=environment(PYTHONPATH=str(site)),
-        text=True,
-    ).splitlines()
-    assert float(lines[0]) > 8
-    assert lines[1].count(str(site)) == 2
+    used = files_in_use(wheel_of_the_sdist(tmp_path), site := tmp_path / "site")
+    kernels = [path for path in used if "_kernels_" in path]
+    assert kernels and all(path.startswith(str(site)) for path in [used[0], *kernels])
 
 
-def blocks(page):
-    """Those fenced as `sh` or `python`. Long or site-specific commands are fenced as `bash`."""
-    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+@pytest.mark.ports
+def test_a_repaired_wheel_brings_its_own_openmp(tmp_path):
+    python("-m", "auditwheel", "repair", "-w", tmp_path / "dist", wheel_of_the_sdist(tmp_path))
+    (wheel,) = (tmp_path / "dist").glob("*manylinux*.whl")
+    used = files_in_use(wheel, site := tmp_path / "site")
+    assert {os.path.dirname(path) for path in used if "libgomp" in path} == {
+        str(site / "mpgrecon.libs")
+    }
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    ("compiler", "cause"), [("absent++", "cannot be run"), ("false", "C++17 with OpenMP")]
 )
-def test_short_examples_run(page, tmp_path):
-    shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
-    for language, code in blocks(page):
-        shell(code, tmp_path, language)
-
-
-def test_the_manual_names_every_option_and_its_links_lead_somewhere():
-    manual = "".join(page.read_text() for page in PAGES)
-    options = {
-        option.opts[-1] if option.opts[0][1] != "-" else option.opts[0]
-        for command in cli.commands.values()
-        for option in command.params
-        if option.opts[0][0] == "-"
-    }
-    assert {name for name in options if not re.search(rf"{name}(?![\w-])", manual)} == set()
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def test_a_missing_compiler_gets_one_line(tmp_path, compiler, cause):
+    result = subprocess.run(
+        [sys.executable, "setup.py", "-q", "build_ext", "-b", tmp_path, "-t", tmp_path],
+        cwd=ROOT,
+        env=environment(CC=compiler, CXX=compiler),
+        capture_output=True,
+        text=True,
+    )
+    (line,) = result.stderr.splitlines()
+    assert result.returncode == 1 and cause in line and "install g++" in line

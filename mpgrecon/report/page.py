@@ -48,9 +48,9 @@ class Entry:
         """
         scaled = (truth or volume).has_hounsfield_scale
         volume = replace(volume, mu_water=(truth or volume).mu_water)
-        shown = pictures.planes(volume)
+        shown = pictures.planes_to_show(volume)
         truth = truth and truth_on(truth, volume, by_slice=True)
-        expected = pictures.planes(truth) if truth else []
+        expected = pictures.planes_to_show(truth) if truth else []
         window = pictures.window_for(truth or volume, expected or shown)
         voxels = MOST_VOXELS // (among + bool(truth))
         return cls(
@@ -184,7 +184,7 @@ def _images(entries: list[Entry], first: Entry, viewer: Viewer, scale: Scale) ->
             errors.append(viewer.figure(*names, differences, (0, top), both))
     thinned = any(entry.stacks and len(entry.stacks[0]) < entry.slices for entry in entries)
     return (
-        f"<section><h2>Images</h2><p>The window starts from {window[0] * scale.factor:.4g} (black) "
+        f"<section><h2>Images</h2><p>The first window is {window[0] * scale.factor:.4g} (black) "
         f"to {scale.shown(window[1])} (white). {scale.note}"
         + " To keep the page small, it holds evenly spaced slices and not all." * thinned
         + f"</p>{viewer.controls()}<div class='row'>{''.join(images)}</div>"

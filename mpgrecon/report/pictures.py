@@ -19,7 +19,7 @@ MATTER, SOFT_TISSUE = 500.0, 0.5  # HU; the share of a body's matter that lies i
 BRIGHTEST = 0.999  # the quantile that is white, so that a few hot voxels do not darken the rest
 BLOCK, NEGATIVE = 8, 0.2  # pixels; a block's mean this far below zero, over white, is no noise
 WIDTH, LONGEST = 512, 1024  # pixels: a small plane is enlarged towards one, and none passes two
-LEAST_SLICES = 4  # for the upright planes to show anything in a preview
+LEAST_SLICES = 4  # for the upright planes to show anything
 HU = "HU, with air at 0 and water at 1000"
 Window = tuple[float, float]
 
@@ -48,6 +48,11 @@ class Plane:
         return Image.fromarray(grey.round().astype(np.uint8)).resize(
             size, Image.Resampling.BOX if shrinks else Image.Resampling.NEAREST
         )
+
+    @property
+    def label(self) -> str:
+        """Its name and its place."""
+        return f"{self.name}, {self.place}" if self.place else self.name
 
     @property
     def full_size(self) -> float:
@@ -96,6 +101,12 @@ def planes(volume: Volume) -> list[Plane]:
     return found
 
 
+def planes_to_show(volume: Volume) -> list[Plane]:
+    """Those of `planes` that are more than a line."""
+    nz = volume.grid.shape[0]
+    return planes(volume) if nz >= LEAST_SLICES else [axial_plane(volume, nz // 2)]
+
+
 def _place(volume: Volume, axis: int, index: int) -> str:
     voxel, position = volume.grid.voxel_size[axis], volume.grid.coordinates()[axis][index]
     digits = max(0, 1 - math.floor(math.log10(voxel)))
@@ -137,10 +148,7 @@ def montage(shown: list[Plane], window: Window, volume: Volume | None = None) ->
     """
     longest = max(plane.width * max(1, plane.aspect) for plane in shown)
     pixel = max(shown[0].full_size, longest / LONGEST)
-    tiles = [
-        (", ".join(filter(None, (plane.name, plane.place))), plane.picture(window, pixel))
-        for plane in shown
-    ]
+    tiles = [(plane.label, plane.picture(window, pixel)) for plane in shown]
     columns = len(shown) if shown[-1].aspect > 0.5 else 1
     if volume is None:
         return sheet.draw("", tiles, columns, Legend(*window, HU))
@@ -155,6 +163,6 @@ def write_preview(volume: Volume, path: Path) -> None:
 
 
 def store_preview(volume: Volume, path: Path) -> None:
-    """Write a PNG of the three planes straight to `path`. A few slices get the axial one alone."""
-    shown = planes(volume)[: 1 if volume.grid.shape[0] < LEAST_SLICES else None]
+    """Write a PNG of the three planes straight to `path`."""
+    shown = planes_to_show(volume)
     sheet.store(montage(shown, window_for(volume, shown), volume), path)

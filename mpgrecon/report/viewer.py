@@ -43,14 +43,10 @@ class Packed(NamedTuple):
         levels = ((values - low) / step).round().astype("<u2")
         changes = np.diff(levels, prepend=np.uint16(0)).view(np.uint8).reshape(-1, 2).T
         data = base64.b64encode(zlib.compress(changes.tobytes(), 4)).decode()
-        return cls(len(plane.values), plane.values.shape[1], low, step, data, _label(plane), z)
+        return cls(len(plane.values), plane.values.shape[1], low, step, data, plane.label, z)
 
 
 Stack = tuple[Packed, ...]
-
-
-def _label(plane: Plane) -> str:
-    return f"{plane.name}, {plane.place}" if plane.place else plane.name
 
 
 def stacks_of(volume: Volume, shown: list[Plane], window: Window, voxels: int) -> list[Stack]:
@@ -92,7 +88,7 @@ class Viewer:
             images.append(
                 f'<div class="plane" data-stacks="{numbers}" data-share="{share:g}" '
                 f'style="--width:{picture.width};--height:{picture.height}">'
-                f"<small>{escape(_label(plane))}</small>"
+                f"<small>{escape(plane.label)}</small>"
                 f'<img alt="{escape(title)}, {plane.name} plane" src="{data_url(picture)}"></div>'
             )
         caption = f"<figcaption><b>{escape(title)}</b>{escape(name)}</figcaption>"
