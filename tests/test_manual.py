@@ -1,11 +1,14 @@
 """The commands that the manual shows, and the pages that are made from the code."""
 
+import os
 import re
+import runpy
 import shutil
+from pathlib import Path
 
 import pytest
 
-from mpgrecon.cli.commands import cli
+from mpgrecon import __version__
 from tests.support import ROOT, shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,19 +24,46 @@ def blocks(page):
 )
 def test_short_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
+    if page.name == "tutorial.md":
+        if "MPGRECON_TEST_DATA" not in os.environ:
+            pytest.skip("MPGRECON_TEST_DATA does not name the folder of tooth.h5")
+        shutil.copy(Path(os.environ["MPGRECON_TEST_DATA"], "tooth.h5"), tmp_path)
+    output = ""
     for language, code in blocks(page):
-        shell(code, tmp_path, language)
+        result = shell(code, tmp_path, language)
+        output += result.stdout + result.stderr
+
+    def wording(line):  # the last digits may differ between processors
+        return re.sub(r"(\.\d)\d+", r"\1", " ".join(line.split()))
+
+    shown = "".join(re.findall(r"^```text\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL))
+    assert set(map(wording, shown.splitlines())) <= {"...", *map(wording, output.splitlines())}
 
 
-def test_the_manual_names_every_option_and_its_links_lead_somewhere():
-    manual = "".join(page.read_text() for page in PAGES)
-    options = {
-        option.opts[-1] if option.opts[0][1] != "-" else option.opts[0]
-        for command in cli.commands.values()
-        for option in command.params
-        if option.opts[0][0] == "-"
-    }
-    assert {name for name in options if not re.search(rf"{name}(?![\w-])", manual)} == set()
+def test_the_generated_pages_are_up_to_date():
+    for path, text in runpy.run_path(str(ROOT / "docs/generate.py"))["pages"]().items():
+        assert path.read_text("utf-8") == text, f"run `make docs`, which rewrites {path.name}"
+
+
+def test_the_manual_names_no_option_that_the_commands_lack():
+    option = re.compile(r"`(?:mpgrecon \w+ )?(--[A-Za-z][\w-]*\w)(?!-)\b")
+    known = set(re.findall(r"--[\w-]+", (ROOT / "docs/options.md").read_text()))
+    others = {
+        "benchmarks.md",
+        "paper.md",
+        "refinement.md",
+        "clusters.md",
+    }  # name scripts' and Slurm's
+    for page in (page for page in PAGES if page.name not in others):
+        assert set(option.findall(page.read_text())) <= known, page.name
+
+
+def test_the_version_is_cited_and_has_its_changes():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+
+
+def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"

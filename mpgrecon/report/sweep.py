@@ -11,6 +11,7 @@ from . import sheet
 from .pictures import BLOCK, Plane, axial_plane, legend_for, own_range
 
 MATTER, MARGIN = 0.1, 0.15  # of the window's white; of the object's size
+LEAST_COLUMNS = 3
 BELOW_AIR = 0.15  # of the window, since a wrong centre leaves dark arcs as well as bright ones
 
 
@@ -25,7 +26,7 @@ def sweep_sheet(images: dict[float, Volume], used: float, title: str) -> Image.I
     for center, each in images.items():
         label = f"--center {center:.2f}" + " (used by recon)" * (each is volume)
         tiles.append((label, _cut(axial_plane(each, 0), box).picture(window, pixel)))
-    columns = math.ceil(math.sqrt(len(tiles)))
+    columns = max(LEAST_COLUMNS, math.ceil(math.sqrt(len(tiles))))
     return sheet.draw(title, tiles, columns, legend_for(volume, window, pixel))
 
 

@@ -34,10 +34,10 @@
 
   function panelOf(element) {
     const [stack, truth] = JSON.parse(element.dataset.stacks).map((number) => stacks[number]);
-    const [image, canvas] = [element.querySelector("img"), document.createElement("canvas")];
+    const canvas = document.createElement("canvas");
     const panel = { stack, truth, canvas, element, values: [] };
     canvas.setAttribute("role", "img");
-    canvas.setAttribute("aria-label", image.alt);
+    canvas.setAttribute("aria-label", element.querySelector("img").alt);
     canvas.onpointermove = ({ offsetX, offsetY }) => {
       const row = Math.floor((offsetY / canvas.clientHeight) * canvas.height);
       const column = Math.floor((offsetX / canvas.clientWidth) * canvas.width);
@@ -45,7 +45,6 @@
       byId("value").value = value === undefined ? "" : `${+value.toPrecision(4)} ${unit}`;
     };
     canvas.onpointerleave = () => (byId("value").value = "");
-    image.replaceWith(canvas);
     return panel;
   }
 
@@ -66,6 +65,7 @@
     }
     [canvas.width, canvas.height, panel.values] = [plane.columns, plane.rows, values];
     canvas.getContext("2d").putImageData(image, 0, 0);
+    element.querySelector("img")?.replaceWith(canvas);
     element.querySelector("small").textContent = plane.label;
   }
 
