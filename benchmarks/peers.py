@@ -1,7 +1,7 @@
 """Whole jobs beside svmbir (parallel and fan) and mbirjax (cone), on low-dose scans of a chest.
 
 A peer gets line integrals of clipped readings, and PWLS weights. A search picks its clipping level
-and its sharpness by RMSE, and is kept under results/. It starts from the best of a coarser scan.
+on a coarse scan and its sharpness on the scan itself, both by RMSE, and is kept under results/.
 The peer is then timed with its caches warm: at its own stopping rule, and at the loosest that costs
 under 1% of RMSE.
 
@@ -26,11 +26,11 @@ COARSEST, LEAST_PATIENCE = 4, 1 / 256
 
 
 def parallel(scale: float) -> tuple[Geometry, Grid]:
-    """At scale 1, eight slices of 512 x 512."""
+    """At scale 1, four slices of 512 x 512."""
     side, pitch = round(512 / scale), 500 / 512 * scale
     angles = np.arange(side) * 180 / side
-    geometry = Geometry(angles, 8, side, column_pitch=pitch, row_pitch=pitch)
-    return geometry, Grid((8, side, side), (pitch,) * 3)
+    geometry = Geometry(angles, 4, side, column_pitch=pitch, row_pitch=pitch)
+    return geometry, Grid((4, side, side), (pitch,) * 3)
 
 
 def fan(scale: float) -> tuple[Geometry, Grid]:
@@ -59,8 +59,12 @@ def scan_of(case: str, scale: float) -> Scan:
     return expose(*CASES[case][0](scale), body("heart"), backend).scan(I0, SIGMA)
 
 
+def clipping(place: Place) -> float:
+    return SIGMA * 2 ** (place[1] / 2)
+
+
 class Contender:
-    """A method on one scan. A place in its search is (steps of the clipping, of the prior)."""
+    """A method on one scan. A place in its search is (steps of the prior, of the clipping)."""
 
     name: str
     clips = True
@@ -73,15 +77,16 @@ class Contender:
         raise NotImplementedError
 
     def search(self) -> None:
-        if 2 * self.scale <= COARSEST:
+        is_coarsest = 2 * self.scale > COARSEST
+        if not is_coarsest:
             coarser = type(self)(self.case, 2 * self.scale)
             coarser.search()
             self.place = coarser.place
-        self.place = descend(self.score, self.place, axes=2)
+        self.place = descend(self.score, self.place, axes=1 + is_coarsest)
 
     def score(self, place: Place, patience: float = 1.0) -> float:
         """In whichever orientation of the plane fits best, since peers have their own."""
-        place = place[0] * self.clips, place[1]
+        place = place[0], place[1] * self.clips
 
         def rmse() -> float:
             image, grid = self.run(place, patience), self.scan.grid
@@ -93,10 +98,10 @@ class Contender:
 
     @property
     def setting(self) -> str:
-        return f"clip at {SIGMA * 2.0 ** self.place[0]:g}, " * self.clips + self.smoothing()
+        return f"clip at {clipping(self.place):.0f}, " * self.clips + self.smoothing()
 
     def smoothing(self) -> str:
-        return f"strength {1.5 ** self.place[1]:.2g}"
+        return f"strength {1.5 ** self.place[0]:.2g}"
 
 
 class Peer(Contender):
@@ -107,12 +112,12 @@ class Peer(Contender):
         self.solve = make(self.scan, arguments.threads, RESULTS.resolve() / "peers/cache")
 
     def run(self, place: Place, patience: float) -> np.ndarray:
-        clipped = np.maximum(self.scan.counts, SIGMA * 2.0 ** place[0])
+        clipped = np.maximum(self.scan.counts, clipping(place))
         weights = clipped**2 / (clipped + SIGMA**2)
-        return self.solve(np.log(I0 / clipped), weights / weights.max(), place[1], patience)
+        return self.solve(np.log(I0 / clipped), weights / weights.max(), place[0] / 2, patience)
 
     def smoothing(self) -> str:
-        return f"sharpness {self.place[1]}"
+        return f"sharpness {self.place[0] / 2:g}"
 
     def patiences(self) -> list[float]:
         """Its own rule, or a stricter one if that gains 1%; and the loosest that costs under 1%."""
@@ -128,7 +133,7 @@ class Ours(Contender):
     settings: dict
 
     def run(self, place: Place, patience: float) -> np.ndarray:
-        searched = {"epsilon": SIGMA * 2.0 ** place[0], "strength": 1.5 ** place[1]}
+        searched = {"epsilon": clipping(place), "strength": 1.5 ** place[0]}
         where = {"device": arguments.device, "threads": arguments.threads}
         blind = replace(self.scan, truth=None)
         return reconstruct(blind, **self.settings, **searched, **where).data

@@ -33,7 +33,9 @@ def as_markdown(text: str) -> str:
     """Outside of code, nothing in a docstring is markup."""
     parts = re.split(r"(`[^`]*`)", text)
     parts[::2] = [
-        re.sub(r"(?<![\w-])--[A-Za-z][\w-]*", r"`\g<0>`", re.sub(r"\*|<(?=\w)|\b_", r"\\\g<0>", part))
+        re.sub(
+            r"(?<![\w-])--[A-Za-z][\w-]*", r"`\g<0>`", re.sub(r"\*|<(?=\w)|\b_", r"\\\g<0>", part)
+        )
         for part in parts[::2]
     ]
     return "".join(parts)

@@ -12,6 +12,22 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
+def first_bytes(path: Path, count: int) -> bytes:
+    """Those of a plain file that can be read. Anything else, such as a pipe, has none."""
+    try:
+        if path.is_file():
+            with open(path, "rb") as file:
+                return file.read(count)
+    except OSError:
+        pass
+    return b""
+
+
+def is_dicom(path: Path) -> bool:
+    """Whether a file has DICOM's mark."""
+    return first_bytes(path, 132)[128:] == b"DICM"
+
+
 def require_file(path: Path) -> None:
     """Refuse a file or folder that is absent or unreadable."""
     if not os.path.exists(path):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.formats import ENDINGS, split_ending
-from ..io.scans.dicom_elements import is_dicom
+from ..io.paths import is_dicom
 from ..io.scans.frame_names import LEAST_SCAN, is_pattern, tiffs_in
 from ..io.volumes import is_series
 

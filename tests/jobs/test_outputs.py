@@ -10,7 +10,9 @@ from functools import partial
 from threading import Barrier
 
 import h5py
+import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from mpgrecon import MpgreconError, read_scan, read_volume, write_scan
@@ -63,6 +65,8 @@ def crowded(tmp_path_factory):
     ):
         (folder / name).parent.mkdir(exist_ok=True)
         shutil.copy(folder / "measured.h5", folder / name)
+    (folder / "means").mkdir()  # in floats, which no reader would take for raw frames
+    tifffile.imwrite(folder / "means/mean.tif", np.ones(m.data.shape[1:], np.float32))
     (folder / "site.toml").write_text("threads = 1")
     (folder / "scanner.toml").write_text("views = 36\narc = 360\ncolumns = 32\ncolumn_pitch = 25")
 
@@ -96,6 +100,9 @@ def crowded(tmp_path_factory):
         ("recon scan.h5 --init again.h5 -o scan_fbp.h5", "is an input"),
         ("recon scan.h5 --init series/slice_00000.dcm -o series", "is an input"),
         ("recon measured.h5 --theta-path angles.h5::theta -o angles.h5", "is an input"),
+        ("recon measured.h5 --flat-path means -o means/mean.tif", "is an input"),
+        ("recon measured.h5 --dark-path 'means/m*.tif' -o means/mean.tif", "is an input"),
+        ("recon measured.h5 --background means -o means/mean.tif", "is an input"),
         ("recon linked.h5 -o near.h5", "is an input"),
         ("recon linked.h5 -o far.h5", "is an input"),
         ("recon scan.h5 --config site.toml -o site.toml --format hdf5", "is an input"),

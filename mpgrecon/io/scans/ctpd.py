@@ -15,6 +15,7 @@ import numpy as np
 from ...errors import InputError
 from ...geometry import check_scan_size
 from ...raw import Header, RawScan
+from ..paths import is_dicom
 from .ctpd_files import (
     TAGS,
     SeriesFrames,
@@ -23,7 +24,6 @@ from .ctpd_files import (
     read_view_file,
     tag_words,
 )
-from .dicom_elements import is_dicom
 from .reader import Reader
 
 LOOKS = 10  # DICOM files, of which one must be a projection

@@ -149,7 +149,7 @@ def _read_motion(raw: RawScan, file: h5py.File, group: h5py.Group) -> None:
 
 
 def _shifts_in_pixels(raw: RawScan, data: h5py.Dataset, way: str) -> np.ndarray:
-    remedy = "give one in pixels for each view, or a --geometry file with detector_shifts"
+    remedy = "store one in pixels for each view, or remove the dataset from a copy of the file"
     shifts, units = per_frame(data, raw.readings.shape[0], remedy), hdf5.units_of(data)
     if not units or units.startswith(("pix", "px")):
         return shifts

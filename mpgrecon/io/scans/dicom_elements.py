@@ -30,15 +30,6 @@ class Element(NamedTuple):
     length: int
 
 
-def is_dicom(path: Path) -> bool:
-    """Whether a file has DICOM's mark."""
-    try:
-        with open(path, "rb") as file:
-            return file.read(132)[128:] == b"DICM"
-    except OSError:
-        return False
-
-
 def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element], str]:
     """Those of the `tags` that a file has, and its transfer syntax."""
     try:

@@ -16,6 +16,7 @@ from ..read_options import ReadOptions
 from ..volumes import native
 from .candidates import lists_in
 from .hdf5_frames import Hdf5Frames, frames_of, named_dataset
+from .header_geometry import even_angles_hint
 from .named import named_frames, names_tiffs
 from .reader import Reader
 
@@ -99,8 +100,7 @@ def completed(raw: RawScan, file: h5py.File, options: ReadOptions) -> RawScan:
         views = readings.shape[0]
         header.angle_hint = (
             "/exchange/theta or rotation_angle would hold them, so name them with --theta-path"
-            f"{lists_in(file, views, len(readings.data))}, or give the first and last with "
-            f"--angles, such as 0,180 or 0,{180 - 180 / views:.6g}"
+            f"{lists_in(file, views, len(readings.data))}, or {even_angles_hint(views)}"
         )
     if options.keeps_detector:
         header.offer("grid", _grid(file), "the file")

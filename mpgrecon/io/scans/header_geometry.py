@@ -36,15 +36,14 @@ def header_geometry(
     return geometry, f"{origin} ({how})"
 
 
+def even_angles_hint(views: int) -> str:
+    """The remedy for a scan with no angles that serves every format."""
+    return f"give the first and last with --angles, such as 0,180 or 0,{180 - 180 / views:.6g}"
+
+
 def _stored_angles(header: Header, count: int, name: object) -> np.ndarray:
-    if header.angles is None and header.angle_hint:
-        raise InputError(f"{name} has no angles; {header.angle_hint}")
     if header.angles is None:
-        raise InputError(
-            f"{name} has no angles (/exchange/theta or rotation_angle); "
-            "name them with --theta-path, "
-            f"or give the first and last with --angles, such as 0,180 or 0,{180 - 180 / count:.6g}"
-        )
+        raise InputError(f"{name} has no angles; {header.angle_hint or even_angles_hint(count)}")
     angles = np.asarray(header.angles, np.float64)
     if angles.size != count or max(angles.shape, default=1) != count:
         raise InputError(

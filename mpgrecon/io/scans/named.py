@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import InputError
 from ...raw import ArrayFrames, Frames
 from .. import hdf5
-from .frame_names import ENDINGS, is_pattern, series_in, tiffs_in
+from .frame_names import ENDINGS, series_in, tiffs_in
 from .hdf5_frames import Hdf5Frames, named_dataset
 from .tiff_frames import TiffFrames
 
@@ -23,19 +23,23 @@ def names_tiffs(spec: str) -> bool:
     return spec.lower().endswith(ENDINGS) or bool(tiffs_in(Path(spec)))
 
 
+def named_tiffs(place: Path, option: str) -> list[Path]:
+    """The files that an option such as --flat-path means by a file, a folder or a pattern."""
+    if place.is_file():
+        return [place] * (place.suffix.lower() in ENDINGS)
+    found = series_in(tiffs_in(place))
+    # In the scan's own folder, it is those that are named so.
+    own = [series for series in found if series.role() == f"{option[2:6]}s"] or found
+    return [path for series in own for path in series.paths]
+
+
 def named_frames(
     spec: str, option: str, shape: tuple[int, ...], home: Path | None = None
 ) -> Frames:
     """Frames of `shape` (rows, columns) as they are stored. TIFFs may also lie in `home`."""
     for place in (Path(spec), *([home / spec] if home else [])):
-        if place.is_file() and place.suffix.lower() in ENDINGS:
-            return tiff_frames([place], str(place), shape, option)
-        if (place.is_dir() or is_pattern(place)) and (found := series_in(tiffs_in(place))):
-            # In the scan's own folder, it is those that are named so.
-            own = [series for series in found if series.role() == f"{option[2:6]}s"] or found
-            return tiff_frames(
-                [p for series in own for p in series.paths], str(place), shape, option
-            )
+        if paths := named_tiffs(place, option):
+            return tiff_frames(paths, str(place), shape, option)
     name = Path(spec.rpartition("::")[0] or spec)
     if not hdf5.is_hdf5(name):
         raise InputError(

@@ -10,12 +10,10 @@ from ...volume import MU_WATER, Volume
 from .. import hdf5
 from ..atomic import replacing
 from ..formats import ENDINGS, IN_HOUNSFIELD, split_ending
-from ..paths import as_path, require_file
+from ..paths import as_path, first_bytes, is_dicom, require_file
 from . import native
 
 log = logging.getLogger(__name__)
-
-DICOM_MARK = slice(128, 132)  # where a DICOM file says DICM
 
 
 def write_volume(volume: Volume, path: str | Path, format: str | None = None) -> None:
@@ -94,23 +92,15 @@ def is_series(path: Path) -> bool:
 
 def volume_files(path: Path) -> list[Path]:
     """The slices that are read along with a DICOM file or folder; none for any other."""
-    if not path.is_dir() and _head(path)[DICOM_MARK] != b"DICM":
+    if not path.is_dir() and not is_dicom(path):
         return []
     folder = path if path.is_dir() else path.parent
-    return [file for file in folder.iterdir() if _head(file)[DICOM_MARK] == b"DICM"]
-
-
-def _head(path: Path) -> bytes:
-    if not (path.is_file() and os.access(path, os.R_OK)):
-        return b""
-    with open(path, "rb") as file:
-        return file.read(DICOM_MARK.stop)
+    return [file for file in folder.iterdir() if is_dicom(file)]
 
 
 def _format_of(path: Path) -> str | None:
     if hdf5.is_hdf5(path):
         return "hdf5"
-    head = _head(path)
-    if path.is_dir() or head[DICOM_MARK] == b"DICM":
+    if path.is_dir() or is_dicom(path):
         return "dicom"
-    return "tiff" if head[:2] in (b"II", b"MM") else split_ending(path)[2]
+    return "tiff" if first_bytes(path, 2) in (b"II", b"MM") else split_ending(path)[2]
