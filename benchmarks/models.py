@@ -23,7 +23,6 @@ PRIORS = [
     {"prior": "huber", "spatial_weighting": True},
     {"prior": "tv2"},
 ]
-TV_WEIGHT = 0.5  # of the noise, as in the manual's example
 DOSES = [(30, 0), (100, 0), (100, 0.5), (100, 2), (1e3, 0), (1e3, 5), (1e4, 60)]
 METHODS = ("pwls", "sp", "mpg", "exact")
 
@@ -33,7 +32,7 @@ def chest():
 
 
 def total_variation(volume, sigma):
-    return denoise_tv_chambolle(volume, weight=TV_WEIGHT * sigma)
+    return denoise_tv_chambolle(volume, weight=sigma)
 
 
 def priors() -> None:
