@@ -32,6 +32,7 @@ READING, READING_COPIES = 40 * MIB, 12  # the blocks in flight; of a scan that i
 PHOTON_COPIES = 3  # of a block, while it is turned into photons
 TOMOPY = 40 * MIB  # with the libraries that it loads
 MEDICAL_FORMATS = 12 * MIB  # nibabel and pydicom
+PILLOW = 12 * MIB  # with its font, and the sheet of a preview
 XRAYDB = 55 * MIB  # with its database
 CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
 RING_FRAMES = 2 * survey.SECTORS + 5  # the sectors' sums, and the factors that come of them
@@ -89,7 +90,7 @@ class Chores:
     def libraries(self) -> int:
         """The bytes of code and tables that only some jobs load."""
         medical = MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
-        return OPTIMISER * self.fits_noise + medical + self.index
+        return OPTIMISER * self.fits_noise + medical + PILLOW * self.preview + self.index
 
     def finding_center(self, geometry: Geometry) -> int:
         """The peak of the search for the centre, which comes while the survey is held."""

@@ -12,6 +12,7 @@ from tests.jobs.test_memory import measured_mib
 from tests.support import call, geometry_of, run, small_scan
 
 SEEDS = int(os.environ.get("MPGRECON_TEST_SEEDS", 7))  # one for each size that can be large
+TIGHT_PREVIEW = 71  # a job that passes its estimate unless Pillow is counted
 
 
 def random_job(seed, folder):
@@ -72,7 +73,7 @@ def estimated_mib(line, folder):
     return float(number) * (1024 if unit == "G" else 1)
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", sorted({*range(SEEDS), TIGHT_PREVIEW}))
 def test_the_estimate_bounds_the_peak_closely(tmp_path, seed):
     line = random_job(seed, tmp_path)
     estimate, peak = estimated_mib(line, tmp_path), measured_mib(line, tmp_path)
