@@ -1,8 +1,12 @@
-"""Writes options.md and reference.md from the code, as plain Markdown. `make docs` runs it."""
+"""Writes options.md and reference.md from the code, as plain Markdown. `make docs` runs it.
+
+They go beside this file, or into the folder that its argument names.
+"""
 
 import ast
 import inspect
 import re
+import sys
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
@@ -142,12 +146,7 @@ def reference() -> Iterator[str]:
             yield table("Member", found)
 
 
-def pages() -> dict[Path, str]:
-    return {
-        DOCS / f"{page.__name__}.md": "\n\n".join(page()) + "\n" for page in (options, reference)
-    }
-
-
 if __name__ == "__main__":
-    for path, text in pages().items():
-        path.write_text(text, "utf-8")
+    folder = Path(sys.argv[1]) if sys.argv[1:] else DOCS
+    for page in (options, reference):
+        (folder / f"{page.__name__}.md").write_text("\n\n".join(page()) + "\n", "utf-8")

@@ -2,8 +2,9 @@
 
 import os
 import re
-import runpy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -40,9 +41,12 @@ def test_short_examples_run(page, tmp_path):
     assert set(map(wording, shown.splitlines())) <= {"...", *map(wording, output.splitlines())}
 
 
-def test_the_generated_pages_are_up_to_date():
-    for path, text in runpy.run_path(str(ROOT / "docs/generate.py"))["pages"]().items():
-        assert path.read_text("utf-8") == text, f"run `make docs`, which rewrites {path.name}"
+def test_the_generated_pages_are_up_to_date(tmp_path):
+    # In a process of its own, since click keeps the spelling of --help that a test first asks for.
+    subprocess.run([sys.executable, ROOT / "docs/generate.py", tmp_path], check=True)
+    for name in ("options.md", "reference.md"):
+        kept, made = ((folder / name).read_text("utf-8") for folder in (ROOT / "docs", tmp_path))
+        assert kept == made, f"run `make docs`, which rewrites {name}"
 
 
 def test_the_manual_names_no_option_that_the_commands_lack():

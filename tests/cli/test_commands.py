@@ -135,7 +135,7 @@ def test_command_line_beats_variables_which_beat_the_config(folder):
         7,
     ]
     assert report["scan"]["values"]["I0"] == {"value": 2e4, "origin": "option"}
-    assert Image.open(folder / "scan_sp.png").width == 512
+    assert Image.open(folder / "scan_sp.png").width == 512 + 2 * 7  # with the margins
     assert run("evaluate scan_sp.h5", folder, MPGRECON_CONFIG="site.toml").stdout.startswith(
         "volume,method,"
     )
