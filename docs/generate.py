@@ -3,7 +3,6 @@
 They go beside this file, or into the folder that its argument names.
 """
 
-import ast
 import inspect
 import re
 import sys
@@ -97,11 +96,9 @@ def signature(name: str, item: griffe.Object) -> str:
 
 def value(default: object, owner: griffe.Object) -> str:
     """A default as its value, and not as the name of a constant."""
-    try:
-        return repr(ast.literal_eval(str(default)))
-    except ValueError:
-        found = eval(str(default), vars(import_module(owner.module.path)))
-        return getattr(found, "__name__", repr(found))
+    found = eval(str(default), vars(import_module(owner.module.path)))
+    # With the quotes that ruff, which also formats the pages' code, would put.
+    return getattr(found, "__name__", repr(found).replace("'", '"'))
 
 
 def docstring(item: griffe.Object) -> Iterator[str]:

@@ -108,6 +108,15 @@ def test_checkpoint_with_bounds(tmp_path):
     assert rms_hu(resumed, whole) < 0.1  # other processors round otherwise
 
 
+def test_checkpoint_of_tv2(tmp_path):
+    for path in (V1 / "bounds/scan.h5", V1 / "tv2/scan_mpg.checkpoint.h5"):
+        shutil.copy(path, tmp_path)
+    assert "resuming" in call("recon scan.h5 --iterations 12 --tol 0 --resume", tmp_path).stderr
+    resumed, whole = read_volume(tmp_path / "scan_mpg.h5"), read_volume(V1 / "tv2/volume.h5")
+    assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
+    assert rms_hu(resumed, whole) < 0.1
+
+
 def test_slabs_go_on_as_they_were_cut_under_any_budget(tmp_path):
     shutil.copytree(V1 / "slabs", tmp_path, dirs_exist_ok=True)
     line = "recon scan.h5 --iterations 4 --tol 0 --object-radius 0"

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import os
+import re
 from pathlib import Path
 
 import click
@@ -22,7 +23,7 @@ RELEASES = {
 }
 # A value that each option takes, if it has no choices and "3" will not do.
 VALUES = {"shape": "2,3,4", "voxel": "2,3,4", "origin": "2,3,4", "max_memory": "3G"}
-VALUES |= dict.fromkeys(("angles", "roi_center", "window"), "2,300")
+VALUES |= dict.fromkeys(("angles", "roi_center", "window", "z_range"), "2,300")
 # The one default that a release has changed. The options that go with ℓ1 still choose it.
 NEW_DEFAULTS = {("prior", "l1"): "tv2"}
 
@@ -38,11 +39,16 @@ def each(part):
     )
 
 
+def words_of(parameters):
+    """Split at the spaces that are not within a default's quotes."""
+    return re.findall(r"(?:'[^']*'|\S)+", parameters)
+
+
 def broken_calls(pinned, function):
     """The ways of calling the pinned parameters that the function no longer takes alike."""
-    signature, words = inspect.signature(function), pinned.split()
+    signature, words = inspect.signature(function), words_of(pinned)
     formerly = getattr(function, "former_parameters", {})
-    now = dict(word.partition("=")[::2] for word in surface.parameters(function).split())
+    now = dict(word.partition("=")[::2] for word in words_of(surface.parameters(function)))
     old = {
         formerly.get(name, name): default for name, _, default in (w.partition("=") for w in words)
     }
@@ -87,11 +93,11 @@ def test_a_changed_signature_is_noticed(changed):
 
 @pytest.mark.parametrize("version", RELEASES)
 @pytest.mark.parametrize(
-    ("function", "module", "kind"),
-    [("reconstruct", "settings", "Settings"), ("read_scan", "read_options", "ReadOptions")],
+    ("function", "kind"), [("reconstruct", "Settings"), ("read_scan", "ReadOptions")]
 )
-def test_keywords_that_were_passed_on(version, function, module, kind):
-    keywords = RELEASES[version]["python"][f"mpgrecon.{module}"][kind].split()[1:]
+def test_keywords_that_were_passed_on(version, function, kind):
+    (pinned,) = filter(None, (names.get(kind) for names in RELEASES[version]["python"].values()))
+    keywords = words_of(pinned)[1:]
     signature = inspect.signature(getattr(mpgrecon, function))
     signature.bind(None, **{word.partition("=")[0]: None for word in keywords})
 
