@@ -30,6 +30,7 @@ DOUBTFUL_NOISE = 2.0  # the noise in air over the model's
 WORSE_FIT = 1.25
 REFINED = "refinement"  # the cause of all findings that concern it
 MOSTLY = 0.6  # of the misfit, for one cause to be named
+ONE_SIDED = 0.95  # of the misfit in readings darker than the image, for a bias to be named
 PICTURE_STEPS, LEAST_RANGE = 15, 4.0  # grey levels on each side of zero, and their deviations
 
 
@@ -56,7 +57,7 @@ def judge(
         errors, misfit = _misfit(residuals.cells, least_depth)
         explained = any(each.severity == "poor" for each in found)
         if misfit > max(DOUBTFUL_MISFIT, (COARSE / voxels) ** 2) and not explained:
-            found.append(_cause(errors, misfit))
+            found.append(_cause(errors, misfit, settings.method == "pwls"))
     if convergence and not convergence.converged and settings.tol:
         count = len(convergence.history)
         message = f"the solver had not converged after {count} iterations"
@@ -157,7 +158,7 @@ def _misfit(cells: np.ndarray, least_depth: float) -> tuple[np.ndarray, float]:
     return errors, float(np.sqrt(max(excess, 0)) / depth)
 
 
-def _cause(errors: np.ndarray, misfit: float) -> Diagnosis:
+def _cause(errors: np.ndarray, misfit: float, fits_logarithms: bool) -> Diagnosis:
     """Named by the way in which the errors lie."""
     squares = errors**2
     by_view = np.sort(squares.sum(axis=(1, 2)))
@@ -166,7 +167,12 @@ def _cause(errors: np.ndarray, misfit: float) -> Diagnosis:
         "even": np.mean(errors.mean(axis=(1, 2)) ** 2) / squares.mean(),
         "few": by_view[-max(1, len(by_view) // 10) :].sum() / by_view.sum(),
     }
-    if shares["few"] > MOSTLY:
+    if fits_logarithms and squares[errors < 0].sum() > ONE_SIDED * squares.sum():
+        cause = "the bias of the logarithm"
+        remedy = (
+            "use --method mpg, which takes none; a wrong --center or a high --strength adds to it"
+        )
+    elif shares["few"] > MOSTLY:
         cause, remedy = "a few bad views", "leave --outliers and --lost-frames on, or use --views"
     elif shares["steady"] > MOSTLY:
         cause, remedy = "a flat that does not match", "check the flats, or give --rescale-flat"

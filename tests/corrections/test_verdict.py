@@ -43,6 +43,17 @@ def test_the_residuals_alone_name_what_the_checks_were_not_asked_to_find():
     assert shifted.provenance["fit"]["verdict"] == "poor"
 
 
+@pytest.mark.parametrize("kind", ["parallel", "cone-flat"])
+def test_the_bias_of_pwls_is_not_blamed_on_the_scanner(kind):
+    starved = small_scan(kind, I0=5e3, sigma=100, views=90, rows=4, columns=96)
+    assert serious(solved(starved, method="pwls")) == ["the bias of the logarithm"]
+    assert serious(solved(starved)) == []
+    bright = small_scan(kind, I0=1e6, views=90, rows=4, columns=96)
+    wrong = Scan(bright.counts, bright.geometry, 0.8 * bright.I0, bright.sigma)
+    causes = serious(solved(wrong, method="pwls", corrections=False))
+    assert causes and "the bias of the logarithm" not in causes
+
+
 def test_the_picture_has_a_bad_view_in_its_place():
     volume = spoilt(lambda mean: mean * np.where(np.arange(120) == 40, 1.05, 1)[:, None, None])
     picture = unpacked(volume.provenance["fit"]["picture"])
