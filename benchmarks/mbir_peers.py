@@ -50,7 +50,7 @@ def svmbir_peer(scan: Scan, threads: int | None, cache: Path) -> Peer:
 
 def mbirjax_peer(scan: Scan, threads: int | None, cache: Path) -> Peer:
     """For a centred flat detector and cubic voxels. It chooses its own threads and cache."""
-    # Its default of one virtual device a core takes twice as long on so small a scan.
+    # Its default of one virtual device a core is slower on two cores.
     os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
     import mbirjax
 

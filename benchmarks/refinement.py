@@ -8,6 +8,8 @@ get the shipped network. Resumable.
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
+from time import perf_counter
+from typing import Any
 
 import numpy as np
 from bodies import (
@@ -25,6 +27,8 @@ from common import backend_of, parser, print_table, remembered, seconds
 from scipy import ndimage
 
 from mpgrecon import Geometry, Grid, Scan, Volume, evaluate, reconstruct, simulate
+from mpgrecon.reconstruction import iterative
+from mpgrecon.reconstruction.record import Refinement
 from mpgrecon.refinement import network
 from mpgrecon.simulation import expose, preset
 
@@ -174,16 +178,31 @@ def measured() -> None:
 
 
 def time() -> None:
-    """The median of three runs of each, in turn, with the torso."""
+    """The medians of three runs of each, in turn, with the torso.
+
+    Two runs differ by the machine's load too, so the refinement is also timed within its own run.
+    """
     use_network_without("torso")
+    refine, stages = iterative.refine, []
+
+    def timed(*given: Any) -> Refinement | None:
+        start = perf_counter()
+        record = refine(*given)
+        stages.append(perf_counter() - start)
+        return record
+
+    iterative.refine = timed
     scanners = {f"axial, scale {scale}": preset("lightspeed-axial", scale) for scale in (2, 1)}
     parallel = Geometry(np.arange(512) * 180 / 512, 32, 512, column_pitch=0.9, row_pitch=0.9)
     for label, setup in (scanners | {"parallel": (parallel,)}).items():
         scan = simulate(*setup)
         run = partial(reconstruct, scan, device=arguments.device, threads=arguments.threads)
         times = [[seconds(partial(run, refine=k)) for k in (False, True)] for _ in range(3)]
-        plain, refined = np.median(times, axis=0)
-        print(f"{label}: {plain:.1f} s, and {refined / plain:.2f} times that with --refine")
+        plain, refined = np.transpose(times)
+        between = np.median(refined) / np.median(plain) - 1
+        within = np.median(stages[-3:] / (refined - stages[-3:]))
+        print(f"{label}: --refine adds {between:.0%} between runs, and {within:.0%} within its own")
+        print(f"  seconds without {plain.round(1)}, with {refined.round(1)}")
 
 
 STUDIES = {study.__name__: study for study in (unseen, extremes, uniform, measured, time)}
