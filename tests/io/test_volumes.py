@@ -153,3 +153,17 @@ def test_foreign_tiff_in_hu_and_unreadable_files(tmp_path, volume):
     ):
         with pytest.raises(MpgreconError, match=message):
             read_volume(tmp_path / name)
+
+
+def test_a_slice_that_cannot_be_opened_is_not_left_out(tmp_path, volume, monkeypatch):
+    write_volume(volume, tmp_path / "v", "dicom")
+    last, real_open = max((tmp_path / "v").iterdir()), open
+
+    def guarded(path, *arguments, **keywords):  # since permissions do not stop root
+        if str(path) == str(last):
+            raise PermissionError(13, "Permission denied", str(path))
+        return real_open(path, *arguments, **keywords)
+
+    monkeypatch.setattr("builtins.open", guarded)
+    with pytest.raises(MpgreconError, match="Permission denied"):
+        read_volume(tmp_path / "v")

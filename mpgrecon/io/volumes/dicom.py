@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.misc import is_dicom
 from pydicom.pixels import apply_rescale
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
@@ -16,7 +17,6 @@ from ...errors import InputError
 from ...version import VERSION
 from ...volume import Volume
 from ..limits import require_memory
-from ..paths import is_dicom
 from ..provenance import describe, from_description
 from .orientation import aligned, hounsfield_volume, to_hounsfield
 
@@ -118,7 +118,7 @@ def read(path: Path) -> Volume:
     images = [
         pydicom.dcmread(file, defer_size="64 KB")
         for file in sorted(folder.iterdir())
-        if is_dicom(file)
+        if file.is_file() and is_dicom(file)  # pydicom's, which raises for an unreadable slice
     ]
     images = [image for image in images if "ImagePositionPatient" in image and "PixelData" in image]
     if not path.is_dir():
