@@ -8,6 +8,7 @@ with the prior l1.
 
 from functools import partial
 
+import numpy as np
 from bodies import exposure
 from common import backend_of, best, parser, print_table, remembered, sweep
 from skimage.restoration import denoise_tv_chambolle
@@ -31,7 +32,7 @@ def chest():
     return exposure("heart").scan(1e4, 60)
 
 
-def total_variation(volume, sigma):
+def total_variation(volume: np.ndarray, sigma: float) -> np.ndarray:
     return denoise_tv_chambolle(volume, weight=sigma)
 
 

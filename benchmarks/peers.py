@@ -2,8 +2,8 @@
 
 A peer gets line integrals of clipped readings, and PWLS weights. A search picks its clipping level
 on a coarse scan and its sharpness on the scan itself, both by RMSE, and is kept under results/.
-The peer is then timed with its caches warm: at its own stopping rule, and at the loosest that costs
-under 1% of RMSE.
+The peer is then timed with its caches warm: at its own stopping rule, or a stricter one if that
+gains 1% of RMSE, and at the loosest that costs under 1%.
 
 Three runs of mpgrecon tell its gains apart. PWLS with the peers' kind of prior and the same search
 differs from a peer in the solver. MPG with that prior adds the model of raw readings, and the

@@ -57,6 +57,11 @@ class Volume:
         return f"{self.provenance.get('method', 'unknown')}{' refined' * self.is_refined}"
 
     @property
+    def length_unit(self) -> str:
+        """That of its grid: "mm" or "pixel"."""
+        return self.units.removeprefix("1/")
+
+    @property
     def has_hounsfield_scale(self) -> bool:
         """Whether `mu_water` is known in the volume's units. Its default is per mm."""
         stated = self.mu_water != MU_WATER or self.provenance.get("mu_water") is not None

@@ -12,6 +12,7 @@ from ..settings import FILTERS
 from . import config, console, groups, types
 from .config import option
 from .help import Command, heading
+from .output_path import output_path
 
 MOST_CENTERS = 100
 EXAMPLES = [
@@ -82,11 +83,12 @@ def centers(
     """
     from ..backend import workers
     from ..io.scans import ScanFile
+    from ..io.scans.named import named_files
     from ..jobs.centers import Sweep
     from ..jobs.messages import log_findings
     from ..jobs.outputs import Outputs
     from ..jobs.protection import Inputs
-    from ..jobs.targets import distinct_stems, is_folder
+    from ..jobs.targets import distinct_stems
     from ..reconstruction.devices import choose_backend
     from ..report import sheet
     from ..report.sweep import sweep_sheet
@@ -94,12 +96,10 @@ def centers(
     with types.as_usage_error():
         require_positive("--step", values["step"])
     reading, source = types.take(ReadOptions, values), Path(scan)
-    sweep, path = Sweep(**values), Path(output or "")
-    if not output or is_folder(output):
-        path /= f"{distinct_stems([source])[0]}_centers.png"
-    elif path.suffix.lower() != ".png":
+    sweep, path = Sweep(**values), output_path(output, f"{distinct_stems([source])[0]}_centers.png")
+    if path.suffix.lower() != ".png":
         raise click.UsageError(f"the sheet is a PNG, and -o is {output}; end it in .png or in /")
-    inputs = Inputs([source, *reading.files, *config.config_files()])
+    inputs = Inputs([source, *named_files(reading), *config.config_files()])
     with (
         Outputs(inputs, force) as outputs,
         ScanFile(source, reading) as file,

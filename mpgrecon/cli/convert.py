@@ -11,7 +11,7 @@ from . import config, console, groups, types
 from .config import option
 from .console import log
 from .help import Command, heading
-from .scan_path import scan_path
+from .output_path import scan_path
 
 CORRECTIONS = ("outliers", "lost_frames", "drift", "rings", "rescale_flat")
 EXAMPLES = [
@@ -38,6 +38,7 @@ def convert(scan: str, output: str | None, force: bool, **values: Any) -> None:
     """Write any scan that recon reads as one HDF5 scan file, without changing a reading."""
     from ..io.scans import ScanFile
     from ..io.scans.conversion import converted_bytes, store_converted
+    from ..io.scans.named import named_files
     from ..jobs.disk import require_bytes
     from ..jobs.outputs import Outputs
     from ..jobs.protection import Inputs
@@ -49,7 +50,7 @@ def convert(scan: str, output: str | None, force: bool, **values: Any) -> None:
         raise click.UsageError("--bin would change the readings; give it to recon instead")
     config.warn_of_unused(dict.fromkeys(CORRECTIONS, "with convert, which corrects nothing"))
     path = scan_path(output, distinct_stems([source])[0])
-    inputs = Inputs([source, *reading.files, *config.config_files()])
+    inputs = Inputs([source, *named_files(reading), *config.config_files()])
     with Outputs(inputs, force, simulating=True) as outputs, ScanFile(source, reading) as file:
         outputs.reserve(path)
         require_bytes(path, converted_bytes(file), "the scan", "--views and --rows")

@@ -255,8 +255,11 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
         values["max_memory"] = available_memory() // launch.tasks_on_node()
 
     with launch.joined(mpi, independent) as comm:
+        from ..io.scans.named import named_files
+
         paths = comm.allgather(console.input_paths(scans) if comm.rank == 0 else None)[0]
-        inputs = [*paths, *reading.files, *config.config_files(), *console.standard_input(scans)]
+        inputs = [*paths, *named_files(reading), *config.config_files()]
+        inputs += console.standard_input(scans)
         if init_file and settings.is_iterative:
             from ..io.volumes import read_volume
 

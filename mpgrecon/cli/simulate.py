@@ -14,7 +14,7 @@ from . import config, console, groups, types
 from .config import option
 from .console import log
 from .help import Command, heading
-from .scan_path import scan_path
+from .output_path import scan_path
 
 PRESETS = (
     "small-cone",

@@ -123,23 +123,6 @@ class ReadOptions:
         """Whether the detector is still the one that a file's default grid was made for."""
         return not (self.rows or self.bin > 1 or self.pixel_size)
 
-    @property
-    def files(self) -> list[Path]:
-        """The other files that these options may name."""
-        from .scans.named import named_tiffs  # which loads NumPy
-
-        frames = {"--flat-path": self.flat_path, "--dark-path": self.dark_path}
-        frames |= {"--background": self.background} if isinstance(self.background, str) else {}
-        tiffs = [
-            path
-            for option, name in frames.items()
-            if name
-            for path in named_tiffs(Path(name), option)
-        ]
-        named = [self.geometry, *(getattr(self, name) for name in DATASETS)]
-        named += [each for each in (self.spectrum, self.background) if isinstance(each, str | Path)]
-        return tiffs + [Path(str(name).rpartition("::")[0] or name) for name in named if name]
-
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 

@@ -60,7 +60,7 @@ class Entry:
             expected,
             window,
             volume.grid.coordinates()[2],
-            volume.units[2:],
+            volume.length_unit,
             volume.mu_water,
             scaled,
             stacks_of(volume, shown, window, voxels),

@@ -110,7 +110,7 @@ def planes_to_show(volume: Volume) -> list[Plane]:
 def _place(volume: Volume, axis: int, index: int) -> str:
     voxel, position = volume.grid.voxel_size[axis], volume.grid.coordinates()[axis][index]
     digits = max(0, 1 - math.floor(math.log10(voxel)))
-    return f"{'zyx'[axis]} = {position:z.{digits}f} {volume.units[2:]}"
+    return f"{'zyx'[axis]} = {position:z.{digits}f} {volume.length_unit}"
 
 
 def window_for(volume: Volume, shown: list[Plane]) -> Window:
@@ -134,7 +134,7 @@ def own_range(shown: list[Plane]) -> Window:
 
 def legend_for(volume: Volume, window: Window, pixel: float) -> Legend:
     """In HU where a volume has them, and otherwise in attenuation."""
-    unit = volume.units[2:]
+    unit = volume.length_unit
     if volume.has_hounsfield_scale:
         return Legend(*window, f"{HU} ({volume.mu_water:g} per {unit})", pixel, unit)
     black, white = (end * volume.mu_water / 1000 for end in window)
@@ -152,7 +152,7 @@ def montage(shown: list[Plane], window: Window, volume: Volume | None = None) ->
     columns = len(shown) if shown[-1].aspect > 0.5 else 1
     if volume is None:
         return sheet.draw("", tiles, columns, Legend(*window, HU))
-    title = f"{volume.method}: {volume.grid.in_words(volume.units[2:])}"
+    title = f"{volume.method}: {volume.grid.in_words(volume.length_unit)}"
     return sheet.draw(title, tiles, columns, legend_for(volume, window, pixel))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...errors import InputError
 from ...raw import ArrayFrames, Frames
 from .. import hdf5
+from ..read_options import DATASETS, ReadOptions
 from .frame_names import ENDINGS, series_in, tiffs_in
 from .hdf5_frames import Hdf5Frames, named_dataset
 from .tiff_frames import TiffFrames
@@ -31,6 +32,20 @@ def named_tiffs(place: Path, option: str) -> list[Path]:
     # In the scan's own folder, it is those that are named so.
     own = [series for series in found if series.role() == f"{option[2:6]}s"] or found
     return [path for series in own for path in series.paths]
+
+
+def named_files(options: ReadOptions) -> list[Path]:
+    """The files beside the scan that the options may name."""
+    frames = {"--flat-path": options.flat_path, "--dark-path": options.dark_path}
+    frames |= {"--background": options.background} if isinstance(options.background, str) else {}
+    tiffs = [
+        path for option, name in frames.items() if name for path in named_tiffs(Path(name), option)
+    ]
+    named = [options.geometry, *(getattr(options, name) for name in DATASETS)]
+    named += [
+        each for each in (options.spectrum, options.background) if isinstance(each, str | Path)
+    ]
+    return tiffs + [Path(str(name).rpartition("::")[0] or name) for name in named if name]
 
 
 def named_frames(

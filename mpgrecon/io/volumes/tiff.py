@@ -36,7 +36,7 @@ def write(volume: Volume, path: Path) -> None:
     metadata = {
         "axes": "ZYX",
         "spacing": dz,
-        "unit": volume.units[2:],
+        "unit": volume.length_unit,
         "Info": json.dumps(describe(volume) | {"shape": grid.shape}),
     }
     with warnings.catch_warnings(), tifffile.TiffWriter(path, imagej=True) as file:
