@@ -11,7 +11,18 @@ LONGEST_QUOTE = 60  # letters of a wrong value that a one-line message repeats
 
 
 class MpgreconError(Exception):
-    """Base of every error that the command line reports without a traceback."""
+    """Base of every error that the command line reports without a traceback.
+
+    Its text is the two arguments, joined by a semicolon. Both are also its attributes.
+
+    Args:
+        cause: What is wrong.
+        remedy: What the user can do about it.
+    """
+
+    def __init__(self, cause: object = "", remedy: str = "") -> None:
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self.cause, self.remedy = str(cause), remedy
 
 
 class InputError(MpgreconError, ValueError):
@@ -34,9 +45,9 @@ def require_finite(name: str, value: Any, wanted: str = "a finite number") -> No
     """Refuse anything but one finite number. `wanted` words the remedy."""
     try:
         if not math.isfinite(value):
-            raise InputError(f"{name} is {float(value):g}; give {wanted}")
+            raise InputError(f"{name} is {float(value):g}", f"give {wanted}")
     except (TypeError, OverflowError):
-        raise InputError(f"{name} is {_brief(value)}; give {wanted}") from None
+        raise InputError(f"{name} is {_brief(value)}", f"give {wanted}") from None
 
 
 def require_positive(name: str, value: float | None, *, or_zero: bool = False) -> None:
@@ -46,7 +57,7 @@ def require_positive(name: str, value: float | None, *, or_zero: bool = False) -
     wanted = f"a finite number {'zero or more' if or_zero else 'above zero'}"
     require_finite(name, value, wanted)
     if not (value >= 0 if or_zero else value > 0):
-        raise InputError(f"{name} is {float(value):g}; give {wanted}")
+        raise InputError(f"{name} is {float(value):g}", f"give {wanted}")
 
 
 def require_within(
@@ -57,8 +68,8 @@ def require_within(
     if value and not low <= value <= high:
         wanted = f"{low:g} to {high:g}" if low else f"at most {high:g}"
         raise InputError(
-            f"{name} is {float(value):g}, which is past what single precision can compute with; "
-            f"check its unit, and give {wanted}"
+            f"{name} is {float(value):g}, which is past what single precision can compute with",
+            f"check its unit, and give {wanted}",
         )
 
 
@@ -67,8 +78,8 @@ def require_hardening(value: float | None) -> None:
     require_positive("the hardening", value, or_zero=True)
     if value and value > MOST_HARDENING:
         raise InputError(
-            f"the hardening is {value:g}; give 0 to {MOST_HARDENING:g}. "
-            "A clinical tube has about 0.02"
+            f"the hardening is {value:g}",
+            f"give 0 to {MOST_HARDENING:g}. A clinical tube has about 0.02",
         )
 
 
@@ -76,21 +87,23 @@ def require_whole(name: str, value: Any) -> int:
     """The value as an integer, if it is a whole number."""
     require_finite(name, value, "a whole number")
     if value != int(value):
-        raise InputError(f"{name} is {float(value):g}; give a whole number")
+        raise InputError(f"{name} is {float(value):g}", "give a whole number")
     return int(value)
 
 
 def require_type(name: str, value: object, kind: Any, remedy: str) -> None:
     """Refuse a value that is not of a class, or of a union of classes."""
     if not isinstance(value, kind):
-        raise InputError(f"{name} is {_brief(value)}; {remedy}")
+        raise InputError(f"{name} is {_brief(value)}", remedy)
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is not one of some words."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} {_brief(value)} is unknown; choose one of {', '.join(choices)}")
+        raise InputError(
+            f"{name} {_brief(value)} is unknown", f"choose one of {', '.join(choices)}"
+        )
 
 
 def _brief(value: object) -> str:

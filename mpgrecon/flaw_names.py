@@ -39,10 +39,10 @@ def checked_flaws(flaws: Mapping[str, float | None]) -> dict[str, float]:
         sizes[name] = size = flaw.usual if size is None else size
         require_finite(f"the size of {name}", size)
         if flaw.least == flaw.most != size:
-            raise InputError(f"the flaw {name} has no size; give just its name")
+            raise InputError(f"the flaw {name} has no size", "give just its name")
         if not flaw.least <= size <= flaw.most:
             raise InputError(
-                f"the size of {name} is {size:g}; give {flaw.meaning}, "
-                f"from {flaw.least:g} to {flaw.most:g}"
+                f"the size of {name} is {size:g}",
+                f"give {flaw.meaning}, from {flaw.least:g} to {flaw.most:g}",
             )
     return sizes

@@ -35,8 +35,9 @@ def check_scan_size(views: int, rows: int, columns: int) -> None:
     """Refuse a scan with no reading, or with more views or pixels than the limits."""
     if not (1 <= views <= MAX_VIEWS and 1 <= rows <= MAX_SIDE and 1 <= columns <= MAX_SIDE):
         raise InputError(
-            f"the scan has {views} views of {rows} x {columns} pixels; it needs 1 to {MAX_VIEWS} "
-            f"views and 1 to {MAX_SIDE} rows and columns, so check the axes or select a part"
+            f"the scan has {views} views of {rows} x {columns} pixels",
+            f"it needs 1 to {MAX_VIEWS} views and 1 to {MAX_SIDE} rows and columns, so check the "
+            "axes or select a part",
         )
 
 
@@ -115,8 +116,8 @@ class Geometry:
         object.__setattr__(self, "source_z", _per_view("source_z", heights))
         if self.source_z.size != angles.size:
             raise InputError(
-                f"source_z has {self.source_z.size} positions for {angles.size} views; "
-                "give one per view"
+                f"source_z has {self.source_z.size} positions for {angles.size} views",
+                "give one per view",
             )
         for name, count in (("center_column", self.columns), ("center_row", self.rows)):
             center = (count - 1) / 2 if getattr(self, name) is None else getattr(self, name)
@@ -129,18 +130,18 @@ class Geometry:
             require_length(name, getattr(self, name))
         if not -0.5 <= self.center_column <= self.columns - 0.5:
             raise InputError(
-                f"the centre of rotation, column {self.center_column:g}, is off the detector; "
-                f"give a centre from 0 to {self.columns - 1}"
+                f"the centre of rotation, column {self.center_column:g}, is off the detector",
+                f"give a centre from 0 to {self.columns - 1}",
             )
         require_finite("roll", self.roll, "an angle in degrees")
         object.__setattr__(self, "roll", float(self.roll))
         if abs(self.roll) > MOST_ROLL:
             raise InputError(
-                f"the roll is {self.roll:g} degrees; give -{MOST_ROLL:g} to {MOST_ROLL:g}"
+                f"the roll is {self.roll:g} degrees", f"give -{MOST_ROLL:g} to {MOST_ROLL:g}"
             )
         if self.roll and self.is_fan:
             raise InputError(
-                "a fan beam is solved in 2-D and has no roll; use more rows, or roll 0"
+                "a fan beam is solved in 2-D and has no roll", "use more rows, or roll 0"
             )
         for name, width in (("source_offsets", 3), ("detector_shifts", 2)):
             object.__setattr__(
@@ -157,31 +158,34 @@ class Geometry:
         if self.source_to_detector < self.source_to_axis:
             raise InputError(
                 f"source_to_detector ({self.source_to_detector:g}) is less than source_to_axis "
-                f"({self.source_to_axis:g}); measure both from the source, in the same unit"
+                f"({self.source_to_axis:g})",
+                "measure both from the source, in the same unit",
             )
         widest = math.degrees(max(abs(self.fan_angles(np.array([-0.5, self.columns - 0.5])))))
         if widest > WIDEST_FAN:
             raise InputError(
-                f"the detector reaches {widest:.0f} degrees from the central ray and the limit "
-                f"is {WIDEST_FAN}; check that column_pitch and source_to_detector have one unit"
+                f"the detector reaches {widest:.0f} degrees from the central ray and the limit is "
+                f"{WIDEST_FAN}",
+                "check that column_pitch and source_to_detector have one unit",
             )
 
     def _check_offsets(self) -> None:
         if self.source_offsets is not None:
             if not self.is_cone:
                 raise InputError(
-                    "a parallel beam has no focal spot to offset; give detector_shifts, "
-                    "or a cone beam"
+                    "a parallel beam has no focal spot to offset",
+                    "give detector_shifts, or a cone beam",
                 )
             farthest = float(np.linalg.norm(self.source_offsets, axis=1).max())
             if farthest > FARTHEST_SPOT * self.source_to_axis:
                 raise InputError(
                     f"the focal spot is up to {farthest:g} mm off its orbit, and the limit is "
-                    f"{FARTHEST_SPOT:.0%} of source_to_axis; check the unit of source_offsets"
+                    f"{FARTHEST_SPOT:.0%} of source_to_axis",
+                    "check the unit of source_offsets",
                 )
         if max(self.offset_reach) > MAX_SIDE:
             raise InputError(
-                f"the detector shifts by more than {MAX_SIDE} pixels; check the shifts' unit"
+                f"the detector shifts by more than {MAX_SIDE} pixels", "check the shifts' unit"
             )
 
     @property
@@ -429,11 +433,11 @@ def _per_view(name: str, values: Any) -> np.ndarray:
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{name} is not a list of numbers; give one value per view") from None
+        raise InputError(f"{name} is not a list of numbers", "give one value per view") from None
     if array.ndim != 1:
-        raise InputError(f"{name} has shape {array.shape}; give a list with one value per view")
+        raise InputError(f"{name} has shape {array.shape}", "give a list with one value per view")
     if not np.isfinite(array).all():
         view = int(np.argmin(np.isfinite(array)))
-        raise InputError(f"{name} has {array[view]} at view {view}; give every view a number")
+        raise InputError(f"{name} has {array[view]} at view {view}", "give every view a number")
     array.flags.writeable = False
     return array

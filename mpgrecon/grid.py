@@ -49,8 +49,8 @@ class Grid:
         sides = _triple("shape", shape)
         if any(side != int(side) or not 1 <= side <= MAX_SIDE for side in sides):
             raise InputError(
-                f"grid shape is {','.join(f'{side:g}' for side in sides)}; "
-                f"give whole numbers from 1 to {MAX_SIDE}"
+                f"grid shape is {','.join(f'{side:g}' for side in sides)}",
+                f"give whole numbers from 1 to {MAX_SIDE}",
             )
         object.__setattr__(self, "shape", tuple(int(side) for side in sides))
         object.__setattr__(self, "voxel_size", _triple("voxel size", voxel_size))
@@ -119,5 +119,5 @@ def _triple(name: str, values: Any) -> tuple[float, ...]:
     except (TypeError, ValueError, OverflowError):
         numbers = ()
     if len(numbers) != 3 or not all(map(math.isfinite, numbers)):
-        raise InputError(f"grid {name} is {values}; give three finite numbers in z, y, x order")
+        raise InputError(f"grid {name} is {values}", "give three finite numbers in z, y, x order")
     return numbers

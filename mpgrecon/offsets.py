@@ -42,11 +42,11 @@ def checked_offsets(name: str, values: Any, shape: tuple[int, int]) -> np.ndarra
     try:
         table = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{name} is not a table of numbers; {remedy}") from None
+        raise InputError(f"{name} is not a table of numbers", remedy) from None
     if table.shape != shape:
-        raise InputError(f"{name} has shape {table.shape}; {remedy}")
+        raise InputError(f"{name} has shape {table.shape}", remedy)
     if not np.isfinite(table).all():
-        raise InputError(f"{name} has NaN or infinity; {remedy}")
+        raise InputError(f"{name} has NaN or infinity", remedy)
     table.flags.writeable = False
     return table if table.any() else None
 

@@ -59,11 +59,11 @@ class Scan:
         counts = _photons("the readings", self.counts)
         if counts.shape != self.geometry.shape:
             raise InputError(
-                f"the readings have shape {counts.shape} and the geometry {self.geometry.shape}; "
-                "give both as (views, rows, columns)"
+                f"the readings have shape {counts.shape} and the geometry {self.geometry.shape}",
+                "give both as (views, rows, columns)",
             )
         if any(np.isinf(view).any() for view in counts):
-            raise InputError("some readings are infinite; make them NaN, which gets no weight")
+            raise InputError("some readings are infinite", "make them NaN, which gets no weight")
         blank = _frames("I0", self.I0, counts.shape)
         require_positive("I0", float(blank.min()))
         require_within("I0", float(blank.max()), 1 / MOST_PHOTONS, MOST_PHOTONS)
@@ -112,8 +112,8 @@ def _frames(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
         )
     except ValueError:
         raise InputError(
-            f"{name} has shape {frames.shape} and the readings {shape}; "
-            "give a number, one value per pixel or one per reading"
+            f"{name} has shape {frames.shape} and the readings {shape}",
+            "give a number, one value per pixel or one per reading",
         ) from None
 
 
@@ -122,4 +122,4 @@ def _photons(name: str, values: Any) -> np.ndarray:
         with np.errstate(over="ignore"):  # what overflows is refused as infinite
             return np.asarray(values, np.float32, order="C")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers; give an array of photons") from None
+        raise InputError(f"{name} must be numbers", "give an array of photons") from None

@@ -115,7 +115,7 @@ class Settings:
         if self.init is not None and not hasattr(self.init, "units"):
             require_choice("init", self.init, STARTS)
         if self.directions not in (3, 13):
-            raise InputError(f"directions is {self.directions}; give 3 or 13")
+            raise InputError(f"directions is {self.directions}", "give 3 or 13")
         for name in ("subsets", "cg_steps"):
             require_positive(name, getattr(self, name))
             if getattr(self, name) is not None:
@@ -128,22 +128,25 @@ class Settings:
         for name in ("object_radius", "iterations", "tol"):
             require_positive(name, getattr(self, name), or_zero=True)
         if self.solver == "paper" and self.subsets not in (None, 1):
-            raise InputError("the paper's solver has no subsets; drop one of the two settings")
+            raise InputError("the paper's solver has no subsets", "drop one of the two settings")
         if self.denoiser is not None:
             self._check_denoiser()
         if self.refine and not (self.is_local and self.solver == "fast" and self.denoiser is None):
             raise InputError(
-                "the refinement was trained on the default's images; drop --refine, or else FBP, "
-                "the paper's solver and all that chooses another prior, such as --lambda"
+                "the refinement was trained on the default's images",
+                "drop --refine, or else FBP, the paper's solver and all that chooses another "
+                "prior, such as --lambda",
             )
 
     def _check_denoiser(self) -> None:
         if not callable(self.denoiser):
-            raise InputError("the denoiser is no function; give one of a volume and a noise level")
+            raise InputError(
+                "the denoiser is no function", "give one of a volume and a noise level"
+            )
         if not (self.is_local and self.solver == "fast"):
             raise InputError(
-                "a denoiser takes the prior's place in the fast solver; drop FBP, the paper's "
-                "solver, prior, lambda_, directions and spatial_weighting"
+                "a denoiser takes the prior's place in the fast solver",
+                "drop FBP, the paper's solver, prior, lambda_, directions and spatial_weighting",
             )
 
     @property

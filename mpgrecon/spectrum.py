@@ -41,7 +41,8 @@ class Spectrum:
         if len(weights) > MOST_LINES or not np.allclose(sums, 1, rtol=1e-5):
             raise InputError(
                 f"a spectrum has at most {MOST_LINES} lines, whose weights and mean attenuation "
-                "are 1; make it with Spectrum.of_energies or Spectrum.of_hardening"
+                "are 1",
+                "make it with Spectrum.of_energies or Spectrum.of_hardening",
             )
         object.__setattr__(self, "weights", tuple(weights.tolist()))
         object.__setattr__(self, "attenuations", tuple(attenuations.tolist()))
@@ -54,8 +55,8 @@ class Spectrum:
         weights, energies = _pairs(weights, energies, "energies")
         if not ENERGIES[0] <= energies.min() <= energies.max() <= ENERGIES[1]:
             raise InputError(
-                f"the spectrum spans {energies.min():g} to {energies.max():g} keV; give energies "
-                f"from {ENERGIES[0]:g} to {ENERGIES[1]:g} keV"
+                f"the spectrum spans {energies.min():g} to {energies.max():g} keV",
+                f"give energies from {ENERGIES[0]:g} to {ENERGIES[1]:g} keV",
             )
         hydrogen, oxygen = 2 * xraydb.atomic_mass("H"), xraydb.atomic_mass("O")
         per_cm = sum(
@@ -120,12 +121,12 @@ def _pairs(weights: Any, values: Any, name: str) -> tuple[np.ndarray, np.ndarray
     try:
         weights, values = np.array([weights, values], np.float64).reshape(2, -1)
     except (TypeError, ValueError):
-        raise InputError(f"the spectrum is not two lists of numbers; {remedy}") from None
+        raise InputError("the spectrum is not two lists of numbers", remedy) from None
     if not (np.isfinite([weights, values]).all() and weights.any() and weights.min() >= 0):
-        raise InputError(f"the spectrum has a negative or missing value, or no weight; {remedy}")
+        raise InputError("the spectrum has a negative or missing value, or no weight", remedy)
     used = weights > NEGLIGIBLE * weights.sum()
     if values[used].min() <= 0:
-        raise InputError(f"the spectrum has a weight at {values[used].min():g}; {remedy}")
+        raise InputError(f"the spectrum has a weight at {values[used].min():g}", remedy)
     return weights[used], values[used]
 
 

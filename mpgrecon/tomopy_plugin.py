@@ -32,7 +32,7 @@ def tomopy_algorithm(
     settings = dict(options or {})
     if "I0" not in settings:
         raise InputError(
-            'the options lack I0; pass raw counts with options={"I0": ..., "sigma": ...}'
+            "the options lack I0", 'pass raw counts with options={"I0": ..., "sigma": ...}'
         )
     blank, sigma = settings.pop("I0"), settings.pop("sigma", 0.0)
     centers = np.broadcast_to(center, len(tomo))

@@ -75,7 +75,7 @@ class _Product(torch.autograd.Function):
         _require_real(name, values)
         if values.shape[-3:] != shapes[0]:
             raise InputError(
-                f"the {name} tensor has shape {tuple(values.shape)}; it must end in {shapes[0]}"
+                f"the {name} tensor has shape {tuple(values.shape)}", f"it must end in {shapes[0]}"
             )
         multiply = projector.adjoint if adjoint else projector.forward
         batch = values.detach().to("cpu", torch.float32).reshape(-1, *shapes[0]).numpy()
@@ -92,4 +92,4 @@ class _Product(torch.autograd.Function):
 def _require_real(name: str, values: Any) -> None:
     if not (torch.is_tensor(values) and values.is_floating_point()):
         kind = values.dtype if torch.is_tensor(values) else type(values).__name__
-        raise InputError(f"{kind} was given as the {name}; give a floating-point tensor")
+        raise InputError(f"{kind} was given as the {name}", "give a floating-point tensor")

@@ -37,11 +37,11 @@ class Volume:
     def __post_init__(self) -> None:
         require_type("the grid", self.grid, Grid, "give Grid(shape, voxel_size)")
         if not hasattr(self.data, "shape"):
-            raise InputError("the volume's data have no shape; give an array in (z, y, x) order")
+            raise InputError("the volume's data have no shape", "give an array in (z, y, x) order")
         if tuple(self.data.shape) != self.grid.shape:
             raise InputError(
-                f"the volume has shape {self.data.shape} and its grid {self.grid.shape}; "
-                "give both in (z, y, x) order"
+                f"the volume has shape {self.data.shape} and its grid {self.grid.shape}",
+                "give both in (z, y, x) order",
             )
         require_choice("units", self.units, ("1/mm", "1/pixel"))
         require_attenuation("mu_water", self.mu_water)

@@ -17,18 +17,18 @@ def require_gridrec(geometry: Geometry) -> Any:
     """The tomopy module, if it can reconstruct this geometry."""
     if geometry.kind != "parallel":
         raise InputError(
-            f"gridrec takes parallel beams and this is a {geometry.kind} scan; use --method fbp"
+            f"gridrec takes parallel beams and this is a {geometry.kind} scan", "use --method fbp"
         )
     if geometry.roll:
-        raise InputError("gridrec cannot correct a roll; use --method fbp, or --roll 0")
+        raise InputError("gridrec cannot correct a roll", "use --method fbp, or --roll 0")
     if geometry.has_offsets:
-        raise InputError("gridrec cannot follow a detector that shifts; use --method fbp")
+        raise InputError("gridrec cannot follow a detector that shifts", "use --method fbp")
     try:
         import tomopy
     except ImportError:
         raise ResourceError(
-            "gridrec needs tomopy, which only conda has; run `conda install -c conda-forge "
-            "tomopy`, or use --method fbp"
+            "gridrec needs tomopy, which only conda has",
+            "run `conda install -c conda-forge tomopy`, or use --method fbp",
         ) from None
     return tomopy
 

@@ -161,8 +161,8 @@ def _backproject(
     start, span = rebinning.angles[0] + rebinning.fan[0], np.ptp(rebinning.angles)
     if span < LEAST_SPAN or geometry.columns < 2:
         raise InputError(
-            f"the helix turns through only {np.degrees(span):.0f} degrees; FBP needs half a turn, "
-            "so check the angles and source_z"
+            f"the helix turns through only {np.degrees(span):.0f} degrees",
+            "FBP needs half a turn, so check the angles and source_z",
         )
     directions = max(1, round(np.pi * (geometry.views - 1) / span))
     half_turns = math.ceil((span + np.ptp(rebinning.fan)) / np.pi + 1e-9)

@@ -28,7 +28,7 @@ _C_TYPES = {"int": ctypes.c_int, "int64": ctypes.c_int64, "float": ctypes.c_floa
 def _library(instructions: str) -> ctypes.CDLL:
     spec = find_spec(f"{__package__}._kernels_{instructions}")
     if spec is None:
-        raise ResourceError("the CPU kernels are not built; install mpgrecon with pip")
+        raise ResourceError("the CPU kernels are not built", "install mpgrecon with pip")
     # OpenMP reads its variables once, as it starts. They are then taken back, so that the
     # program's other libraries and its child processes keep their own defaults.
     chosen = any(name in os.environ for name in ("OMP_WAIT_POLICY", *SHORT_WAITS))
@@ -62,8 +62,8 @@ class CpuBackend(Backend):
         require_choice("instruction set", self.instructions, INSTRUCTION_SETS)
         if self.instructions not in supported:
             raise ResourceError(
-                f"this processor lacks {self.instructions}; set MPGRECON_SIMD to "
-                f"{' or '.join(supported)}, or unset it"
+                f"this processor lacks {self.instructions}",
+                f"set MPGRECON_SIMD to {' or '.join(supported)}, or unset it",
             )
         self.description = f"cpu ({self.instructions}, {self.threads} threads)"
 

@@ -19,7 +19,7 @@ from . import cuda_source
 from .base import Array, Backend
 from .signatures import SIGNATURES, checked
 
-NO_DRIVER = "no NVIDIA driver is loaded; run on a GPU node, or use --device cpu"
+NO_DRIVER = "no NVIDIA driver is loaded", "run on a GPU node, or use --device cpu"
 OUT_OF_MEMORY = re.compile("MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED")
 MARGIN = 0.9  # of a GPU's free memory: the pool rounds blocks up, and splits them
 
@@ -30,7 +30,7 @@ def require_driver() -> None:
         try:
             ctypes.CDLL("libcuda.so.1")
         except OSError:
-            raise ResourceError(NO_DRIVER) from None
+            raise ResourceError(*NO_DRIVER) from None
 
 
 def import_cupy() -> Any:
@@ -47,12 +47,12 @@ def import_cupy() -> Any:
         import cupy
     except ModuleNotFoundError:
         raise ResourceError(
-            "CuPy is not installed; install mpgrecon[cuda12] or mpgrecon[cuda13], "
-            "or use --device cpu"
+            "CuPy is not installed",
+            "install mpgrecon[cuda12] or mpgrecon[cuda13], or use --device cpu",
         ) from None
     except Exception as error:
         raise ResourceError(
-            f"CuPy does not load ({first_line(error)}); reinstall it, or use --device cpu"
+            f"CuPy does not load ({first_line(error)})", "reinstall it, or use --device cpu"
         ) from None
     return cupy
 
@@ -66,16 +66,16 @@ def count_devices(cupy: Any) -> int:
     except Exception as error:
         if "NoDevice" not in str(error):
             raise ResourceError(
-                f"the NVIDIA driver does not work with this CuPy ({first_line(error)}); update "
-                "it, install the CuPy for its CUDA version, or use --device cpu"
+                f"the NVIDIA driver does not work with this CuPy ({first_line(error)})",
+                "update it, install the CuPy for its CUDA version, or use --device cpu",
             ) from None
         driver, count = True, 0
     if not driver:
-        raise ResourceError(NO_DRIVER)
+        raise ResourceError(*NO_DRIVER)
     if count == 0:
         raise ResourceError(
-            "no CUDA device is visible; ask the scheduler for a GPU, check CUDA_VISIBLE_DEVICES, "
-            "or use --device cpu"
+            "no CUDA device is visible",
+            "ask the scheduler for a GPU, check CUDA_VISIBLE_DEVICES, or use --device cpu",
         )
     return count
 
@@ -99,15 +99,15 @@ class CudaBackend(Backend):
         self.index = node_rank % count if index is None else index
         if self.index >= count:
             raise ResourceError(
-                f"there is no device cuda:{index}; choose cuda:0 to cuda:{count - 1}"
+                f"there is no device cuda:{index}", f"choose cuda:0 to cuda:{count - 1}"
             )
         try:
             cupy.cuda.Device(self.index).use()
             name = cupy.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
         except RuntimeError as error:
             raise ResourceError(
-                f"cuda:{self.index} cannot be used ({first_line(error)}); choose another, "
-                "or use --device cpu"
+                f"cuda:{self.index} cannot be used ({first_line(error)})",
+                "choose another, or use --device cpu",
             ) from None
         self.description = f"cuda:{self.index} ({name})"
         self._kernels: dict[str, Any] = {}
@@ -253,9 +253,10 @@ class CudaBackend(Backend):
             cause = first_line(error)
             if isinstance(error, MemoryError) or OUT_OF_MEMORY.search(cause):
                 raise DeviceError(
-                    f"{self.description} ran out of its own memory ({cause.rstrip('.')}); stop "
-                    "other jobs on it, use --bin, --rows or larger voxels, or use --device cpu"
+                    f"{self.description} ran out of its own memory ({cause.rstrip('.')})",
+                    "stop other jobs on it, use --bin, --rows or larger voxels, or use --device "
+                    "cpu",
                 ) from error
             raise DeviceError(
-                f"{self.description} failed ({cause}); run `mpgrecon doctor`, or use --device cpu"
+                f"{self.description} failed ({cause})", "run `mpgrecon doctor`, or use --device cpu"
             ) from error

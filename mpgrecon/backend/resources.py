@@ -51,7 +51,7 @@ def parse_bytes(text: str) -> int:
     """A size such as 500M, 1.5G or 8GiB. Units are powers of 1024, as in Slurm."""
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(i?b)?\s*", text.lower())
     if not match or not 0 < float(match[1]) < sys.maxsize:
-        raise InputError(f"{text!r} is not a memory size; give one such as 500M or 8G")
+        raise InputError(f"{text!r} is not a memory size", "give one such as 500M or 8G")
     return int(float(match[1]) * 1024 ** (1 + "kmgt".index(match[2])))
 
 

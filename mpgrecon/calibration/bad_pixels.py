@@ -35,8 +35,9 @@ def check_dead_pixels(
         dead |= mask
     if dead.mean() > MOST_DEAD:
         raise InputError(
-            f"{dead.mean():.0%} of the pixels in {name} are dead or saturated in the flats; check "
-            "that flats and darks are not swapped, or name them with --flat-path and --dark-path"
+            f"{dead.mean():.0%} of the pixels in {name} are dead or saturated in the flats",
+            "check that flats and darks are not swapped, or name them with --flat-path and "
+            "--dark-path",
         )
     return dead, Finding(counts={"dead_pixels": int(dead.sum())})
 

@@ -47,7 +47,7 @@ class CenterAtLimit(InputError):
 
     def __init__(self, column: float | None) -> None:
         place = "with no fit" if column is None else f"at its limit, column {column:.1f}"
-        super().__init__(f"the search for the centre ended {place}; give it with --center")
+        super().__init__(f"the search for the centre ended {place}", "give it with --center")
 
 
 def check_center(
@@ -141,8 +141,8 @@ def find_center(
     by_mass = enclosed and geometry.kind == "parallel" and span > LEAST_SPAN
     if (short and not by_mass) or geometry.columns < LEAST_COLUMNS:
         raise InputError(
-            f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns; "
-            "give it with --center"
+            f"the centre cannot be found from {span:.0f} degrees and {geometry.columns} columns",
+            "give it with --center",
         )
     if not geometry.is_cone and span < HALF_TURN_BELOW:
         # The join of two half turns rests on a few views, which need photons. The centre of mass
@@ -268,7 +268,9 @@ def _from_opposite_rays(
         )
         scores = [mismatch(center, most_views) for center in trials]
         if not np.isfinite(scores).any():
-            raise InputError("the views show nothing to find the centre by; give it with --center")
+            raise InputError(
+                "the views show nothing to find the centre by", "give it with --center"
+            )
         if min(scores) > UNRELATED and max(filter(np.isfinite, scores)) > OPPOSED:
             raise CenterAtLimit(None)
         best, reach = float(trials[np.argmin(scores)]), step * (2 if step >= 1 else 1)

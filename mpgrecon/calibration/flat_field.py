@@ -20,7 +20,7 @@ def has_flat_per_view(raw: RawScan, wanted: bool | None, name: object) -> bool:
     if wanted is None:
         return matching and not raw.header.flats_are_interleaved
     if wanted and not matching:
-        raise InputError(f"{name} does not have one flat for each view; drop --flat-per-view")
+        raise InputError(f"{name} does not have one flat for each view", "drop --flat-per-view")
     return wanted
 
 

@@ -107,7 +107,8 @@ class PhotonReader:
                 if not (frames.min() >= 0 and frames.max() <= MOST_PHOTONS):
                     raise InputError(
                         f"the background in {scatter.name} spans {frames.min():g} to "
-                        f"{frames.max():g}; give photons from zero up"
+                        f"{frames.max():g}",
+                        "give photons from zero up",
                     )
             else:
                 frames = np.full((1, *good.shape), scatter, np.float32)

@@ -97,7 +97,7 @@ def calibrate(
         flats = findings.take(check_lit_flats(flats, raw.darks, header.dark_value, sampler))
     sample = sampler.readings(readings)
     if not np.isfinite(sample).any():
-        raise InputError(f"the readings in {name} are NaN; check that the scan was written whole")
+        raise InputError(f"the readings in {name} are NaN", "check that the scan was written whole")
     saturation = findings.take(check_saturation(sample, readings.dtype, header))
     statistics = findings.take(check_readings(readings, rows, geometry, saturation, comm))
     flat = mean_flat(flats, header, rows, columns, saturation)

@@ -26,8 +26,9 @@ def require_raw(
     top = float(np.median(statistics.high.max(axis=1)))
     if statistics.low.min() == statistics.high.max():
         raise InputError(
-            f"every reading in {name} is {top:g}; check that the scan was written whole"
-            + (", and --data-kind" if header.data_kind else "")
+            f"every reading in {name} is {top:g}",
+            "check that the scan was written whole"
+            + (", and --data-kind" if header.data_kind else ""),
         )
     whole = all((bound == np.round(bound)).all() for bound in (statistics.low, statistics.high))
     if header.data_kind:
@@ -50,9 +51,9 @@ def require_raw(
     ):
         raise InputError(
             f"the data in {name} reach only {top:.3g}, so they are already "
-            f"{'logged or reconstructed' if logged else 'normalised'}; "
-            "give the raw readings with their flats and darks or, if those are lost, "
-            f"--data-kind {'line-integrals' if logged else 'transmission'}"
+            f"{('logged or reconstructed' if logged else 'normalised')}",
+            "give the raw readings with their flats and darks or, if those are lost, --data-kind "
+            f"{('line-integrals' if logged else 'transmission')}",
         )
 
 
@@ -72,4 +73,4 @@ def _require_transmission(statistics: PixelStatistics, top: float, kind: str, na
         remedy = "--data-kind counts, which takes any scale, or line integrals as -ln(transmission)"
     else:
         return
-    raise InputError(f"the data in {name} {cause}, so they are no {kind}; give {remedy}")
+    raise InputError(f"the data in {name} {cause}, so they are no {kind}", f"give {remedy}")

@@ -88,7 +88,7 @@ def emit(text: object, end: str = "\n") -> None:
     """A result, at once, so that the next command in a pipeline can start on it."""
     if "stdout" in _closed_at_start:
         raise ResourceError(
-            "standard output is closed, and the result would be lost; leave it open"
+            "standard output is closed, and the result would be lost", "leave it open"
         )
     announce(text, end)
 
@@ -103,7 +103,7 @@ def announce(text: object, end: str = "\n") -> None:
         if error.errno in (errno.EPIPE, errno.EIO):  # a pipe or a terminal that has gone
             raise ClosedPipe from None
         raise ResourceError(
-            f"cannot write to standard output ({error.strerror}); send it to another place"
+            f"cannot write to standard output ({error.strerror})", "send it to another place"
         ) from None
 
 

@@ -147,7 +147,7 @@ def _own_truth(volume: "Volume", path: Path, required: bool) -> "Volume | None":
     except InputError as error:
         if required:
             raise
-        log.info("no figures against a truth: %s", str(error).rsplit(";", 1)[0])
+        log.info("no figures against a truth: %s", error.cause)
         return None
 
 

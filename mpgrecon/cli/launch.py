@@ -63,8 +63,8 @@ def joined(mpi: bool, independent: bool) -> Iterator["Communicator"]:
             else "add --mpi to share the work, or --independent if each has its own scans"
         )
         raise ResourceError(
-            f"{tasks} tasks were started but each is alone, and all would write the same files; "
-            f"{remedy}"
+            f"{tasks} tasks were started but each is alone, and all would write the same files",
+            remedy,
         )
     if comm.size == 1:
         yield comm

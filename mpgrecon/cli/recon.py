@@ -283,8 +283,8 @@ def _start(init: str | None) -> tuple[str | None, str | None]:
         return init.lower(), None
     near = difflib.get_close_matches(init.lower(), STARTS, 1)
     raise InputError(
-        f"--init {init} is not {', '.join(STARTS)} or a file that exists; "
-        + (f"did you mean {near[0]}?" if near else "check the path")
+        f"--init {init} is not {', '.join(STARTS)} or a file that exists",
+        f"did you mean {near[0]}?" if near else "check the path",
     )
 
 

@@ -196,8 +196,8 @@ def simulate(
 
     if phantom not in PHANTOMS and not Path(phantom).exists():
         raise InputError(
-            f"the phantom {phantom} is not a file or a known name; "
-            f"choose {', '.join(PHANTOMS)} or a volume"
+            f"the phantom {phantom} is not a file or a known name",
+            f"choose {', '.join(PHANTOMS)} or a volume",
         )
     beam = read_spectrum(Path(spectrum)) if spectrum else None
     beam = Spectrum.of_hardening(hardening) if hardening else beam

@@ -84,10 +84,11 @@ class MpiCommunicator(Communicator):
         try:
             from mpi4py import MPI  # importing it starts MPI, so only --mpi may
         except ImportError:
-            raise ResourceError("--mpi needs mpi4py; install mpgrecon[mpi]") from None
+            raise ResourceError("--mpi needs mpi4py", "install mpgrecon[mpi]") from None
         except RuntimeError:
             raise ResourceError(
-                "mpi4py found no MPI library; load your cluster's MPI module, or set MPI4PY_LIBMPI"
+                "mpi4py found no MPI library",
+                "load your cluster's MPI module, or set MPI4PY_LIBMPI",
             ) from None
         self._mpi, self._world = MPI, MPI.COMM_WORLD
         self.rank, self.size = self._world.rank, self._world.size

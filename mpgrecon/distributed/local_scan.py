@@ -16,7 +16,7 @@ from .communicator import Communicator
 def local_views(comm: Communicator, geometry: Geometry) -> np.ndarray:
     """A rank's views, rising: a stretch of the orbit, which holds as many of every subset."""
     if comm.size > geometry.views:
-        raise InputError(f"{comm.size} ranks cannot share {geometry.views} views; start fewer")
+        raise InputError(f"{comm.size} ranks cannot share {geometry.views} views", "start fewer")
     return np.sort(geometry.view_order[comm.part(geometry.views)])
 
 

@@ -182,5 +182,6 @@ def explained(path: Path, option: str = "-o") -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
         remedy = "free some space or choose" if full else "choose"
         raise ResourceError(
-            f"cannot write {path} ({error.strerror or error}); {remedy} another place with {option}"
+            f"cannot write {path} ({error.strerror or error})",
+            f"{remedy} another place with {option}",
         ) from None

@@ -90,8 +90,8 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
     stored = {name: value for name, value in implied.items() if name in current} | stored
     if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
         raise InputError(
-            f"{path} is from a run with other {', '.join(changed)}; repeat that run's command, "
-            "or delete it to start afresh"
+            f"{path} is from a run with other {', '.join(changed)}",
+            "repeat that run's command, or delete it to start afresh",
         )
 
 
@@ -179,7 +179,7 @@ def saved_run(path: Path) -> tuple[dict[str, Any], int]:
         if "format_version" in str(error):
             raise
         raise InputError(
-            f"{path} is not a readable checkpoint; delete it to start afresh"
+            f"{path} is not a readable checkpoint", "delete it to start afresh"
         ) from None
     return stored, stage
 
@@ -200,7 +200,7 @@ def restore(path: Path, state: State, rays: Rays) -> None:
         if "x" not in file:
             return
         if file["x"].shape != state.x.shape:
-            raise InputError(f"{path} was solved on another region; delete it to start afresh")
+            raise InputError(f"{path} was solved on another region", "delete it to start afresh")
         for name in VOLUMES:
             target = getattr(state, name)
             for index in range(target.shape[0]):  # a part at a time, to need no second copy

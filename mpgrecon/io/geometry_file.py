@@ -30,18 +30,18 @@ def read_values(path: Path) -> dict[str, Any]:
     grid = table.pop("grid", None)
     values = {key: _checked(path, key, value) for key, value in table.items()}
     if not values and grid is None:
-        raise InputError(f"{path} describes nothing; see sample_data/geometry.toml for the keys")
+        raise InputError(f"{path} describes nothing", "see sample_data/geometry.toml for the keys")
     scale = millimetres_per(values.pop("units", "mm"))
     if scale is None:
-        raise InputError(f"{path} has the units {table['units']!r}; give m, cm, mm or um")
+        raise InputError(f"{path} has the units {table['units']!r}", "give m, cm, mm or um")
     for key in {*LENGTHS, *TABLES, "feed_per_turn", "source_z"} & set(values):
         values[key] = values[key] * scale
     for one, other in (("angles", "arc"), ("angles", "first_angle"), ("source_z", "feed_per_turn")):
         if one in values and other in values:
-            raise InputError(f"{path} gives both {one} and {other}; keep one")
+            raise InputError(f"{path} gives both {one} and {other}", "keep one")
     if "first_angle" in values and "arc" not in values:
         raise InputError(
-            f"{path} gives first_angle without arc; add the degrees that the views cover"
+            f"{path} gives first_angle without arc", "add the degrees that the views cover"
         )
     if grid is not None:
         values["grid"] = _grid(path, grid, scale)
@@ -76,8 +76,8 @@ def build_geometry(
     for key in TABLES.keys() & values.keys():  # a few lines are taken in turn
         if len(values[key]) > max(len(angles) // 2, 1) and len(values[key]) != len(angles):
             raise InputError(
-                f"{key} has {len(values[key])} lines for {len(angles)} views; give one for each "
-                "view, or a few that the views take in turn"
+                f"{key} has {len(values[key])} lines for {len(angles)} views",
+                "give one for each view, or a few that the views take in turn",
             )
         given[key] = np.resize(values[key], (len(angles), TABLES[key]))
     distances = [key for key in LENGTHS[2:] if key in given]
@@ -90,8 +90,8 @@ def build_geometry(
     )
     if beam == "cone" and missing:
         raise InputError(
-            f"{name} describes a cone beam without {' and '.join(missing)}; add it, "
-            "or give --geometry"
+            f"{name} describes a cone beam without {' and '.join(missing)}",
+            "add it, or give --geometry",
         )
     if pitch is not None:
         given = {"column_pitch": pitch, "row_pitch": pitch} | given
@@ -105,14 +105,14 @@ def read_geometry(path: Path) -> tuple[Geometry, Grid]:
     needed = ["columns", "column_pitch", *([] if "angles" in values else ["views", "arc"])]
     if missing := [key for key in needed if key not in values]:
         raise InputError(
-            f"{path} lacks {', '.join(missing)}; a simulation needs {', '.join(needed)}"
+            f"{path} lacks {', '.join(missing)}", f"a simulation needs {', '.join(needed)}"
         )
     views = values.get("views") or len(values["angles"])
     check_scan_size(views, values.get("rows", 1), values["columns"])
     angles = view_angles(values, views)
     if angles is None or len(angles) != views or np.ptp(angles) == 0:
         raise InputError(
-            f"{path} does not give {views} distinct angles; correct views, arc or angles"
+            f"{path} does not give {views} distinct angles", "correct views, arc or angles"
         )
     if (heights := source_heights(values, angles)) is not None:
         values["source_z"] = heights
@@ -150,7 +150,7 @@ def _checked(path: Path, key: str, value: Any) -> Any:
         "a number without quotes": NUMBERS,
     }
     wanted = next((kind for kind, keys in kinds.items() if key in keys), "a list of numbers")
-    raise InputError(f"{key} in {path} is {str(value)[:40]!r}; give {wanted}")
+    raise InputError(f"{key} in {path} is {str(value)[:40]!r}", f"give {wanted}")
 
 
 def _grid(path: Path, table: Any, scale: float) -> Grid:
@@ -158,7 +158,7 @@ def _grid(path: Path, table: Any, scale: float) -> Grid:
         toml.require_known_keys(table, GRID_KEYS, f"[grid] in {path}")
     if not isinstance(table, dict) or not {"shape", "voxel_size"} <= set(table):
         raise InputError(
-            f"[grid] in {path} is incomplete; give its shape and voxel_size, each as [z, y, x]"
+            f"[grid] in {path} is incomplete", "give its shape and voxel_size, each as [z, y, x]"
         )
     grid = {key: _checked(path, key, value) for key, value in table.items()}
     return Grid(

@@ -30,7 +30,7 @@ def open_file(path: Path) -> h5py.File:
     require_file(path)
     if not is_hdf5(path):
         raise InputError(
-            f"{path} is not an HDF5 file; give a Data Exchange, NXtomo or mpgrecon file"
+            f"{path} is not an HDF5 file", "give a Data Exchange, NXtomo or mpgrecon file"
         )
     try:
         # Many cluster file systems have no locks, and reading needs none.
@@ -53,7 +53,7 @@ def reading(name: object) -> Iterator[None]:
     except (OSError, KeyError) as error:
         reason = " ".join(str(error).split())
         raise InputError(
-            f"{name} is damaged or still being written ({reason}); copy or export it again"
+            f"{name} is damaged or still being written ({reason})", "copy or export it again"
         ) from None
 
 
@@ -86,13 +86,14 @@ def dataset(group: h5py.Group, path: str) -> h5py.Dataset | None:
                 if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
                     target = getattr(link, "filename", link.path)
                     raise InputError(
-                        f"{path} links to {target}, which is missing; "
-                        f"put it beside {group.file.filename}"
+                        f"{path} links to {target}, which is missing",
+                        f"put it beside {group.file.filename}",
                     )
         return None
     if not isinstance(found, h5py.Dataset) or found.dtype.kind not in "biuf" or found.shape is None:
         raise InputError(
-            f"{path} in {group.file.filename} is not an array of real numbers; name another dataset"
+            f"{path} in {group.file.filename} is not an array of real numbers",
+            "name another dataset",
         )
     _require_filters(found)
     _require_sources(found)
@@ -107,8 +108,8 @@ def _require_filters(data: h5py.Dataset) -> None:
             import hdf5plugin  # noqa: F401 (registers Blosc, LZ4, Zstd, bitshuffle and others)
         if not h5py.h5z.filter_avail(code):
             raise InputError(
-                f"{data.name} is compressed with HDF5 filter {code}, which is not installed; "
-                "set HDF5_PLUGIN_PATH, or repack the file with h5repack"
+                f"{data.name} is compressed with HDF5 filter {code}, which is not installed",
+                "set HDF5_PLUGIN_PATH, or repack the file with h5repack",
             )
 
 
@@ -143,7 +144,8 @@ def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
         if not isinstance(source, h5py.Dataset):
             raise InputError(
                 f"{data.name} is a virtual dataset and its source {name}:{inside} is missing, so "
-                f"it would read as zeros; put that file beside {home}"
+                "it would read as zeros",
+                f"put that file beside {home}",
             )
         _require_filters(source)
         _require_sources(source, depth + 1)

@@ -12,6 +12,7 @@ def require_memory(what: Path | str, shape: tuple[int, ...], copies: float = 1) 
     needed, available = 4 * copies * math.prod(shape), available_memory()
     if needed > available:
         raise ResourceError(
-            f"{what} ({' x '.join(map(str, shape))}) needs {format_bytes(needed)} and this job has "
-            f"{format_bytes(available)}; take a part of it, or use a larger machine"
+            f"{what} ({' x '.join(map(str, shape))}) needs {format_bytes(needed)} and this job "
+            f"has {format_bytes(available)}",
+            "take a part of it, or use a larger machine",
         )

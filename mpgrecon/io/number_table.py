@@ -31,7 +31,7 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     """The longest run of lines that hold equally many numbers. `what` it is for is for messages."""
     text = read_text(path, f"{what} as text").replace("\u2212", "-")
     if text.startswith("PK") or "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is not a text file; save {what} as CSV or plain text")
+        raise InputError(f"{path} is not a text file", f"save {what} as CSV or plain text")
     lines = {
         number: line
         for number, line in enumerate(map(str.strip, text.rstrip("\0").split("\n")), 1)
@@ -42,7 +42,7 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     runs = max(layouts, key=lambda runs: max(map(len, runs), default=0))
     if not runs:
         raise InputError(
-            f"{path} has no lines of {least_columns} or more numbers; give {what} in columns"
+            f"{path} has no lines of {least_columns} or more numbers", f"give {what} in columns"
         )
     table = max(runs, key=len)
     first, last = min(table), max(table)
@@ -56,8 +56,8 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     if broken or strays:
         number = (broken or [after if after and strays[0] > last else before or strays[0]])[0]
         raise InputError(
-            f"line {number} of {path} ({lines[number][:40]!r}) breaks the table of numbers; "
-            "correct it, or keep one table in the file"
+            f"line {number} of {path} ({lines[number][:40]!r}) breaks the table of numbers",
+            "correct it, or keep one table in the file",
         )
     words = " ".join(line for number, line in enumerate(text.split("\n"), 1) if number not in table)
     return Table(_numbers(table, path), words.lower())
@@ -107,8 +107,8 @@ def _numbers(table: dict[int, list[str]], path: Path) -> np.ndarray:
     decimal_comma = not all(map(GROUPED.fullmatch, commas))
     if commas and not decimal_comma and not any("." in field for field in fields):
         raise InputError(
-            f"{commas[0]} in {path} may have a decimal comma or thousands; "
-            "save it with decimal points, and without separators"
+            f"{commas[0]} in {path} may have a decimal comma or thousands",
+            "save it with decimal points, and without separators",
         )
 
     def value(field: str, number: int) -> float:
@@ -117,6 +117,6 @@ def _numbers(table: dict[int, list[str]], path: Path) -> np.ndarray:
         try:
             return float((field if decimal_comma else field.replace(",", "")).rstrip("%"))
         except ValueError:
-            raise InputError(f"line {number} of {path} has {field!r}; give a number") from None
+            raise InputError(f"line {number} of {path} has {field!r}", "give a number") from None
 
     return np.array([[value(field, number) for field in line] for number, line in table.items()])

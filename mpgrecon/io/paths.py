@@ -31,6 +31,6 @@ def is_dicom(path: Path) -> bool:
 def require_file(path: Path) -> None:
     """Refuse a file or folder that is absent or unreadable."""
     if not os.path.exists(path):
-        raise InputError(f"{path} does not exist; check the path")
+        raise InputError(f"{path} does not exist", "check the path")
     if not os.access(path, os.R_OK):
-        raise InputError(f"{path} cannot be read; check its permissions")
+        raise InputError(f"{path} cannot be read", "check its permissions")

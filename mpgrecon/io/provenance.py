@@ -18,8 +18,8 @@ def require_known_version(version: Any, name: object, newest: int = FORMAT_VERSI
     """Refuse the file `name` if a later release wrote it in a format unknown to this one."""
     if not isinstance(version, int | float | np.number) or not 1 <= version <= newest:
         raise InputError(
-            f"{name} has format_version {version} and this mpgrecon reads up to {newest}; "
-            "upgrade mpgrecon"
+            f"{name} has format_version {version} and this mpgrecon reads up to {newest}",
+            "upgrade mpgrecon",
         )
 
 

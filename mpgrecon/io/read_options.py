@@ -100,15 +100,15 @@ class ReadOptions:
         for name in ("rows", "views"):
             self._set(name, _as_slice(name, getattr(self, name)))
         if self.rows is not None and self.rows.step not in (None, 1):
-            raise InputError("rows cannot be skipped; give START:END, and --bin to merge them")
+            raise InputError("rows cannot be skipped", "give START:END, and --bin to merge them")
         if self.views is not None and self.views.step is not None and self.views.step < 1:
-            raise InputError(f"the step between views is {self.views.step}; give 1 or more")
+            raise InputError(f"the step between views is {self.views.step}", "give 1 or more")
 
     def _check_beam(self) -> None:
         if not hasattr(self.spectrum, "attenuations"):
             require_type("spectrum", self.spectrum, str | os.PathLike | None, "name its file")
         if self.spectrum and self.hardening is not None:
-            raise InputError("a spectrum and a hardening both describe the beam; keep one")
+            raise InputError("a spectrum and a hardening both describe the beam", "keep one")
         if isinstance(self.hardening, str):
             require_choice("hardening", self.hardening, ["auto"])
         else:
@@ -130,7 +130,7 @@ class ReadOptions:
 def _require_pair(name: str, either: str, pair: Any, remedy: str) -> None:
     """Two finite numbers. `either` is what a message calls one of them."""
     if not hasattr(pair, "__len__") or len(pair) != 2:
-        raise InputError(f"{name} is not a pair of numbers; give {remedy}")
+        raise InputError(f"{name} is not a pair of numbers", f"give {remedy}")
     for number in pair:
         require_finite(either, number, remedy)
 
@@ -140,7 +140,7 @@ def _first_and_last(angles: Any) -> tuple[float, float]:
     _require_pair("angles", "one of the angles", angles, remedy)
     for angle in angles:
         if abs(angle) > LARGEST_ANGLE:
-            raise InputError(f"one of the angles is {angle:g}; give {remedy}")
+            raise InputError(f"one of the angles is {angle:g}", f"give {remedy}")
     return angles[0], angles[1]
 
 

@@ -31,14 +31,14 @@ def read_spectrum(path: Path) -> Spectrum:
     top = energies.max()
     if ENERGIES[1] / 1e3 < top < LEAST_TUBE and not re.search(r"\bkev\b", words):
         raise InputError(
-            f"the energies in {path} end at {top:g}; give them in keV, up to {ENERGIES[1]:g}, "
-            "and name that unit in a heading"
+            f"the energies in {path} end at {top:g}",
+            f"give them in keV, up to {ENERGIES[1]:g}, and name that unit in a heading",
         )
     scale = 1e-3 if top > 1e3 else 1e3 if top <= ENERGIES[1] / 1e3 else 1.0
     try:
         spectrum = Spectrum.of_energies(energies * scale, weights)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error.cause}", error.remedy) from None
     if spectrum.hardening > UNFILTERED:
         log.warning(
             "%s is so soft that it looks unfiltered, and attenuations will be far too high; "

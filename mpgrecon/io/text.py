@@ -14,9 +14,9 @@ def read_text(path: Path, kind: str) -> str:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
+        raise InputError(f"cannot read {path} ({error.strerror})", "check the path") from None
     if len(data) > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MiB; give {kind}")
+        raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MiB", f"give {kind}")
     encoding = (
         "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     )

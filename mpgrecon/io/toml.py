@@ -15,7 +15,7 @@ def load(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path, "a TOML text file"))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; correct that line") from None
+        raise InputError(f"{path} is not valid TOML: {error}", "correct that line") from None
 
 
 def require_known_keys(found: Iterable[str], known: Iterable[str], where: object) -> None:
@@ -27,4 +27,4 @@ def require_known_keys(found: Iterable[str], known: Iterable[str], where: object
                 key.lower(), known, 1
             )
             remedy = f"did you mean {near[0]!r}?" if near else f"the keys are {', '.join(known)}"
-            raise InputError(f"{where} has the unknown key {key!r}; {remedy}")
+            raise InputError(f"{where} has the unknown key {key!r}", remedy)

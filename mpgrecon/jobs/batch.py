@@ -35,7 +35,7 @@ def run_batch(
     for path, targets in scans.items():
         if signal := next(filter(None, comm.allgather(request.policy.stop.name)), None):
             raise Interrupted(
-                f"stopped by {signal} before {path}; add --resume --skip-existing to go on"
+                f"stopped by {signal} before {path}", "add --resume --skip-existing to go on"
             )
         try:
             job = ReconJob(path, targets, request, backend, comm)

@@ -67,8 +67,8 @@ class Sweep:
         index = slices // 2 if self.index is None else self.index
         if index >= slices:
             raise InputError(
-                f"--slice is {index}, and the default grid has {slices} slices; "
-                f"give 0 to {slices - 1}"
+                f"--slice is {index}, and the default grid has {slices} slices",
+                f"give 0 to {slices - 1}",
             )
         first = max(0, index - self.average // 2)
         return first, min(slices, first + self.average)

@@ -30,6 +30,6 @@ def require_bytes(path: Path, needed: float, what: str, options: str) -> None:
     if total and needed > free:  # some network file systems report no size at all
         raise ResourceError(
             f"{what} needs at least {format_bytes(needed)} of disk and {folder} has "
-            f"{format_bytes(free)} free; check {options}, free some space, "
-            "or choose another place with -o"
+            f"{format_bytes(free)} free",
+            f"check {options}, free some space, or choose another place with -o",
         )

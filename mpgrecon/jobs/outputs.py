@@ -48,8 +48,9 @@ class Outputs:
             log.warning("another run is making %s too; the one that ends last will have it", path)
         else:
             raise InputError(
-                f"another run is making {path}; wait for it, choose another output with "
-                f"{self.option}, or go on regardless with --force"
+                f"another run is making {path}",
+                f"wait for it, choose another output with {self.option}, or go on regardless with "
+                "--force",
             )
 
     def try_lock(self, path: Path) -> bool:
@@ -118,16 +119,16 @@ class Outputs:
 
     def _kept_aside(self, path: Path, partial: Path, error: InputError) -> InputError:
         """The work is not thrown away for want of its name."""
-        cause = str(error).rsplit(";", 1)[0]
+        cause = error.cause
         if not partial.exists():
-            return InputError(f"{cause}; {path} is written, but not all that goes beside it")
+            return InputError(cause, f"{path} is written, but not all that goes beside it")
         stem, ending, _ = split_ending(path)
         stem, ending = (stem, ending) if ending else (path.stem, path.suffix)
         kept = path.with_name(f"{stem}.kept-{atomic.unique()}{ending}")
         with atomic.explained(kept, self.option):
             atomic.rename_new(partial, kept)
-        return InputError(f"{cause}; the result is kept as {kept}, for you to rename")
+        return InputError(cause, f"the result is kept as {kept}, for you to rename")
 
 
 def _appeared(path: Path) -> InputError:
-    return InputError(f"{path} appeared during the run and is not replaced; choose another name")
+    return InputError(f"{path} appeared during the run and is not replaced", "choose another name")

@@ -160,7 +160,7 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
 
 def _refusal(needed: float, budget: int, what: str, grid: Grid) -> ResourceError:
     return ResourceError(
-        f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}; "
-        f"raise --max-memory, use --bin, --rows, larger voxels or a smaller --shape than "
-        f"{','.join(map(str, grid.shape))}, or share it among nodes with --mpi"
+        f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}",
+        "raise --max-memory, use --bin, --rows, larger voxels or a smaller --shape than "
+        f"{','.join(map(str, grid.shape))}, or share it among nodes with --mpi",
     )

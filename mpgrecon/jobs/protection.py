@@ -60,21 +60,21 @@ def require_replaceable(
     remedy = f"choose another output with {option}"
     for file in [path, *path.iterdir()] if is_series(path) else [path]:
         if file in inputs:
-            raise InputError(f"{file} is an input and is never replaced; {remedy}")
+            raise InputError(f"{file} is an input and is never replaced", remedy)
         try:
             raw = any(reader.holds_raw_data() for reader in readers(file))
             raw = raw and not (simulating and _can_be_remade(file, inputs))
         except (InputError, OSError):
             raise InputError(
-                f"{file} cannot be read, so it may be a raw scan that is still being written; "
-                f"{remedy}, or delete it yourself"
+                f"{file} cannot be read, so it may be a raw scan that is still being written",
+                f"{remedy}, or delete it yourself",
             ) from None
         if raw:
             raise InputError(
-                f"{file} holds a raw scan or its frames, and is never replaced; {remedy}"
+                f"{file} holds a raw scan or its frames, and is never replaced", remedy
             )
     if not (path.is_file() or is_series(path) or (path.is_dir() and not any(path.iterdir()))):
-        raise InputError(f"{path} is not a file or a DICOM series and is never replaced; {remedy}")
+        raise InputError(f"{path} is not a file or a DICOM series and is never replaced", remedy)
 
 
 def _can_be_remade(path: Path, inputs: Inputs) -> bool:
@@ -95,7 +95,7 @@ def require_free(
     require_replaceable(path, inputs, option, simulating=simulating)
     if os.path.lexists(path) and not force:
         raise InputError(
-            f"{path} exists; replace it with --force, or choose another output with {option}"
+            f"{path} exists", f"replace it with --force, or choose another output with {option}"
         )
     if probe:
         require_writable(path, option)

@@ -202,5 +202,5 @@ class ReconJob:
             self._instead = self.backend.instead() if isinstance(self.backend, Device) else None
             if not self._instead:
                 raise
-            log.warning("%s: using the CPU, since %s", self.scan, str(error).rsplit(";", 1)[0])
+            log.warning("%s: using the CPU, since %s", self.scan, error.cause)
             return plan()

@@ -42,7 +42,7 @@ def claim_results(outputs: Outputs, targets: list[Target], request: Request) -> 
     if unfinished and not (request.policy.resume or request.force):
         place = work.checkpoint if work.checkpoint in unfinished else work.slab_folder
         raise InputError(
-            f"{place} holds an unfinished run; go on with --resume, or start again with --force"
+            f"{place} holds an unfinished run", "go on with --resume, or start again with --force"
         )
     for target in targets:
         outputs.claim(target.path, replace=bool(unfinished))

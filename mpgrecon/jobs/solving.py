@@ -72,7 +72,7 @@ def solved_volumes(
     plan = planner(radius, count)
     if not plan.slabs:
         raise ResourceError(
-            "the object is wider than the detector in a few rows only; raise --max-memory"
+            "the object is wider than the detector in a few rows only", "raise --max-memory"
         )
     _warn_of_excess(plan)
     budget = format_bytes(plan.budget) + " and the GPU's memory" * (device().budget() < math.inf)
@@ -90,8 +90,8 @@ def _resumed_count(work: WorkFiles, plan: Plan, geometry: Geometry) -> int | Non
         return count
     if set(work.files()) - {work.checkpoint}:
         raise InputError(
-            f"{work.slab_folder} is from a run with another scan or grid; repeat that run's "
-            "command, or delete it to start afresh"
+            f"{work.slab_folder} is from a run with another scan or grid",
+            "repeat that run's command, or delete it to start afresh",
         )
     return 0 if checkpoint.has_state(work.checkpoint) else None
 

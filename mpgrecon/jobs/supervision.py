@@ -116,4 +116,4 @@ class Supervisor(Observer):
             self.saved_at = time.monotonic()
 
     def _interruption(self, signal: str) -> Interrupted:
-        return Interrupted(f"stopped by {signal} with {self.path} saved; add --resume to go on")
+        return Interrupted(f"stopped by {signal} with {self.path} saved", "add --resume to go on")

@@ -132,7 +132,9 @@ def require_distinct_scans(inputs: list[Path]) -> None:
     for folder, count in Counter(path.parent for path in inputs).items():
         named = (path for path in inputs if path.parent == folder)
         if count >= LEAST_SCAN and all(map(is_dicom, islice(named, LEAST_SCAN))):
-            raise InputError(f"{count} DICOM files of {folder} are named; name the folder instead")
+            raise InputError(
+                f"{count} DICOM files of {folder} are named", "name the folder instead"
+            )
 
 
 def targets_for(
@@ -149,19 +151,19 @@ def targets_for(
         ]
     elif len(inputs) > 1:
         raise InputError(
-            f"-o names the one file {output} for {len(inputs)} scans; name a folder, ending in /"
+            f"-o names the one file {output} for {len(inputs)} scans", "name a folder, ending in /"
         )
     elif format and implied and format != implied:
         raise InputError(
-            f"{output} ends like {implied} but --format is {format}; change one of them"
+            f"{output} ends like {implied} but --format is {format}", "change one of them"
         )
     else:
         stem, ending, _ = split_ending(Path(output))
         format = format or implied or ("dicom" if is_series(Path(output)) else None)
         if format is None and Path(output).suffix:
             raise InputError(
-                f"the ending of {output} names no format; use .h5, .tif or .nii.gz, "
-                "or give --format"
+                f"the ending of {output} names no format",
+                "use .h5, .tif or .nii.gz, or give --format",
             )
         if format is None or (format != "dicom" and not Path(output).suffix):  # a bare name
             return targets_for(inputs, output + os.sep, format, method, strengths)
@@ -190,7 +192,8 @@ def is_done(target: Target, scan: Path) -> bool:
     source = Path(target.record().get("input", scan))
     if source.exists() and scan.exists() and not source.samefile(scan):
         raise InputError(
-            f"{target.path} was made from {source}, not from {scan}; choose another output with -o"
+            f"{target.path} was made from {source}, not from {scan}",
+            "choose another output with -o",
         )
     return True
 

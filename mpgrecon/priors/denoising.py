@@ -82,9 +82,9 @@ class Denoising(Prior):
         # Many denoisers drop the axis of a single slice.
         if clean.squeeze().shape != noisy.squeeze().shape or clean.dtype.kind != "f":
             raise InputError(
-                f"the denoiser returned {clean.dtype} of shape {clean.shape}; "
-                f"return floating-point values of the shape that it is given, {noisy.shape}"
+                f"the denoiser returned {clean.dtype} of shape {clean.shape}",
+                f"return floating-point values of the shape that it is given, {noisy.shape}",
             )
         if not np.isfinite(clean).all():
-            raise InputError("the denoiser returned NaN or infinity; return finite values")
+            raise InputError("the denoiser returned NaN or infinity", "return finite values")
         return to_columns(clean.reshape(noisy.shape), backend)

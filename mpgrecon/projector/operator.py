@@ -79,7 +79,7 @@ class Projector:
         self.backend = backend or CpuBackend()
         if geometry.is_fan and grid.shape[0] != 1:
             raise InputError(
-                f"a fan beam is solved in 2-D but the grid has {grid.shape[0]} slices; give it 1"
+                f"a fan beam is solved in 2-D but the grid has {grid.shape[0]} slices", "give it 1"
             )
         _, y, x = (np.abs(axis).max() for axis in grid.coordinates())
         corner = float(np.hypot(y, x)) + max(grid.voxel_size[1:])
@@ -181,14 +181,16 @@ class Projector:
 
 def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
     if tuple(array.shape) != shape:
-        raise InputError(f"the {name} array has shape {array.shape}; this projector needs {shape}")
+        raise InputError(
+            f"the {name} array has shape {array.shape}", f"this projector needs {shape}"
+        )
 
 
 def _unflattened(vector: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     vector, size = np.asarray(vector), math.prod(shape)
     if vector.size != size or np.iscomplexobj(vector):
         raise InputError(
-            f"the vector has {vector.size} values of {vector.dtype}; give {size} real ones"
+            f"the vector has {vector.size} values of {vector.dtype}", f"give {size} real ones"
         )
     return vector.reshape(shape)
 

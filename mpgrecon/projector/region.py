@@ -44,8 +44,8 @@ class Region:
         if any(axis[-1] < low or axis[0] > high for (low, high), axis in axes):
             raise InputError(
                 f"the grid with origin {wanted.start} lies outside the scanned region, which "
-                f"spans z = {ranges[0][0]:.4g} to {ranges[0][1]:.4g} and a radius of "
-                f"{radius:.4g}; move or enlarge it"
+                f"spans z = {ranges[0][0]:.4g} to {ranges[0][1]:.4g} and a radius of {radius:.4g}",
+                "move or enlarge it",
             )
         return cls(wanted, radius, wanted)
 
@@ -74,8 +74,9 @@ class Region:
             origin.append(start + first * size)
         if max(shape) > MAX_SIDE:
             raise InputError(
-                f"the rays cross {max(shape)} voxels of this size along one axis, and the limit is "
-                f"{MAX_SIDE}; use larger voxels, or --method fbp for a close-up"
+                f"the rays cross {max(shape)} voxels of this size along one axis, and the limit "
+                f"is {MAX_SIDE}",
+                "use larger voxels, or --method fbp for a close-up",
             )
         return cls(Grid(shape, wanted.voxel_size, origin), radius, wanted)
 

@@ -30,7 +30,7 @@ class Selection:
         columns, widest = shape[2], max(1, shape[2] // LEAST_COLUMNS)
         if bin > widest:
             raise InputError(
-                f"--bin {bin} leaves too few of {columns} columns; give at most {widest}"
+                f"--bin {bin} leaves too few of {columns} columns", f"give at most {widest}"
             )
         tall = min(bin, len(chosen_rows))
         chosen_rows = chosen_rows[: len(chosen_rows) // tall * tall]
@@ -56,7 +56,7 @@ def _chosen(name: str, count: int, wanted: slice | None) -> range:
     beyond = wanted is not None and max(abs(wanted.start or 0), abs(wanted.stop or 0)) > count
     if not chosen or beyond:
         raise InputError(
-            f"--{name} selects none of the scan's {count} {name}, or goes past them; "
-            f"give START:END within 0:{count}"
+            f"--{name} selects none of the scan's {count} {name}, or goes past them",
+            f"give START:END within 0:{count}",
         )
     return chosen

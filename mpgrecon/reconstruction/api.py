@@ -109,7 +109,7 @@ def reconstruct(
         except DeviceError as error:
             if device != "auto":
                 raise
-            log.warning("using the CPU, since %s", str(error).rsplit(";", 1)[0])
+            log.warning("using the CPU, since %s", error.cause)
             volume = _solve(scan, grid, settings, CpuBackend(threads))
     record = volume.provenance
     if "input" in scan.provenance:  # so that `mpgrecon evaluate` can find the truth

@@ -38,7 +38,7 @@ def backend_and_reason(device: str, threads: int | None, node_rank: int) -> tupl
     """As `choose_backend`, with the reason that it would log."""
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", str(device))
     if not match:
-        raise InputError(f"device {device!r} is unknown; choose auto, cpu, cuda or cuda:N")
+        raise InputError(f"device {device!r} is unknown", "choose auto, cpu, cuda or cuda:N")
     reason = "as asked" if device != "auto" else "it passed the self-check"
     backend: Backend | None = None
     if device != "cpu":
@@ -47,12 +47,12 @@ def backend_and_reason(device: str, threads: int | None, node_rank: int) -> tupl
             fault = _fault_of_gpu(backend.index)
             if fault:
                 raise ResourceError(
-                    f"{backend.description} {fault}; run `mpgrecon doctor`, or use --device cpu"
+                    f"{backend.description} {fault}", "run `mpgrecon doctor`, or use --device cpu"
                 )
         except ResourceError as error:
             if device != "auto":
                 raise
-            reason = str(error).rsplit(";", 1)[0]
+            reason = error.cause
             if backend is not None:
                 log.warning("falling back to the CPU: %s", reason)
             backend = None

@@ -81,8 +81,8 @@ def first_image(problem: Problem) -> Array:
     if isinstance(start, Volume):
         if start.units != f"1/{unit}":
             raise InputError(
-                f"the starting volume is in {start.units} and this scan gives 1/{unit}; "
-                "start from a volume of the same scan"
+                f"the starting volume is in {start.units} and this scan gives 1/{unit}",
+                "start from a volume of the same scan",
             )
         # The pilot fills in whatever the rays cross outside the given volume.
         placed = replace(start, grid=start.grid.placed(problem.geometry.middle_z))

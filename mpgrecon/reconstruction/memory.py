@@ -109,8 +109,8 @@ def device_needs(geometry: Geometry, region: Region, settings: Settings, ranks: 
 def too_small(needed: float, budget: float, what: str = "the volumes need") -> DeviceError:
     """The refusal of a job that a GPU cannot hold."""
     return DeviceError(
-        f"{what} {format_bytes(needed)} on the GPU, which has {format_bytes(budget)} free for it; "
-        "use --bin, --rows, larger voxels or --device cpu"
+        f"{what} {format_bytes(needed)} on the GPU, which has {format_bytes(budget)} free for it",
+        "use --bin, --rows, larger voxels or --device cpu",
     )
 
 

@@ -86,7 +86,7 @@ class Problem:
         settings, views = self.settings, self.geometry.views
         subsets = settings.subsets or penalties.default_subsets(self.geometry)
         if subsets > views:
-            raise InputError(f"{views} views cannot make {subsets} subsets; give fewer")
+            raise InputError(f"{views} views cannot make {subsets} subsets", "give fewer")
         resident = rays_fit_device(self.local, self.region, settings, self.backend)
         return Rays(
             self.local, self.operator, 1 if settings.solver == "paper" else subsets, resident

@@ -30,7 +30,7 @@ class Network:
             import onnxruntime
         except ImportError:
             raise ResourceError(
-                "--refine needs ONNX Runtime; run `pip install 'mpgrecon[refine]'`"
+                "--refine needs ONNX Runtime", "run `pip install 'mpgrecon[refine]'`"
             ) from None
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # the tiles have a thread each

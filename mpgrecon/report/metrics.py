@@ -30,7 +30,7 @@ class Roi:
         if self.radius != math.inf:
             require_positive("the ROI's radius", self.radius)
         if self.slices is not None and self.slices.step == 0:
-            raise InputError("the step between the ROI's slices is 0; give START:END")
+            raise InputError("the step between the ROI's slices is 0", "give START:END")
 
     def on(self, grid: Grid) -> tuple[range, np.ndarray]:
         """The slices, and the mask (y, x) within each."""
@@ -43,7 +43,8 @@ class Roi:
         if not slices or not mask.any():
             raise InputError(
                 f"the ROI holds no voxel of the grid of {nz} slices from y, x = {y[0]:.4g}, "
-                f"{x[0]:.4g} to {y[-1]:.4g}, {x[-1]:.4g}; move or enlarge it"
+                f"{x[0]:.4g} to {y[-1]:.4g}, {x[-1]:.4g}",
+                "move or enlarge it",
             )
         return slices, mask
 
@@ -52,8 +53,8 @@ def on_same_grid(truth: Volume, volume: Volume) -> Volume:
     """The truth's values as they are, with the volume's coordinates and units."""
     if truth.grid.shape != volume.grid.shape:
         raise InputError(
-            f"the truth has the shape {truth.grid.shape} and the volume {volume.grid.shape}; "
-            "--same-grid needs one shape, and without it the truth is resampled"
+            f"the truth has the shape {truth.grid.shape} and the volume {volume.grid.shape}",
+            "--same-grid needs one shape, and without it the truth is resampled",
         )
     return replace(truth, grid=volume.grid, units=volume.units)
 
@@ -63,8 +64,8 @@ def truth_on(truth: Volume, volume: Volume, *, by_slice: bool = False) -> Volume
     remedy = ", or --same-grid if their voxels match" * (truth.grid.shape == volume.grid.shape)
     if truth.units != volume.units:
         raise InputError(
-            f"the volume is in {volume.units} and the truth in {truth.units}; "
-            f"give the scan its pixel size, or use a truth in the same units{remedy}"
+            f"the volume is in {volume.units} and the truth in {truth.units}",
+            f"give the scan its pixel size, or use a truth in the same units{remedy}",
         )
     if truth.grid.matches(volume.grid):
         return truth
@@ -74,7 +75,8 @@ def truth_on(truth: Volume, volume: Volume, *, by_slice: bool = False) -> Volume
         if ours[-1] < theirs[0] - size or ours[0] > theirs[-1] + size:
             raise InputError(
                 f"the truth, with origin {truth.grid.start}, does not overlap the volume, with "
-                f"origin {volume.grid.start}; give a truth in the scan's coordinates{remedy}"
+                f"origin {volume.grid.start}",
+                f"give a truth in the scan's coordinates{remedy}",
             )
     if by_slice:
         return replace(truth, data=Resampled(truth.data, truth.grid, volume.grid), grid=volume.grid)

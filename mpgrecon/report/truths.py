@@ -20,7 +20,7 @@ def truth_of(volume: Volume, path: Path) -> Volume:
     """From the scan named in the provenance or, if the files have moved, one beside the volume."""
     named = volume.provenance.get("input")
     if not isinstance(named, str):
-        raise InputError(f"{path} does not say which scan it came from; give --truth FILE")
+        raise InputError(f"{path} does not say which scan it came from", "give --truth FILE")
     name = Path(named).name
     problem = f"{path} came from {named}, which is gone"
     for scan in (Path(named), path.parent / name, path.parent / ".." / name):
@@ -28,11 +28,11 @@ def truth_of(volume: Volume, path: Path) -> Volume:
             continue
         if not (scan.is_file() and native.has_truth(scan)):
             raise InputError(
-                f"the scan {scan} holds no truth; give --truth FILE, "
-                "or --html FILE for the images alone"
+                f"the scan {scan} holds no truth",
+                "give --truth FILE, or --html FILE for the images alone",
             )
         truth = read_volume(scan, truth=True)
         if volume.provenance.get("truth_checksum") in (None, checksum(truth)):
             return truth
         problem = f"{scan} no longer holds the object that {path} shows"
-    raise InputError(f"{problem}; give --truth FILE")
+    raise InputError(f"{problem}", "give --truth FILE")

@@ -127,7 +127,7 @@ def _cropped(exposure: Exposure, times: float | None) -> tuple[np.ndarray, Geome
         return exposure.integrals, geometry, grid
     kept = np.flatnonzero(np.abs(geometry.axis_distances()) <= geometry.field_radius / times)
     if len(kept) < 4:
-        raise InputError(f"interior={times:g} leaves {len(kept)} columns; give a smaller size")
+        raise InputError(f"interior={times:g} leaves {len(kept)} columns", "give a smaller size")
     inner = geometry.window(range(geometry.rows), range(kept[0], kept[-1] + 1))
     z, y, x = grid.coordinates()
     y, x = (axis[np.abs(axis) <= max(inner.field_radius, np.abs(axis).min())] for axis in (y, x))

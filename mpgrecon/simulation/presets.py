@@ -68,8 +68,9 @@ def coarsened(geometry: Geometry, grid: Grid, scale: float) -> tuple[Geometry, G
     """The same scan and field of view with `scale` times fewer views, pixels and voxels a side."""
     if not 1 <= scale <= min(geometry.columns, geometry.views) / 4 and scale != 1:
         raise InputError(
-            f"scale is {scale:g}; give 1 to {max(1, min(geometry.columns, geometry.views) // 4)}, "
-            "so that a few views and columns remain"
+            f"scale is {scale:g}",
+            f"give 1 to {max(1, min(geometry.columns, geometry.views) // 4)}, so that a few views "
+            "and columns remain",
         )
     middle = [(axis[0] + axis[-1]) / 2 for axis in grid.placed(geometry.middle_z).coordinates()]
     shape = [max(1, math.floor(side / scale + 0.5)) for side in grid.shape]

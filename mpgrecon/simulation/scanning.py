@@ -85,7 +85,7 @@ def check_dose(I0: float, sigma: float, seed: int) -> None:
     if isinstance(seed, Real | str):  # NumPy's other seeds, such as None, are left to NumPy
         require_positive("seed", require_whole("seed", seed), or_zero=True)
     if max(I0, sigma) > MAX_I0:
-        raise InputError(f"I0 is {I0:g} and sigma {sigma:g}; give at most {MAX_I0:g} photons")
+        raise InputError(f"I0 is {I0:g} and sigma {sigma:g}", f"give at most {MAX_I0:g} photons")
 
 
 def simulate(
@@ -204,8 +204,8 @@ def _object_on(fine: Grid, phantom: str | Volume, geometry: Geometry) -> Volume:
     if isinstance(phantom, Volume):
         if phantom.units != f"1/{geometry.unit}":
             raise InputError(
-                f"the phantom is in {phantom.units} and the scanner in {geometry.unit}; "
-                "give a volume that has its voxel size"
+                f"the phantom is in {phantom.units} and the scanner in {geometry.unit}",
+                "give a volume that has its voxel size",
             )
         centred = Grid(phantom.grid.shape, phantom.grid.voxel_size).placed(geometry.middle_z)
         data = np.nan_to_num(np.asarray(phantom.data[:], np.float32)).clip(0)

@@ -41,12 +41,13 @@ def lower_dose(scan: Scan, I0: float, sigma: float | None = None, seed: int = 0)
     sigma, measured = scan.sigma if sigma is None else sigma, float(np.median(scan.I0))
     check_dose(I0, sigma, seed)
     if measured * (1 + ROUNDING) < I0:
-        raise InputError(f"I0 is {I0:g} and the scan has only {measured:.6g} photons; give fewer")
+        raise InputError(f"I0 is {I0:g} and the scan has only {measured:.6g} photons", "give fewer")
     share = min(1.0, I0 / measured)
     if sigma * (1 + ROUNDING) < (kept := share * scan.sigma):
         raise InputError(
-            f"sigma is {sigma:g}, but {kept:.6g} photons of the scan's own electronic noise remain "
-            "at this dose; give at least that, or a lower I0"
+            f"sigma is {sigma:g}, but {kept:.6g} photons of the scan's own electronic noise "
+            "remain at this dose",
+            "give at least that, or a lower I0",
         )
     added, random = math.sqrt(max(sigma**2 - kept**2, 0)), np.random.default_rng(seed)
     counts = np.empty_like(scan.counts)

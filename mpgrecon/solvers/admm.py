@@ -215,8 +215,8 @@ class Admm:
         dual = math.sqrt(moved / max(size, moved)) if moved else 0.0
         if not math.isfinite(primal + dual):
             raise MpgreconError(
-                "the iteration diverged; check I0, sigma and gain, "
-                "and leave the μs at their defaults"
+                "the iteration diverged",
+                "check I0, sigma and gain, and leave the μs at their defaults",
             )
         state.history.append(Record(number, self.rays.passes, primal, dual))
         if number < window:

@@ -90,7 +90,7 @@ def make_pilot(
     """
     geometry, (photons, blank, number, *scattered) = _merged(local)
     if not number.any():
-        raise InputError("the scan has no usable reading; check the flats, darks and the data")
+        raise InputError("the scan has no usable reading", "check the flats, darks and the data")
     variance, spectrum = local.scan.sigma**2, local.scan.spectrum
     background = scattered[0] if scattered else 0.0
     photons -= background

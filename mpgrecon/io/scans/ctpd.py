@@ -51,8 +51,8 @@ class DicomCtPd(Reader):
         for name in ("data_kind", "flat_path", "dark_path"):
             if getattr(self.options, name) not in (None, "line-integrals"):
                 raise InputError(
-                    f"{self.path} is DICOM-CT-PD, which has line integrals and its own I0; "
-                    f"drop --{name.replace('_', '-')}"
+                    f"{self.path} is DICOM-CT-PD, which has line integrals and its own I0",
+                    f"drop --{name.replace('_', '-')}",
                 )
         series, header = _Series(self._views()), Header(is_corrected=True, describes_geometry=True)
         _require_known_form(series)
@@ -60,8 +60,8 @@ class DicomCtPd(Reader):
         if position not in ("HFS", "FFS", "gantry"):
             raise InputError(
                 f"{tag_words('PatientPosition')} in {self.path} is {position or 'missing'}, and "
-                "the patient's axes are known only for HFS and FFS; give --patient-position "
-                "gantry for a volume in the scanner's axes"
+                "the patient's axes are known only for HFS and FFS",
+                "give --patient-position gantry for a volume in the scanner's axes",
             )
         readings = _frames(series, head_first=position == "HFS")
         _describe(header, series, position)
@@ -89,7 +89,8 @@ class DicomCtPd(Reader):
             examples = {view.values[0]: view.path.name for view in reversed(views)}
             listed = ", ".join(f"{examples[uid]} ({count} views)" for uid, count in series.items())
             raise InputError(
-                f"{self.path} holds {len(series)} series; name a file of the one you want: {listed}"
+                f"{self.path} holds {len(series)} series",
+                f"name a file of the one you want: {listed}",
             )
         return views
 
@@ -115,12 +116,13 @@ class _Series:
         ):
             if later == number:
                 raise InputError(
-                    f"{one.path} and {other.path.name} are both view {number:.0f}; remove one"
+                    f"{one.path} and {other.path.name} are both view {number:.0f}", "remove one"
                 )
             if later != number + 1:
                 raise InputError(
                     f"the view with InstanceNumber {number + 1:.0f} is missing, between "
-                    f"{one.path} and {other.path.name}; download the series again"
+                    f"{one.path} and {other.path.name}",
+                    "download the series again",
                 )
 
     def _column(self, name: str, *default: Any) -> list[Any]:
@@ -129,7 +131,8 @@ class _Series:
         if None in values and (not default or values.count(None) < len(values)):
             raise InputError(
                 f"{self.files[values.index(None)].path} has no {tag_words(name)}, without which "
-                "its rays are not known; get a series that has it"
+                "its rays are not known",
+                "get a series that has it",
             )
         return [*default] * len(values) if None in values else values
 
@@ -144,14 +147,14 @@ class _Series:
         for file, value in zip(self.files, values, strict=True):
             if value != usual and (isinstance(value, str) or not np.allclose(value, usual, 1e-5)):
                 raise InputError(
-                    f"{tag_words(name)} is {value} in {file.path} and {usual} in the other views; "
-                    "give the views of one scan"
+                    f"{tag_words(name)} is {value} in {file.path} and {usual} in the other views",
+                    "give the views of one scan",
                 )
         return usual
 
     def refuse(self, name: str, value: Any, reason: str) -> InputError:
         """The error for a series that has a value which we cannot read."""
-        return InputError(f"{tag_words(name)} in {self.files[0].path.parent} is {value}; {reason}")
+        return InputError(f"{tag_words(name)} in {self.files[0].path.parent} is {value}", reason)
 
 
 def _require_known_form(series: _Series) -> None:
@@ -181,11 +184,12 @@ def _frames(series: _Series, head_first: bool) -> SeriesFrames:
     has_photons = any(file.photons for file in series.files)
     for file in series.files:
         if file.pixels[1] < 2 * size[0] * size[1]:
-            raise InputError(f"{file.path} has too few pixels for its detector; get it again")
+            raise InputError(f"{file.path} has too few pixels for its detector", "get it again")
         if has_photons and (file.photons or (0, 0))[1] != 4 * size[1]:
             raise InputError(
                 f"PhotonStatistics (7033,1065) in {file.path} does not have one number for each "
-                f"of the {size[1]} columns; get the file again"
+                f"of the {size[1]} columns",
+                "get the file again",
             )
     return SeriesFrames(
         series.files,

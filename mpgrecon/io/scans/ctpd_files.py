@@ -81,25 +81,28 @@ def read_view_file(path: Path) -> ViewFile | None:
         return None
     if PER_FRAME_GROUPS in elements:
         raise InputError(
-            f"{path} holds many views, in a form of DICOM-CT-PD whose tags are not known; "
-            "give a series with one file for each view"
+            f"{path} holds many views, in a form of DICOM-CT-PD whose tags are not known",
+            "give a series with one file for each view",
         )
     if syntax not in (IMPLICIT, EXPLICIT):
-        raise InputError(f"{path} is compressed or big endian; convert it with dcmconv or gdcmconv")
+        raise InputError(
+            f"{path} is compressed or big endian", "convert it with dcmconv or gdcmconv"
+        )
     pixels, photons = (
         (each.offset, each.length) if each and each.length else None
         for each in map(elements.get, (PIXEL_DATA, PHOTON_STATISTICS))
     )
     if pixels is None or sum(pixels) > os.path.getsize(path):
-        raise InputError(f"{path} ends before its pixels do; copy it again")
+        raise InputError(f"{path} ends before its pixels do", "copy it again")
     values = []
     for name, (tag, kind) in TAGS.items():
         each = elements.get(tag)
         try:
             values.append(_decoded(name, each.VR, each.value) if each and each.value else None)
         except (struct.error, ValueError):
-            message = f"{tag_words(name)} in {path} is no valid {kind}; get the file again"
-            raise InputError(message) from None
+            raise InputError(
+                f"{tag_words(name)} in {path} is no valid {kind}", "get the file again"
+            ) from None
     return ViewFile(path, tuple(values), pixels, photons)
 
 
@@ -175,5 +178,5 @@ class SeriesFrames(Frames):
 def _array(file: Any, offset: int, dtype: np.dtype, count: int) -> np.ndarray:
     data = os.pread(file.fileno(), count * dtype.itemsize, offset)
     if len(data) < count * dtype.itemsize:
-        raise InputError(f"{file.name} has changed since it was indexed; run again")
+        raise InputError(f"{file.name} has changed since it was indexed", "run again")
     return np.frombuffer(data, dtype)

@@ -60,8 +60,8 @@ def read(file: h5py.File, group: h5py.Group, options: ReadOptions) -> RawScan:
         data = named_dataset(file, options.data_path, "--data-path")
     if data is None:
         raise InputError(
-            f"{group.name} in {file.filename} has no dataset `data`; "
-            f"name the readings with --data-path{stacks_in(file)}"
+            f"{group.name} in {file.filename} has no dataset `data`",
+            f"name the readings with --data-path{stacks_in(file)}",
         )
     readings = frames_of(data, options.axes)
     raw = RawScan("Data Exchange", readings)
@@ -155,7 +155,7 @@ def _shifts_in_pixels(raw: RawScan, data: h5py.Dataset, way: str) -> np.ndarray:
         return shifts
     pitch = raw.header.column_pitch if way == "across" else raw.header.row_pitch
     if not (pitch and (scale := millimetres_per(units))):
-        raise InputError(f"{data.name} is in {units!r}, which gives no pixels; {remedy}")
+        raise InputError(f"{data.name} is in {units!r}, which gives no pixels", remedy)
     return shifts * scale / pitch
 
 

@@ -40,7 +40,7 @@ def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element],
         raise
     except Exception as error:  # a damaged file can fail in many ways
         reason = reason_of(error, 80)
-        raise InputError(f"{path} cannot be read as DICOM ({reason}); copy it again") from None
+        raise InputError(f"{path} cannot be read as DICOM ({reason})", "copy it again") from None
 
 
 def _walk(head: bytes, tags: Container[int]) -> tuple[dict[int, Element], str] | None:

@@ -53,14 +53,14 @@ class Series:
             pairwise(self.paths), self.numbers, steps, strict=False
         ):
             if step == 0:
-                raise InputError(f"{path} and {later.name} have the same number; remove one")
+                raise InputError(f"{path} and {later.name} have the same number", "remove one")
             if step != usual:
                 digits = [run for run in DIGITS.finditer(path.name) if int(run[0]) == number][-1]
                 missing = f"{number + usual:0{len(digits[0])}}"
                 name = path.name[: digits.start()] + missing + path.name[digits.end() :]
                 raise InputError(
-                    f"{path.with_name(name)} is missing between {path.name} and {later.name}; "
-                    "restore it, or put a frame of zeros in its place, which gets no weight"
+                    f"{path.with_name(name)} is missing between {path.name} and {later.name}",
+                    "restore it, or put a frame of zeros in its place, which gets no weight",
                 )
 
 
@@ -148,8 +148,8 @@ def projections_among(found: list[Series], views: int | None) -> Series | None:
         names = ", ".join(f"{each.pattern} ({len(each.paths)})" for each in plain[:4])
         example = plain[0].paths[0].with_name(plain[0].pattern)
         raise InputError(
-            f"{example.parent} holds several series of frames: {names}; "
-            f"name one by a pattern in quotes, such as '{example}'"
+            f"{example.parent} holds several series of frames: {names}",
+            f"name one by a pattern in quotes, such as '{example}'",
         )
     return plain[0]
 

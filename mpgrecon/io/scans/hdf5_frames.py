@@ -27,7 +27,7 @@ def parse_axes(text: str, name: str) -> tuple[int, ...]:
     roles = tuple(0 if FRAME_AXIS.fullmatch(word) else AXIS_NAMES.get(word, -1) for word in words)
     if -1 in roles or len(set(roles)) != len(roles) or 2 not in roles:
         raise InputError(
-            f"the axes of {name} are {text!r}; give their order with --axes, such as theta:y:x"
+            f"the axes of {name} are {text!r}", "give their order with --axes, such as theta:y:x"
         )
     return roles
 
@@ -47,8 +47,9 @@ class Hdf5Frames(Frames):
         """All the frames of a dataset."""
         if data.ndim != len(roles):
             raise InputError(
-                f"{data.name} has shape {data.shape}; readings need the axes (view, row, column), "
-                "so name another dataset or give --axes"
+                f"{data.name} has shape {data.shape}",
+                "readings need the axes (view, row, column), so name another dataset or give "
+                "--axes",
             )
         sizes = dict(zip(roles, data.shape, strict=True))
         check_scan_size(*(sizes.get(role, 1) for role in range(3)))
@@ -117,8 +118,8 @@ class Hdf5Frames(Frames):
         """A dataset's values, cut to these frames if it has one for each frame of theirs."""
         if data.size > MAX_VIEWS:
             raise InputError(
-                f"{data.name} has {data.size} values for {len(self.numbers)} views; "
-                "name the right dataset with --theta-path"
+                f"{data.name} has {data.size} values for {len(self.numbers)} views",
+                "name the right dataset with --theta-path",
             )
         with hdf5.reading(data.file.filename):
             values = np.asarray(data[()], np.float64)
@@ -130,7 +131,7 @@ class Hdf5Frames(Frames):
 def per_frame(data: h5py.Dataset, frames: int, remedy: str) -> np.ndarray:
     """One float64 for each frame."""
     if data.size != frames or frames > MAX_VIEWS or max(data.shape, default=1) != frames:
-        raise InputError(f"{data.name} has {data.size} values for {frames} frames; {remedy}")
+        raise InputError(f"{data.name} has {data.size} values for {frames} frames", remedy)
     with hdf5.reading(data.file.filename):
         return np.asarray(data[()], np.float64).ravel()
 
@@ -150,7 +151,8 @@ def frames_of(data: h5py.Dataset, axes: str | None, like: Hdf5Frames | None = No
             return Hdf5Frames.of(data, order)
     raise InputError(
         f"{data.name} has shape {data.shape}, which does not match frames of {like.shape[1]} x "
-        f"{like.shape[2]} pixels; name the right dataset with --flat-path or --dark-path"
+        f"{like.shape[2]} pixels",
+        "name the right dataset with --flat-path or --dark-path",
     )
 
 
@@ -164,5 +166,6 @@ def named_dataset(file: h5py.File, spec: str, option: str, usual: str = "") -> h
         if (found := hdf5.dataset(source, path)) is not None:
             return found
     raise InputError(
-        f"{source.filename} has no dataset {inside or usual}; check {option} (h5ls -r lists them)"
+        f"{source.filename} has no dataset {inside or usual}",
+        f"check {option} (h5ls -r lists them)",
     )

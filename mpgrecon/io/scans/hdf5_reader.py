@@ -59,12 +59,14 @@ class Hdf5Reader(Reader):
             group = hdf5.child(file, wanted)
             if not isinstance(group, h5py.Group):
                 raise InputError(
-                    f"{self.path} has no entry {wanted}; choose from {names or 'its groups'}"
+                    f"{self.path} has no entry {wanted}", f"choose from {names or 'its groups'}"
                 )
             inner = [entry for entry in entries if entry.name.startswith(f"{group.name}/")]
             return inner[0] if len(inner) == 1 else group
         if len(entries) > 1 and not self.options.data_path:
-            raise InputError(f"{self.path} holds several scans ({names}); choose one with --entry")
+            raise InputError(
+                f"{self.path} holds several scans ({names})", "choose one with --entry"
+            )
         return entries[0] if len(entries) == 1 else file["/"]
 
 
@@ -78,7 +80,7 @@ def completed(raw: RawScan, file: h5py.File, options: ReadOptions) -> RawScan:
     def named(spec: str, option: str, usual: str) -> Frames:
         if names_tiffs(spec):
             if readings.flips[1]:
-                raise InputError(f"{option} names TIFFs for a mirrored detector; give a dataset")
+                raise InputError(f"{option} names TIFFs for a mirrored detector", "give a dataset")
             return Turned(
                 named_frames(spec, option, readings.shape[1:]), reversed=readings.flips[0]
             )
@@ -124,8 +126,8 @@ def _grid(file: h5py.File) -> Grid | None:
         return None
     if "shape" not in group.attrs or "voxel_size" not in group.attrs:
         raise InputError(
-            f"/grid in {file.filename} is incomplete; give it a shape and a voxel_size, "
-            "or remove it"
+            f"/grid in {file.filename} is incomplete",
+            "give it a shape and a voxel_size, or remove it",
         )
     return Grid(group.attrs["shape"], group.attrs["voxel_size"], group.attrs.get("origin"))
 

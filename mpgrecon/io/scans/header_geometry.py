@@ -32,7 +32,7 @@ def header_geometry(
         values["source_z"] = heights
     geometry = geometry_file.build_geometry(values, angles, rows, columns, name)[views]
     if geometry.views < 2:
-        raise InputError("one view is not a scan; select more with --views")
+        raise InputError("one view is not a scan", "select more with --views")
     return geometry, f"{origin} ({how})"
 
 
@@ -43,12 +43,12 @@ def even_angles_hint(views: int) -> str:
 
 def _stored_angles(header: Header, count: int, name: object) -> np.ndarray:
     if header.angles is None:
-        raise InputError(f"{name} has no angles; {header.angle_hint or even_angles_hint(count)}")
+        raise InputError(f"{name} has no angles", f"{header.angle_hint or even_angles_hint(count)}")
     angles = np.asarray(header.angles, np.float64)
     if angles.size != count or max(angles.shape, default=1) != count:
         raise InputError(
-            f"{header.origin('angles')} has {angles.size} values for {count} views; give one angle "
-            "for each, name the right dataset with --theta-path, check --axes, "
-            "or give --angles FIRST,LAST"
+            f"{header.origin('angles')} has {angles.size} values for {count} views",
+            "give one angle for each, name the right dataset with --theta-path, check --axes, or "
+            "give --angles FIRST,LAST",
         )
     return angles.ravel()

@@ -22,7 +22,8 @@ def crossing(selection: Selection, geometry: Geometry, low: float, high: float) 
     if high < bottom or low > top:
         raise InputError(
             f"z from {low:g} to {high:g} lies outside the scan, which spans {bottom:.5g} to "
-            f"{top:.5g}; give a range within that"
+            f"{top:.5g}",
+            "give a range within that",
         )
     radius = geometry.field_radius
     if geometry.is_helical:

@@ -30,8 +30,8 @@ def apply_motion(raw: RawScan, geometry: Geometry, views: np.ndarray) -> tuple[G
     shifts = np.stack(list(ways), axis=1) * (geometry.magnification / pitches) ** motion.of_sample
     if not np.isfinite(shifts).all():
         raise InputError(
-            f"{motion.origin} has NaN at view {views[np.isfinite(shifts).all(axis=1).argmin()]}; "
-            "repair it, or leave such views out with --views"
+            f"{motion.origin} has NaN at view {views[np.isfinite(shifts).all(axis=1).argmin()]}",
+            "repair it, or leave such views out with --views",
         )
     turns = np.unwrap(geometry.angles, period=360) / 360
     feed = motion.rows_per_turn * (turns - (turns.min() + turns.max()) / 2)

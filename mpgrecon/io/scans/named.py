@@ -58,8 +58,8 @@ def named_frames(
     name = Path(spec.rpartition("::")[0] or spec)
     if not hdf5.is_hdf5(name):
         raise InputError(
-            f"{option} {spec} names no TIFF frames or HDF5 file; give a file, a folder, "
-            "a pattern in quotes, or FILE::/path"
+            f"{option} {spec} names no TIFF frames or HDF5 file",
+            "give a file, a folder, a pattern in quotes, or FILE::/path",
         )
     file = hdf5.open_file(name)
     data = named_dataset(file, spec if "::" in spec else f"{spec}::", option, USUAL[option])
@@ -81,7 +81,9 @@ def lines_as_frames(frames: Frames) -> Frames:
 def _matching(frames: Frames, shape: tuple[int, ...], option: str) -> Frames:
     if frames.shape[1:] != shape:
         raise InputError(
-            "{} has frames of {} x {} pixels, and the scan of {} x {}; "
-            "name the right ones with {}".format(frames.name, *frames.shape[1:], *shape, option)
+            "{} has frames of {} x {} pixels, and the scan of {} x {}".format(
+                frames.name, *frames.shape[1:], *shape
+            ),
+            f"name the right ones with {option}",
         )
     return frames

@@ -49,16 +49,17 @@ class Nikon(Reader):
         if len(series.paths) not in (views, views + 1):  # a last frame may repeat the first
             raise InputError(
                 f"{fields.path} has {views} projections, and there are {len(series.paths)} frames "
-                f"from {series.paths[0].name} to {series.paths[-1].name}; restore the missing ones"
+                f"from {series.paths[0].name} to {series.paths[-1].name}",
+                "restore the missing ones",
             )
         raw = RawScan("Nikon", TiffFrames.of(series.paths[:views], series.pattern))
         shape = tuple(round(fields.number(f"DetectorPixels{axis}")) for axis in "YX")
         if raw.readings.shape[1:] != shape:
             raise InputError(
-                "{} has {} x {} pixels, and {} says {} x {}; correct DetectorPixels and "
-                "DetectorPixelSize there".format(
+                "{} has {} x {} pixels, and {} says {} x {}".format(
                     series.paths[0], *raw.readings.shape[1:], fields.path.name, *shape
-                )
+                ),
+                "correct DetectorPixels and DetectorPixelSize there",
             )
         _describe(raw, fields)
         return completed(raw, self.options, series.paths[0].parent)
@@ -74,7 +75,9 @@ class Nikon(Reader):
         found = self._headers()
         if len(found) > 1:
             names = ", ".join(path.name for path in found)
-            raise InputError(f"{self.path} holds several scans ({names}); name one of those files")
+            raise InputError(
+                f"{self.path} holds several scans ({names})", "name one of those files"
+            )
         return found[0]
 
     def _frames(self, fields: "_Fields") -> Series:
@@ -88,8 +91,8 @@ class Nikon(Reader):
         series = series_in(named)[0] if named else projections_among(series_in(paths), None)
         if series is None:
             raise InputError(
-                f"{home} has no frames like {fields.text('Name')}_0001.tif; "
-                f"put them beside {fields.path.name}"
+                f"{home} has no frames like {fields.text('Name')}_0001.tif",
+                f"put them beside {fields.path.name}",
             )
         return series
 
@@ -118,7 +121,7 @@ class _Fields:
             value = math.nan
         if not math.isfinite(value):
             found = f"{key}={self.text(key)[:40]}" if self.text(key) else f"no {key} under [XTekCT]"
-            raise InputError(f"{self.path} has {found}; give it a number")
+            raise InputError(f"{self.path} has {found}", "give it a number")
         return value
 
 
@@ -126,7 +129,7 @@ def _describe(raw: RawScan, fields: _Fields) -> None:
     header, origin = raw.header, fields.path.name
     scale = millimetres_per(fields.text("Units").lower() or "mm")
     if scale is None:
-        raise InputError(f"{fields.path} has Units={fields.text('Units')}; give mm, cm, m or um")
+        raise InputError(f"{fields.path} has Units={fields.text('Units')}", "give mm, cm, m or um")
     for name, key in (
         ("source_to_axis", "SrcToObject"),
         ("source_to_detector", "SrcToDetector"),

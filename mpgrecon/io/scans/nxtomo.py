@@ -97,8 +97,8 @@ def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
     data = find(options.data_path, "--data-path", f"instrument/{own}/data", "data/data")
     if data is None:
         raise InputError(
-            f"{entry.name} has no instrument/{own}/data; "
-            f"name the frames with --data-path{stacks_in(file)}"
+            f"{entry.name} has no instrument/{own}/data",
+            f"name the frames with --data-path{stacks_in(file)}",
         )
     frames = Hdf5Frames.of(data, parse_axes(options.axes or "theta:y:x", data.name))
     mounted = mounting(entry, detector)
@@ -113,14 +113,15 @@ def read(file: h5py.File, entry: h5py.Group, options: ReadOptions) -> RawScan:
     key_data = find(options.key_path, "--key-path", *names)
     if key_data is None:
         raise InputError(
-            f"{entry.name} has no image_key to tell flats and darks from projections; "
-            f"name it with --key-path{lists_in(file, count)}"
+            f"{entry.name} has no image_key to tell flats and darks from projections",
+            f"name it with --key-path{lists_in(file, count)}",
         )
     keys = per_frame(key_data, count, "name the right dataset with --key-path")
     if not np.isin(keys, KNOWN_KEYS).all() or not (keys == PROJECTION).any():
         raise InputError(
             f"{key_data.name} holds {np.unique(keys)[:6].tolist()}, not 0 for projections, 1 for "
-            "flats and 2 for darks; name the right dataset with --key-path"
+            "flats and 2 for darks",
+            "name the right dataset with --key-path",
         )
     views = keys == PROJECTION
     raw = RawScan("NXtomo", frames.select(views))

@@ -55,8 +55,9 @@ def mounting(entry: h5py.Group, detector: Any) -> Mounting:
     roll = float(np.degrees(np.arctan2(rest[1, 0] - rest[0, 1], np.trace(rest))))
     if max(abs(roll), tilt) > MOST_ROLL:
         raise InputError(
-            f"{group.name} turns the detector {max(abs(roll), tilt):.3g} degrees from upright, and "
-            f"the limit is {MOST_ROLL:g}; correct that group, or resample the frames"
+            f"{group.name} turns the detector {max(abs(roll), tilt):.3g} degrees from upright, "
+            f"and the limit is {MOST_ROLL:g}",
+            "correct that group, or resample the frames",
         )
     warning = f"{group.name} tilts the detector by {tilt:.2g} degrees, which is not modelled"
     columns, rows = (nearest.sum(axis=0) < 0).tolist()
@@ -88,7 +89,7 @@ def _rotation(group: h5py.Group) -> np.ndarray:
             continue
         vector = np.ravel(field.attrs.get("vector", [name == f"r{axis}" for axis in "xyz"]))
         if vector.dtype.kind not in "biuf" or vector.size != 3 or not np.linalg.norm(vector) > 0:
-            raise InputError(f"{field.name} turns the detector about no axis; give it a vector")
+            raise InputError(f"{field.name} turns the detector about no axis", "give it a vector")
         axis = vector / np.linalg.norm(vector)
         total = total @ Rotation.from_rotvec(angle * axis, not units.startswith("rad")).as_matrix()
     return total
@@ -138,8 +139,8 @@ def read_translations(
         elif options.up is None or pitch is None:
             raise InputError(
                 f"{data.name} makes this a helical scan, but the file does not say which way is up "
-                "on the detector; give --up first-row or --up last-row"
-                + ("" if pitch else ", and --pixel-size")
+                "on the detector",
+                "give --up first-row or --up last-row" + ("" if pitch else ", and --pixel-size"),
             )
         else:
             # A sample that rises is a source that falls, and our z rises with the rows.

@@ -28,7 +28,7 @@ def _read_geometry(raw: RawScan, group: h5py.Group) -> None:
     unit = hdf5.text(group.attrs.get("units")) or "mm"
     scale = 1.0 if unit == "pixel" else millimetres_per(unit)
     if scale is None:
-        raise InputError(f"/geometry has the units {unit!r}; give m, mm, um or pixel")
+        raise InputError(f"/geometry has the units {unit!r}", "give m, mm, um or pixel")
     header.describes_geometry = not _attribute(group, "partial")
     header.offer("unit", "pixel" if unit == "pixel" else None, "/geometry")
     for name in ("beam", "detector"):
@@ -39,7 +39,7 @@ def _read_geometry(raw: RawScan, group: h5py.Group) -> None:
         if (data := hdf5.dataset(group, name)) is None:
             continue
         if name in TABLES and data.shape != (views, TABLES[name]):
-            raise InputError(f"{data.name} has shape {data.shape}; give {(views, TABLES[name])}")
+            raise InputError(f"{data.name} has shape {data.shape}", f"give {(views, TABLES[name])}")
         values = data[()] if name in TABLES else per_frame(data, views, "give one per view")
         header.offer(name, (millimetres_per(hdf5.units_of(data)) or scale) * values, data.name)
 
@@ -61,7 +61,7 @@ def _read_noise(raw: RawScan, group: h5py.Group) -> None:
         header.offer("flat_doses", per_frame(doses, doses.size, "give a list"), doses.name)
     if (mask := hdf5.dataset(group, "mask")) is not None:
         if mask.shape != raw.readings.shape[1:]:
-            raise InputError(f"{mask.name} has shape {mask.shape}; give it that of a frame")
+            raise InputError(f"{mask.name} has shape {mask.shape}", "give it that of a frame")
         header.offer("mask", mask[()] != 0, mask.name)
 
 
@@ -86,6 +86,6 @@ def _attribute(group: h5py.Group, name: str, scale: float = 1.0) -> Any:
     value = hdf5.number(found)
     if value is None:
         raise InputError(
-            f"{name} in {group.name} is {str(found)[:40]!r}; make it one finite number"
+            f"{name} in {group.name} is {str(found)[:40]!r}", "make it one finite number"
         )
     return value * scale

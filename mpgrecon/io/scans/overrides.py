@@ -48,8 +48,8 @@ def _apply_data_kind(header: Header, options: ReadOptions) -> None:
     elif options.data_kind not in (None, header.data_kind) and not header.is_corrected:
         if options.flat_path or options.dark_path:
             raise InputError(
-                f"data of the kind {options.data_kind} need no flats or darks; "
-                "drop --flat-path and --dark-path, or --data-kind"
+                f"data of the kind {options.data_kind} need no flats or darks",
+                "drop --flat-path and --dark-path, or --data-kind",
             )
         header.insist("data_kind", options.data_kind, OPTION)
         # These were in the units of the raw readings.
@@ -76,8 +76,8 @@ def _apply_beam(header: Header, shape: tuple[int, int, int], options: ReadOption
         header.insist("background", options.background, OPTION)
     if isinstance(frames := header.background, Frames) and frames.shape[0] not in (1, shape[0]):
         raise InputError(
-            f"the background in {frames.name} has {frames.shape[0]} frames for {shape[0]} views; "
-            "give one frame, or one for each view"
+            f"the background in {frames.name} has {frames.shape[0]} frames for {shape[0]} views",
+            "give one frame, or one for each view",
         )
 
 
@@ -86,7 +86,8 @@ def _apply_geometry_file(header: Header, shape: tuple[int, int, int], path: Path
     for name, size in zip(geometry_file.COUNTS, shape, strict=True):
         if (stated := values.pop(name, size)) != size:
             raise InputError(
-                f"{path} has {name} = {stated} and the scan has {size}; correct or remove that key"
+                f"{path} has {name} = {stated} and the scan has {size}",
+                "correct or remove that key",
             )
     if (angles := geometry_file.view_angles(values, shape[0])) is not None:
         values["angles"], header.angle_units = angles, "degrees"

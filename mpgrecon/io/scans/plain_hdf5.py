@@ -27,12 +27,13 @@ class PlainHdf5(Hdf5Reader):
             return data_exchange.read(file, file["/"], self.options)
         if "volume" in file:
             raise InputError(
-                f"{self.path} is a reconstructed volume; give the scan it was made from"
+                f"{self.path} is a reconstructed volume", "give the scan it was made from"
             )
         hdf5.dataset(file, "/exchange/data")  # names a broken link, if that is the cause
         raise InputError(
-            f"{self.path} has no /exchange/data and no NXtomo entry; name the datasets with "
-            f"--data-path, --theta-path, --flat-path and --dark-path or --key-path{stacks_in(file)}"
+            f"{self.path} has no /exchange/data and no NXtomo entry",
+            "name the datasets with --data-path, --theta-path, --flat-path and --dark-path or "
+            f"--key-path{stacks_in(file)}",
         )
 
     def holds_raw_data(self) -> bool:

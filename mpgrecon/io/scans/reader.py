@@ -60,9 +60,11 @@ def reader_for(path: Path, options: ReadOptions) -> Reader:
     if path.is_dir():
         raise InputError(
             f"{path.absolute()} is a folder, not a scan: it has no TIFF frames or DICOM-CT-PD "
-            f"projections; name their own folder, or the scan files in it, such as {path / '*.h5'}"
+            "projections",
+            f"name their own folder, or the scan files in it, such as {path / '*.h5'}",
         )
     raise InputError(
-        f"{path} is not an HDF5 file, a TIFF or a projection; give a Data Exchange, NXtomo or "
-        "mpgrecon file, TIFF frames, a Nikon .xtekct or a DICOM-CT-PD series"
+        f"{path} is not an HDF5 file, a TIFF or a projection",
+        "give a Data Exchange, NXtomo or mpgrecon file, TIFF frames, a Nikon .xtekct or a "
+        "DICOM-CT-PD series",
     )

@@ -76,7 +76,7 @@ class Tiff(Reader):
         if self.path.is_file():
             if _is_our_volume(self.path):
                 raise InputError(
-                    f"{self.path} is a reconstructed volume; give the scan it was made from"
+                    f"{self.path} is a reconstructed volume", "give the scan it was made from"
                 )
             return Series(self.path.name, [self.path], [0])
         views = None
@@ -90,8 +90,8 @@ class Tiff(Reader):
             if scan := projections_among(found, views):
                 return scan
         raise InputError(
-            f"{self.path} has no projections among its TIFF files, only flats, darks or volumes; "
-            "name their folder, a pattern in quotes, or the scan files"
+            f"{self.path} has no projections among its TIFF files, only flats, darks or volumes",
+            "name their folder, a pattern in quotes, or the scan files",
         )
 
     def _beside(self, scan: Series, role: str) -> list[Path]:
@@ -113,9 +113,9 @@ class Tiff(Reader):
         series = next((s for s in series_in(tiffs_in(path.parent)) if path in s.paths), None)
         if series and len(series.paths) >= LEAST_SCAN and not self.options.axes:
             raise InputError(
-                f"{path} is one of {len(series.paths)} frames; name their folder, or the pattern "
-                f"'{path.with_name(series.pattern)}' in quotes. If it is a sinogram, "
-                "give --axes theta:x"
+                f"{path} is one of {len(series.paths)} frames",
+                f"name their folder, or the pattern '{path.with_name(series.pattern)}' in quotes. "
+                "If it is a sinogram, give --axes theta:x",
             )
 
 
@@ -140,8 +140,8 @@ def completed(raw: RawScan, options: ReadOptions, home: Path) -> RawScan:
     roles = parse_axes(options.axes or "theta:y:x", raw.readings.name)
     if roles not in ((0, 1, 2), (0, 2, 1), (0, 2)):
         raise InputError(
-            f"--axes is {options.axes}, and TIFF files are read as theta:y:x, theta:x:y or "
-            "theta:x; give one of those"
+            f"--axes is {options.axes}, and TIFF files are read as theta:y:x, theta:x:y or theta:x",
+            "give one of those",
         )
 
     def upright(frames: Frames) -> Frames:

@@ -57,7 +57,7 @@ def opened(path: Path) -> Iterator[Any]:
         raise
     except Exception as error:  # tifffile and each codec have kinds of their own
         reason = reason_of(error, 120)
-        raise InputError(f"{path} is damaged or no TIFF ({reason}); copy it again") from None
+        raise InputError(f"{path} is damaged or no TIFF ({reason})", "copy it again") from None
     finally:
         tifffile.logger().removeFilter(complaints)
 
@@ -83,7 +83,9 @@ def pages_of(path: Path) -> list[Page]:
             if page.is_reduced and number:
                 continue
             if len(page.shape) != 2 or page.dtype is None or page.dtype.kind not in "iuf":
-                raise InputError(f"{path} holds colours or no numbers; give frames of grey values")
+                raise InputError(
+                    f"{path} holds colours or no numbers", "give frames of grey values"
+                )
             dtype = page.dtype.newbyteorder(file.byteorder)
             offset = page.dataoffsets[0] if page.is_final else None
             found.append(Page(path, number, page.shape, dtype, offset))
@@ -141,10 +143,10 @@ class TiffFrames(Frames):
             if kind != usual:
                 place = f"page {page.number + 1} of {page.path}" if page.number else page.path
                 raise InputError(
-                    "{} has {} x {} pixels of {}, and the other frames {} x {} of {}; replace it, "
-                    "or name the frames by a pattern".format(
+                    "{} has {} x {} pixels of {}, and the other frames {} x {} of {}".format(
                         place, *kind[0], kind[1], *usual[0], usual[1]
-                    )
+                    ),
+                    "replace it, or name the frames by a pattern",
                 )
         check_scan_size(len(pages), 1, usual[0][1])
         return cls(pages, label, np.arange(len(pages)))
@@ -200,5 +202,5 @@ def _rows_at(file: Any, offset: int, page: Page, rows: range) -> np.ndarray:
     line, count = page.shape[1] * page.dtype.itemsize, rows[-1] + 1 - rows.start
     data = os.pread(file.fileno(), count * line, offset + rows.start * line)
     if len(data) < count * line:
-        raise InputError(f"{page.path} ends within its pixels; copy it again")
+        raise InputError(f"{page.path} ends within its pixels", "copy it again")
     return np.frombuffer(data, page.dtype).reshape(count, -1)[:: rows.step]

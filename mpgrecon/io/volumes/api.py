@@ -30,7 +30,7 @@ def write_volume(volume: Volume, path: str | Path, format: str | None = None) ->
     format = format or split_ending(path)[2] or "hdf5"
     require_choice("format", format, ENDINGS)
     if path.is_dir() and any(path.iterdir()) and not (format == "dicom" and is_series(path)):
-        raise InputError(f"{path} is a folder with other files in it; name a new place")
+        raise InputError(f"{path} is a folder with other files in it", "name a new place")
     if not volume.has_hounsfield_scale:
         warn_of_missing_scale(path, format)
     with replacing(path) as partial:
@@ -73,7 +73,7 @@ def read_volume(path: str | Path, *, truth: bool = False) -> Volume:
         return native.read(path, truth=truth)
     if format is None:
         raise InputError(
-            f"{path} is not a volume; give HDF5, TIFF, NIfTI or a folder of DICOM files"
+            f"{path} is not a volume", "give HDF5, TIFF, NIfTI or a folder of DICOM files"
         )
     try:
         return import_module(f".{format}", __package__).read(path)
@@ -81,7 +81,9 @@ def read_volume(path: str | Path, *, truth: bool = False) -> Volume:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         reason = reason_of(error)
-        raise InputError(f"{path} cannot be read as {format} ({reason}); export it again") from None
+        raise InputError(
+            f"{path} cannot be read as {format} ({reason})", "export it again"
+        ) from None
 
 
 def is_series(path: Path) -> bool:

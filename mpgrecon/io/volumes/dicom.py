@@ -127,13 +127,13 @@ def read(path: Path) -> Volume:
     series = {image.get("SeriesInstanceUID") for image in images}
     if len(series) != 1:
         raise InputError(
-            f"{folder} holds {len(series)} DICOM image series; name a folder with one, "
-            "or a file of the one you want"
+            f"{folder} holds {len(series)} DICOM image series",
+            "name a folder with one, or a file of the one you want",
         )
 
     first = images[0]
     if (kind := first.get("Modality") or "CT") != "CT" and first.get("RescaleType") != "HU":
-        raise InputError(f"{folder} is a series of {kind} images, not in HU; give a CT series")
+        raise InputError(f"{folder} is a series of {kind} images, not in HU", "give a CT series")
     along_row, along_column = np.reshape(np.array(first.ImageOrientationPatient, float), (2, 3))
     normal = np.cross(along_row, along_column)
     images.sort(key=lambda image: float(normal @ np.array(image.ImagePositionPatient, float)))
@@ -146,7 +146,7 @@ def read(path: Path) -> Volume:
     step = steps.mean(axis=0)
     if np.abs(steps - step).max() >= UNEVEN * np.linalg.norm(step):
         raise InputError(
-            f"the slices in {folder} are not evenly spaced; look for a missing or repeated file"
+            f"the slices in {folder} are not evenly spaced", "look for a missing or repeated file"
         )
     require_memory(folder, (len(images), first.Rows, first.Columns), copies=4)
     hounsfield = np.stack([apply_rescale(i.pixel_array, i).astype(np.float32) for i in images])

@@ -105,11 +105,13 @@ def from_dataset(data: h5py.Dataset, provenance: dict[str, Any] | None = None) -
     """A volume whose voxels stay in the file."""
     where = f"{data.name} in {data.file.filename}"
     if data.ndim != 3 or "voxel_size" not in data.attrs:
-        raise InputError(f"{where} is not a volume; it needs three axes and a voxel_size attribute")
+        raise InputError(
+            f"{where} is not a volume", "it needs three axes and a voxel_size attribute"
+        )
     grid = Grid(data.shape, data.attrs["voxel_size"], data.attrs.get("origin"))
     units = hdf5.text(data.attrs.get("units")) or "1/mm"
     if units not in ("1/mm", "1/pixel"):
-        raise InputError(f"{where} is in {units!r}; give attenuation in 1/mm or 1/pixel")
+        raise InputError(f"{where} is in {units!r}", "give attenuation in 1/mm or 1/pixel")
     return Volume(
         data, grid, units, hdf5.number(data.attrs.get("mu_water")) or MU_WATER, provenance or {}
     )
@@ -122,9 +124,9 @@ def open_volume(file: h5py.File, *, truth: bool = False) -> Volume:
             return from_dataset(data, read_tree(hdf5.child(file, "provenance")))
     if truth:
         raise InputError(
-            f"{file.filename} has no /volume or /truth/volume; give a volume or a simulated scan"
+            f"{file.filename} has no /volume or /truth/volume", "give a volume or a simulated scan"
         )
-    raise InputError(f"{file.filename} has no /volume; give a file that `mpgrecon recon` wrote")
+    raise InputError(f"{file.filename} has no /volume", "give a file that `mpgrecon recon` wrote")
 
 
 def has_truth(path: Path) -> bool:

@@ -50,7 +50,7 @@ def read(path: Path) -> Volume:
     image: Any = nibabel.load(path)
     shape = (*image.shape, 1, 1)[:3]
     if np.prod(image.shape) != np.prod(shape):
-        raise InputError(f"{path} has shape {image.shape}; give a single 3-D volume")
+        raise InputError(f"{path} has shape {image.shape}", "give a single 3-D volume")
     require_memory(path, shape, copies=3)
     ours = next(
         filter(None, (from_description(e.get_content()) for e in image.header.extensions)), {}

@@ -44,7 +44,7 @@ def aligned(
     signed = steps[np.arange(3), along]
     if sorted(along) != [0, 1, 2] or not (np.abs(signed) > LEAST_ALIGNMENT * sizes).all():
         raise InputError(
-            f"{name} is oblique or has no voxel size; resample it to the patient's axes"
+            f"{name} is oblique or has no voxel size", "resample it to the patient's axes"
         )
     for axis in np.flatnonzero(signed < 0).tolist():
         data = np.flip(data, axis)

@@ -56,7 +56,7 @@ def read(path: Path) -> Volume:
     with tifffile.TiffFile(path) as file:
         series, metadata = file.series[0], file.imagej_metadata or {}
         if series.ndim > 3 or "S" in series.axes:
-            raise InputError(f"{path} has the axes {series.axes}; give a stack of grey slices")
+            raise InputError(f"{path} has the axes {series.axes}", "give a stack of grey slices")
         require_memory(path, series.shape, copies=2)
         data = series.asarray().reshape(-1, *series.shape[-2:]).astype(np.float32, copy=False)
         per_x, per_y = file.pages.first.resolution
@@ -79,9 +79,9 @@ def read(path: Path) -> Volume:
         data = from_hounsfield(data.clip(-1000), mu_water)
     elif np.nanmax(data) > MOST_ATTENUATION or not is_attenuation:
         raise InputError(
-            f"{path} holds {np.nanmin(data):g} to {np.nanmax(data):g}, "
-            "which is neither HU with air at -1000 nor attenuation in 1/mm; "
-            "rescale it to one of them"
+            f"{path} holds {np.nanmin(data):g} to {np.nanmax(data):g}, which is neither HU with "
+            "air at -1000 nor attenuation in 1/mm",
+            "rescale it to one of them",
         )
     return Volume(data, Grid(data.shape, sizes, origin), f"1/{unit}", mu_water)
 
@@ -92,7 +92,8 @@ def _calibrated(data: np.ndarray, metadata: dict[str, Any], path: Path) -> tuple
         return data, False
     if metadata["cf"] != STRAIGHT_LINE:
         raise InputError(
-            f"{path} has an ImageJ calibration that is no straight line; convert it to 32-bit there"
+            f"{path} has an ImageJ calibration that is no straight line",
+            "convert it to 32-bit there",
         )
     data *= metadata.get("c1", 1.0)
     data += metadata.get("c0", 0.0)
