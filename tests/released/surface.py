@@ -8,13 +8,14 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import tempfile
 from pathlib import Path
 
 import mpgrecon
 from mpgrecon.cli.main import cli
 from tests.files import data_exchange
-from tests.support import run, small_scan
+from tests.support import ROOT, run, small_scan
 
 LITERALS = (type(None), bool, int, float, str)
 SPECIAL_METHODS = ("__call__", "__getitem__", "__len__", "__enter__", "__exit__")
@@ -44,24 +45,44 @@ def _members(name, kind):
             yield f"{name}.{member}", parameters(value) if routine else None
 
 
+def in_manual():
+    """The names that the manual imports, gives a heading, or sets in capitals and as code."""
+    text = "\n".join(path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    imported = re.findall(r"^from mpgrecon\S* import (.*)", text, re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    spans = re.findall(r"`(?:\w+\.)*([A-Z]\w+)[`.]|`@(\w+)", text)
+    return set(re.findall(r"\w+", " ".join([*imported, *headings, *map("".join, spans)])))
+
+
 def python_names():
-    """For each module, its own and its exported functions and classes, with their parameters."""
+    """For each module, the names that a package's `__all__` or the manual offers.
+
+    A function or a class is pinned where it is defined, with its parameters and its members.
+    """
     found = pkgutil.walk_packages(mpgrecon.__path__, "mpgrecon.")
-    modules = {}
-    for path in ["mpgrecon", *(module.name for module in found if "._" not in module.name)]:
-        module, names = importlib.import_module(path), {}
-        exported = getattr(module, "__all__", ())
-        for name in sorted({*exported, *(name for name in vars(module) if name[0] != "_")}):
+    paths = ["mpgrecon", *(each.name for each in found if not re.search(r"\._|compat", each.name))]
+    modules = {path: importlib.import_module(path) for path in paths}
+    exports = {path: getattr(module, "__all__", ()) for path, module in modules.items()}
+    exported = {id(getattr(modules[path], name)) for path in paths for name in exports[path]}
+    offered, manual = {}, in_manual() | {"ReadOptions"}  # which `ScanFile` and `Reader` take
+    for path, module in modules.items():
+        names = {}
+        for name in sorted({*exports[path], *(name for name in vars(module) if name[0] != "_")}):
             value = getattr(module, name)
+            if id(value) not in exported and name not in manual:
+                continue
             own = getattr(value, "__module__", None) == path
             if own and inspect.isclass(value):
                 names.update(_members(name, value))
             elif own and inspect.isfunction(value):
                 names[name] = parameters(value)
-            elif name in exported:
+            elif name in exports[path] or (
+                name in manual
+                and re.search(rf"^{name} = ", inspect.getsource(module), re.MULTILINE)
+            ):
                 names[name] = None
-        modules[path] = names
-    return modules
+        offered |= {path: names} if names else {}
+    return offered
 
 
 def options():
