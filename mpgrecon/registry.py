@@ -1,4 +1,4 @@
-"""The likelihoods, priors and scan readers, by name. A new one is one more line here.
+"""The likelihoods, priors, scan readers and volume formats, by name. A new one is a line here.
 
 A program adds its own by assignment, as in `LIKELIHOODS["mine"] = Mine`. Each class is imported
 on first use, so that the command line can list the names without loading NumPy.
@@ -40,4 +40,11 @@ READERS = Registry(
     nikon="io.scans.nikon:Nikon",
     tiff="io.scans.tiff:Tiff",
     plain_hdf5="io.scans.plain_hdf5:PlainHdf5",
+)
+# The first that recognises a file reads it. With none, the file's ending decides.
+FORMATS = Registry(
+    hdf5="io.formats:Hdf5",
+    tiff="io.formats:Tiff",
+    nifti="io.formats:Nifti",
+    dicom="io.formats:Dicom",
 )

@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..offsets import Offsets, moved_back
-from ..projector import Projector
+from ..projector import Operator, make_operator
+from ..projector.orbit import kernel_layout
 from .filters import RampFilter
 from .spot import columns_at, fan_at, spot_positions
 
@@ -66,9 +67,10 @@ class _Rebinning:
         at, beyond = np.arange(len(views))[:, None], beyond[..., None]
         return frames[at, column] * (1 - beyond) + frames[at, column + 1] * beyond
 
-    def layout(self, projector: Projector, columns: int) -> np.ndarray:
+    def layout(self, projector: Operator, columns: int) -> np.ndarray:
         """The kernel's: so many parallel columns, and the orbit of the mean focal spot."""
-        layout, geometry, mean = projector.layout.copy(), self.geometry, self.mean
+        geometry, mean = self.geometry, self.mean
+        layout = kernel_layout(geometry, projector.grid, projector.radius)
         layout["columns"], layout["axis_column"] = columns, columns / 2
         layout["column_scale"] = 1 / self.spacing
         layout["axis_row"] += (mean.z - mean.along_rows) / geometry.row_pitch
@@ -133,7 +135,7 @@ def helical_fbp(
     positions = spot_positions(geometry)
     volume = backend.zeros((*grid.shape[1:], grid.shape[0]))
     for number, views in enumerate(positions):
-        operator = Projector(geometry[views], grid, backend=backend, radius=radius)
+        operator = make_operator(geometry[views], grid, backend, radius=radius)
         steps = _backproject(partial(_at, integrals, views), operator, window, radius, volume)
         for done, total in steps:
             progress(number * total + done, len(positions) * total)
@@ -150,7 +152,7 @@ def _at(
 
 def _backproject(
     integrals: Callable[[np.ndarray], np.ndarray],
-    projector: Projector,
+    projector: Operator,
     window: str,
     radius: float,
     volume: Array,

@@ -12,7 +12,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from ..io.formats import ENDINGS
+from ..registry import FORMATS
 from .console import log
 from .types import as_usage_error
 
@@ -32,7 +32,7 @@ class Option(click.Option):
     def is_meant_for_another(self, value: Any) -> bool:
         """--format means one thing to recon and another to evaluate."""
         choices = getattr(self.type, "choices", ())
-        return self.key == "format" and value not in choices and value in (*ENDINGS, *TABLE_FORMATS)
+        return self.key == "format" and value not in choices and value in (*FORMATS, *TABLE_FORMATS)
 
     def resolve_envvar_value(self, ctx: click.Context) -> str | None:
         """This command's variable, or else the one for all commands."""

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError, require_positive
-from ..io.formats import ENDINGS
 from ..io.read_options import ReadOptions
 from ..jobs.signals import StopRequest
-from ..registry import LIKELIHOODS, PRIORS
+from ..registry import FORMATS, LIKELIHOODS, PRIORS
 from ..settings import ANALYTIC_METHODS, FILTERS, SOLVERS, STARTS, Settings
 from . import config, console, groups, launch, types
 from .config import option
@@ -66,7 +65,7 @@ EXAMPLES = [
 )
 @option(
     "--format",
-    type=click.Choice(list(ENDINGS)),
+    type=click.Choice(list(FORMATS)),
     help="Write the volume in this format. By default the output's ending decides, or it is hdf5.",
 )
 @option("--preview", is_flag=True, help="Also write a PNG of three planes.")

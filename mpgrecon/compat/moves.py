@@ -47,6 +47,7 @@ THINNED = {
     "cli.main": Move("cli.commands"),
     "jobs.outputs": Move("jobs.targets"),
     "jobs.supervision": Move("jobs.checkpoint", {"Safety": "CheckpointPolicy"}),
+    "projector.operator": Move("projector.protocol projector.factory projector.orbit"),
     "reconstruction": Move(
         "reconstruction.observer reconstruction.problem", {"Moment": "SolverSnapshot"}
     ),

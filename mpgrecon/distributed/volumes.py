@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..backend import Array, Backend
-from ..projector import Projector
+from ..projector import Operator
 from .communicator import Communicator
 
 
@@ -25,7 +25,7 @@ def summed(volume: Array, comm: Communicator, backend: Backend) -> Array:
     return on_host(comm.allreduce_sum, volume, backend) if comm.size > 1 else volume
 
 
-def shared_adjoint(operator: Projector, rays: np.ndarray, comm: Communicator) -> np.ndarray:
+def shared_adjoint(operator: Operator, rays: np.ndarray, comm: Communicator) -> np.ndarray:
     """Aᵀ rays as a (z, y, x) host array, where every rank has all the rays and takes its part."""
     part = comm.part(len(rays))
     if part.start == part.stop:

@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Backend
 from ..backend.cuda import CudaBackend
 from ..distributed import LocalScan
-from ..projector import Projector
+from ..projector import make_operator
 from ..reconstruction import Reconstruction
 from ..reconstruction.memory import device_needs
 from ..scan import Scan
@@ -72,7 +72,7 @@ def _reconstructions(
 def _pair_seconds(scan: Scan, backend: Backend) -> float:
     """The least time for a forward and a back projection of all views."""
     grid = scan.grid or scan.geometry.default_grid()
-    operator = Projector(scan.geometry, grid, backend=backend, radius=scan.geometry.field_radius)
+    operator = make_operator(scan.geometry, grid, backend, radius=scan.geometry.field_radius)
     x = backend.zeros(operator.column_shape) + 1
 
     def pair() -> None:

@@ -7,18 +7,14 @@ from pathlib import Path
 from ..backend.resources import format_bytes
 from ..errors import ResourceError
 from ..grid import Grid
+from ..io.formats import format_named
 from .targets import Target
-
-BYTES_PER_VOXEL = {"dicom": 2}  # the other formats hold float32
-BEST_COMPRESSION = 250  # by the fastest level of gzip, on nothing but air
 
 
 def require_room(targets: list[Target], grid: Grid) -> None:
     """Refuse volumes on `grid` that would surely not fit. They are all in one folder."""
     first = targets[0]
-    needed: float = len(targets) * grid.size * BYTES_PER_VOXEL.get(first.format, 4)
-    if first.format == "nifti" and first.path.name.lower().endswith(".gz"):
-        needed /= BEST_COMPRESSION
+    needed = len(targets) * grid.size * format_named(first.format).bytes_per_voxel(first.path.name)
     what = f"the output of {' x '.join(map(str, grid.shape))} voxels"
     require_bytes(first.path, needed, what, "--shape and --voxel")
 

@@ -16,7 +16,7 @@ from ..corrections import survey
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..io.formats import IN_HOUNSFIELD
+from ..io.formats import format_named
 from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
@@ -31,7 +31,6 @@ ALLOCATOR = 1.08  # of the arrays: the C library keeps some of what has been fre
 READING, READING_COPIES = 40 * MIB, 12  # the blocks in flight; of a scan that is smaller
 PHOTON_COPIES = 3  # of a block, while it is turned into photons
 TOMOPY = 40 * MIB  # with the libraries that it loads
-MEDICAL_FORMATS = 12 * MIB  # nibabel and pydicom
 PILLOW = 12 * MIB  # with its font, and the sheet of a preview
 XRAYDB = 55 * MIB  # with its database
 CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
@@ -89,8 +88,8 @@ class Chores:
     @property
     def libraries(self) -> int:
         """The bytes of code and tables that only some jobs load."""
-        medical = MEDICAL_FORMATS * (self.format in IN_HOUNSFIELD)
-        return OPTIMISER * self.fits_noise + medical + PILLOW * self.preview + self.index
+        writer = format_named(self.format).library_bytes
+        return OPTIMISER * self.fits_noise + writer + PILLOW * self.preview + self.index
 
     def finding_center(self, geometry: Geometry) -> int:
         """The peak of the search for the centre, which comes while the survey is held."""

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.formats import ENDINGS, split_ending
+from ..io.formats import format_named, split_ending
 from ..io.paths import is_dicom
 from ..io.scans.frame_names import LEAST_SCAN, is_pattern, tiffs_in
 from ..io.volumes import is_series
@@ -146,7 +146,7 @@ def targets_for(
     if output is None or is_folder(output) or (len(inputs) > 1 and not Path(output).suffix):
         format = format or "hdf5"
         bases = [
-            (Path(output or ""), f"{stem}_{method}", ENDINGS[format][0])
+            (Path(output or ""), f"{stem}_{method}", format_named(format).endings[0])
             for stem in distinct_stems(inputs)
         ]
     elif len(inputs) > 1:

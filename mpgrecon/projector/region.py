@@ -12,7 +12,7 @@ from ..backend import Array, workers
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import MAX_SIDE, Grid
-from .operator import clear_radius
+from .factory import clear_radius
 
 NEARLY_ALL = 0.9  # of an axis; the rest is the rim of the field, or the tip of a cone
 TOUCHING = 0.499  # slices: under a half, so that one which only abuts the rays is left out

@@ -48,6 +48,9 @@ class Rotation:
         self._forward = [self._table(shear) for shear in shears]
         self._adjoint = [self._table(shear.T.tocsr()) for shear in reversed(shears)]
 
+    def __getitem__(self, views: slice | np.ndarray) -> "Rotation":
+        return self  # every view is turned alike
+
     def forward(self, frames: Array) -> Array:
         """From (views, rows, columns) of the source to those of the target, on the device."""
         return self._apply(self._forward, frames, self.shapes[1])

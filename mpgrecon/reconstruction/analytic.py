@@ -8,7 +8,7 @@ from ..analytic import filtered_backprojection, gridrec, line_integrals
 from ..analytic.fbp import Share
 from ..backend import Array
 from ..grid import Grid
-from ..projector import Projector, Region, from_columns, to_columns
+from ..projector import Region, from_columns, make_operator, to_columns
 from .memory import rays_fit_device
 from .problem import Problem
 from .record import Outcome
@@ -29,7 +29,7 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     residuals = None
     # Residuals mean nothing if the rays cross matter that the image lacks.
     if region.holds_all_that_rays_cross(geometry):
-        operator = Projector(geometry, grid, backend=backend, radius=region.radius)
+        operator = make_operator(geometry, grid, backend, radius=region.radius)
         residuals = sample_residuals(problem.local, operator, to_columns(data, backend))
     used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
     return data, Outcome(used, residuals)

@@ -17,7 +17,7 @@ from ..errors import InputError, ResourceError
 from ..geometry import Geometry
 from ..likelihoods import LIKELIHOODS
 from ..priors import PRIORS, Derivatives, Differences, Tv2
-from ..projector import Projector
+from ..projector import make_operator
 from ..scan import Scan
 from ..solvers import Admm, LinearisedStep, Rays
 from ..spectrum import Spectrum
@@ -100,7 +100,7 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
     ]
     for geometry in geometries:
         grid = geometry.default_grid()
-        operator = Projector(geometry, grid, backend=backend, radius=geometry.field_radius)
+        operator = make_operator(geometry, grid, backend, radius=geometry.field_radius)
         rays = random.uniform(0, 2, geometry.shape).astype(np.float32)
         yield f"{geometry.kind} forward", operator.forward(random.uniform(0, 1, grid.shape))
         yield f"{geometry.kind} adjoint", operator.adjoint(rays)

@@ -13,7 +13,7 @@ from ..grid import Grid
 from ..likelihoods import LIKELIHOODS, Likelihood
 from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..priors.denoising import Denoiser, Denoising, Identity
-from ..projector import Bounds, Projector, Region
+from ..projector import Bounds, Operator, Region, make_operator
 from ..resampling import Resampled
 from ..settings import Settings
 from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, tunings
@@ -49,7 +49,7 @@ class Problem:
         self.observer, self.sample = observer, sample
         self.geometry = geometry = local.geometry
         self.grid = (grid or local.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
-        Projector(geometry, self.grid, backend=backend)  # refuses a grid that cannot work
+        make_operator(geometry, self.grid, backend)  # refuses a grid that cannot work
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -74,10 +74,10 @@ class Problem:
         return Region.around(self.grid, self.geometry, radius, self.bounds)
 
     @cached_property
-    def operator(self) -> Projector:
+    def operator(self) -> Operator:
         """A, on the solved region."""
-        return Projector(
-            self.geometry, self.region.grid, backend=self.backend, radius=self.region.radius
+        return make_operator(
+            self.geometry, self.region.grid, self.backend, radius=self.region.radius
         )
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, workers
 from ..distributed.local_scan import LocalScan
-from ..projector import Projector
+from ..projector import Operator
 from ..renaming import formerly
 
 VIEWS = 48  # enough for a picture, at a small part of a pass
@@ -42,7 +42,7 @@ class Residuals(NamedTuple):
         return {"mean": self.mean, "spread": self.spread}
 
 
-def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residuals:
+def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residuals:
     """Of the image x (y, x, z). Every rank takes part, and each gets the same result."""
     scan, (views, rows, columns) = local.scan, local.geometry.shape
     step, places = max(1, views // VIEWS), local.orbit_positions()
@@ -98,7 +98,7 @@ def sample_residuals(local: LocalScan, operator: Projector, x: Array) -> Residua
 
 
 @formerly(share="local")
-def normalised_residuals(local: LocalScan, operator: Projector, x: Array) -> dict[str, float]:
+def normalised_residuals(local: LocalScan, operator: Operator, x: Array) -> dict[str, float]:
     """The mean and spread of (z - ȳ) / √(ȳ + σ²) in a few views: 0 and 1 if the model fits."""
     return sample_residuals(local, operator, x).moments
 

@@ -17,7 +17,7 @@ from ..errors import (
 )
 from ..geometry import Geometry
 from ..grid import Grid
-from ..projector import Projector, Region, to_columns
+from ..projector import Region, make_operator, to_columns
 from ..projector.roll import upright
 from ..scan import Scan
 from ..spectrum import Spectrum
@@ -146,7 +146,7 @@ def expose(
     truth = Volume(region.crop(averaged), grid, f"1/{geometry.unit}", fine.mu_water)
 
     panel = _fine_panel(geometry) if geometry.roll else geometry
-    projector = Projector(panel, fine.grid, backend=backend, radius=region.radius)
+    projector = make_operator(panel, fine.grid, backend, radius=region.radius)
     columns = to_columns(fine.data, backend)
     del fine, averaged
     integrals = np.empty(geometry.shape, np.float32)

@@ -10,7 +10,7 @@ from ..backend import Array
 from ..distributed import Communicator
 from ..distributed.volumes import Lines
 from ..priors import Differences
-from ..projector import Projector
+from ..projector import Operator
 from .admm import State
 from .rays import Block, Rays
 from .tunings import LOCAL, UNIFORM, Tuning
@@ -192,7 +192,7 @@ class LinearisedStep:
         return eigenvalue
 
 
-def _gain(operator: Projector, subsets: int) -> float:
+def _gain(operator: Operator, subsets: int) -> float:
     """How much longer a step fine detail can take than coarse detail.
 
     The 1/|f| fall of AᵀA ends at the scale of L, or sooner where a subset's views no longer
@@ -202,11 +202,11 @@ def _gain(operator: Projector, subsets: int) -> float:
     return max(1.0, min(across / BLUR_VOXELS, _gain_of_views(operator, subsets)))
 
 
-def _gain_of_views(operator: Projector, subsets: int) -> float:
+def _gain_of_views(operator: Operator, subsets: int) -> float:
     return operator.geometry.views_per_voxel / subsets / VIEWS_PER_GAIN
 
 
-def _chords(operator: Projector) -> np.ndarray:
+def _chords(operator: Operator) -> np.ndarray:
     """A 1: each ray's length within the solved cylinder, shape (rows, columns)."""
     distances = np.minimum(np.abs(operator.geometry.axis_distances()), operator.radius)
     chords = 2 * np.sqrt(operator.radius**2 - distances**2) + operator.grid.voxel_size[2]

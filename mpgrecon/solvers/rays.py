@@ -10,7 +10,7 @@ from ..backend import Array
 from ..distributed.local_scan import LocalScan
 from ..distributed.volumes import summed
 from ..likelihoods import Likelihood
-from ..projector import Projector
+from ..projector import Operator
 from ..renaming import formerly
 
 BLOCK_RAYS = 1 << 23
@@ -22,7 +22,7 @@ class Block:
 
     index: int
     views: np.ndarray  # in this rank's scan
-    operator: Projector
+    operator: Operator
 
 
 @formerly(share="local")
@@ -34,7 +34,7 @@ class Rays:
     when it is needed. `passes` counts the work done, in forward-and-back projections of all views.
     """
 
-    def __init__(self, local: LocalScan, operator: Projector, subsets: int, resident: bool) -> None:
+    def __init__(self, local: LocalScan, operator: Operator, subsets: int, resident: bool) -> None:
         self.local, self.operator, self.backend = local, operator, operator.backend
         self.resident = resident
         self.blocks: list[Block] = []

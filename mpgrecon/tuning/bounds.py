@@ -14,7 +14,7 @@ from ..backend import Backend
 from ..distributed import Communicator
 from ..distributed.volumes import shared_adjoint
 from ..geometry import Geometry
-from ..projector import Bounds, Projector, Region
+from ..projector import Bounds, Operator, Region, make_operator
 
 SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fall between two
 SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
@@ -52,7 +52,7 @@ def find_bounds(
     clear = reach + RIM * pixel
     outside = (distances > clear[sectors]) | (-distances > clear[sectors - SECTORS // 2])
     usable &= outside[:, None]
-    operator = Projector(geometry, region.grid, backend=backend, radius=region.radius)
+    operator = make_operator(geometry, region.grid, backend, radius=region.radius)
     y, x = _faint_matter(deviations, usable, operator, comm or Communicator())
     right, back, left, front = reach[:: SECTORS // 4].tolist()
     margin = (MARGIN + geometry.roll_reach[0] + geometry.offset_reach[0]) * pixel
@@ -86,7 +86,7 @@ def _reach(chosen: np.ndarray, sectors: np.ndarray, distances: np.ndarray) -> np
 
 
 def _faint_matter(
-    deviations: np.ndarray, chosen: np.ndarray, operator: Projector, comm: Communicator
+    deviations: np.ndarray, chosen: np.ndarray, operator: Operator, comm: Communicator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The y and x of the voxels where Aᵀ deviations, over the chosen rays, stands out."""
     sums, lengths = (shared_adjoint(operator, rays, comm) for rays in (deviations * chosen, chosen))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..projector import Projector
+from ..projector import Operator
 from ..volume import Volume
 from .pilot import Pilot
 from .regularisation import POWER, gradient_noise, slices_and_fineness, typical_weight, voxel_snr
@@ -33,7 +33,7 @@ def most_weight(pilot: Pilot, variance: float) -> float:
     return LEAST_CAP + CAP * pilot.information(variance, POWER)
 
 
-def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> float:
+def automatic_lambda(pilot: Pilot, operator: Operator, variance: float) -> float:
     """λ = NOISE s f (1 + min(1 / n, PLANE)) √(1 + THIN / (q n)) (1 + MODEL f⁴ q), a length.
 
     s is the noise in the data term's gradient at a typical voxel, q = μ s that voxel's
@@ -49,19 +49,19 @@ def automatic_lambda(pilot: Pilot, operator: Projector, variance: float) -> floa
     return NOISE * noise * fineness * thinness * model
 
 
-def second_order(pilot: Pilot, operator: Projector, variance: float) -> float:
+def second_order(pilot: Pilot, operator: Operator, variance: float) -> float:
     """α, which falls as q rises: clean data show edges sharply, and the Hessian would blur them."""
     snr = voxel_snr(pilot, operator, variance)
     return min(MOST_SECOND_ORDER, SECOND_ORDER * (snr / SECOND_ORDER_SNR) ** SECOND_ORDER_POWER)
 
 
-def voxel_snrs(pilot: Pilot, operator: Projector, variance: float) -> Volume:
+def voxel_snrs(pilot: Pilot, operator: Operator, variance: float) -> Volume:
     """q_j = μ s_j, on the pilot's grid: each voxel's own signal-to-noise ratio."""
     ratio = np.sqrt(_relative_weights(pilot, variance))
     return Volume(voxel_snr(pilot, operator, variance) * ratio, pilot.image.grid)
 
 
-def certainty(pilot: Pilot, operator: Projector, variance: float) -> Volume:
+def certainty(pilot: Pilot, operator: Operator, variance: float) -> Volume:
     """κ_j = (s_j / s) (e_j + (1 - e_j) / √(1 + g_j² / τ_j²)), on the pilot's grid, with no unit.
 
     The first factor follows each voxel's own noise s_j. The second spares the edges that the pilot

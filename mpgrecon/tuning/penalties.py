@@ -7,7 +7,7 @@ from ..backend import Array
 from ..geometry import Geometry
 from ..likelihoods import Likelihood
 from ..likelihoods.newton import LEAST_PENALTY
-from ..projector import Projector, to_columns
+from ..projector import Operator, make_operator, to_columns
 from ..solvers import Rays
 from ..solvers.rays import Block
 from .pilot import Pilot
@@ -35,7 +35,7 @@ def default_subsets(geometry: Geometry) -> int:
     return max(1, min(SUBSETS, int(geometry.views_per_voxel // LEAST_VIEWS)))
 
 
-def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Projector) -> float:
+def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Operator) -> float:
     """ρ w̄. The noisier the voxels, the more of the way is the multipliers' to go: ρ rises."""
     snr = voxel_snr(pilot, operator, likelihood.variance)
     return min(MOST_RHO, max(LEAST_RHO, RHO * snr**RHO_POWER)) * pilot.information(
@@ -109,14 +109,14 @@ def ray_stiffness(
 def _pilot_projector(rays: Rays, pilot: Pilot) -> Callable[[Block], Array]:
     """Projects the pilot's own voxels, which are many times fewer than the solver's."""
     fine, grid = rays.operator, pilot.image.grid
-    operator = Projector(fine.geometry, grid, backend=rays.backend)
+    operator = make_operator(fine.geometry, grid, rays.backend)
     x = to_columns(pilot.image.data, rays.backend)
     rays.passes += 0.5 * grid.size / fine.grid.size
     return lambda block: operator[rays.local.views[block.views]].project(x)
 
 
 def paper_penalties(
-    pilot: Pilot, likelihood: Likelihood, operator: Projector
+    pilot: Pilot, likelihood: Likelihood, operator: Operator
 ) -> tuple[float, float, float]:
     """One μ1 for all rays, and μ2 and μ3 at a share of μ1 AᵀA at the finest scale."""
     mu1 = PAPER_RHO * pilot.information(likelihood.variance, GEOMETRIC)

@@ -21,7 +21,7 @@ from ..distributed.volumes import shared_adjoint
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..projector import Bounds, Projector, Region, from_columns
+from ..projector import Bounds, Operator, Region, from_columns, make_operator
 from ..renaming import formerly
 from ..volume import Volume
 from .bounds import find_bounds
@@ -138,7 +138,7 @@ def make_pilot(
         return pilot
     means = (means * means / (means + variance)).clip(max=most_weight(pilot))
     means *= number.ravel() / number.max()
-    operator = Projector(geometry, region.grid, backend=backend)
+    operator = make_operator(geometry, region.grid, backend)
     return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator, local.comm))
 
 
@@ -160,7 +160,7 @@ def _plain_means(direct: np.ndarray, slopes: Array, background: Array, variance:
     return half + np.sqrt(half * (half + 2 * variance))
 
 
-def _ray_weights(information: np.ndarray, operator: Projector, comm: Communicator) -> RayWeights:
+def _ray_weights(information: np.ndarray, operator: Operator, comm: Communicator) -> RayWeights:
     density = operator.path_density
     coverage = shared_adjoint(operator, np.ones_like(information), comm)
     coverage[coverage < LEAST_COVERAGE * density] = np.nan

@@ -4,7 +4,7 @@ import math
 
 from ..backend import Array
 from ..priors import Differences
-from ..projector import Projector
+from ..projector import Operator
 from .pilot import LEAST_COVERAGE, Pilot
 
 # Fitted to sweeps on the torso and the chest; benchmarks/regularisation.py checks them.
@@ -19,18 +19,18 @@ def typical_weight(pilot: Pilot, variance: float) -> float:
     return pilot.information(variance, POWER) * pilot.usable
 
 
-def gradient_noise(pilot: Pilot, operator: Projector, variance: float) -> float:
+def gradient_noise(pilot: Pilot, operator: Operator, variance: float) -> float:
     """s = √(Σ_i a_ij² w_i): the noise in the data term's gradient at a voxel of the object."""
     _, dy, dx = operator.grid.voxel_size
     return math.sqrt(typical_weight(pilot, variance) * operator.path_density * math.sqrt(dx * dy))
 
 
-def voxel_snr(pilot: Pilot, operator: Projector, variance: float) -> float:
+def voxel_snr(pilot: Pilot, operator: Operator, variance: float) -> float:
     """q = μ s: the signal-to-noise ratio of a voxel, with μ the object's attenuation."""
     return pilot.attenuation * gradient_noise(pilot, operator, variance)
 
 
-def slices_and_fineness(pilot: Pilot, operator: Projector) -> tuple[float, float]:
+def slices_and_fineness(pilot: Pilot, operator: Operator) -> tuple[float, float]:
     """The number of slices that the scan spans, and max(1, RESOLVED pixel / voxel)."""
     dz, dy, dx = operator.grid.voxel_size
     slices = max(1.0, pilot.height / dz) if operator.grid.shape[0] > 1 else 1.0
@@ -39,7 +39,7 @@ def slices_and_fineness(pilot: Pilot, operator: Projector) -> tuple[float, float
 
 
 def automatic_lambda(
-    pilot: Pilot, operator: Projector, differences: Differences, variance: float
+    pilot: Pilot, operator: Operator, differences: Differences, variance: float
 ) -> float:
     """λ = s (√(THICK² + THIN² / (q n)) + MODEL f q / axes) · axes / directions, a length.
 
@@ -55,7 +55,7 @@ def automatic_lambda(
     return noise * ratio * axes / max(len(differences), 1)
 
 
-def certainty(information: Array, coverage: Array, typical: float, operator: Projector) -> Array:
+def certainty(information: Array, coverage: Array, typical: float, operator: Operator) -> Array:
     """κ = √(Aᵀw / Aᵀ1) of Fessler and Rogers (1996), over the root of a typical w.
 
     Weighting each pair by κ_j κ_k makes the prior follow the data's weight, which evens out

@@ -2,15 +2,14 @@
 
 import logging
 import os
-from importlib import import_module
 from pathlib import Path
 
 from ...errors import InputError, MpgreconError, reason_of, require_choice, require_type
+from ...registry import FORMATS
 from ...volume import MU_WATER, Volume
-from .. import hdf5
 from ..atomic import replacing
-from ..formats import ENDINGS, IN_HOUNSFIELD, split_ending
-from ..paths import as_path, first_bytes, is_dicom, require_file
+from ..formats import format_named, split_ending
+from ..paths import as_path, is_dicom, require_file
 from . import native
 
 log = logging.getLogger(__name__)
@@ -28,7 +27,7 @@ def write_volume(volume: Volume, path: str | Path, format: str | None = None) ->
     require_type("the volume", volume, Volume, "give Volume(data, grid), and then the path")
     path = as_path(path)
     format = format or split_ending(path)[2] or "hdf5"
-    require_choice("format", format, ENDINGS)
+    require_choice("format", format, FORMATS)
     if path.is_dir() and any(path.iterdir()) and not (format == "dicom" and is_series(path)):
         raise InputError(f"{path} is a folder with other files in it", "name a new place")
     if not volume.has_hounsfield_scale:
@@ -39,15 +38,12 @@ def write_volume(volume: Volume, path: str | Path, format: str | None = None) ->
 
 def store_volume(volume: Volume, format: str, name: str, path: Path) -> None:
     """Write straight to `path` what will be called `name`."""
-    if format == "hdf5":
-        return native.store(volume, path)
-    extra = {"compress": name.lower().endswith(".gz")} if format == "nifti" else {}
-    import_module(f".{format}", __package__).write(volume, path, **extra)
+    format_named(format).store(volume, name, path)
 
 
 def warn_of_missing_scale(path: Path, format: str) -> None:
     """Say that a volume with no pixel size has no HU, if its format is one that holds HU."""
-    if format in IN_HOUNSFIELD:
+    if format_named(format).in_hounsfield:
         log.warning(
             "%s will not be in true HU: the scan has no pixel size, so its values assume water at "
             "%g per pixel; give --pixel-size in mm and, if water is not %g/mm, --mu-water, "
@@ -76,7 +72,7 @@ def read_volume(path: str | Path, *, truth: bool = False) -> Volume:
             f"{path} is not a volume", "give HDF5, TIFF, NIfTI or a folder of DICOM files"
         )
     try:
-        return import_module(f".{format}", __package__).read(path)
+        return format_named(format).read(path)
     except (MpgreconError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -101,8 +97,5 @@ def volume_files(path: Path) -> list[Path]:
 
 
 def _format_of(path: Path) -> str | None:
-    if hdf5.is_hdf5(path):
-        return "hdf5"
-    if path.is_dir() or is_dicom(path):
-        return "dicom"
-    return "tiff" if first_bytes(path, 2) in (b"II", b"MM") else split_ending(path)[2]
+    shown = (name for name in FORMATS if format_named(name).recognises(path))
+    return next(shown, split_ending(path)[2])

@@ -1,0 +1,65 @@
+"""The one place that chooses an operator for a geometry and a grid."""
+
+import numpy as np
+
+from ..backend import Backend
+from ..errors import InputError
+from ..geometry import Geometry
+from ..grid import Grid
+from .orbit import ALIGNED, OrbitOperator
+from .protocol import Operator
+from .roll import Rotation, upright
+from .stages import RowShifts, Staged
+
+# Voxels keep this far from the source: a share of its distance, or some of their own diagonals.
+CLEAR_SHARE, CLEAR_DIAGONALS = 0.05, 2
+LEAST_RADIUS = 1 / 4  # of that distance, so that even huge voxels leave something to solve
+
+
+def make_operator(
+    geometry: Geometry,
+    grid: Grid,
+    backend: Backend,
+    *,
+    radius: float = np.inf,
+    interpolate: bool = False,
+) -> Operator:
+    """The projector pair that suits a scan. The arguments are those of `Projector`."""
+    grid = grid.placed(geometry.middle_z)
+    if geometry.is_fan and grid.shape[0] != 1:
+        raise InputError(
+            f"a fan beam is solved in 2-D but the grid has {grid.shape[0]} slices", "give it 1"
+        )
+    _, y, x = (np.abs(axis).max() for axis in grid.coordinates())
+    corner = float(np.hypot(y, x)) + max(grid.voxel_size[1:])
+    radius = min(radius, corner, clear_radius(geometry, grid))
+    panel = upright(geometry)
+    steady, shifts = _steady_rows(panel, grid)
+    operator: Operator = OrbitOperator(steady, grid, backend, radius, interpolate)
+    if shifts is not None:
+        operator = Staged(operator, RowShifts(shifts, (steady.rows, panel.rows), backend), panel)
+    if geometry.roll:
+        operator = Staged(operator, Rotation(panel, geometry, backend), geometry)
+    return operator
+
+
+def clear_radius(geometry: Geometry, grid: Grid) -> float:
+    """How far from the axis voxels may lie: near the source, footprints grow without bound."""
+    if not geometry.is_cone:
+        return np.inf
+    distance = geometry.source_to_axis - float(np.hypot(*geometry.offsets[:2]).max())
+    clearance = max(CLEAR_SHARE * distance, CLEAR_DIAGONALS * np.hypot(*grid.voxel_size[1:]))
+    return max(distance - clearance, LEAST_RADIUS * distance)
+
+
+def _steady_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, np.ndarray | None]:
+    """For a parallel beam whose rows shift: a detector with one row for each slice, if they are as
+    thick, and the place on it of each view's first row. That keeps the faster planar kernels."""
+    shifts, pitch, slices = geometry.detector_shifts, geometry.row_pitch, grid.shape[0]
+    if shifts is None or geometry.kind != "parallel" or geometry.has_independent_rows:
+        return geometry, None
+    if abs(grid.voxel_size[0] - pitch) * slices > ALIGNED * pitch:
+        return geometry, None
+    center = (geometry.source_z[0] - grid.start[0]) / pitch
+    steady = geometry.level().replaced(rows=slices, center_row=center)
+    return steady, center - geometry.center_row + shifts[:, 1] / pitch
