@@ -25,6 +25,7 @@ BEYOND_THE_TOP = (
     "likelihoods.Likelihood",
     "priors.Prior",
     "io.scans.Reader",
+    "io.formats.VolumeFormat",
     "torch.project",
     "torch.backproject",
     "torch.mpg_loss",
@@ -118,7 +119,8 @@ def docstring(item: griffe.Object) -> Iterator[str]:
 
 def members(item: griffe.Object) -> Iterator[tuple[str, str]]:
     """The public methods, properties and fields that have a docstring."""
-    for name, member in item.members.items():
+    inherited = item.inherited_members if item.name == "Projector" else {}
+    for name, member in (inherited | item.members).items():
         if not name.startswith("_") and member.docstring:
             called = f"{name}({', '.join(parameters(member))})" if member.is_function else name
             yield called, member.docstring.value

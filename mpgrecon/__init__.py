@@ -9,6 +9,7 @@ from .version import VERSION as __version__
 __all__ = [
     "Geometry",
     "Grid",
+    "Model",
     "MpgreconError",
     "Projector",
     "Scan",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from .io.scans import read_scan
     from .io.scans.writer import write_scan
     from .io.volumes import read_volume, write_volume
+    from .model import Model
     from .projector import Projector
     from .reconstruction import reconstruct
     from .report.metrics import evaluate
@@ -51,6 +53,7 @@ else:
     _HOMES = {
         "Geometry": "geometry",
         "Grid": "grid",
+        "Model": "model",
         "MpgreconError": "errors",
         "Projector": "projector",
         "Scan": "scan",

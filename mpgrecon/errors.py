@@ -115,6 +115,11 @@ def _brief(value: object) -> str:
     )
 
 
+def printable(text: str) -> str:
+    """Control characters and undecodable bytes, spelled out."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
 def reason_of(error: Exception, letters: int | None = None) -> str:
     """A library's error on one line, cut to so many letters. One with no text gives its kind."""
     return " ".join(str(error).split())[:letters] or type(error).__name__

@@ -15,6 +15,7 @@ from .errors import (
 )
 from .geometry import Geometry
 from .grid import Grid
+from .model import Model
 from .spectrum import Spectrum
 from .volume import MU_WATER, Volume, require_attenuation
 
@@ -39,6 +40,8 @@ class Scan:
         provenance: How the scan was made or read.
         spectrum: The tube's, which gives f.
         background: r in photons, such as scatter. It is given and kept like I0.
+        model: What was fitted to the whole scan, if that has been done. The readings and I0
+            already have it applied, and `reconstruct` does not fit it again.
     """
 
     counts: np.ndarray
@@ -51,6 +54,7 @@ class Scan:
     provenance: dict[str, Any] = field(default_factory=dict)
     spectrum: Spectrum | None = None
     background: Any = None
+    model: Model | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_type("the geometry", self.geometry, Geometry, "give Scan(counts, geometry, I0)")

@@ -43,9 +43,9 @@ class Settings:
     Lengths are in the scan's unit, which is mm unless it has no pixel size. Each field has its
     own docstring, and docs/settings.md gives advice. They fall into these groups:
 
-    - The model: `method`, `epsilon`, `object_radius`, `allow_negative` and, for FBP, `filter`.
+    - The model: `method`, `cap`, `epsilon`, `object_radius`, `allow_negative` and FBP's `filter`.
     - The prior: `prior`, `strength`, `lambda_`, `delta`, `directions` and `spatial_weighting`.
-    - In its place or after it: `denoiser` and `refine`.
+    - In its place or after it: `denoiser`, `voxel_means` and `refine`.
     - The solver: `solver`, `iterations`, `tol`, `init`, `subsets`, `cg_steps`, `mu1`, `mu2`, `mu3`.
     """
 
@@ -100,6 +100,12 @@ class Settings:
     """Plug-and-play: f(volume, sigma) takes the prior's place. It is given a float32 volume
     (z, y, x) and the standard deviation of its noise, both in 1/mm, and returns the volume
     denoised. `strength` multiplies sigma."""
+    cap: bool | None = None
+    """Whether to cap the weight of the brightest rays, which would make sharp edges jagged. None
+    caps it with the prior tv2 or a denoiser."""
+    voxel_means: bool | None = None
+    """Whether to filter the output slightly, to the object's mean in each voxel. None does so with
+    the prior tv2 or a denoiser."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -131,11 +137,12 @@ class Settings:
             raise InputError("the paper's solver has no subsets", "drop one of the two settings")
         if self.denoiser is not None:
             self._check_denoiser()
-        if self.refine and not (self.is_local and self.solver == "fast" and self.denoiser is None):
+        is_default = self.is_local and self.solver == "fast" and self.denoiser is None
+        if self.refine and not (is_default and self.caps_rays and self.gives_voxel_means):
             raise InputError(
                 "the refinement was trained on the default's images",
-                "drop --refine, or else FBP, the paper's solver and all that chooses another "
-                "prior, such as --lambda",
+                "drop --refine, or else FBP, the paper's solver, --no-cap, --no-voxel-means and "
+                "all that chooses another prior, such as --lambda",
             )
 
     def _check_denoiser(self) -> None:
@@ -158,6 +165,26 @@ class Settings:
     def is_local(self) -> bool:
         """Whether there is a prior, and its λ follows each voxel."""
         return self.is_iterative and registry.PRIORS[self.prior].is_local
+
+    @property
+    def caps_rays(self) -> bool:
+        """`cap`, or its default."""
+        return self.is_iterative and bool(self.is_local if self.cap is None else self.cap)
+
+    @property
+    def gives_voxel_means(self) -> bool:
+        """`voxel_means`, or its default."""
+        wanted = self.is_local if self.voxel_means is None else self.voxel_means
+        return self.is_iterative and bool(wanted)
+
+    def surprise(self) -> str | None:
+        """What to tell a user whose λ has changed the prior, since no two priors share a scale."""
+        if self.is_iterative and self.lambda_ is not None and isinstance(self.prior, Unstated):
+            return (
+                "--lambda without --prior chooses the paper's prior l1, not the default tv2; add "
+                "--prior tv2 to use the lambda that a default run reported, or else --prior l1"
+            )
+        return None
 
     @property
     def _asks_for_l1(self) -> bool:

@@ -67,8 +67,7 @@ class _Product(torch.autograd.Function):
     """With A or with Aᵀ, each of which is the other's derivative."""
 
     @staticmethod
-    def forward(context: Any, values: Any, projector: Projector, adjoint: bool) -> torch.Tensor:
-        context.projector, context.adjoint = projector, adjoint
+    def forward(values: Any, projector: Projector, adjoint: bool) -> torch.Tensor:
         name, shapes = "volume", (projector.grid.shape, projector.geometry.shape)
         if adjoint:
             name, shapes = "projections", shapes[::-1]
@@ -87,6 +86,23 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *gradients: Any) -> tuple[torch.Tensor, None, None]:
         return _Product.apply(gradients[0], context.projector, not context.adjoint), None, None
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _, context.projector, context.adjoint = inputs
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> torch.Tensor:
+        return _Product.apply(tangents[0], context.projector, context.adjoint)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
+        values, projector, adjoint = inputs
+        if values.ndim < 4:  # or the batch would pass for an axis of the volume
+            raise InputError(
+                f"each tensor of the batch has {values.ndim - 1} axes", "give 3 or more"
+            )
+        return _Product.apply(values.movedim(axes[0], 0), projector, adjoint), 0
 
 
 def _require_real(name: str, values: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from .errors import InputError, require_choice, require_type, require_within
 from .grid import LEAST_LENGTH, MOST_LENGTH, Grid
+from .model import Model
 from .resampling import Resampled
 
 MU_WATER = 0.02  # 1/mm
@@ -26,6 +27,7 @@ class Volume:
         units: "1/mm", or "1/pixel" for a scan with no pixel size.
         mu_water: The attenuation of water in those units, which sets the scale of HU.
         provenance: How the volume was made.
+        model: What was fitted to its scan. Of the file formats, only HDF5 keeps it.
     """
 
     data: Any
@@ -33,6 +35,7 @@ class Volume:
     units: str = "1/mm"
     mu_water: float = MU_WATER
     provenance: dict[str, Any] = field(default_factory=dict)
+    model: Model | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_type("the grid", self.grid, Grid, "give Grid(shape, voxel_size)")

@@ -33,15 +33,27 @@ class Scanner:
     width: float = 800.0
     height: float = 64.0
     pitch: float = 0.8
+    maker: str = "SIEMENS"
+    to_patient: tuple | None = None  # a matrix, in place of the maker's
+
+    def axes(self):
+        """The frame is left-handed: from the table, x is right, y up and z into the gantry.
+
+        GE's z points to the head even when the feet go first.
+        """
+        if self.to_patient:
+            return np.array(self.to_patient)
+        up = 1 if self.position == "HFS" or self.maker.startswith("GE") else -1
+        return np.diag([1 if self.position == "HFS" else -1, -1, up])
 
     def view(self, number, objects=PATIENT):
         """The private tags' values, the line integrals (column, row), and each column's I0."""
         du, dv = self.width / self.columns, self.height / self.rows
         c0, r0 = self.columns / 2 + 1.625, self.rows / 2 + 0.5
-        turn, head_first = number / self.per_turn, self.position == "HFS"
+        turn, axes = number / self.per_turn, self.axes()
         feed = self.table * self.pitch * self.height * self.rho / self.d0
         phi, z0 = 1.1 + self.turning * 2 * np.pi * turn, feed * (turn - self.turns / 2)
-        z0 += 100 if head_first else -100
+        z0 -= 100 * axes[2, 2]
         dphi, dz, drho = self.spots[number % len(self.spots)]
         centre = np.array([-self.rho * np.sin(phi), self.rho * np.cos(phi), z0])
         reach = self.rho + drho
@@ -50,9 +62,7 @@ class Scanner:
         up = -(np.arange(1, self.rows + 1) - r0) * dv
         steps = self.d0 * np.sin(phi + gamma), -self.d0 * np.cos(phi + gamma), up
         elements = centre + np.stack(np.broadcast_arrays(*steps), axis=-1)
-        # Either way the patient lies on the back, so the gantry's y points to the front.
-        to_patient = np.array([1, -1, -1] if head_first else [-1, -1, 1])
-        start, way = spot * to_patient, (elements - spot) * to_patient
+        start, way = axes @ spot, (elements - spot) @ axes.T
         way /= np.linalg.norm(way, axis=-1, keepdims=True)
         integrals = 0
         for value, middle, radii in objects:
@@ -71,7 +81,7 @@ class Scanner:
             0x70311002: _floats(round(z0, 2)),
             0x70311003: _floats(self.rho),
             0x70311031: _floats(self.d0),
-            0x70311033: _floats(c0, r0),
+            0x70311033: _floats(self.columns - c0 if self.maker.startswith("GE") else c0, r0),
             0x7033100B: _floats(dphi),
             0x7033100C: _floats(dz),
             0x7033100D: _floats(drho),
@@ -100,6 +110,7 @@ class Scanner:
             stored = stored if transposed else stored.T
             tags |= {
                 0x00080060: b"CT",
+                0x00080070: self.maker.encode(),
                 0x00120064: {0x00080100: b"113100", 0x00200013: b"77"},
                 0x00185100: self.position.encode(),
                 0x0020000E: b"1.2.3.4\0",

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from mpgrecon import Grid, read_scan, read_volume, reconstruct, registry
+from mpgrecon import Grid, Volume, read_scan, read_volume, reconstruct, registry
 from mpgrecon.backend import CpuBackend
+from mpgrecon.io.formats import VolumeFormat
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import Reader
 from mpgrecon.io.scans.reader import reader_for
@@ -21,7 +22,7 @@ from tests.cuda import fake_cupy
 from tests.files import data_exchange, measurement
 from tests.formulas import difference_matrix
 from tests.solvers.test_admm import BLANK, DELTA, LAMBDA, SIGMA, problem
-from tests.support import rms_hu, run, small_scan
+from tests.support import call, rms_hu, run, small_scan
 
 
 class LeastSquares(Likelihood):
@@ -202,3 +203,22 @@ def test_a_registered_reader_of_hdf5_comes_before_the_plain_one(tmp_path, monkey
         with h5py.File(tmp_path / name, "w") as file:
             file["frames"] = np.ones((4, 2, 8))
         assert type(reader_for(tmp_path / name, ReadOptions())) is kind
+
+
+def test_a_registered_volume_format_is_written_and_read(tmp_path, monkeypatch):
+    class Npz(VolumeFormat):
+        endings = (".vol.npz",)
+
+        def store(self, volume, name, path):
+            with open(path, "wb") as file:
+                np.savez(file, data=volume.data[:], voxel=volume.grid.voxel_size)
+
+        def read(self, path):
+            with np.load(path) as file:
+                return Volume(file["data"], Grid(file["data"].shape, file["voxel"]))
+
+    monkeypatch.setitem(registry.FORMATS.data, "npz", Npz)
+    data_exchange(tmp_path / "scan.h5")
+    for name in ("v.vol.npz", "v.h5"):
+        call(f"recon scan.h5 --method fbp -o {name}", tmp_path)
+    assert np.array_equal(*(read_volume(tmp_path / name).data for name in ("v.vol.npz", "v.h5")))

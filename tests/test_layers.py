@@ -110,3 +110,12 @@ def test_only_its_own_module_knows_pytorch():
 
     assert users(r"torch\b") == ["mpgrecon.torch"]
     assert users(r"mpgrecon\.torch\b") == []
+
+
+def test_operators_come_from_the_one_factory():
+    builders = [
+        name
+        for name, text in SOURCES.items()
+        if re.search(r"(?<!class )\b(Projector|OrbitOperator|Staged)\(", text)
+    ]
+    assert sorted(builders) == ["mpgrecon.projector.factory", "mpgrecon.projector.operator"]

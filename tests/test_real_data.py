@@ -1,5 +1,6 @@
 """Public scans with known answers, read with no options."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -42,3 +43,12 @@ def test_chest(real_data):
     assert (
         chest.data[60, 190:230, 300:340].mean() > 0.02 > 3 * chest.data[60, 300:340, 150:190].mean()
     )
+
+
+def test_a_scanning_probes_small_readings_are_counts(real_data):
+    with h5py.File(path := real_data / "real/scanning_probe.h5") as file:
+        readings = file["exchange/data"][()]
+    integrals = np.log(readings[..., -5:].mean() / readings).sum(axis=2).mean()
+    for kind in (None, "counts"):
+        volume = reconstruct(read_scan(path, data_kind=kind), "fbp", device="cpu")
+        assert volume.data.sum(axis=(1, 2)).mean() == pytest.approx(integrals, rel=0.1)

@@ -218,3 +218,18 @@ def test_a_spectrum_that_is_unclear_is_refused(tmp_path, text, message):
     (tmp_path / "s.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         read_spectrum(tmp_path / "s.txt")
+
+
+@pytest.mark.parametrize("mark", [",", ";", " ", "\t"])
+@pytest.mark.parametrize("row", ["40{}abc", "40{}", "40{}see note", "40 keV{}1", "4O{}1"])
+def test_a_spoiled_first_row_is_not_taken_for_a_heading(tmp_path, mark, row):
+    rest = "".join(f"\n{energy}{mark}1" for energy in range(50, 100, 10))
+    (tmp_path / "s.txt").write_text(f"keV{mark}weight\n{row.format(mark)}{rest}")
+    with pytest.raises(InputError, match="line 2 "):
+        read_spectrum(tmp_path / "s.txt")
+
+
+def test_a_first_row_with_no_energy_is_named(tmp_path, caplog):
+    (tmp_path / "s.txt").write_text("forty,1\n50,1\n60,1\n70,1")
+    read_spectrum(tmp_path / "s.txt")
+    assert "'forty,1' is taken for a heading" in caplog.text

@@ -1,5 +1,7 @@
 """The projector and the loss under PyTorch's differentiation."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -74,3 +76,21 @@ def test_the_loss_of_a_projection_passes_gradcheck_and_stays_finite():
 def test_mistakes_are_named(mistake, words):
     with pytest.raises(InputError, match=words):
         mistake(small("parallel"))
+
+
+def test_function_transforms_give_the_matrix():
+    A = small("cone-arc")
+    matrix = torch.tensor(np.transpose([A.matvec(unit) for unit in np.eye(A.grid.size)])).double()
+    x, batch = random(*A.grid.shape).detach(), random(2, 5, 3, 4).detach()
+
+    def squares(x):
+        return project(A, x).square().sum() / 2
+
+    close, normal = partial(torch.allclose, atol=1e-4), matrix.T @ matrix
+    assert close(torch.func.grad(squares)(x).ravel(), normal @ x.ravel())
+    each = torch.func.vmap(torch.func.grad(squares), in_dims=1)(batch)
+    assert close(each.reshape(5, -1), batch.movedim(1, 0).reshape(5, -1) @ normal)
+    for jacobian in (torch.func.jacfwd, torch.func.jacrev):
+        assert close(jacobian(partial(project, A))(x).reshape(matrix.shape), matrix)
+    with pytest.raises(InputError, match="2 axes"):
+        torch.func.vmap(partial(project, A))(x)

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -20,6 +21,8 @@ INSTRUCTION_SETS = ("portable", "avx2", "avx512", "neon")
 # thread that it waits for off the core. These make GCC's and LLVM's runtimes sleep sooner.
 SHORT_WAITS = {"GOMP_SPINCOUNT": "15000", "KMP_BLOCKTIME": "0"}
 SHARED_FROM = 1 << 20  # elements
+SOFT_PAUSE = 1
+_threads_were_left = _has_lost_threads = False  # a child that has lost them must do without
 _Layout: Any = np.ctypeslib.as_ctypes_type(LAYOUT)
 _C_TYPES = {"int": ctypes.c_int, "int64": ctypes.c_int64, "float": ctypes.c_float}
 
@@ -41,6 +44,25 @@ def _library(instructions: str) -> ctypes.CDLL:
         for name in waits:
             del os.environ[name]
     return library
+
+
+def _end_openmp_threads() -> None:
+    """A forked child has none of OpenMP's threads, and GCC's runtime would wait for them for ever.
+
+    Once they have been ended, the parent and the child each start their own when they need them.
+    """
+    global _threads_were_left
+    with suppress(ResourceError):
+        pause = getattr(_library("portable"), "omp_pause_resource_all", None)  # from OpenMP 5
+        _threads_were_left = pause is None or pause(SOFT_PAUSE) != 0
+
+
+def _note_fork() -> None:
+    global _has_lost_threads
+    _has_lost_threads |= _threads_were_left
+
+
+os.register_at_fork(before=_end_openmp_threads, after_in_child=_note_fork)
 
 
 def supported_instructions() -> tuple[str, ...]:
@@ -78,7 +100,8 @@ class CpuBackend(Backend):
                 passed.append(_C_TYPES[kind](value))
             else:
                 passed.append(ctypes.c_void_p(None if value is None else value.ctypes.data))
-        getattr(_library(self.instructions), kernel)(*passed, ctypes.c_int(self.threads))
+        threads = 1 if _has_lost_threads else self.threads
+        getattr(_library(self.instructions), kernel)(*passed, ctypes.c_int(threads))
 
     def to_device(self, array: Array, dtype: Any = np.float32) -> Array:
         """A contiguous array of that type, copied only if it must be."""

@@ -21,6 +21,7 @@ from .signatures import SIGNATURES, checked
 
 NO_DRIVER = "no NVIDIA driver is loaded", "run on a GPU node, or use --device cpu"
 OUT_OF_MEMORY = re.compile("MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED")
+OLDEST_CUPY = 14  # before it, a RawKernel is given None as a pointer that is not null
 MARGIN = 0.9  # of a GPU's free memory: the pool rounds blocks up, and splits them
 
 
@@ -54,6 +55,12 @@ def import_cupy() -> Any:
         raise ResourceError(
             f"CuPy does not load ({first_line(error)})", "reinstall it, or use --device cpu"
         ) from None
+    major = re.match(r"\d+", cupy.__version__)
+    if major and int(major[0]) < OLDEST_CUPY:
+        raise ResourceError(
+            f"CuPy {cupy.__version__} is too old, and would pass the kernels wrong pointers",
+            f"install CuPy {OLDEST_CUPY} or later, or use --device cpu",
+        )
     return cupy
 
 
@@ -94,7 +101,7 @@ class CudaBackend(Backend):
 
     def __init__(self, index: int | None = None, node_rank: int = 0) -> None:
         require_driver()
-        self.xp = cupy = import_cupy()
+        self._cupy = cupy = import_cupy()
         count = count_devices(cupy)
         self.index = node_rank % count if index is None else index
         if self.index >= count:
@@ -116,6 +123,12 @@ class CudaBackend(Backend):
         self._in_flight: list[
             Array
         ] = []  # must outlive their copies and the kernels that read them
+
+    @property
+    def xp(self) -> Any:
+        """CuPy, with this GPU selected. Each thread has a current device of its own."""
+        self._cupy.cuda.Device(self.index).use()
+        return self._cupy
 
     def run(self, kernel: str, *arguments: Any) -> None:
         """Queue a kernel, which is compiled on its first use."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import InputError
+from ..finding import Finding
 from ..renaming import formerly
-from .finding import Finding
 from .medians import NEIGHBOURS, running_median
 from .statistics import PixelStatistics
 
@@ -23,17 +23,21 @@ def check_dead_pixels(
     statistics: PixelStatistics,
     mask: np.ndarray | None,
     name: str,
+    is_exact: bool = False,
 ) -> tuple[np.ndarray, Finding]:
     """True where a pixel is masked, has no usable reading, or hardly answers the open beam.
 
-    `flat` is the mean flat less the dark, and `name` is the scan's, for messages.
+    `flat` is the mean flat less the dark, and `name` is the scan's, for messages. An exact flat
+    cannot have been mixed up with a dark.
     """
     dead = ~np.isfinite(dark) | (statistics.numbers.sum(axis=0) == 0)
     if flat is not None:
         dead |= dead_pixels(flat)
     if mask is not None:
         dead |= mask
-    if dead.mean() > MOST_DEAD:
+    if is_exact and dead.all():
+        raise InputError(f"{name} has no usable reading", "check that it was written whole")
+    if not is_exact and dead.mean() > MOST_DEAD:
         raise InputError(
             f"{dead.mean():.0%} of the pixels in {name} are dead or saturated in the flats",
             "check that flats and darks are not swapped, or name them with --flat-path and "
@@ -43,10 +47,15 @@ def check_dead_pixels(
 
 
 def check_stuck_pixels(
-    statistics: PixelStatistics, dark: np.ndarray, gain: float
+    statistics: PixelStatistics, dark: np.ndarray, gain: float, exact_flat: np.ndarray | None
 ) -> tuple[np.ndarray, Finding]:
-    """True where a pixel is stuck. `dark` is NaN at the dead ones, which do not count again."""
+    """True where a pixel is stuck. `dark` is NaN at the dead ones, which do not count again.
+
+    A pixel that always reads its `exact_flat` shows that the scan has no noise to move any.
+    """
     stuck = stuck_pixels(statistics, dark, gain) & ~np.isnan(dark)
+    if exact_flat is not None and (stuck & (statistics.high - dark == exact_flat)).any():
+        stuck[:] = False
     return stuck, Finding(counts={"stuck_pixels": int(stuck.sum())})
 
 

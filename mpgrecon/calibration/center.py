@@ -1,19 +1,21 @@
 """The column of the rotation axis, from the two times that a scan meets the same line."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
 from ..distributed import Communicator, local_views
 from ..errors import InputError
+from ..finding import Diagnosis, Finding
 from ..geometry import GAP_STEPS, Geometry
 from ..offsets import moved_back
-from ..tuning.pilot import smoothed_transmission
-from .finding import Diagnosis, Finding
+from ..tuning.merged_rays import smoothed_transmission
 from .photons import Readings
 
 BAND_ROWS, MOST_BANDS = 8, 5  # rows that are added up against the noise, and such sums
+RUN_VALUES = 1 << 21
 HELICAL_BAND = 8  # a helix's band is at most this part of the rows, so that it follows the feed
 CONFIRMS_MIDDLE = 0.5  # pixels: the accuracy of the search
 CONFIRMED = "the detector's middle, as the readings confirm"
@@ -66,11 +68,18 @@ def check_center(
     """
     middle, mine, rows = geometry.center_column, local_views(comm, geometry), bands(geometry)
     sums = np.zeros((3, geometry.views, len(rows), geometry.columns), np.float32)
-    for index, band in enumerate(rows):
-        counts, blank = photons.read(mine, band)
+    # All bands of a few views together, since a packed frame is unpacked whole.
+    run = (
+        len(mine)
+        if photons.is_stored_by_row
+        else max(1, RUN_VALUES // (geometry.rows * geometry.columns))
+    )
+    for first, (index, band) in product(range(0, len(mine), run), enumerate(rows)):
+        views = mine[first : first + run]
+        counts, blank = photons.read(views, band)
         usable = ~np.isnan(counts)
         layers = np.nan_to_num(counts), blank * usable, usable * np.float32(photons.sigma**2)
-        sums[:, mine, index] = [layer.sum(axis=1) for layer in layers]
+        sums[:, views, index] = [layer.sum(axis=1) for layer in layers]
     counts, blank, variance = (
         moved_back(layer, geometry.axis_shifts[:, 0], axis=2) for layer in comm.allreduce_sum(sums)
     )

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
+from ..finding import Finding
 from ..geometry import Geometry
-from ..tuning.pilot import smoothed_transmission
+from ..tuning.merged_rays import smoothed_transmission
 from .center import opposite_mismatch
-from .finding import Finding
 from .photons import Readings
 from .signs import DECISIVE
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..finding import Finding
 from ..raw import Frames, Header
-from .finding import Finding
 from .noise import unlit
 from .sampling import Sampler
 from .statistics import mean_frame

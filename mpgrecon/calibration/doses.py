@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..finding import Diagnosis, Finding
 from ..raw import Header
-from .finding import Diagnosis, Finding
 
 LEAST_CHANGE = 0.005  # less is the monitor's own noise
 UNLIT = 0.25  # of the median; such a flat is left out, and such a view's record is not believed

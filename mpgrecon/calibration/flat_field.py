@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import InputError, require_positive
+from ..finding import Finding
 from ..raw import Frames, Header, RawScan
-from .finding import Finding
 from .medians import running_median
 from .statistics import mean_frame
 
@@ -52,7 +52,11 @@ def check_blank(
     if header.I0 is not None:
         origin, exact = header.origin("I0"), per_view or header.exact_flat_level is not None
         # Flats that differ only by their noise add nothing to a known I0.
-        if flat is None or not _has_pattern(flat, flats.shape[0] if flats else 1, exact):
+        # Exact flats for each view may differ in level alone, and I0 is then their median.
+        by_view = per_view and header.exact_flat_level is not None
+        if flat is None or not (
+            by_view or _has_pattern(flat, flats.shape[0] if flats else 1, exact)
+        ):
             return np.full(mean_view.shape, header.I0), Finding({"I0": origin})
         # I0 is the level of the whole detector, whichever rows are being read.
         level = (header.exact_flat_level or 0) / gain or np.nanmedian(flat)

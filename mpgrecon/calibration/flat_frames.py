@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..finding import Diagnosis, Finding, counted
 from ..raw import Frames
 from ..raw.frames import BLOCK_VALUES
-from .finding import Diagnosis, Finding, counted
 from .sampling import Sampler
 from .saturation import unsaturated
 
@@ -16,9 +16,13 @@ SAMPLE_VALUES = 1 << 14
 
 
 def check_lit_flats(
-    flats: Frames | None, darks: Frames | None, dark_value: float | None, sampler: Sampler
+    flats: Frames | None,
+    darks: Frames | None,
+    dark_value: float | None,
+    sampler: Sampler,
+    step: float,
 ) -> tuple[Frames | None, Finding]:
-    """The flats that were taken in the open beam."""
+    """The flats that were taken in the open beam. `step` is that of `count_step`."""
     if flats is None or flats.shape[0] < 2:
         return flats, Finding()
 
@@ -31,7 +35,7 @@ def check_lit_flats(
     dark = levels(darks).min() if darks else dark_value or 0.0
     signals = levels(flats) - dark
     bright = np.quantile(signals, BRIGHT_QUANTILE, axis=1, keepdims=True)
-    lit = ((signals > UNLIT * bright) | (bright < max(UNLIT * bright.max(), 20))).all(axis=0)
+    lit = ((signals > UNLIT * bright) | (bright < max(UNLIT * bright.max(), 20 * step))).all(axis=0)
     count = int((~lit).sum()) if lit.any() else 0
     if not count:
         return flats, Finding(counts={"unlit_flats": 0})
@@ -47,14 +51,14 @@ def check_lit_flats(
 
 
 def without_zingers(
-    mean: np.ndarray, frames: Frames, rows: range, saturation: float | None, kind: str
+    mean: np.ndarray, frames: Frames, rows: range, saturation: float | None, kind: str, step: float
 ) -> tuple[np.ndarray, Finding]:
     """The `mean` of flats or darks, taken again at each pixel that a zinger hit in some frame."""
     count, columns, hits = frames.shape[0], frames.shape[2], 0
     tall, mean = max(1, BLOCK_VALUES // (4 * count * columns)), mean.copy()
     for top in range(0, len(rows) if count > 1 else 0, tall):
         block = unsaturated(frames.read(rows[top : top + tall]), saturation)
-        if (hit := zingers_in(block)).any():
+        if (hit := zingers_in(block, step)).any():
             pixels, hits = hit.any(axis=0), hits + int(hit.sum())
             mean[top : top + tall][pixels] = np.nanmean(np.where(hit, np.nan, block)[:, pixels], 0)
     diagnosis = Diagnosis(
@@ -68,8 +72,9 @@ def without_zingers(
     return mean, Finding(counts={f"zingers_in_{kind}": hits}, diagnoses=[diagnosis] * bool(hits))
 
 
-def zingers_in(block: np.ndarray) -> np.ndarray:
+def zingers_in(block: np.ndarray, step: float = 1.0) -> np.ndarray:
     """True at readings of repeated frames that lie far above their pixel's median."""
+    block = block / step
     typical = np.sort(block, axis=0)[(len(block) - 1) // 2]
     typical = np.where(np.isnan(typical), np.inf, typical)
     rises = (block - typical) / np.sqrt(np.abs(typical).clip(1))

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..finding import Finding
 from ..raw import Header
 from . import noise
-from .finding import Finding
+from .processed import count_step
 
 MOST_FRAMES = 40  # of the flats or darks; more would not improve a variance that matters
 # Whole numbers are taken for photon counts if the fitted gain is within this range, and the
@@ -113,5 +114,5 @@ def _from_readings(
     if whole and low < (gain or fitted) < high and variance < COUNTING_VARIANCE * finite.mean():
         return gain or 1.0, 0.0, "the readings are whole Poisson counts"
     if fitted < LEAST_GAIN * finite.max():
-        return gain or 1.0, variance, NOISELESS
+        return gain or count_step(finite), variance, NOISELESS
     return fitted, variance, "estimated from the readings"

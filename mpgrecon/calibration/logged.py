@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..finding import Diagnosis, Finding
 from ..raw import Header
-from .finding import Diagnosis, Finding
 from .noise import LAG, robust_variance
 
 AIR, AIR_BOX, LEAST_AIR = 0.03, (9, 1, 7), 300  # within this of 1, in boxes; readings

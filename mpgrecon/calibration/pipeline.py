@@ -7,17 +7,17 @@ import numpy as np
 
 from ..distributed import Communicator
 from ..errors import MOST_PHOTONS, InputError, require_positive, require_within
+from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 from ..raw import Frames, RawScan
 from .bad_pixels import check_dead_pixels, check_stuck_pixels
 from .dark import check_dark, check_lit_darks
 from .doses import Doses, check_doses
-from .finding import Diagnosis, Finding
 from .flat_field import check_blank, mean_flat
 from .flat_frames import check_lit_flats, without_zingers, zingers_in
 from .gain import FRAMES_IN_A_FLAT, MOST_FRAMES, check_noise
 from .logged import check_noise_in_air, loss_finding
-from .processed import require_raw
+from .processed import check_raw, count_step
 from .released import RING_VIEWS, corrected_as_released
 from .sampling import Sampler
 from .saturation import check_saturation, unsaturated
@@ -92,12 +92,13 @@ def calibrate(
     readings = raw.readings.select(views)
 
     sampler = Sampler.of(geometry, rows, columns)
-    averaged = not (flat_per_view or options.as_released or header.exact_flat_level is not None)
-    if averaged and options.lost_frames:
-        flats = findings.take(check_lit_flats(flats, raw.darks, header.dark_value, sampler))
-    sample = sampler.readings(readings)
-    if not np.isfinite(sample).any():
+    sample, is_exact = sampler.readings(readings), header.exact_flat_level is not None
+    if not (is_exact or np.isfinite(sample).any()):
         raise InputError(f"the readings in {name} are NaN", "check that the scan was written whole")
+    averaged = not (flat_per_view or options.as_released or is_exact)
+    step = 1.0 if options.as_released else count_step(sample, header.gain)
+    if averaged and options.lost_frames:
+        flats = findings.take(check_lit_flats(flats, raw.darks, header.dark_value, sampler, step))
     saturation = findings.take(check_saturation(sample, readings.dtype, header))
     statistics = findings.take(check_readings(readings, rows, geometry, saturation, comm))
     flat = mean_flat(flats, header, rows, columns, saturation)
@@ -105,16 +106,16 @@ def calibrate(
     darks = findings.take(check_lit_darks(raw.darks, open_beam, sampler))
     dark = findings.take(check_dark(darks, header, rows, columns, saturation))
     if options.outliers and averaged and flats and flat is not None:
-        flat = findings.take(without_zingers(flat, flats, rows, saturation, "flats"))
+        flat = findings.take(without_zingers(flat, flats, rows, saturation, "flats", step))
     if options.outliers and darks and not options.as_released:
-        dark = findings.take(without_zingers(dark, darks, rows, saturation, "darks"))
+        dark = findings.take(without_zingers(dark, darks, rows, saturation, "darks", step))
     doses = Doses() if options.as_released else findings.take(check_doses(header, views_asked))
     flat = None if flat is None else (flat - dark) * doses.usual
-    require_raw(statistics, flats, flat, header, name)
+    findings.total += check_raw(statistics, flats, flat, header, name)
 
     # From here on the dark is NaN at bad pixels, and so is whatever it is taken from.
     mask = None if header.mask is None else header.mask[rows]
-    dead = findings.take(check_dead_pixels(flat, dark, statistics, mask, name))
+    dead = findings.take(check_dead_pixels(flat, dark, statistics, mask, name, is_exact))
     dark = np.where(dead, np.nan, dark)
 
     def signals(frames: np.ndarray) -> np.ndarray:
@@ -123,7 +124,7 @@ def calibrate(
     def sampled(frames: Frames) -> np.ndarray:
         some = sampler.frames(frames, MOST_FRAMES)
         if options.outliers and not options.as_released and len(some) > 1:
-            some[zingers_in(some)] = np.nan
+            some[zingers_in(some, step)] = np.nan
         return some
 
     gain, open_beams = None, np.ones(1)
@@ -147,13 +148,15 @@ def calibrate(
         passed = sample / np.where(open_beams > 0, open_beams, np.nan)
         findings.total += loss_finding(sample / gain, passed, header)
     _require_computable(statistics, flat, gain, name)
-    bad = dead | findings.take(check_stuck_pixels(statistics, dark, gain))
+    bad = dead | findings.take(
+        check_stuck_pixels(statistics, dark, gain, flat if is_exact else None)
+    )
     dark[bad] = np.nan
 
     mean_view = (statistics.mean() - dark) / gain
     photons = None if flat is None else np.where(bad, np.nan, flat) / gain
     blank = findings.take(check_blank(photons, mean_view, flats, flat_per_view, gain, header, name))
-    noisy = flats is not None and header.exact_flat_level is None and bool(np.nanvar(blank) > 0)
+    noisy = flats is not None and not is_exact and bool(np.nanvar(blank) > 0)
     if options.as_released:
         unstated = header.I0 is None
         air = (

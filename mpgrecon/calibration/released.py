@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
-from .finding import Finding
+from ..finding import Finding
 from .medians import NEIGHBOURS, running_median
 from .statistics import SECTORS, PixelStatistics
 

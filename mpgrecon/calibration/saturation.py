@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..finding import Finding
 from ..raw import Header
-from .finding import Finding
 
 LEAST_FULL_SCALE = 255  # no detector has fewer than 8 bits
 # Clipped readings pile up: the top value holds PILE_UP times as many as the NEARBY values below

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..backend import workers
 from ..distributed import Communicator, local_views
+from ..finding import Finding
 from ..geometry import Geometry
 from ..raw import Frames
 from ..raw.frames import ONE_READER, blocks
 from ..renaming import formerly
-from .finding import Finding
 from .saturation import unsaturated
 
 SECTORS = 8

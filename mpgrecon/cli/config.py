@@ -5,6 +5,7 @@ the --config file.
 """
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -77,10 +78,22 @@ def load_config(ctx: click.Context, param: click.Parameter, path: str | None) ->
         if key in own and not own[key].is_meant_for_another(value)
     }
     values |= {_key(key): value for key, value in sections.get(ctx.command.name, {}).items()}
+    if isinstance(strength := values.get("strength"), str):
+        _check_decimal_comma(strength, path)
     ctx.default_map = {
-        str(own[key].name): ",".join(map(str, value)) if isinstance(value, list) else str(value)
+        str(own[key].name): ", ".join(map(str, value)) if isinstance(value, list) else str(value)
         for key, value in values.items()
     }
+
+
+def _check_decimal_comma(text: str, path: str) -> None:
+    """Only a list of any length, as --strength takes, can swallow one."""
+    if found := re.fullmatch(r"\s*(\d+),(\d+)\s*", text):
+        cause = f'strength = "{found[0]}" in {path} may be one number or two'
+        remedy = "write {0}.{1} for one, or [{0}, {1}] for two".format(*found.groups())
+        if not int(found[1]):
+            raise click.UsageError(f"{cause}; {remedy}")
+        log.warning("%s, and is taken for two; %s", cause, remedy)
 
 
 def config_files() -> list[Path]:

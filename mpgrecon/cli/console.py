@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from ..errors import MpgreconError, ResourceError
+from ..errors import MpgreconError, ResourceError, printable
 
 log = logging.getLogger("mpgrecon")
 _closed_at_start: set[str] = set()
@@ -24,7 +24,7 @@ class ClosedPipe(BaseException):
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         label = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        return label + " ".join(record.getMessage().splitlines())
+        return label + printable(" ".join(record.getMessage().splitlines()))
 
 
 def start(interrupted: Callable[[], bool]) -> None:
@@ -95,6 +95,8 @@ def emit(text: object, end: str = "\n") -> None:
 
 def announce(text: object, end: str = "\n") -> None:
     """Like `emit`, for news of a file that is written, which a closed output may drop."""
+    if sys.stdout.isatty():  # a pipe gets a name as it is, and a terminal no commands
+        text = "\n".join(map(printable, str(text).split("\n")))
     try:
         sys.stdout.buffer.write(os.fsencode(f"{text}{end}"))
         sys.stdout.flush()

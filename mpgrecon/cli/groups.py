@@ -97,6 +97,11 @@ _part = together(
     ),
     option("--rows", type=SLICE, help="Read only these detector rows, from 0 and without END."),
     option(
+        "--columns",
+        type=SLICE,
+        help="Read only these detector columns, likewise. --center still counts the file's.",
+    ),
+    option(
         "--views",
         type=Parsed("START:END[:STEP]", parse_slice),
         help="Read only these views, from 0 and without END.",
@@ -154,7 +159,13 @@ _geometry = together(
         "--patient-position",
         type=click.Choice(PATIENT_POSITIONS, case_sensitive=False),
         help="Overrule the position in a DICOM-CT-PD series. With gantry, the volume keeps the "
-        "scanner's axes.",
+        "file's own axes, which are left-handed.",
+    ),
+    option(
+        "--patient-axes",
+        metavar="XYZ",
+        help="Say where the x, y and z of a DICOM-CT-PD series point in the patient, such as RAI "
+        "for right, anterior and inferior. Any mirror image can be chosen.",
     ),
 )
 _calibration = together(

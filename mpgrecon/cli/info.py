@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..errors import MpgreconError
+from ..errors import MpgreconError, printable
 from ..io.read_options import ReadOptions
 from . import console, groups, types
 from .config import option
@@ -58,7 +58,6 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
 
 
 def _table(found: dict[str, Any]) -> str:
-    from ..report.tables import printable
 
     def words(value: Any) -> str:
         if isinstance(value, list):

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,6 +40,13 @@ EXAMPLES = [
 ]
 
 
+def _strengths(text: str) -> tuple[float, ...]:
+    if re.fullmatch(r"0,\d+", text.strip()):
+        one = text.replace(",", ".")
+        console.log.warning("--strength %s is two strengths; write %s for one", text, one)
+    return tuple(float(part) for part in text.split(","))
+
+
 @click.command(cls=Command, examples=EXAMPLES)
 @click.argument(
     "scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN..."
@@ -59,7 +67,7 @@ EXAMPLES = [
 )
 @option(
     "--strength",
-    type=numbers("FACTOR,..."),
+    type=types.Parsed("FACTOR,...", _strengths),
     help="Multiply the automatic lambda by this; more is smoother. Several factors give a volume "
     "each.",
 )
@@ -96,7 +104,7 @@ EXAMPLES = [
     help="Solve the whole field of view, and out to this radius. By default, the air around the "
     "object is left out.",
 )
-@heading("Prior and filter")
+@heading("Prior")
 @option(
     "--prior",
     type=click.Choice(list(PRIORS)),
@@ -109,7 +117,8 @@ EXAMPLES = [
     "lambda_",
     type=float,
     metavar="X",
-    help="Set the prior's weight, in mm. By default it follows from the noise.",
+    help="Set the prior's weight, in mm. Without --prior, this chooses l1. By default it follows "
+    "from the noise.",
 )
 @option(
     "--directions",
@@ -132,6 +141,18 @@ EXAMPLES = [
     is_flag=True,
     help="Refine the default prior's image with a small trained network. This needs "
     "mpgrecon[refine].",
+)
+@heading("Rays and output")
+@option(
+    "--cap/--no-cap",
+    default=None,
+    help="Cap the weight of the brightest rays, which would make sharp edges jagged. This is on "
+    "with tv2.",
+)
+@option(
+    "--voxel-means/--no-voxel-means",
+    default=None,
+    help="Filter the output slightly, to the object's mean in each voxel. This is on with tv2.",
 )
 @option(
     "--allow-negative",
@@ -269,6 +290,8 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
         if not settings.is_iterative:
             unused["checkpoint_interval"] = unused["iterations"]
         config.warn_of_unused({name: f"with {reason}" for name, reason in unused.items()})
+        if surprise := settings.surprise():
+            console.log.warning("%s", surprise)
         return _run(paths, inputs, settings, strengths, reading, comm, values)
 
 
@@ -299,11 +322,14 @@ def _run(
     stop = StopRequest()
     stop.listen()
 
+    from ..io.scans.inputs import stamp
+    from ..io.volumes import volume_files
     from ..jobs.batch import run_batch
     from ..jobs.checkpoint import CheckpointPolicy
     from ..jobs.device import Device
     from ..jobs.request import Request
     from ..jobs.targets import require_distinct_scans, targets_for
+    from ..volume import Volume
 
     if settings.refine:
         from ..refinement.network import shipped
@@ -313,6 +339,11 @@ def _run(
         require_distinct_scans(paths)
         targets = targets_for(paths, values["output"], values["format"], settings.method, strengths)
     threads = values["threads"] or comm.threads()
+    others = {"--config": config.config_files()}
+    if isinstance(settings.init, Volume):
+        init = Path(settings.init.provenance["path"])
+        others["--init"] = volume_files(init) or [init]
+    others = {label: files for label, files in others.items() if files and files[0].is_file()}
     request = Request(
         settings,
         strengths,
@@ -328,6 +359,8 @@ def _run(
         inputs=inputs,
         strict=values["strict"],
         threads=threads,
+        other_files=others,
+        stamps={label: stamp(files) for label, files in others.items()},
     )
     backend = Device(values["device"], threads, comm)
     if values["device"] not in ("auto", "cpu"):

@@ -15,6 +15,7 @@ GONE = {
     "backend.team": Move(
         "distributed.communicator", {"Team": "Communicator", "MpiTeam": "MpiCommunicator"}
     ),
+    "calibration.finding": Move("finding"),
     "calibration.pixels": Move(
         "calibration.bad_pixels calibration.saturation calibration.released",
         {"RING_WIDTH": "NEIGHBOURS"},
@@ -35,6 +36,8 @@ GONE = {
     "io.orientation": Move("io.volumes.orientation"),
     "io.raw": Move("compat.scans io.scans.hdf5_frames", {"Frames": "Hdf5Frames"}),
     "io.scan_writer": Move("io.scans.writer"),
+    "io.scans.motion": Move("fitting.motion"),
+    "io.scans.summary": Move("fitting.summary"),
     "io.tiff": Move("io.volumes.tiff"),
     "jobs.truths": Move("report.truths"),
     "memory": Move("reconstruction.memory jobs.memory", {"SURVEY_FRAMES": "WORKING_FRAMES"}),
@@ -45,8 +48,12 @@ GONE = {
 # Modules that are still there, without some of their names. Each calls `keep_moved_names`.
 THINNED = {
     "cli.main": Move("cli.commands"),
+    "corrections": Move("fitting"),
+    "corrections.pipeline": Move("fitting"),
     "jobs.outputs": Move("jobs.targets"),
     "jobs.supervision": Move("jobs.checkpoint", {"Safety": "CheckpointPolicy"}),
+    "tuning.pilot": Move("tuning.merged_rays"),
+    "io.scans.frame_names": Move("io.scans.frame_series"),
     "projector.operator": Move("projector.protocol projector.factory projector.orbit"),
     "reconstruction": Move(
         "reconstruction.observer reconstruction.problem", {"Moment": "SolverSnapshot"}

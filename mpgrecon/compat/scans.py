@@ -10,9 +10,9 @@ from .. import raw as today
 from ..calibration import flat_field
 from ..calibration.pipeline import Calibration
 from ..distributed import Communicator
+from ..fitting import FitOptions, Fitted, fit_model
 from ..geometry import Geometry
 from ..io.read_options import ReadOptions
-from ..io.scans.fitting import fit_scan
 from ..io.scans.hdf5_reader import Hdf5Reader, completed, take_angles
 from ..io.scans.header_geometry import header_geometry
 from ..io.scans.overrides import apply_options
@@ -73,8 +73,9 @@ class Calibrator:
         if geometry.shape[1:] != (len(rows), len(chosen.columns)):
             whole = geometry_of(self.raw, views, self.options, self.raw.readings.name)
             geometry = chosen.binned(whole)
-        name = self.raw.readings.name
-        return fit_scan(self.raw, chosen, geometry, self.options, team, name=name).calibration
+        options, name = FitOptions.of(self.options), self.raw.readings.name
+        model = fit_model(self.raw, chosen, geometry, options, team, name=name)
+        return Fitted(self.raw, chosen, model).calibration
 
 
 def has_flat_per_view(raw: today.RawScan, options: ReadOptions) -> bool:

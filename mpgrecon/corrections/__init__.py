@@ -8,7 +8,10 @@ and its weight is 1, or 0 for an outlier or a lost frame. A has the centre and t
 fits one of these unknowns, and pipeline.py runs them in order. No reading is ever changed.
 """
 
+from ..compat.finder import keep_moved_names
 from .model import Corrections, Readings, ScanReadings
-from .pipeline import Choices, correct, corrected
+from .pipeline import Choices, correct
+
+keep_moved_names(__name__)
 
 __all__ = ["Choices", "Corrections", "Readings", "ScanReadings", "correct", "corrected"]

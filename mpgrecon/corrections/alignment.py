@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.finding import SENSE, Diagnosis, Finding
+from ..finding import SENSE, Diagnosis, Finding
 from ..geometry import MOST_ROLL, Geometry
 from .opposite_rays import BLOCKS, OppositeRays, Pairs
 from .survey import Survey
@@ -67,8 +67,8 @@ def align(
     return stated if best.roll == stated.roll and gain < 1 / DECISIVE else best._replace(gain=gain)
 
 
-def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
-    """What is wrong with the `geometry` in use. A bin has `wide` of the file's columns."""
+def diagnose(found: Alignment, geometry: Geometry, wide: int, first: int = 0) -> Finding:
+    """What is wrong with the `geometry` in use. Its bins have `wide` columns, from `first` on."""
     if found.is_reversed:
         diagnosis = Diagnosis(
             SENSE,
@@ -83,7 +83,7 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
     error = abs(found.center - geometry.center_column)
     if error < DOUBTFUL_CENTER or found.gain < 1 / DECISIVE:
         return Finding()
-    column = (found.center + 0.5) * wide - 0.5
+    column = first + (found.center + 0.5) * wide - 0.5
     diagnosis = Diagnosis(
         "centre of rotation",
         error,
@@ -95,17 +95,18 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int) -> Finding:
     return Finding(diagnoses=[diagnosis])
 
 
-def check_overlap(survey: Survey, geometry: Geometry, wide: int) -> Finding:
+def check_overlap(survey: Survey, geometry: Geometry, wide: int, first: int = 0) -> Finding:
     """Of a centre that was found: a doubt, if few columns see their lines from both sides."""
     reach = min(geometry.center_column, geometry.columns - 1 - geometry.center_column)
     if reach >= LEAST_OVERLAP * survey.cells.columns.step:
         return Finding()
+    column = first + (geometry.center_column + 0.5) * wide - 0.5
     diagnosis = Diagnosis(
         "centre of rotation",
         reach,
         "pixels from the edge",
-        f"the centre seems to be at column {(geometry.center_column + 0.5) * wide - 0.5:.1f}, "
-        "too near the detector's edge to be sure of it",
+        f"the centre seems to be at column {column:.1f}, too near the detector's edge to be sure "
+        "of it",
         remedy="check the image for doubled edges, and give --center",
         severity="doubtful",
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..calibration.finding import Diagnosis, Finding
+from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 from .air import find_air
 from .contrast import check_interior, check_negative, is_inside_object

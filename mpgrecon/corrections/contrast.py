@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..calibration.finding import NEGATIVE_CONTRAST, Diagnosis, Finding
+from ..finding import NEGATIVE_CONTRAST, Diagnosis, Finding
 from .air import Air
 from .profiles import Profiles
 from .shape import WINGS, parabola

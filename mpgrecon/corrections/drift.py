@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..calibration.finding import Diagnosis, Finding
 from ..calibration.medians import running_median
+from ..finding import Diagnosis, Finding
 from .air import Air
 from .profiles import Profiles
 from .survey import Survey

@@ -14,8 +14,8 @@ from numpy.polynomial import HermiteE
 
 from ..analytic import filtered_backprojection
 from ..backend import CpuBackend
-from ..calibration.finding import Diagnosis, Finding
 from ..errors import MOST_HARDENING
+from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 from ..spectrum import Spectrum
 from .planes import Plane, planes_of

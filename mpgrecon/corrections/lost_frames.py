@@ -6,7 +6,7 @@ a frame is lost, strips only darken, and by far more than in the scan's usual st
 
 import numpy as np
 
-from ..calibration.finding import Diagnosis, Finding
+from ..finding import Diagnosis, Finding
 from .survey import Survey
 
 LEAST_VIEWS = 16

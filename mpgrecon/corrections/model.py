@@ -1,12 +1,12 @@
 """The fitted unknowns, and readings with them applied."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..calibration.photons import Readings
+from ..model import PassingRings
 from ..scan import Scan
 from ..spectrum import Spectrum
 
@@ -36,16 +36,6 @@ class ScanReadings:
         if frames is None:
             return None
         return frames[views if len(frames) > 1 else slice(None), rows.start : rows.stop : rows.step]
-
-
-class PassingRings(NamedTuple):
-    """Pixels whose I0 has a `factor` from the `first` to before the `end` view."""
-
-    row: np.ndarray
-    column: np.ndarray
-    first: np.ndarray
-    end: np.ndarray
-    factor: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

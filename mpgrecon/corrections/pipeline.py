@@ -1,25 +1,25 @@
 """The fits in their order, from calibrated readings to corrected ones and their geometry."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..calibration.center import CONFIRMED
-from ..calibration.finding import Diagnosis, Finding, counted
 from ..calibration.photons import Readings
+from ..compat.finder import keep_moved_names
 from ..distributed import Communicator
+from ..finding import Diagnosis, Finding, counted
 from ..geometry import Geometry
-from ..scan import Scan
 from .alignment import Alignment, align, check_overlap, diagnose, roll_finding
-from .background import without_background
 from .beam import Beam, check_beam
 from .hardening import check_hardening
 from .lost_frames import check_lost_frames
-from .model import Corrections, ScanReadings
+from .model import Corrections
 from .response import check_rings
 from .survey import Survey, take_survey
 
+keep_moved_names(__name__)
 MANY_OUTLIERS = 0.01  # of the readings; with more, some hide behind others
 
 # Finds the centre in corrected readings.
@@ -31,9 +31,9 @@ class Choices:
     """Which unknowns to fit, as `read_scan` describes them, and what is known of I0.
 
     `flats` is the number of frames that gave I0, which is infinite if it has no noise. `stated`
-    tells whether somebody gave its level. A bin has `wide` of the file's columns. `hardening` is
-    True to fit it, False if the beam is known, and None to only look for it. `doubt_sense`
-    marks a sense of rotation that is only a guess.
+    tells whether somebody gave its level. A bin has `wide` of the file's columns, and the first
+    starts at `first_column`. `hardening` is True to fit it, False if the beam is known, and None to
+    only look for it. `doubt_sense` marks a sense of rotation that is only a guess.
     """
 
     outliers: bool = True
@@ -47,6 +47,7 @@ class Choices:
     wide: int = 1
     hardening: bool | None = None
     doubt_sense: bool = False
+    first_column: int = 0
 
 
 def correct(
@@ -116,21 +117,6 @@ def correct(
     return corrections, placed, found + beams + where
 
 
-def corrected(scan: Scan) -> Scan:
-    """A scan in memory with its corrections, and their findings in `provenance["found"]`."""
-    choices = Choices(roll=not scan.geometry.roll, hardening=False if scan.spectrum else None)
-    source = ScanReadings(scan)
-    direct = without_background(source, source.background, scan.geometry)
-    readings, geometry, found = correct(direct, scan.geometry, choices, Communicator())
-    readings = replace(readings, source=source)
-    flaws = {"found": {"counts": found.counts, "flaws": [asdict(each) for each in found.diagnoses]}}
-    counts, blank = scan.counts, scan.I0
-    if not readings.changes_nothing:
-        counts, blank = readings.read(np.arange(geometry.views), range(geometry.rows))
-    provenance = scan.provenance | flaws
-    return replace(scan, counts=counts, I0=blank, geometry=geometry, provenance=provenance)
-
-
 def _with_beam(
     corrections: Corrections, beam: Beam, views: np.ndarray, geometry: Geometry
 ) -> Corrections:
@@ -167,7 +153,7 @@ def _place(
     if alignment.roll != geometry.roll:
         geometry = geometry.replaced(roll=alignment.roll)
         found += roll_finding(geometry)
-    doubts = diagnose(alignment, geometry, choices.wide)
+    doubts = diagnose(alignment, geometry, choices.wide, choices.first_column)
     # The search has one guess, and opposite rays correct it where they are sure.
     guessed = found.origins.get("center_column") != CONFIRMED or geometry.roll or doubts.diagnoses
     if find_center and not alignment.is_reversed and alignment.center != center and guessed:
@@ -176,7 +162,11 @@ def _place(
             found.origins | {"center_column": "found from the readings"}, diagnoses=kept
         )
         geometry = geometry.replaced(center_column=alignment.center)
-        return geometry, alignment, found + check_overlap(survey, geometry, choices.wide)
+        return (
+            geometry,
+            alignment,
+            found + check_overlap(survey, geometry, choices.wide, choices.first_column),
+        )
     return geometry, alignment, found + doubts
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
 from ..geometry import Geometry
-from ..tuning.pilot import smoothed_transmission
+from ..tuning.merged_rays import smoothed_transmission
 from .survey import Survey
 
 MOST_PLANES, MOST_VIEWS, LEAST_VIEWS, LEAST_COLUMNS = 2, 120, 40, 32

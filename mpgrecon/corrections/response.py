@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend import workers
-from ..calibration.finding import Diagnosis, Finding, counted
 from ..distributed import Communicator
+from ..finding import Diagnosis, Finding, counted
 from ..geometry import Geometry
 from .model import Corrections, PassingRings
 from .passing_rings import Spells, find_spells

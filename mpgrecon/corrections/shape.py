@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.finding import Diagnosis, Finding
+from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 from .air import Air
 from .cupping import image_witness

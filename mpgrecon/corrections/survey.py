@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
 from ..offsets import moved_back
+from ..raw.frames import in_stored_order
 from .model import Corrections, apply_sway, centred
 from .outliers import HALO, find_outliers, search_window
 
@@ -236,7 +236,7 @@ def over_stretches(
     deep = max(1, BLOCK_VALUES // (tall * geometry.columns))
 
     def of_block(corner: tuple[int, int]) -> Result:
-        top, first = corner
+        first, top = corner
         rows = range(top, min(top + tall, geometry.rows))
         end, start = min(first + deep, places.stop), max(0, first - halo)
         wanted = views[start : end + halo]
@@ -248,4 +248,7 @@ def over_stretches(
         own = slice(first - start, end - start)
         return function(Stretch(slice(first, end), rows, own, counts, blank))
 
-    return workers.in_order(of_block, product(range(0, geometry.rows, tall), places[::deep]))
+    corners = in_stored_order(
+        places[::deep], range(0, geometry.rows, tall), readings.is_stored_by_row
+    )
+    return workers.in_order(of_block, corners)

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.finding import BEGUN_BY_RELEASE
 from ..distributed.communicator import Communicator
 from ..distributed.local_scan import LocalScan
 from ..errors import InputError
 from ..grid import Grid
+from ..model import Model
 from ..projector import Bounds
 from ..renaming import formerly
 from ..settings import Settings
@@ -22,6 +22,7 @@ from ..solvers import Rays, Record, State
 from ..volume import Volume
 from . import hdf5
 from .atomic import writing_hdf5
+from .model_group import add_model, read_model
 from .provenance import FORMAT_VERSION, plain
 
 VOLUMES = ("x", "difference_multipliers", "bound_multipliers", "ray_pull", "voxel_pull")
@@ -43,6 +44,8 @@ def fingerprint(
     described = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
     described |= {name: zlib.crc32(values.tobytes()) for name, values in geometry.per_view.items()}
     chosen = {field.name.rstrip("_"): getattr(settings, field.name) for field in fields(settings)}
+    for name, used in (("cap", settings.caps_rays), ("voxel_means", settings.gives_voxel_means)):
+        chosen[name] = None if used == settings.is_local else used  # None is the prior's default
     if isinstance(settings.init, Volume):
         chosen["init"] = zlib.crc32(np.ascontiguousarray(settings.init.data[:]).data)
     data = {
@@ -51,7 +54,7 @@ def fingerprint(
         "sigma": scan.sigma,
         "hardening": scan.spectrum.hardening if scan.spectrum else 0.0,
         "background": _mean(local, scan.background),
-        "corrections": _corrections(scan.provenance.get("found", {}).get("flaws", [])),
+        "corrections": _corrections(scan.model),
     }
     place = {"shape": grid.shape, "voxel": grid.voxel_size, "origin": grid.start}
     return plain(data | described | place | chosen | {"strength": strengths})
@@ -68,11 +71,12 @@ def is_from_first_release(stored: dict[str, Any]) -> bool:
     return stored.get("corrections") is None
 
 
-def _corrections(flaws: list[dict[str, Any]]) -> list[str] | None:
+def _corrections(model: Model | None) -> list[str] | None:
     """A ring correction may leave the readings and the mean of I0 as they were."""
-    if any(flaw["cause"] == BEGUN_BY_RELEASE for flaw in flaws):
-        return None
-    return sorted({flaw["cause"] for flaw in flaws if flaw["done"]})
+    if model is None:
+        return []
+    causes = {each.cause for each in model.found.diagnoses if each.done}
+    return None if model.first_release else sorted(causes)
 
 
 def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path) -> None:
@@ -86,7 +90,13 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
             else old == new
         )
 
-    implied = {"hardening": 0.0, "background": 0.0, "refine": False}
+    implied = {
+        "hardening": 0.0,
+        "background": 0.0,
+        "refine": False,
+        "cap": None,
+        "voxel_means": None,
+    }
     stored = {name: value for name, value in implied.items() if name in current} | stored
     if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
         raise InputError(
@@ -95,10 +105,11 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
         )
 
 
-def save_start(path: Path, identity: dict[str, Any]) -> None:
+def save_start(path: Path, identity: dict[str, Any], model: Model | None = None) -> None:
     """The checkpoint of a run that was stopped before its first iteration."""
     with writing_hdf5(path) as file:
         file.attrs.update(format_version=FORMAT_VERSION, fingerprint=json.dumps(identity), stage=0)
+        add_model(file, model)
 
 
 def save(
@@ -108,6 +119,7 @@ def save(
     state: State,
     rays: Rays,
     bounds: Bounds | None = None,
+    model: Model | None = None,
 ) -> None:
     """Every rank calls this; rank 0 writes, taking the others' rays a block at a time."""
     comm, to_host = rays.local.comm, rays.backend.to_host
@@ -125,6 +137,7 @@ def save(
                 step_length=state.step_length,
                 least_dual_residual=state.least_dual_residual,
             )
+            add_model(file, model)
             file.create_group("bounds").attrs.update(asdict(bounds or Bounds()))
             for name in VOLUMES:
                 file[name] = to_host(getattr(state, name))
@@ -182,6 +195,13 @@ def saved_run(path: Path) -> tuple[dict[str, Any], int]:
             f"{path} is not a readable checkpoint", "delete it to start afresh"
         ) from None
     return stored, stage
+
+
+def saved_model(path: Path) -> Model | None:
+    """The model that a checkpoint's run began with. Releases up to 0.3.0 stored none."""
+    saved_run(path)  # refuses a file that is no checkpoint
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        return read_model(file)
 
 
 def saved_bounds(path: Path) -> Bounds | None:

@@ -15,7 +15,7 @@ from .paths import require_file
 from .provenance import FORMAT_VERSION, NEWEST_SCAN_VERSION, require_known_version
 from .units import millimetres_per
 
-CHUNK_CACHE = 16 << 20  # bytes; HDF5's own 1 MiB holds no chunk of a large detector
+LEAST_READ = 4096  # bytes
 DEEPEST_SOURCE = 8  # virtual datasets within virtual datasets; deeper is a loop
 LARGEST_FIELD = 1 << 22  # values; a larger dataset is no single number or text
 
@@ -33,8 +33,7 @@ def open_file(path: Path) -> h5py.File:
             f"{path} is not an HDF5 file", "give a Data Exchange, NXtomo or mpgrecon file"
         )
     try:
-        # Many cluster file systems have no locks, and reading needs none.
-        file = h5py.File(path, "r", locking=False, rdcc_nbytes=CHUNK_CACHE)
+        file = h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access()))
     except OSError:
         with reading(path):  # HDF5 wants the same locking as an earlier opening in this process
             file = h5py.File(path, "r")
@@ -43,6 +42,15 @@ def open_file(path: Path) -> h5py.File:
         newest = NEWEST_SCAN_VERSION if "exchange" in file else FORMAT_VERSION
         require_known_version(number(version) or text(version), path, newest)
     return file
+
+
+def _access() -> Any:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, False)  # many clusters have no locks, and reading needs none
+    # By default, HDF5 fetches a whole chunk for any row of it, and else at least 64 KiB.
+    access.set_cache(0, 1, 0, 0.0)
+    access.set_sieve_buf_size(LEAST_READ)
+    return access
 
 
 @contextmanager
@@ -133,8 +141,14 @@ def places_of(name: str, home: Path, variable: str = "HDF5_VDS_PREFIX") -> list[
 
 def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
     """HDF5 reads a missing source of a virtual dataset as zeros, like a ray with no photons."""
+    for source in _sources(data) if depth <= DEEPEST_SOURCE else []:
+        _require_filters(source)
+        _require_sources(source, depth + 1)
+
+
+def _sources(data: h5py.Dataset) -> Iterator[h5py.Dataset]:
     home = Path(data.file.filename)
-    for name, inside in virtual_sources(data) if depth <= DEEPEST_SOURCE else []:
+    for name, inside in virtual_sources(data):
         if "%b" in name + inside:
             continue  # a pattern: the dataset ends where its files do
         place = next((place for place in places_of(name, home) if place.is_file()), None)
@@ -147,8 +161,23 @@ def _require_sources(data: h5py.Dataset, depth: int = 0) -> None:
                 "it would read as zeros",
                 f"put that file beside {home}",
             )
-        _require_filters(source)
-        _require_sources(source, depth + 1)
+        yield source
+
+
+def packed_chunks(data: h5py.Dataset, depth: int = 0) -> tuple[int, ...] | None:
+    """The shape of the pieces that can only be read whole, or None if any row can be read alone.
+
+    A virtual dataset is judged by its first source, and else taken to be packed frame by frame.
+    """
+    if data.is_virtual:
+        source = next(_sources(data), None) if depth <= DEEPEST_SOURCE else None
+        if source is None or source.ndim != data.ndim:
+            return 1, *data.shape[1:]
+        return packed_chunks(source, depth + 1)
+    is_plain = not data.chunks or (
+        data.chunks[-1] >= data.shape[-1] and not data.id.get_create_plist().get_nfilters()
+    )
+    return None if is_plain else data.chunks
 
 
 def _single(value: Any) -> Any:

@@ -1,7 +1,9 @@
 """A table of numbers among other text, with any delimiter and either decimal mark."""
 
 import csv
+import logging
 import re
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from .text import read_text
 
+log = logging.getLogger(__name__)
 NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?%?")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?%?")  # as in 1,234.5
 SPACED_DIGITS = re.compile(r"(?<=\d)[ \u00a0\u202f'](?=\d{3}\b)")
@@ -53,6 +56,8 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
     ]
     broken = [number for number in (before, after) if number and _looks_like_data(lines[number])]
     broken = [number for number in broken if number == after or not lines[number].isdigit()]
+    if before and not broken and not strays:
+        broken = [before] * _is_spoiled_row(lines[before], _numbers(table, path), path)
     if broken or strays:
         number = (broken or [after if after and strays[0] > last else before or strays[0]])[0]
         raise InputError(
@@ -61,6 +66,31 @@ def read_table(path: Path, what: str, least_columns: int = 1) -> Table:
         )
     words = " ".join(line for number, line in enumerate(text.split("\n"), 1) if number not in table)
     return Table(_numbers(table, path), words.lower())
+
+
+def _is_spoiled_row(line: str, numbers: np.ndarray, path: Path) -> bool:
+    """Whether the line above a table starts with the number that would come before its first.
+
+    If it only has as many fields as a row, with a number among them, there is a warning.
+    """
+    split = (re.split(marks, line.strip(",;|\t ")) for marks in (r"[;|\t]+", r"\s+", ","))
+    for fields in ([field.strip('" ') for field in each] for each in split):
+        values = np.full(len(fields), np.nan)
+        for place, field in enumerate(fields):
+            with suppress(ValueError):
+                # In a row of several fields, a number may have a unit or a slip behind it.
+                start = NUMBER.match(field) if len(fields) > 1 else None
+                values[place] = float((start[0] if start else field).replace(",", "."))
+        is_count = len(fields) == 1 and values[0] == len(numbers)
+        if len(numbers) < 3 or np.isnan(values).all() or is_count:
+            continue
+        first, step = numbers[0, 0], numbers[1, 0] - numbers[0, 0]
+        if abs(first - step - values[0]) < abs(step) / 2:
+            return True
+        if len(fields) == numbers.shape[1] > 1 and np.isnan(values[0]):
+            log.warning("%s: %r is taken for a heading; correct it if it is a row", path, line[:40])
+            break
+    return False
 
 
 def _looks_like_data(line: str) -> bool:

@@ -1,6 +1,8 @@
 """Paths that a user names as inputs."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError, require_type
@@ -34,3 +36,25 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path} does not exist", "check the path")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path} cannot be read", "check its permissions")
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Blames a failure on the input `path`, or it would pass for one of the output being made."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{error.filename or path} cannot be read ({error.strerror or error})",
+            "check that it is there, its permissions and its disk",
+        ) from None
+
+
+def listing(folder: Path) -> list[os.DirEntry[str]]:
+    """A folder's entries by name, and none for what is no folder. An unreadable one is an error."""
+    with reading(folder):
+        try:
+            with os.scandir(folder) as entries:
+                return sorted(entries, key=lambda entry: entry.name)
+        except (FileNotFoundError, NotADirectoryError):
+            return []

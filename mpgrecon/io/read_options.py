@@ -1,6 +1,7 @@
 """What a user can say about a scan file. Imports no NumPy, like settings.py."""
 
 import os
+import re
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -68,6 +69,8 @@ class ReadOptions:
     background: float | str | Path | None = None
     z_range: tuple[float, float] | None = None
     patient_position: str | None = None
+    patient_axes: str | None = None
+    columns: slice | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):
@@ -89,6 +92,8 @@ class ReadOptions:
             require_choice("data kind", self.data_kind, DATA_KINDS)
         if self.patient_position is not None:
             require_choice("patient position", self.patient_position, PATIENT_POSITIONS)
+        if self.patient_axes is not None:
+            self._check_patient_axes()
         self._check_beam()
         if self.z_range is not None:
             self._set("z_range", _low_and_high(self.z_range))
@@ -97,12 +102,26 @@ class ReadOptions:
                 require_choice(name, value, ["auto"])
             elif value is not None:
                 require_finite(name, value, f"{meaning} or auto")
-        for name in ("rows", "views"):
-            self._set(name, _as_slice(name, getattr(self, name)))
-        if self.rows is not None and self.rows.step not in (None, 1):
-            raise InputError("rows cannot be skipped", "give START:END, and --bin to merge them")
+        for name in ("rows", "columns", "views"):
+            self._set(name, part := _as_slice(name, getattr(self, name)))
+            if name != "views" and part is not None and part.step not in (None, 1):
+                raise InputError(
+                    f"{name} cannot be skipped", "give START:END, and --bin to merge them"
+                )
         if self.views is not None and self.views.step is not None and self.views.step < 1:
             raise InputError(f"the step between views is {self.views.step}", "give 1 or more")
+
+    def _check_patient_axes(self) -> None:
+        axes = str(self.patient_axes).strip().upper()
+        if not re.fullmatch("([LR][AP]|[AP][LR])[SI]", axes):
+            raise InputError(
+                f"the patient's axes are {axes[:9]!r}",
+                "say where the file's x, y and z point, such as RAI: one of L and R, one of A and "
+                "P, and last S or I",
+            )
+        if self.patient_position:
+            raise InputError("a patient's position and axes both give the orientation", "keep one")
+        self._set("patient_axes", axes)
 
     def _check_beam(self) -> None:
         if not hasattr(self.spectrum, "attenuations"):
@@ -121,7 +140,7 @@ class ReadOptions:
     @property
     def keeps_detector(self) -> bool:
         """Whether the detector is still the one that a file's default grid was made for."""
-        return not (self.rows or self.bin > 1 or self.pixel_size)
+        return not (self.rows or self.columns or self.bin > 1 or self.pixel_size)
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

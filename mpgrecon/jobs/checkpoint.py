@@ -8,7 +8,7 @@ from ..io.atomic import remove, remove_partials
 from .signals import StopRequest
 from .targets import Target
 
-CHECKPOINT, SLABS = ".checkpoint.h5", ".slabs"
+CHECKPOINT, SLABS, SLAB_START = ".checkpoint.h5", ".slabs", "model.h5"
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,11 @@ class WorkFiles:
             return apart
         return cls(target.beside(CHECKPOINT), target.beside(SLABS))
 
+    @property
+    def slab_start(self) -> Path:
+        """The model and the statistics that all slabs share."""
+        return self.slab_folder / SLAB_START
+
     def files(self) -> list[Path]:
         """What an unfinished run has saved."""
         whole = [self.checkpoint] if os.path.exists(self.checkpoint) else []
@@ -43,7 +48,8 @@ class WorkFiles:
     def discard(self) -> None:
         """Delete all of it, and what killed runs left half written."""
         remove_partials(self.checkpoint)
-        for path in [*self.files(), *self.slab_folder.glob(".slab_*")]:
+        remove_partials(self.slab_start)
+        for path in [*self.files(), self.slab_start, *self.slab_folder.glob(".slab_*")]:
             remove(path)
         if self.slab_folder.is_dir() and not any(self.slab_folder.iterdir()):
             self.slab_folder.rmdir()

@@ -23,7 +23,8 @@ from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.memory import FLOAT, PROGRAM, needs, scan_bytes
 from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
-from ..tuning.pilot import Merging, pilot_region
+from ..tuning.merged_rays import Merging
+from ..tuning.pilot import pilot_region
 from ..volume import Volume
 
 MIB = 2**20
@@ -81,6 +82,7 @@ class Chores:
             preview,
             truth.grid if truth else None,
             file.reader.bytes_per_view * file.raw.readings.shape[0]
+            + file.tile_bytes
             + XRAYDB * bool(file.options.spectrum),
             threads,
         )

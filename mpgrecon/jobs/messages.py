@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from ..calibration.finding import Diagnosis
+from ..finding import Diagnosis
 from ..io.scans import ScanFile
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ def log_outcome(report: dict[str, Any]) -> None:
     """One line for a volume's report, after a warning if it has not converged, and its verdict."""
     words = []
     if "converged" in report:
-        words.append(f"lambda {report['settings']['lambda']:.4g}")
+        words.append("prior {prior}, lambda {lambda:.4g}".format_map(report["settings"]))
         words.append(f"{'converged in ' * report['converged']}{report['iterations']} iterations")
     if report.get("stalled"):
         log.warning(

@@ -32,7 +32,7 @@ class Inputs:
         """Those that are read through the named ones: linked frames, and the slices of a series."""
         reached: list[Path] = []
         for path in self.paths:
-            with suppress(OSError):
+            with suppress(OSError, InputError):
                 reached += volume_files(path)
                 reached += [file for reader in readers(path) for file in reader.companions()]
         return _inodes(reached)

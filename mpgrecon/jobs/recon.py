@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,9 +14,10 @@ from ..analytic.gridrec import require_gridrec
 from ..backend import Backend, workers
 from ..backend.resources import available_memory, format_bytes
 from ..distributed import Communicator
-from ..errors import DeviceError, Interrupted
+from ..errors import DeviceError, InputError, Interrupted
 from ..geometry import Geometry
 from ..io.scans import ScanFile
+from ..io.scans.frame_names import tiffs_in
 from ..io.volumes import warn_of_missing_scale
 from ..projector import Region
 from ..renaming import formerly
@@ -24,13 +26,14 @@ from . import locks, messages
 from .checkpoint import WorkFiles
 from .device import Device
 from .disk import require_room
+from .freshness import OPTIONS, changed_inputs, stamps
 from .memory import Chores
 from .outputs import Outputs
 from .plan import Plan, make_plan
 from .request import Request
 from .results import claim_results, has_hounsfield_scale, write_result
-from .solving import begun_by_release, solved_volumes
-from .targets import Target, is_done, was_made_by
+from .solving import begun_by_release, restore_model, solved_volumes
+from .targets import Target, has_command, is_done
 
 log = logging.getLogger(__name__)
 
@@ -57,15 +60,33 @@ class ReconJob:
         self._instead: Backend | None = None  # of a GPU that is too small for this scan
 
     def is_done(self, skip_existing: bool) -> bool:
-        """With --resume, a job that this very command has finished is done too."""
+        """With --resume, a job that this very command has finished is done too.
+
+        A volume whose inputs have changed since is an error, unless --force makes it again.
+        """
+        request, targets = self._asked, self.targets
         if skip_existing:
-            return all(is_done(target, self.scan) for target in self.targets)
-        request = self.request
-        return (
-            request.policy.resume
-            and not request.force
-            and all(was_made_by(target, self.scan, request.command) for target in self.targets)
-        )
+            exists = all(is_done(target, self.scan) for target in targets)
+        else:
+            exists = request.policy.resume and not request.force
+            exists &= all(has_command(target, self.scan, request.command) for target in targets)
+        if not exists or (skip_existing and not (os.path.exists(self.scan) or tiffs_in(self.scan))):
+            return exists
+        for target in targets:
+            changed = changed_inputs(target, self.scan, request)
+            if skip_existing and changed == [OPTIONS]:
+                log.warning("%s was made with other options, and is kept", target.path)
+            elif changed:
+                names = (
+                    f"the {label}" if label[0] != "-" else f"the file of {label}"
+                    for label in changed
+                )
+                cause = f"{target.path} exists, but is stale: {' and '.join(names)} changed since"
+                if not (request.force or (request.policy.resume and self.work.files())):
+                    raise InputError(cause, "make it again with --force, or delete it")
+                log.warning("%s, so it is made again", cause)
+                return False
+        return True
 
     def has_poor_fit(self) -> bool:
         """Whether any of its reports, of this run or of an earlier one, has that verdict."""
@@ -133,16 +154,29 @@ class ReconJob:
 
     def _solve_and_write(self, file: ScanFile) -> Iterator[Path]:
         file.begun_by_release = self._go_on_as_begun()
+        if self.request.policy.resume:
+            restore_model(file, self.work)
+        with file.watch.reading():
+            self.request = replace(self.request, stamps=stamps(file.watch.files, self._asked))
         messages.log_findings(file)
         planner, named = partial(self._plan, file, file.geometry), 0
         for index, volume in solved_volumes(file, self.request, self._device, self.work, planner):
             if self.comm.rank == 0:
                 report = write_result(self.outputs, volume, self.targets[index], file, self.request)
                 messages.log_outcome(report)
+                self._require_unchanged(file, self.targets[index])
                 # A resumed run also names the volumes from before it was stopped.
                 yield from (target.path for target in self.targets[named : index + 1])
                 named = index + 1
             del volume
+
+    def _require_unchanged(self, file: ScanFile, target: Target) -> None:
+        """The readings were whole when they were read, so the volume is not thrown away."""
+        try:
+            file.watch.require_unchanged()
+        except InputError as error:
+            remedy = f"{target.path} shows the scan as it was before, and --force makes it again"
+            raise InputError(error.cause, remedy) from None
 
     def _go_on_as_begun(self) -> dict[str, Any] | None:
         """The fingerprint of a resumed run that 0.2.0 began. Its default prior was ℓ1."""

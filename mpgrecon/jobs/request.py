@@ -37,6 +37,8 @@ class Request:
     inputs: list[Path] = field(default_factory=list)
     strict: bool = False
     threads: int = 1  # that the memory is planned for
+    other_files: dict[str, list[Path]] = field(default_factory=dict)  # by option, such as --config
+    stamps: dict[str, str] = field(default_factory=dict)  # of those, from when they were read
 
     @cached_property
     def protected(self) -> Inputs:

@@ -73,17 +73,19 @@ def write_result(
     """Write a volume of the scan in `file`, and return its report."""
     reading = {name: value for name, value in asdict(request.reading).items() if value is not None}
     record = {"command": request.command, "input": str(file.path.absolute())} | volume.provenance
-    record |= {"reading": reading, "scan": file.findings()}
+    record |= {"reading": reading, "input_stamps": request.stamps, "scan": file.findings()}
     record |= {
         "units": volume.units,
         "mu_water": volume.mu_water if has_hounsfield_scale(file) else None,
     }
-    scores = {}
+    scores: dict[str, Any] = {}
     try:
-        if (truth := file.truth()) is not None:
-            record["truth_checksum"] = checksum(truth)
-            scores = errors(volume, truth)
+        with file.watch.reading():
+            if (truth := file.truth()) is not None:
+                record["truth_checksum"] = checksum(truth)
+                scores = errors(volume, truth)
     except InputError as error:  # never worth losing the volume for
+        scores = {}
         log.warning("no figures against the truth: %s", error)
     volume = replace(volume, provenance=record)
     report = {"volume": str(target.path)} | scores | record

@@ -9,6 +9,7 @@ import logging
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,8 @@ from ..reconstruction.record import Refinement
 from ..reconstruction.verdict import judge, with_refinement, worst_fit
 from ..renaming import formerly
 from ..settings import Settings
-from ..tuning.pilot import Pilot, make_pilot
+from ..tuning.pilot import Pilot
+from ..tuning.whole_height import whole_height_pilot
 from ..volume import Volume
 from .checkpoint import CheckpointPolicy
 from .plan import Slab, slab_slices
@@ -35,15 +37,11 @@ from .supervision import Supervisor
 
 log = logging.getLogger(__name__)
 
-SAMPLE_ROWS = 12  # enough for a pilot's statistics, which vary slowly along the axis
-
 
 def sample_pilot(file: ScanFile, backend: Backend, allow_negative: bool = False) -> Pilot:
-    """The statistics of the whole scan, from rows spread over it."""
-    step = -(-file.geometry.rows // SAMPLE_ROWS)
-    sample = LocalScan.whole(file.read(rows=range(step // 2, file.geometry.rows, step)))
-    pilot = make_pilot(sample, backend, allow_negative)
-    return replace(pilot, height=file.geometry.rows * file.geometry.row_pitch)
+    """The statistics of the whole scan, from all of its rows. Every rank takes part."""
+    read = partial(file.read, None)
+    return whole_height_pilot(read, file.geometry, backend, allow_negative, file.comm)
 
 
 def saved_slabs(folder: Path) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -132,6 +130,7 @@ class SlabRun:
                     f"1/{self.file.geometry.unit}",
                     self.file.mu_water,
                     self._merged(parts),
+                    self.file.model,
                 ),
             )
 
@@ -148,6 +147,7 @@ class SlabRun:
             self.folder / f"slab_{number:05d}.checkpoint.h5",
             self.policy,
             label,
+            stores_model=False,
         )
         last = self._path(number, len(self.strengths) - 1)
         if self.policy.resume and last.exists():
@@ -156,7 +156,7 @@ class SlabRun:
             return
         for index, volume in supervisor.volumes():
             volume.provenance["fingerprint"] = json.dumps(supervisor.identity)
-            native.write(volume, self._path(number, index))
+            native.write(replace(volume, model=None), self._path(number, index))
             del volume
         remove(supervisor.path)
         log.info("%sdone", label)

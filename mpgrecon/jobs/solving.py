@@ -8,7 +8,7 @@ from typing import Any
 from ..backend import Backend
 from ..backend.resources import format_bytes
 from ..distributed import LocalScan, local_views
-from ..errors import InputError, ResourceError
+from ..errors import InputError
 from ..geometry import Geometry
 from ..io import checkpoint
 from ..io.scans import ScanFile
@@ -17,7 +17,8 @@ from ..volume import Volume
 from .checkpoint import WorkFiles
 from .plan import Plan
 from .request import Request
-from .slabs import SlabRun, sample_pilot, saved_slab_count, saved_slabs
+from .slab_start import SlabStart
+from .slabs import SlabRun, saved_slab_count, saved_slabs
 from .supervision import Supervisor
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,14 @@ def begun_by_release(work: WorkFiles) -> dict[str, Any] | None:
     return stored if stored and checkpoint.is_from_first_release(stored) else None
 
 
+def restore_model(file: ScanFile, work: WorkFiles) -> None:
+    """Give the scan the model that its stopped run has stored, so that none is fitted again."""
+    has_slabs = file.comm.broadcast(any(saved_slabs(work.slab_folder)))
+    path, name = (work.slab_start, work.slab_folder) if has_slabs else (work.checkpoint,) * 2
+    if file.comm.broadcast(path.exists()) and (model := checkpoint.saved_model(path)):
+        file.restore(model, name)
+
+
 def solved_volumes(
     file: ScanFile,
     request: Request,
@@ -46,7 +55,7 @@ def solved_volumes(
     `device` gives the back end, which a plan may change from a GPU to the CPU.
     """
     settings, geometry, comm = request.settings, file.geometry, file.comm
-    plan, count = planner(0.0, None), None
+    plan, count, radius = planner(0.0, None), None, 0.0
     grid = plan.region.wanted
     if request.policy.resume:
         count = comm.allgather(_resumed_count(work, plan, geometry))[0]
@@ -56,24 +65,21 @@ def solved_volumes(
         run = Reconstruction(local, grid, settings, device())
         supervisor = Supervisor(run, request.strengths, work.checkpoint, request.policy)
         # An object wider than the detector shows only now, and takes more memory.
-        plan = planner(run.problem.pilot.object_radius if settings.is_iterative else 0.0, count)
+        radius = run.problem.pilot.object_radius if settings.is_iterative else 0.0
+        plan = planner(radius, count)
         if not plan.slabs:
             _warn_of_excess(plan)
             run.problem.backend = device()  # only the pilot is made yet, and that is on the host
             yield from supervisor.volumes()
             return
         del local, run, supervisor
-    sample = (
-        sample_pilot(file, device(), settings.allow_negative) if settings.is_iterative else None
-    )
-    radius = sample.object_radius if sample else 0.0
+    start = SlabStart(file, settings, device(), work, request.policy.resume)
+    sample = start.sample
+    radius = max(radius, sample.object_radius if sample else 0.0)
     if count:  # the saved slabs may leave a choice, and the radius may change the best one
         count = comm.allgather(_resumed_count(work, planner(radius, None), geometry))[0]
     plan = planner(radius, count)
-    if not plan.slabs:
-        raise ResourceError(
-            "the object is wider than the detector in a few rows only", "raise --max-memory"
-        )
+    start.store()
     _warn_of_excess(plan)
     budget = format_bytes(plan.budget) + " and the GPU's memory" * (device().budget() < math.inf)
     log.info("solving in %d slabs, to stay within %s", len(plan.slabs), budget)

@@ -23,7 +23,10 @@ keep_moved_names(__name__)
 
 @formerly(safety="policy", team="comm")
 class Supervisor(Observer):
-    """Observes a run, whose checkpoint is `path`. `label` goes before its progress."""
+    """Observes a run, whose checkpoint is `path`. `label` goes before its progress.
+
+    The checkpoint holds the scan's model, unless `stores_model` is False because another file does.
+    """
 
     def __init__(
         self,
@@ -32,12 +35,14 @@ class Supervisor(Observer):
         path: Path,
         policy: CheckpointPolicy,
         label: str = "",
+        stores_model: bool = True,
     ) -> None:
         self.run = run
         self.strengths = strengths
         self.path = path
         self.policy = policy
         self.label = label
+        self.model = run.local.scan.model if stores_model else None
         self.comm, self.progress, self.saved_at = run.local.comm, Progress(), time.monotonic()
         run.problem.observer = weakref.proxy(self)  # a cycle would keep the scan in memory
 
@@ -71,7 +76,7 @@ class Supervisor(Observer):
         if signal := self._agreed(False)[0]:
             identity = self.identity  # every rank takes part in this
             if self.comm.rank == 0 and not (self.policy.resume and self.path.exists()):
-                checkpoint.save_start(self.path, identity)
+                checkpoint.save_start(self.path, identity, self.model)
             raise self._interruption(signal)
 
     @formerly(moment="snapshot")
@@ -110,6 +115,7 @@ class Supervisor(Observer):
                 snapshot.state,
                 snapshot.rays,
                 self.run.problem.bounds,
+                self.model,
             )
             log.debug("saved %s", self.path)
         finally:

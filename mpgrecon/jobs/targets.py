@@ -72,6 +72,14 @@ class Target:
             return None
 
     @property
+    def stamps(self) -> dict[str, str] | None:
+        """Those of the inputs, if the report has them."""
+        try:
+            return dict(json.loads(self.report.read_text())["input_stamps"])
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+    @property
     def has_report(self) -> bool:
         """Whether the report in this place is ours, for a volume of this stem."""
         return split_ending(Path(_volume_of(self.report)))[0] == split_ending(self.path)[0] != ""
@@ -198,15 +206,20 @@ def is_done(target: Target, scan: Path) -> bool:
     return True
 
 
-def was_made_by(target: Target, scan: Path, command: str) -> bool:
-    """Whether this command wrote the volume from the scan as it now is."""
+def has_command(target: Target, scan: Path, command: str) -> bool:
+    """Whether this command wrote the volume from this scan."""
     record = target.record()
+    asked = command, str(scan.absolute())
+    return (record.get("command"), record.get("input")) == asked and target.path.exists()
+
+
+def was_made_by(target: Target, scan: Path, command: str) -> bool:
+    """Like `has_command`, if the scan is also no newer. `changed_inputs` looks at every input."""
     # A folder's own time changes with the volumes that are written into it.
     files = tiffs_in(scan) or ([scan] if scan.exists() else [])
     files = [path for path in files if path.absolute() != target.path.absolute()]
     return (
-        (record.get("command"), record.get("input")) == (command, str(scan.absolute()))
-        and target.path.exists()
+        has_command(target, scan, command)
         and bool(files)
         and all(target.path.stat().st_mtime >= path.stat().st_mtime for path in files)
     )

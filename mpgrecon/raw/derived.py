@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .frames import Frames
+from .frames import Frames, Packing
 
 BRIGHTEST = -60.0  # a line integral whose transmission still fits float32
 
@@ -30,6 +30,10 @@ class _Derived(Frames):
     def is_stored_by_row(self) -> bool:
         return self.source.is_stored_by_row
 
+    @property
+    def packing(self) -> Packing | None:
+        return self.source.packing
+
     def select(self, which: Any) -> Self:
         return replace(self, source=self.source.select(which))
 
@@ -49,6 +53,29 @@ class Unlogged(_Derived):
 
 
 @dataclass(frozen=True, eq=False)
+class Cropped(_Derived):
+    """Some neighbouring `columns` of frames."""
+
+    columns: range
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(frames, rows, the kept columns)."""
+        return *self.source.shape[:2], len(self.columns)
+
+    def read(self, rows: range) -> np.ndarray:
+        """Some rows of every frame, as float32."""
+        return self._kept(self.source.read(rows))
+
+    def read_stored(self, rows: range) -> np.ndarray:
+        """The same in the stored type."""
+        return self._kept(self.source.read_stored(rows))
+
+    def _kept(self, frames: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(frames[..., self.columns.start : self.columns.stop])
+
+
+@dataclass(frozen=True, eq=False)
 class Turned(_Derived):
     """Frames with rows and columns swapped if `transposed`, and then their rows `reversed`."""
 
@@ -60,6 +87,14 @@ class Turned(_Derived):
         """(frames, rows, columns), after the turn."""
         count, rows, columns = self.source.shape
         return (count, columns, rows) if self.transposed else (count, rows, columns)
+
+    @property
+    def packing(self) -> Packing | None:
+        """The source's, turned. A transposed row needs all of its frame."""
+        if self.transposed:
+            return Packing.by_frame(self.shape)
+        own = self.source.packing
+        return own._replace(rows=own.rows[::-1]) if own and self.reversed else own
 
     def read(self, rows: range) -> np.ndarray:
         """Some of the turned rows of every frame, as float32."""

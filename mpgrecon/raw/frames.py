@@ -4,13 +4,25 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 BLOCK_VALUES = 1 << 21  # 8 MiB: few reads, and little memory beside the scan's own
 # Threads that share a pass hold this while they read, so a reader need not be safe for threads.
 ONE_READER = threading.RLock()
+
+
+class Packing(NamedTuple):
+    """A label for each frame and for each row. Those of one label can only be read together."""
+
+    frames: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def by_frame(cls, shape: tuple[int, int, int]) -> "Packing":
+        """That of frames which must each be read whole."""
+        return cls(np.arange(shape[0]), np.zeros(shape[1], int))
 
 
 class Frames(ABC):
@@ -35,6 +47,11 @@ class Frames(ABC):
     def is_stored_by_row(self) -> bool:
         """Whether a row of all frames, a sinogram, is quicker to read than a frame."""
         return False
+
+    @property
+    def packing(self) -> Packing | None:
+        """What must be unpacked together, as compressed frames must; None for plain rows."""
+        return None
 
     @abstractmethod
     def select(self, which: Any) -> "Frames":
@@ -99,6 +116,14 @@ def blocks(frames: Frames, rows: range, weight: int = 1) -> Iterator[tuple[slice
     count, columns = frames.shape[0], frames.shape[2] * weight
     tall = max(1, BLOCK_VALUES // (count * columns if frames.is_stored_by_row else columns))
     deep = max(1, BLOCK_VALUES // (min(tall, len(rows)) * columns))
-    for row in range(0, len(rows), tall):
-        for first in range(0, count, deep):
-            yield slice(first, first + deep), slice(row, row + tall)
+    for first, row in in_stored_order(
+        range(0, count, deep), range(0, len(rows), tall), frames.is_stored_by_row
+    ):
+        yield slice(first, first + deep), slice(row, row + tall)
+
+
+def in_stored_order(frames: range, rows: range, by_row: bool) -> Iterator[tuple[int, int]]:
+    """Each pair of a frame and a row, so that what is stored together is used together."""
+    if by_row:
+        return ((frame, row) for row in rows for frame in frames)
+    return ((frame, row) for frame in frames for row in rows)

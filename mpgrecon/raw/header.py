@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..finding import Finding
 from ..grid import Grid
 from ..spectrum import Spectrum
 from .frames import Frames
@@ -105,6 +106,12 @@ class Header:
     spectrum: Spectrum | None = None
     background: Frames | float | None = None
     """In photons: a number, one frame, or one for each view."""
+    states_counts: bool = False
+    """Whether the values are known to be counts, however much they look like something else."""
+    patient_axes: str | None = None
+    """Where a clinical file's own x, y and z point in the patient, such as "RAI"."""
+    found: Finding = field(default_factory=Finding)
+    """What was noticed while the scan was opened, such as damaged views."""
 
     def offer(self, name: str, value: Any, origin: str) -> None:
         """Take a field's value, unless it is None or an earlier source gave one."""
@@ -125,5 +132,5 @@ class Header:
     def stated(self) -> dict[str, Any]:
         """The fields that have a value."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        del values["origins"], values["warnings"]
+        del values["origins"], values["warnings"], values["found"]
         return {name: value for name, value in values.items() if value is not None}

@@ -1,4 +1,4 @@
-"""The views, rows and binning that the user has chosen."""
+"""The views, rows, columns and binning that the user has chosen."""
 
 from dataclasses import dataclass
 
@@ -22,19 +22,27 @@ class Selection:
 
     @classmethod
     def of(
-        cls, shape: tuple[int, int, int], views: slice | None, rows: slice | None, bin: int
+        cls,
+        shape: tuple[int, int, int],
+        views: slice | None,
+        rows: slice | None,
+        bin: int,
+        columns: slice | None = None,
     ) -> "Selection":
         """Of a file's (views, rows, columns). Pixels that fill no whole bin are left out."""
         chosen_views = _chosen("views", shape[0], views)
         chosen_rows = _chosen("rows", shape[1], rows)
-        columns, widest = shape[2], max(1, shape[2] // LEAST_COLUMNS)
+        chosen_columns = _chosen("columns", shape[2], columns)
+        count, widest = len(chosen_columns), max(1, len(chosen_columns) // LEAST_COLUMNS)
         if bin > widest:
             raise InputError(
-                f"--bin {bin} leaves too few of {columns} columns", f"give at most {widest}"
+                f"--bin {bin} leaves too few of {count} columns", f"give at most {widest}"
             )
         tall = min(bin, len(chosen_rows))
         chosen_rows = chosen_rows[: len(chosen_rows) // tall * tall]
-        return cls(np.array(chosen_views), chosen_rows, range(columns // bin * bin), tall, bin)
+        return cls(
+            np.array(chosen_views), chosen_rows, chosen_columns[: count // bin * bin], tall, bin
+        )
 
     def binned(self, geometry: Geometry) -> Geometry:
         """The geometry of the chosen bins, given that of the whole detector."""
@@ -42,10 +50,10 @@ class Selection:
 
     def in_file(self, column: float) -> float:
         """A place along the binned columns, counted in the file's own."""
-        return (column + 0.5) * self.wide - 0.5
+        return self.columns.start + (column + 0.5) * self.wide - 0.5
 
     def sums(self, frames: np.ndarray) -> np.ndarray:
-        """Add up each bin of (frames, rows, the file's columns)."""
+        """Add up each bin of (frames, rows, columns), which start at the first chosen column."""
         columns = len(self.columns)
         boxes = len(frames), -1, self.tall, columns // self.wide, self.wide
         return frames[..., :columns].reshape(boxes).sum(axis=(2, 4))

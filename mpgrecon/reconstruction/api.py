@@ -4,10 +4,10 @@ import logging
 from dataclasses import fields
 
 from ..backend import Backend, CpuBackend, workers
-from ..calibration.finding import Diagnosis
-from ..corrections import corrected
 from ..distributed import LocalScan
 from ..errors import DeviceError, require_type
+from ..finding import Diagnosis
+from ..fitting import corrected
 from ..grid import Grid
 from ..priors.denoising import Denoiser
 from ..scan import Scan
@@ -48,6 +48,8 @@ def reconstruct(
     corrections: bool = True,
     refine: bool = Settings.refine,
     denoiser: Denoiser | None = None,
+    cap: bool | None = None,
+    voxel_means: bool | None = None,
 ) -> Volume:
     """Reconstruct a scan. An iterative method minimises Σ_i D([A x]_i) + λ R(x) over x ≥ 0.
 
@@ -79,11 +81,13 @@ def reconstruct(
         filter: FBP's window.
         epsilon: FBP and PWLS raise readings to this many photons.
         allow_negative: Whether to drop the bound x ≥ 0.
-        corrections: Whether to look for outliers, lost frames, a changing beam and a roll in a
-            scan that you made yourself. `read_scan` has already done so for its scans.
+        corrections: Whether to fit a model to a scan that has none, as `read_scan` does for a
+            file: bad pixels, outliers, lost frames, rings, a changing beam and a roll.
         refine: Whether a small network refines the default prior's image.
         denoiser: A function of a volume (z, y, x) and its noise, both in 1/mm, that takes the
             prior's place.
+        cap: Whether to cap the weight of the brightest rays. By default, only with tv2.
+        voxel_means: Whether to filter the output to each voxel's mean. By default, only with tv2.
 
     Returns:
         Attenuation of shape (z, y, x), in 1/mm, or in 1/pixel if the scan has no pixel size.
@@ -100,9 +104,11 @@ def reconstruct(
     require_type("the scan", scan, Scan, "give a Scan, such as read_scan or simulate returns")
     require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
     settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
+    if surprise := settings.surprise():
+        log.warning("%s", surprise)
     backend = choose_backend(device, threads)
     with workers.at_most(threads):
-        if corrections and "found" not in scan.provenance:
+        if corrections and scan.model is None:
             scan = corrected(scan)
         try:
             volume = _solve(scan, grid, settings, backend)

@@ -101,7 +101,7 @@ def image_of(problem: Problem, state: State) -> np.ndarray:
 def solved_image(problem: Problem, state: State) -> np.ndarray:
     """The same on the whole solved region."""
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
-    if problem.settings.is_local and state.history:  # a first image holds means already
+    if problem.settings.gives_voxel_means and state.history:  # a first image holds means already
         _to_voxel_means(data, problem.region)
     if not problem.settings.allow_negative:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
@@ -150,7 +150,9 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "strength": strength if settings.lambda_ is None else None,
         "delta": admm.prior.delta or None,
         "second_order": getattr(admm.prior, "second_order", None),
-        "most_weight": admm.likelihood.most_weight if settings.is_local else None,
+        "most_weight": admm.likelihood.most_weight if settings.caps_rays else None,
+        "cap": settings.caps_rays,
+        "voxel_means": settings.gives_voxel_means,
         "init": start if isinstance(start, str) else start.provenance.get("path", "volume"),
         "subsets": len(problem.rays.subsets),
         "mu1": admm.step.typical_mu1,

@@ -1,12 +1,12 @@
 """The parts of one minimisation: the solved region, the rays, the prior and the x-step."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..backend import Array, Backend, workers
-from ..calibration.finding import BEGUN_BY_RELEASE
 from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
@@ -55,11 +55,13 @@ class Problem:
     def pilot(self) -> Pilot:
         """The coarse first look at the object."""
         self.observer.working("first image", 0, 1)
-        cap = self._most_weight if self.settings.is_local else None
+        cap = self._most_weight if self.settings.is_local else None  # a local λ weighs the rays
         own = make_pilot(self.local, self.backend, self.settings.allow_negative, cap)
         if not self.sample:
             return own
-        return replace(self.sample, image=own.image, bounds=own.bounds, weights=own.weights)
+        return replace(
+            self.sample, image=own.image, bounds=own.bounds, weights=own.weights, work=own.work
+        )
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -95,7 +97,7 @@ class Problem:
     def likelihood(self, method: str) -> Likelihood:
         """The data term of that name, for this scan's noise."""
         found = LIKELIHOODS[method](self.backend, self.local.scan.sigma, self.settings.epsilon)
-        return found.capped(self._most_weight(self.pilot)) if self.settings.is_local else found
+        return found.capped(self._most_weight(self.pilot)) if self.settings.caps_rays else found
 
     def prior(self, strength: float) -> Prior:
         """The prior with the given λ, or else `strength` times the automatic one."""
@@ -140,6 +142,8 @@ class Problem:
         return self.backend.to_device(columns)
 
     def _most_weight(self, pilot: Pilot) -> float:
+        if not self.settings.caps_rays:
+            return math.inf
         return local_lambda.most_weight(self.sample or pilot, self.local.scan.sigma**2)
 
     def _denoising(self, denoiser: Denoiser, strength: float) -> Denoising:
@@ -194,8 +198,8 @@ class Problem:
         return step, (default, *step.defaults)
 
     def _tuning(self) -> tunings.Tuning:
-        flaws = self.local.scan.provenance.get("found", {}).get("flaws", [])
-        if any(flaw["cause"] == BEGUN_BY_RELEASE for flaw in flaws):
+        model = self.local.scan.model
+        if model and model.first_release:
             return tunings.FIRST_RELEASE
         if self.settings.denoiser is not None:
             return tunings.DENOISED

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 
 import numpy as np
 
@@ -72,7 +73,8 @@ class Reconstruction:
     def _volume(self, data: np.ndarray, outcome: Outcome) -> Volume:
         problem, now = self.problem, time.perf_counter()
         device, ranks = problem.backend.description, self.local.comm.size
-        flaws = self.local.scan.provenance.get("found", {}).get("flaws", [])
+        model = self.local.scan.model
+        flaws = [asdict(each) for each in model.found.diagnoses] if model else []
         whole = problem.sample  # of the scan that this is a slab of
         depth = SLAB_DEPTH * whole.attenuation * problem.geometry.field_radius if whole else 0.0
         voxels = max(outcome.settings.get("solved_shape", problem.grid.shape)[1:])
@@ -82,4 +84,6 @@ class Reconstruction:
         record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit)
         self.started = now
         units = f"1/{problem.geometry.unit}"
-        return Volume(data, problem.grid, units, self.local.scan.mu_water, record.provenance())
+        return Volume(
+            data, problem.grid, units, self.local.scan.mu_water, record.provenance(), model
+        )

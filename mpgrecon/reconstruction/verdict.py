@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.finding import NEGATIVE_CONTRAST, SEVERITIES, Diagnosis
+from ..finding import NEGATIVE_CONTRAST, SEVERITIES, Diagnosis
 from ..settings import Settings
 from ..solvers.admm import WINDOW
 from .record import Convergence, Refinement

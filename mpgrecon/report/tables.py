@@ -5,6 +5,7 @@ import io
 import json
 from typing import Any
 
+from ..errors import printable
 from ..io.provenance import plain
 
 HEADINGS = {
@@ -26,11 +27,6 @@ def render(rows: list[Row], format: str) -> str:
             json.dumps(plain({key: row.get(key) for key in HEADINGS})) + "\n" for row in rows
         )
     return _as_csv(rows) if format == "csv" else _as_table(rows)
-
-
-def printable(text: str) -> str:
-    """Control characters and undecodable bytes, spelled out."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def cell(value: Any) -> str:

@@ -56,7 +56,9 @@ def lower_dose(scan: Scan, I0: float, sigma: float | None = None, seed: int = 0)
         noise = share * (readings - photons) + added * random.standard_normal(readings.shape)
         counts[view] = random.binomial(photons, share) + noise
     record = {"lowered": {"I0": measured, "sigma": scan.sigma}}
-    lowered = replace(scan, counts=counts, I0=share * scan.I0, sigma=sigma, provenance=record)
+    lowered = replace(
+        scan, counts=counts, I0=share * scan.I0, sigma=sigma, provenance=record, model=None
+    )
     if scan.background is None:
         return lowered
     return replace(lowered, background=share * scan.background)

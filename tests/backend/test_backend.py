@@ -131,3 +131,24 @@ def test_the_order_of_named_arguments_does_not_matter():
         "blur_lines", blurred=blurred, nz=1, sharp=sharp, ny=1, nx=21, end=1, first=0
     )
     assert blurred.ravel() == pytest.approx((6 - np.abs(np.arange(21) - 10)).clip(0))
+
+
+FORKING = """
+import multiprocessing, numpy as np, mpgrecon
+from mpgrecon.backend import CpuBackend, cpu
+{}
+geometry = mpgrecon.Geometry(angles=range(0, 180, 6), rows=4, columns=32)
+A = mpgrecon.Projector(geometry, geometry.default_grid(), backend=CpuBackend(2))
+def work(_):
+    return A.adjoint(A.forward(np.ones(A.grid.shape)))
+expected = work(0)
+for _ in range(2):
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        assert all((each == expected).all() for each in pool.map_async(work, range(4)).get(60))
+    assert (work(0) == expected).all()
+"""
+
+
+@pytest.mark.parametrize("runtime", ["", "cpu._library('portable').omp_pause_resource_all = None"])
+def test_a_forked_worker_projects_after_its_parent(runtime):
+    subprocess.run([sys.executable, "-c", FORKING.format(runtime)], check=True, timeout=200)

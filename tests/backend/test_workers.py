@@ -9,7 +9,7 @@ from mpgrecon.corrections import survey
 from mpgrecon.projector import from_columns, to_columns
 from mpgrecon.raw import frames
 from mpgrecon.reconstruction import problem
-from mpgrecon.tuning import pilot
+from mpgrecon.tuning import merged_rays, pilot
 from tests.support import small_scan
 
 
@@ -63,6 +63,7 @@ def test_the_pieces_barely_change_an_image_and_the_threads_not_at_all(tmp_path, 
         (frames, "BLOCK_VALUES"),
         (survey, "BLOCK_VALUES"),
         (pilot, "RUN_VALUES"),
+        (merged_rays, "RUN_VALUES"),
         (problem, "RUN_VOXELS"),
         (Backend, "piece"),
     ):

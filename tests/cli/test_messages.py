@@ -91,7 +91,7 @@ def test_one_number_is_a_cubic_voxel(folder):
             "--filter hann --epsilon 5 --cg-steps 3 --delta 1",
             ["--delta", "--filter", "--epsilon", "--cg-steps"],
         ),
-        ("--lambda 3 --strength 2", ["--strength"]),
+        ("--lambda 3 --prior l1 --strength 2", ["--strength"]),
         ("--method pwls --epsilon 5 --prior huber --delta 1e-3 --subsets 2", []),
         ("--solver paper --filter hann --epsilon 5 --cg-steps 1", []),
     ],
@@ -246,3 +246,32 @@ def test_a_fault_of_ours_is_one_line_and_spares_the_rest_of_a_batch(folder, monk
     result = call("recon scan.h5 other.h5 --method fbp -q", folder, status=1, faulty=True)
     assert result.stderr.startswith("error: scan.h5: internal error (ZeroDivisionError: odd); ")
     assert result.stdout == "other_fbp.h5\n"
+
+
+def test_a_decimal_comma_in_a_strength_is_not_passed_over(folder):
+    line = "recon scan.h5 --dry-run --config site.toml"
+    (folder / "site.toml").write_text('strength = "0,5"')
+    assert "write 0.5 for one, or [0, 5] for two" in call(line, folder, status=2).stderr
+    for value, count in (('"1,5"', 1), ("[0, 5]", 0), ('"0.5,1"', 0), ("0.5", 0)):
+        (folder / "site.toml").write_text(f"[recon]\nstrength = {value}")
+        assert len(warnings_of(line, folder)) == count
+    assert "write 0.5" in warnings_of("recon scan.h5 --dry-run --strength 0,5", folder)[0]
+
+
+def test_control_characters_in_a_name_reach_a_pipe_but_no_terminal(folder):
+    (folder / "scan.h5").rename(folder / "a\x1b[31m.h5")
+    result = call("recon 'a\x1b[31m.h5' --method fbp", folder)
+    assert result.stdout == "a\x1b[31m_fbp.h5\n"
+    assert "\x1b" not in result.stderr and r"a\x1b[31m.h5" in result.stderr
+    reader, writer = pty.openpty()
+    line = command("recon 'a\x1b[31m.h5' --dry-run")
+    subprocess.run(line, cwd=folder, env=environment(), stdout=writer, check=True)
+    assert rb"a\x1b[31m.h5" in os.read(reader, 4096)
+
+
+@pytest.mark.parametrize("ending", ["h5", "tif"])
+def test_a_name_that_is_not_utf_8_is_found_again(folder, ending):
+    name = os.fsdecode(b"cr\xe2ne.h5")
+    (folder / "scan.h5").rename(folder / name)
+    call(f"recon {name} --method fbp -o v.{ending}", folder)
+    assert "RMSE" in call(f"evaluate v.{ending}", folder).stdout

@@ -18,7 +18,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-__version__ = "emulated"
+__version__ = "14.0.0+emulated"
 machine = SimpleNamespace(
     driver=12080,
     devices=1,

@@ -301,3 +301,26 @@ def test_the_benchmark_reports_on_the_gpu_and_notices_a_wrong_image(monkeypatch,
     monkeypatch.setattr(fake_cupy.ndarray, "get", lambda *arguments, **keywords: None)
     report = call("doctor --benchmark --scale 8", tmp_path, status=1).stdout
     assert re.findall(r"(\S+) +\S+ s on cuda.* FAILED", report) == ["streamed"]
+
+
+def test_an_old_cupy_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(fake_cupy, "__version__", "13.6.0")
+    with pytest.raises(ResourceError, match=r"CuPy 13\.6\.0 is too old.*14 or later"):
+        CudaBackend()
+
+
+def test_a_back_end_selects_its_gpu_wherever_it_is_called(machine):
+    machine.devices = 2
+    backend = CudaBackend(1)
+    scan = small_scan("parallel", views=4, rows=1, columns=8)
+    A = mpgrecon.Projector(scan.geometry, scan.grid, backend=backend)
+    x = backend.zeros(A.column_shape)
+    for use in (
+        lambda: backend.empty((1,)),
+        lambda: A.project(x),
+        backend.free_memory,
+        lambda: backend.to_host(x),
+    ):
+        machine.current = 0  # as a new thread finds it
+        use()
+        assert machine.current == 1

@@ -1,6 +1,8 @@
 import json
+import re
 import struct
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pydicom
@@ -44,17 +46,67 @@ def test_a_folder_with_no_options_gives_the_patient_in_hu(series, tmp_path):
     assert found == pytest.approx([0, -500, 1000], rel=0.05, abs=5)
 
 
-@pytest.mark.parametrize("position", ["HFS", "FFS"])
-@pytest.mark.parametrize(("turning", "table"), [(1, 1), (-1, 1), (1, -1)])
-def test_every_ray_is_where_the_formats_formula_puts_it(tmp_path, position, turning, table):
+def assert_rays_in_place(folder, scanner, **options):
     spots = ((0.008, 2.0, -9.0), (-0.008, -5.0, 30.0), (0.0, 4.0, 0.0))
-    scanner = Scanner(24, 6, 16, 1.5, position, spots, noisy=False, turning=turning, table=table)
-    scanner.write(tmp_path / "s", transposed=table > 0)
-    scan = read_scan(tmp_path / "s", outliers=False, lost_frames=False)
+    scanner = replace(scanner, columns=24, rows=6, per_turn=16, turns=1.5, spots=spots, noisy=False)
+    scanner.write(folder, transposed=scanner.table > 0)
+    scan = read_scan(folder, outliers=False, lost_frames=False, **options)
     expected = ellipsoids.line_integrals(scan.geometry, PATIENT, samples=1)
     errors = np.abs(np.log(scan.I0 / scan.counts) - expected)
     assert np.nanmax(errors) < 0.01 and np.nanmean(errors) < 2e-4
     assert np.isnan(errors).mean() < 0.25  # air with no noise looks stuck
+
+
+@pytest.mark.parametrize("maker", ["SIEMENS", "GE MEDICAL SYSTEMS"])
+@pytest.mark.parametrize("position", ["HFS", "FFS"])
+@pytest.mark.parametrize(("turning", "table"), [(1, 1), (-1, 1), (1, -1)])
+def test_every_ray_is_where_the_formats_formula_puts_it(tmp_path, maker, position, turning, table):
+    scanner = Scanner(position=position, turning=turning, table=table, maker=maker)
+    assert_rays_in_place(tmp_path / "s", scanner)
+
+
+@pytest.mark.parametrize(
+    "axes",
+    ["".join(each) for pairs in (("LR", "AP"), ("AP", "LR")) for each in product(*pairs, "SI")],
+)
+def test_any_orientation_can_be_stated(tmp_path, axes):
+    ways = dict(zip("LPSRAI", [*np.eye(3), *-np.eye(3)], strict=True))
+    matrix = tuple(np.transpose([ways[letter] for letter in axes]))
+    scanner = Scanner(position="HFDR", to_patient=matrix)
+    assert_rays_in_place(tmp_path / "s", scanner, patient_axes=axes.lower())
+
+
+def test_the_orientation_is_stated_in_the_log_and_the_report(tmp_path):
+    replace(SHORT, position="FFS").write(tmp_path / "s")
+    log = call("convert s -o c.h5", tmp_path).stderr
+    assert "orientation RAI (assumed for FFS from SIEMENS)" in log and "the feet" in log
+    for scan in ("s", "c.h5"):
+        call(f"recon {scan} --method fbp -o v.h5 --force", tmp_path)
+        stated = json.loads((tmp_path / "v.json").read_text())["scan"]["values"]["patient_axes"]
+        assert stated == {"value": "RAI", "origin": "assumed for FFS from SIEMENS"}
+    replace(SHORT, maker="GE").write(tmp_path / "ge")
+    assert "left and right are not confirmed" in call("info ge", tmp_path).stderr
+    for wrong in ("LRS", "SAL", "RA", "LAS --patient-position HFS"):
+        call(f"info s --patient-axes {wrong}", tmp_path, status=2)
+
+
+def test_the_readings_check_where_ge_is_taken_to_count_its_centre(tmp_path):
+    scanner = Scanner(columns=144, per_turn=192, maker="GE", position="FFS", spots=((0, 0, 0),))
+    scanner.write(tmp_path / "right")
+    scanner.write(
+        tmp_path / "off", lambda _: {0x70311033: struct.pack("<2f", 144 - 73.625 + 1, 4.5)}
+    )
+    assert "centre of rotation" not in flaws_of(read_scan(tmp_path / "right"))
+    assert flaws_of(read_scan(tmp_path / "off"))["centre of rotation"]["size"] == pytest.approx(
+        1, abs=0.2
+    )
+
+
+def test_info_gives_the_pitch(series):
+    for part in ("", "--rows 0:4 --bin 2"):
+        values = json.loads(call(f"info '{series[0]}' --json {part}", series[0]).stdout)["values"]
+        assert values["pitch"]["value"] == pytest.approx(0.8, rel=1e-3)
+        assert values["feed_per_turn"]["value"] == pytest.approx(0.8 * 64 * 595 / 1085.6, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["fbp", "mpg"])
@@ -70,7 +122,7 @@ def test_modelling_the_flying_spot_beats_ignoring_it(series, method):
 
 def test_counts_and_i0_are_the_files(series):
     scan = read_scan(series[0], outliers=False)
-    assert scan.counts == pytest.approx(series[1].transpose(0, 2, 1)[..., ::-1], rel=1e-5)
+    assert scan.counts == pytest.approx(series[1].transpose(0, 2, 1)[:, ::-1, ::-1], rel=1e-5)
     assert scan.I0[17, 3] == pytest.approx(Scanner().view(17)[2][::-1], rel=1e-5)
     assert set(flaws_of(scan)) == {"logged data"}
 
@@ -145,12 +197,9 @@ def only(view, changes):
         (only(5, {0x00200013: b"40"}), "InstanceNumber 6 is missing"),
         (only(5, {0x00200013: b"5"}), "are both view 5"),
         (only(5, {0x0020000E: b"1.2.9\0"}), "holds 2 series"),
-        (only(5, {0x70311002: None}), r"no DetectorFocalCenterAxialPosition \(7031,1002\)"),
-        (only(5, {0x70311002: struct.pack("<f", 900)}), "off a steady feed"),
-        (only(5, {0x70311031: struct.pack("<f", 900)}), "ConstantRadialDistance .* is 900"),
-        (only(5, {0x70311001: b"abcdef"}), "no valid FL"),
-        (only(5, {0x7FE00010: b"1234"}), "too few pixels"),
-        (only(5, {0x70331065: b"1234"}), "one number for each"),
+        (lambda _: {0x70311002: None}, r"no DetectorFocalCenterAxialPosition \(7031,1002\)"),
+        (lambda view: {0x70311002: struct.pack("<f", 40 * (view > 11))}, "off a steady feed"),
+        (lambda view: {0x70311001: b"abcdef"} if view > 20 else {}, "3 of 24 views .* no valid FL"),
         (lambda _: {0x7033100B: struct.pack("<f", -0.66)}, "2016"),
         (lambda _: {0x7033100C: None}, "no SourceAxialPositionShift"),
         (lambda _: {0x7029100B: b"SPHERICAL"}, "only CYLINDRICAL and FLAT"),
@@ -165,6 +214,58 @@ def test_what_the_facts_leave_open_is_refused(tmp_path, changes, message):
     SHORT.write(tmp_path / "s", changes)
     with pytest.raises(InputError, match=message):
         ScanFile(tmp_path / "s")
+
+
+DAMAGE = {
+    "no DetectorFocalCenterAxialPosition": {0x70311002: None},
+    "AxialPosition .* is 900, far from": {0x70311002: struct.pack("<f", 900)},
+    "AngularPosition .* far from": {0x70311001: struct.pack("<f", 1e30)},
+    "RadialDistanceShift .* far from": {0x7033100D: struct.pack("<f", 1e4)},
+    "ConstantRadialDistance .* is 900": {0x70311031: struct.pack("<f", 900)},
+    "no valid FL": {0x70311001: b"abcdef"},
+    "too few pixels": {0x7FE00010: b"1234"},
+    "one number for each": {0x70331065: b"1234"},
+    "no InstanceNumber": {0x00200013: None},
+    "no SeriesInstanceUID": {0x0020000E: None},
+    "none of DICOM-CT-PD's tags": dict.fromkeys((0x70291010, 0x70291011, 0x70311001)),
+}
+
+
+def assert_only_lost(folder, whole, view):
+    scan = read_scan(folder, outliers=False)
+    assert scan.provenance["found"]["counts"]["damaged_views"] == 1
+    assert np.flatnonzero(np.isnan(scan.counts).all(axis=(1, 2))).tolist() == [view]
+    for name, values in whole.geometry.per_view.items():
+        apart = scan.geometry.per_view[name] - values
+        assert np.abs((apart + 180) % 360 - 180).max() < 0.01, name
+    passed = (np.delete(each.counts / each.I0, view, axis=0) for each in (scan, whole))
+    assert next(passed) == pytest.approx(next(passed), rel=1e-5, nan_ok=True)
+
+
+@pytest.mark.parametrize("view", [0, 5, 23])
+@pytest.mark.parametrize("words", DAMAGE)
+def test_a_damaged_view_gets_no_weight_and_is_counted(tmp_path, view, words, caplog):
+    SHORT.write(tmp_path / "whole")
+    SHORT.write(tmp_path / "s", only(view, DAMAGE[words]))
+    assert_only_lost(tmp_path / "s", read_scan(tmp_path / "whole", outliers=False), view)
+    assert re.search(f"no weight, as .*{words}", caplog.text)
+
+
+def test_a_file_that_is_cut_anywhere_is_a_damaged_view(tmp_path):
+    SHORT.write(tmp_path / "s")
+    whole, cut = read_scan(tmp_path / "s", outliers=False), tmp_path / "s/1-00007.dcm"
+    data, view = cut.read_bytes(), int(pydicom.dcmread(cut).InstanceNumber) - 1
+    for length in (0, 100, *range(132, len(data), 61), len(data) - 1):
+        cut.write_bytes(data[:length])
+        assert_only_lost(tmp_path / "s", whole, view)
+
+
+@pytest.mark.parametrize("method", ["fbp", "mpg"])
+def test_a_damaged_view_leaves_the_image_right(tmp_path, method):
+    Scanner().write(tmp_path / "s", only(140, DAMAGE["no valid FL"]))
+    volume = reconstruct(read_scan(tmp_path / "s"), method, GRID, device="cpu")
+    found = [hu_at(volume, place) for place in ((0, 60, -100), LIGHT, DENSE)]
+    assert found == pytest.approx([0, -500, 1000], rel=0.05, abs=5)
 
 
 def test_the_gantrys_frame_is_there_for_any_position(tmp_path):
@@ -184,4 +285,4 @@ def test_a_series_is_never_replaced_and_a_cut_file_is_named(tmp_path):
     assert "for gantry" in call("info s --patient-position GANTRY", tmp_path).stdout
     cut = tmp_path / "s/1-00007.dcm"
     cut.write_bytes(cut.read_bytes()[:-9])
-    assert "1-00007.dcm ends before" in call("info s", tmp_path, status=1).stderr
+    assert "1-00007.dcm ends before" in call("info s", tmp_path).stderr

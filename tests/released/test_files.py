@@ -153,3 +153,25 @@ def test_a_measured_scan_goes_on_with_the_calibration_that_it_began_with(tmp_pat
 def read_volume_after(line, folder):
     call(line, folder)
     return read_volume(folder / "scan_mpg.h5")
+
+
+def test_slabs_of_0_3_0_keep_the_lambda_that_they_began_with(tmp_path):
+    shutil.copytree(V1 / "slabs_tv2", tmp_path, dirs_exist_ok=True)
+    shutil.copy(V1 / "slabs/scan.h5", tmp_path)
+    line = "recon scan.h5 --iterations 4 --tol 0 --resume"
+    run(line, tmp_path, status=75, prelude=at_iteration(1, "os.kill(os.getpid(), signal.SIGTERM)"))
+    resumed, whole = read_volume_after(line, tmp_path), read_volume(tmp_path / "volume.h5")
+    lambdas = [each.provenance["settings"]["lambda"] for each in (resumed, whole)]
+    assert lambdas[0] == pytest.approx(lambdas[1], rel=1e-4)
+    assert rms_hu(resumed, whole) < 0.5
+
+
+def test_a_stored_model_is_used_in_place_of_a_fit(tmp_path, monkeypatch):
+    shutil.copytree(V1 / "model", tmp_path, dirs_exist_ok=True)
+    shutil.copy(V1 / "measured/scan.h5", tmp_path)
+    monkeypatch.delattr("mpgrecon.io.scans.file.fit_model")
+    resumed = read_volume_after("recon scan.h5 --iterations 12 --tol 0 --bin 2 --resume", tmp_path)
+    whole = read_volume(tmp_path / "volume.h5")
+    assert rms_hu(resumed, whole) < 0.1
+    assert np.array_equal(resumed.model.pattern, whole.model.pattern)
+    assert whole.model.outliers.shape == (3, 1) and whole.model.gain == pytest.approx(2, rel=0.05)

@@ -51,6 +51,8 @@ def read_scan(
     background: float | str | Path | None = None,
     z_range: tuple[float, float] | None = None,
     patient_position: str | None = None,
+    patient_axes: str | None = None,
+    columns: slice | range | tuple[int, int] | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -93,7 +95,9 @@ def read_scan(
         hardening: In place of a spectrum, the X of f(u) ≈ u - X u², or "auto".
         background: Photons that add to each reading's mean: a number, or frames named like flats.
         z_range: The lowest and the highest z wanted, in mm. Only the rays through it are read.
-        patient_position: For DICOM-CT-PD: "HFS", "FFS", or "gantry" for the scanner's own axes.
+        patient_position: For DICOM-CT-PD: "HFS", "FFS", or "gantry" for the file's own axes.
+        patient_axes: In its place, where the file's x, y and z point in the patient, such as "RAI".
+        columns: The detector columns to use, like `rows`.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).
@@ -108,6 +112,7 @@ def read_scan(
     with ScanFile(path, ReadOptions(**options)) as file:
         require_memory(path, file.nominal_geometry.shape, COPIES)
         require_memory(path, file.geometry.shape, COPIES + file.stacks_per_view)
-        truth = file.truth()
-        loaded = truth and replace(truth, data=truth.data[:])
+        with file.watch.reading():
+            truth = file.truth()
+            loaded = truth and replace(truth, data=truth.data[:])
         return replace(file.read(), truth=loaded)

@@ -9,6 +9,7 @@ import numpy as np
 from ...raw import Frames
 from ...raw.frames import blocks
 from ..atomic import creating_hdf5
+from ..paths import reading
 from ..provenance import plain
 from ..volumes.native import add_tree, add_volume
 from .data_exchange import ACQUISITION
@@ -30,7 +31,7 @@ def store_converted(scan: ScanFile, provenance: dict[str, Any], path: Path) -> N
     """
     raw, header, chosen = scan.raw, scan.raw.header, scan.selection
     flats = raw.flats.select(chosen.views) if raw.flats and scan.has_flat_per_view else raw.flats
-    with creating_hdf5(path) as file:
+    with scan.watch.reading(), creating_hdf5(path) as file:
         file["implements"] = "exchange"
         stacks = {
             "": scan.stored.readings.select(chosen.views),
@@ -65,6 +66,7 @@ def store_converted(scan: ScanFile, provenance: dict[str, Any], path: Path) -> N
             file.create_group("provenance"), plain(provenance | {"found": {"format": raw.format}})
         )
         mark_version(file)
+    scan.watch.require_unchanged()
 
 
 def _copy(
@@ -76,7 +78,9 @@ def _copy(
     )
     data = file.create_dataset(name, shape, frames.dtype.newbyteorder("="), **layout)
     for some, part in blocks(frames, rows):
-        data[some, part] = frames.select(some).read_stored(rows[part])
+        with reading(frames.name):
+            block = frames.select(some).read_stored(rows[part])
+        data[some, part] = block
     return data
 
 
@@ -87,7 +91,13 @@ def _add_geometry(file: h5py.File, scan: ScanFile) -> None:
     )
     add_geometry(file, scan.geometry if settled else scan.nominal_geometry, scan.grid)
     described = file["geometry"].attrs
-    if header.center_column is None and not settled:
+    if header.patient_axes:
+        described.update(
+            patient_axes=header.patient_axes, patient_axes_origin=header.origin("patient_axes")
+        )
+    # A file that describes its geometry means the middle of all its columns by stating no centre.
+    is_meant = header.describes_geometry and scan.options.columns
+    if header.center_column is None and not (settled or is_meant):
         del described["center_column"]
         if not header.describes_geometry:
             described["partial"] = 1
@@ -103,6 +113,7 @@ def _add_noise(group: h5py.Group, scan: ScanFile, flats: Frames | None) -> None:
     }
     stated |= {
         "flat_level": header.exact_flat_level,
+        "counts": 1 if header.states_counts else None,
         "corrected": 1 if header.is_corrected else None,
     }
     if flats and flats.shape[0] == len(chosen.views) and not scan.has_flat_per_view:

@@ -13,12 +13,14 @@ import numpy as np
 from ...errors import InputError
 from ...raw import Frames
 from ...raw.derived import BRIGHTEST
+from ..paths import reading
 from .dicom_elements import EXPLICIT, IMPLICIT, PIXEL_DATA, read_elements
 
 # The tags are in implicit VR, so only this table says how to decode them.
 TAGS = {
     "SeriesInstanceUID": (0x0020000E, "UI"),
     "InstanceNumber": (0x00200013, "IS"),
+    "Manufacturer": (0x00080070, "LO"),
     "PatientPosition": (0x00185100, "CS"),
     "HUCalibrationFactor": (0x00180061, "DS"),
     "NumberOfFrames": (0x00280008, "IS"),
@@ -49,16 +51,26 @@ TAGS = {
 PHOTON_STATISTICS, PER_FRAME_GROUPS = 0x70331065, 0x52009230
 MARKS = {0x70291010, 0x70291011, 0x70311001}
 WANTED = {PHOTON_STATISTICS, PER_FRAME_GROUPS, PIXEL_DATA, *(tag for tag, _ in TAGS.values())}
+_PLACES = {name: place for place, name in enumerate(TAGS)}
 BINARY = {"FL": "f", "FD": "d", "US": "H", "SS": "h", "UL": "I", "SL": "i"}
 
 
 class ViewFile(NamedTuple):
-    """`values` has each of TAGS or None. The others are an offset and a length, in bytes."""
+    """`values` has each of TAGS or None. `pixels` and `photons` are (offset, length) in bytes.
+
+    `damage` says why the view cannot be used. A file that is not `marked` lacks the private tags.
+    """
 
     path: Path
     values: tuple[Any, ...]
-    pixels: tuple[int, int]
-    photons: tuple[int, int] | None
+    pixels: tuple[int, int] = (0, 0)
+    photons: tuple[int, int] | None = None
+    damage: InputError | None = None
+    marked: bool = False
+
+    def value(self, name: str) -> Any:
+        """That of one of TAGS."""
+        return self.values[_PLACES[name]]
 
 
 def tag_words(name: str) -> str:
@@ -74,36 +86,37 @@ def is_projection(path: Path) -> bool:
         return False
 
 
-def read_view_file(path: Path) -> ViewFile | None:
-    """None for a DICOM file of another kind."""
-    elements, syntax = read_elements(path, WANTED)
-    if not elements.keys() & MARKS:
-        return None
-    if PER_FRAME_GROUPS in elements:
-        raise InputError(
-            f"{path} holds many views, in a form of DICOM-CT-PD whose tags are not known",
-            "give a series with one file for each view",
-        )
-    if syntax not in (IMPLICIT, EXPLICIT):
-        raise InputError(
-            f"{path} is compressed or big endian", "convert it with dcmconv or gdcmconv"
-        )
+def read_view_file(path: Path) -> ViewFile:
+    """As much of a file as can be read."""
+    try:
+        elements, syntax = read_elements(path, WANTED)
+    except InputError as error:
+        return ViewFile(path, (None,) * len(TAGS), damage=error.with_traceback(None))
+    values, faults = [], []
     pixels, photons = (
         (each.offset, each.length) if each and each.length else None
         for each in map(elements.get, (PIXEL_DATA, PHOTON_STATISTICS))
     )
+    if not (marked := bool(elements.keys() & MARKS)):
+        faults.append((f"{path} has none of DICOM-CT-PD's tags", "get the file again"))
+    if PER_FRAME_GROUPS in elements:
+        cause = f"{path} holds many views, in a form of DICOM-CT-PD whose tags are not known"
+        faults.append((cause, "give a series with one file for each view"))
+    if syntax not in (IMPLICIT, EXPLICIT):
+        faults.append(
+            (f"{path} is compressed or big endian", "convert it with dcmconv or gdcmconv")
+        )
     if pixels is None or sum(pixels) > os.path.getsize(path):
-        raise InputError(f"{path} ends before its pixels do", "copy it again")
-    values = []
+        faults.append((f"{path} ends before its pixels do", "copy it again"))
     for name, (tag, kind) in TAGS.items():
         each = elements.get(tag)
         try:
             values.append(_decoded(name, each.VR, each.value) if each and each.value else None)
         except (struct.error, ValueError):
-            raise InputError(
-                f"{tag_words(name)} in {path} is no valid {kind}", "get the file again"
-            ) from None
-    return ViewFile(path, tuple(values), pixels, photons)
+            values.append(None)
+            faults.append((f"{tag_words(name)} in {path} is no valid {kind}", "get the file again"))
+    damage = InputError(*faults[0]) if faults else None
+    return ViewFile(path, tuple(values), pixels or (0, 0), photons, damage, marked)
 
 
 @lru_cache(maxsize=256)  # most values are the same in every file
@@ -127,9 +140,10 @@ class SeriesFrames(Frames):
 
     p = stored x slope + intercept, with the two in `scales` (files, 2). I0 is 1 in a series with
     no PhotonStatistics. `size` is the detector's (rows, columns), and `flips` reverse each.
+    A view whose file is None is damaged, and reads NaN.
     """
 
-    files: list[ViewFile]
+    files: list[ViewFile | None]
     scales: np.ndarray
     stored: np.dtype
     size: tuple[int, int]
@@ -162,8 +176,10 @@ class SeriesFrames(Frames):
         frames = np.ones((len(self.numbers), len(rows), self.size[1]), np.float32)
         up, across = (-1 if flip else 1 for flip in self.flips)
         for frame, number in zip(frames, self.numbers, strict=True):
-            view = self.files[number]
-            with open(view.path, "rb", buffering=0) as file:
+            if (view := self.files[number]) is None:
+                frame[:] = np.nan
+                continue
+            with reading(view.path), open(view.path, "rb", buffering=0) as file:
                 if not self.open_beam:
                     image = _array(file, view.pixels[0], self.stored, math.prod(self.size))
                     image = image.reshape(self.size, order="F" if self.transposed else "C")

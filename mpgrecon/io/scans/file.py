@@ -10,29 +10,35 @@ from typing import Any
 import numpy as np
 
 from ...calibration.doses import check_doses
-from ...calibration.finding import Finding, warnings_of
 from ...calibration.flat_field import has_flat_per_view
 from ...calibration.photons import PhotonReader
 from ...calibration.pipeline import Calibration
 from ...calibration.statistics import WORKING_FRAMES
 from ...distributed import Communicator
+from ...finding import Finding, warnings_of
+from ...fitting import FitOptions, Fitted, fit_model
+from ...fitting.motion import apply_motion
+from ...fitting.sources import sources_of
+from ...fitting.summary import summarise
 from ...geometry import Geometry
 from ...grid import Grid
+from ...model import Model
 from ...raw import Frames, RawScan, Selection
-from ...raw.derived import Unlogged
+from ...raw.parts import about_columns, cropped, in_detector_units, tile_bytes, unpacked
 from ...renaming import formerly
 from ...scan import Scan
 from ...volume import MU_WATER, Volume
+from ..checkpoint import require_same_run
 from ..limits import require_memory
 from ..paths import as_path
 from ..read_options import ReadOptions
-from .fitting import Fitted, fit_scan
 from .header_geometry import header_geometry
 from .heights import crossing
-from .motion import apply_motion
+from .inputs import Watch
+from .left_out import MAY_BE_VIEWS, left_out
+from .named import frame_options, names_tiffs
 from .overrides import apply_options
 from .reader import reader_for
-from .summary import summarise
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +55,10 @@ class ScanFile:
     """Opening gives `nominal_geometry`, whose centre may be a guess. It reads only metadata,
     unless the file records a motion whose sign the readings must decide.
 
-    `stored` is the scan as its reader gave it, and `raw` is that with any logarithm undone.
-    `calibration` and `geometry` take a pass over the readings, which the ranks of `comm` share.
-    To go on with a run that 0.2.0 began, first set `begun_by_release` to that run's fingerprint.
+    `stored` has the chosen columns as the reader gave them, and `raw` those with any logarithm
+    undone. The `model`, and so `geometry`, takes passes over the readings, which `comm` shares.
+    To go on with a stopped run instead, first call `restore` with its model or, if 0.2.0 began it,
+    set `begun_by_release` to its fingerprint. A file that changes while it is open is an error.
     """
 
     def __init__(
@@ -62,32 +69,57 @@ class ScanFile:
         self.begun_by_release: dict[str, Any] | None = None
         self.reader = reader_for(self.path, options)
         try:
-            self.stored = self.reader.read()
-            header, shape = self.stored.header, self.stored.readings.shape
-            apply_options(header, shape, options)
-            self.raw = _in_detector_units(self.stored)
-            self.selection = chosen = Selection.of(shape, options.views, options.rows, options.bin)
-            require_memory(f"calibrating {path}", (len(chosen.rows), shape[2]), WORKING_FRAMES)
-            self._unbinned, self._angles_origin = header_geometry(
-                header, shape, chosen.views, options.angle_units, self.path
-            )
-            if options.reverse_rotation:
-                self._unbinned = self._unbinned.replaced(angles=-self._unbinned.angles)
-                self._angles_origin += ", negated"
-            self._motion = Finding()
-            if header.motion:
-                self._unbinned, self._motion = apply_motion(self.raw, self._unbinned, chosen.views)
-            self.nominal_geometry = chosen.binned(self._unbinned)
-            self._slices: Grid | None = None
-            if options.z_range:
-                whole = self._whole_grid().placed(self.nominal_geometry.middle_z)
-                self._narrow(*options.z_range)
-                kept = whole.slices_within(*options.z_range)
-                self._slices = whole.slab(kept.start, kept.stop)
+            self.watch = Watch(self.reader)
+            with self.watch.reading():
+                self._open()
         except BaseException:
             self.reader.close()
             raise
-        self._warn(header.warnings + self._motion.warnings)
+        self._warn(self.raw.header.warnings)
+
+    def _open(self) -> None:
+        options, stored = self.options, self.reader.read()
+        header, shape = stored.header, stored.readings.shape
+        apply_options(header, shape, options)
+        self._name_what_is_left_out(stored)
+        self.selection = chosen = Selection.of(
+            shape, options.views, options.rows, options.bin, options.columns
+        )
+        require_memory(f"calibrating {self.path}", (len(chosen.rows), shape[2]), WORKING_FRAMES)
+        whole, origin = header_geometry(header, shape, chosen.views, options.angle_units, self.path)
+        if options.reverse_rotation:
+            whole, origin = whole.replaced(angles=-whole.angles), f"{origin}, negated"
+        header.found += Finding({"angles": origin})
+        if header.motion:
+            every_row = in_detector_units(unpacked(stored, range(shape[1]), chosen.views))
+            whole, found = apply_motion(every_row, whole, chosen.views)
+            header.warnings += found.warnings
+            header.found += replace(found, warnings=[])
+        self._unbinned = about_columns(whole, header, chosen.columns) if options.columns else whole
+        self.nominal_geometry = chosen.binned(self._unbinned)
+        self._slices: Grid | None = None
+        if options.z_range:
+            grid = (header.grid or self.nominal_geometry.default_grid()).placed(
+                self.nominal_geometry.middle_z
+            )
+            self._narrow(*options.z_range)
+            kept = grid.slices_within(*options.z_range)
+            self._slices = grid.slab(kept.start, kept.stop)
+        stored = unpacked(stored, self.selection.rows, self.selection.views)
+        self.tile_bytes = tile_bytes(stored.readings)
+        self.stored = cropped(stored, chosen.columns) if options.columns else stored
+        self.raw = in_detector_units(self.stored)
+
+    def _name_what_is_left_out(self, stored: RawScan) -> None:
+        places = [self.path, *map(Path, filter(names_tiffs, frame_options(self.options).values()))]
+        header, shape = stored.header, stored.readings.shape[1:]
+        for each in (found := left_out(places, set(self.watch.states), shape)):
+            if each.reason == MAY_BE_VIEWS:
+                header.warnings.append(f"{each}; if they are views, number them like the others")
+            else:
+                log.info("%s: %s", self.path, each)
+        if found:
+            header.found += Finding(counts={"files_left_out": sum(each.files for each in found)})
 
     def __enter__(self) -> "ScanFile":
         return self
@@ -136,7 +168,7 @@ class ScanFile:
         fitted = vars(self).get("_fitted")
         return (
             self.raw.header.grid
-            or (fitted.geometry if fitted else self.nominal_geometry).default_grid()
+            or (fitted.model.geometry if fitted else self.nominal_geometry).default_grid()
         )
 
     @property
@@ -180,7 +212,22 @@ class ScanFile:
     @property
     def geometry(self) -> Geometry:
         """That of the selected views and bins, with the centre and the roll stated or found."""
-        return self._fitted.geometry
+        return self.model.geometry
+
+    @property
+    def model(self) -> Model:
+        """All that is fitted to the scan."""
+        return self._fitted.model
+
+    def restore(self, model: Model, name: Path) -> None:
+        """Take the model that the file `name` has stored, and so fit none.
+
+        It is refused if it came from other flats, darks, stated values or options.
+        """
+        with self.watch.reading():
+            require_same_run(model.sources, self._sources(), name)
+        self._warn(warnings_of(model.found))
+        self._fitted = Fitted(self.raw, self.selection, model)
 
     def truth(self) -> Volume | None:
         """The simulated object, left on disk."""
@@ -188,59 +235,36 @@ class ScanFile:
 
     def read(self, views: np.ndarray | None = None, rows: range | None = None) -> Scan:
         """Some views and rows of `geometry`. Rows taken with a step pose as neighbours."""
-        geometry = self.geometry if views is None else self.geometry[views]
-        rows = rows or range(geometry.rows)
-        part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
-        part = part.level() if rows.step > 1 else part
-        readings = self._fitted.readings
-        views = np.arange(geometry.views) if views is None else views
-        counts, blank = readings.read(views, rows)
+        with self.watch.reading():
+            scan = self._fitted.read(views, rows)
         provenance = {"input": str(self.path.absolute()), "found": self.findings()}
-        return Scan(
-            counts,
-            part,
-            blank,
-            readings.sigma,
-            self.grid,
-            mu_water=self.mu_water,
-            provenance=provenance,
-            spectrum=readings.spectrum,
-            background=self.photons.background(views, rows),
-        )
+        return replace(scan, grid=self.grid, mu_water=self.mu_water, provenance=provenance)
 
     def findings(self) -> dict[str, Any]:
         """Each value with where it came from, the counts of what gets no weight, and the flaws."""
-        fitted = self._fitted
-        found = Finding({"angles": self._angles_origin}) + self._motion + fitted.found
-        moved = fitted.geometry.center_row - self.nominal_geometry.center_row
-        row = self._unbinned.center_row + moved * self.selection.tall
-        return summarise(self.raw, fitted.geometry, row, fitted.photons, found, fitted.readings)
+        moved = self.geometry.center_row - self.nominal_geometry.center_row
+        return summarise(self._fitted, self._unbinned.center_row + moved * self.selection.tall)
 
     @cached_property
     def _fitted(self) -> Fitted:
-        fitted = fit_scan(
-            self.raw,
-            self.selection,
-            self.nominal_geometry,
-            self.options,
-            self.comm,
-            name=str(self.path),
-            begun=self.begun_by_release,
-        )
-        self._warn(warnings_of(fitted.found))
-        return fitted
+        part = self.raw, self.selection, self.nominal_geometry, FitOptions.of(self.options)
+        with self.watch.reading():
+            model = fit_model(*part, self.comm, name=str(self.path), begun=self.begun_by_release)
+            model = replace(model, sources=self._sources())
+        self._warn(warnings_of(model.found))
+        return Fitted(self.raw, self.selection, model)
+
+    def _sources(self) -> dict[str, Any]:
+        chosen = vars(FitOptions.of(self.options))
+        for name in ("center", "hardening"):  # a number is the header's by now
+            chosen[name] = chosen[name] == "auto"
+        options = {f"corrections ({name})": value for name, value in chosen.items()} | {
+            "reverse_rotation": bool(self.options.reverse_rotation),
+            "given_angle_units": self.options.angle_units,
+        }
+        raw = replace(self.raw, flats=None) if self.has_flat_per_view else self.raw
+        return sources_of(raw, self.selection, options)
 
     def _warn(self, warnings: list[str]) -> None:
         for warning in warnings:
             log.warning("%s: %s", self.path, warning)
-
-
-def _in_detector_units(stored: RawScan) -> RawScan:
-    """Normalised data are a detector's whose open beam reads 1. Any flats are from before."""
-    header = stored.header
-    if not header.data_kind:
-        return stored
-    header.flat_value, header.dark_value, header.view_doses = 1.0, None, None
-    logged = header.data_kind == "line-integrals"
-    readings = Unlogged(stored.readings) if logged else stored.readings
-    return replace(stored, readings=readings, flats=None, darks=None)

@@ -3,12 +3,17 @@
 import fnmatch
 import os
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise, takewhile
 from pathlib import Path
+from statistics import median
 
+from ...compat.finder import keep_moved_names
 from ...errors import InputError
+from ..paths import listing
+
+keep_moved_names(__name__)
 
 ENDINGS = (".tif", ".tiff")
 # A word of a name, or the start of its first word. "io" and "di" are FleX-ray's.
@@ -30,7 +35,7 @@ class Series:
 
     pattern: str
     paths: list[Path]
-    numbers: list[int]
+    numbers: list[float]
 
     def role(self, apart_from: "Series | None" = None) -> str | None:
         """Whether the name says "flats" or "darks", in words that another series lacks."""
@@ -46,22 +51,30 @@ class Series:
         return [path for path, count in zip(paths, shared, strict=True) if count == most]
 
     def require_no_gap(self) -> None:
-        """Refuse a missing or a repeated number. Any steady step will do."""
-        steps = [later - number for number, later in pairwise(self.numbers)]
-        usual = min(filter(None, steps), default=1)
+        """Refuse a missing or a repeated number. Any steady step will do.
+
+        An angle may be off by less than half a step, as it is rounded or comes from an encoder.
+        """
+        steps = steps_of(self.numbers)
+        is_counter = all(isinstance(number, int) for number in self.numbers)
+        usual = (min if is_counter else median)([step for step in steps if step] or [1])
         for (path, later), number, step in zip(
             pairwise(self.paths), self.numbers, steps, strict=False
         ):
             if step == 0:
                 raise InputError(f"{path} and {later.name} have the same number", "remove one")
-            if step != usual:
-                digits = [run for run in DIGITS.finditer(path.name) if int(run[0]) == number][-1]
-                missing = f"{number + usual:0{len(digits[0])}}"
-                name = path.name[: digits.start()] + missing + path.name[digits.end() :]
-                raise InputError(
-                    f"{path.with_name(name)} is missing between {path.name} and {later.name}",
-                    "restore it, or put a frame of zeros in its place, which gets no weight",
-                )
+            if step == usual or (not is_counter and abs(step - usual) < usual / 2):
+                continue
+            missing = f"the frame of {number + usual:g} in {path.parent}"
+            for digits in DIGITS.finditer(path.name) if is_counter else ():
+                if int(digits[0]) == number:
+                    filled = f"{number + usual:0{len(digits[0])}}"
+                    name = path.name[: digits.start()] + filled + path.name[digits.end() :]
+                    missing = str(path.with_name(name))
+            raise InputError(
+                f"{missing} is missing between {path.name} and {later.name}",
+                "restore it, or put a frame of zeros in its place, which gets no weight",
+            )
 
 
 def is_pattern(path: Path) -> bool:
@@ -69,22 +82,25 @@ def is_pattern(path: Path) -> bool:
     return not os.path.exists(path) and bool(re.search(r"[*?[]", path.name))
 
 
+def files_in(place: Path) -> list[Path]:
+    """Those of a folder, or those that match a pattern in any letter case."""
+    folder, pattern = (place.parent, place.name.lower()) if is_pattern(place) else (place, "*")
+    return [
+        folder / entry.name
+        for entry in listing(folder)
+        if fnmatch.fnmatchcase(entry.name.lower(), pattern) and not entry.is_dir()
+    ]
+
+
 def tiffs_in(place: Path) -> list[Path]:
     """Those of a folder or a pattern, in any letter case. Hidden files are a desktop's litter."""
-    folder, pattern = (place.parent, place.name.lower()) if is_pattern(place) else (place, "*")
-    try:
-        names = [name for name in os.listdir(folder) if name.lower().endswith(ENDINGS)]
-    except OSError:
-        return []
-    chosen = (
-        name for name in names if name[0] != "." and fnmatch.fnmatchcase(name.lower(), pattern)
-    )
-    return [folder / name for name in sorted(chosen) if not (folder / name).is_dir()]
+    found = (path for path in files_in(place) if path.name.lower().endswith(ENDINGS))
+    return [path for path in found if path.name[0] != "."]
 
 
 def subfolders(folder: Path, role: str | None) -> list[Path]:
     """Those with TIFFs that are named as "flats", as "darks", or with None as projections."""
-    found = sorted(path for path in folder.iterdir() if path.is_dir()) if folder.is_dir() else []
+    found = [folder / entry.name for entry in listing(folder) if entry.is_dir()]
     if role is None:
         return [p for p in found if PROJECTION_FOLDERS.fullmatch(p.name.lower()) and tiffs_in(p)]
     return [path for path in found if role_of(_words(path.name)) == role and tiffs_in(path)]
@@ -99,28 +115,9 @@ def role_of(words: list[str]) -> str | None:
     return None
 
 
-def series_in(paths: list[Path]) -> list[Series]:
-    """The longest first."""
-    alike = defaultdict(list)
-    for path in paths:
-        alike[DIGITS.sub("0", path.stem.lower())].append(path)
-    found = []
-    for members in alike.values():
-        runs = [[int(run) for run in DIGITS.findall(path.stem)] for path in members]
-        variety = [len(set(column)) for column in zip(*runs, strict=True)]
-        # The counter has the most values. Others that vary as much, such as the angle, go with it.
-        counter = variety.index(max(variety)) if variety else None
-        fixed = [k for k, count in enumerate(variety) if 2 * count <= max(variety) and k != counter]
-        if variety and max(variety) == len(members):
-            fixed = [k for k in fixed if k < (counter or 0)]
-        groups = defaultdict(list)
-        for path, numbers in zip(members, runs, strict=True):
-            number = 0 if counter is None else numbers[counter]
-            groups[tuple(numbers[k] for k in fixed)].append((number, path))
-        for group in groups.values():
-            numbers, names = map(list, zip(*sorted(group), strict=True))
-            found.append(Series(_pattern(names), names, numbers))
-    return sorted(found, key=lambda series: (-len(series.paths), series.pattern))
+def steps_of(numbers: list[float]) -> list[float]:
+    """From each number to the next."""
+    return [later - number for number, later in pairwise(numbers)]
 
 
 def projections_among(found: list[Series], views: int | None) -> Series | None:
@@ -165,9 +162,3 @@ def _size(series: Series) -> int:
 def _words(name: str) -> list[str]:
     stem = name[: name.rindex(".")] if name.lower().endswith(ENDINGS) else name
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem).lower())
-
-
-def _pattern(paths: list[Path]) -> str:
-    pieces = zip(*(re.split(r"(\d+)", path.stem) for path in paths), strict=True)
-    varied = ("*" if piece[0].isdigit() and len(set(piece)) > 1 else piece[0] for piece in pieces)
-    return "".join(varied) + Counter(path.suffix for path in paths).most_common(1)[0][0]

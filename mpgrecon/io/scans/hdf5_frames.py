@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...geometry import MAX_VIEWS, check_scan_size
 from ...raw import Frames
+from ...raw.frames import Packing
 from .. import hdf5
 
 AXIS_NAMES = {
@@ -71,6 +72,18 @@ class Hdf5Frames(Frames):
         """Whether the frames are not the first axis, or a chunk spans far more frames than rows."""
         chunks = dict(zip(self.roles, self.data.chunks or (), strict=False))
         return chunks.get(0, 1) > SINOGRAM_CHUNK * chunks.get(1, 1) or self.roles[0] != 0
+
+    @property
+    def packing(self) -> Packing | None:
+        """By the dataset's chunks. Unless the columns are its last axis, that one is read whole."""
+        chunks = hdf5.packed_chunks(self.data)
+        if chunks is None and self.roles[-1] != 2:
+            chunks = *[1] * (self.data.ndim - 1), self.data.shape[-1]
+        if chunks is None:
+            return None
+        sides = dict(zip(self.roles, chunks, strict=True))
+        rows = np.arange(self.shape[1])[:: -1 if self.flips[0] else 1]
+        return Packing(self.numbers // sides.get(0, 1), rows // sides.get(1, 1))
 
     @property
     def shape(self) -> tuple[int, int, int]:

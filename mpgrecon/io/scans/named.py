@@ -1,5 +1,6 @@
 """Flats, darks or a background that an option names, in TIFF files or in an HDF5 dataset."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ from ...errors import InputError
 from ...raw import ArrayFrames, Frames
 from .. import hdf5
 from ..read_options import DATASETS, ReadOptions
-from .frame_names import ENDINGS, series_in, tiffs_in
+from .frame_names import ENDINGS, tiffs_in
+from .frame_series import series_in
 from .hdf5_frames import Hdf5Frames, named_dataset
 from .tiff_frames import TiffFrames
 
@@ -34,18 +36,33 @@ def named_tiffs(place: Path, option: str) -> list[Path]:
     return [path for series in own for path in series.paths]
 
 
+def frame_options(options: ReadOptions) -> dict[str, str]:
+    """The values of the options that may name TIFF frames."""
+    given = zip(USUAL, (options.flat_path, options.dark_path, options.background), strict=True)
+    return {option: spec for option, spec in given if spec and isinstance(spec, str)}
+
+
+def named_beside(options: ReadOptions, home: Path) -> list[Path]:
+    """The TIFF frames that the options name within the scan's folder `home`."""
+    specs = frame_options(options).items()
+    inside = ((option, spec) for option, spec in specs if not named_tiffs(Path(spec), option))
+    return [path for option, spec in inside for path in named_tiffs(home / spec, option)]
+
+
+def files_by_option(options: ReadOptions) -> dict[str, list[Path]]:
+    """The files beside the scan that each option may name."""
+    found, frames = {}, frame_options(options)
+    for name in ("geometry", *DATASETS, "spectrum", "background"):
+        option, spec = f"--{name.replace('_', '-')}", getattr(options, name)
+        if spec and isinstance(spec, str | os.PathLike):
+            tiffs = named_tiffs(Path(spec), option) if option in frames else []
+            found[option] = [*tiffs, Path(str(spec).rpartition("::")[0] or spec)]
+    return found
+
+
 def named_files(options: ReadOptions) -> list[Path]:
-    """The files beside the scan that the options may name."""
-    frames = {"--flat-path": options.flat_path, "--dark-path": options.dark_path}
-    frames |= {"--background": options.background} if isinstance(options.background, str) else {}
-    tiffs = [
-        path for option, name in frames.items() if name for path in named_tiffs(Path(name), option)
-    ]
-    named = [options.geometry, *(getattr(options, name) for name in DATASETS)]
-    named += [
-        each for each in (options.spectrum, options.background) if isinstance(each, str | Path)
-    ]
-    return tiffs + [Path(str(name).rpartition("::")[0] or name) for name in named if name]
+    """The same in one list."""
+    return [path for paths in files_by_option(options).values() for path in paths]
 
 
 def named_frames(

@@ -1,5 +1,6 @@
 """Nikon's scans: a .xtekct file, and TIFF frames that are already divided by their flat."""
 
+import logging
 import math
 import re
 from pathlib import Path, PureWindowsPath
@@ -8,13 +9,17 @@ import numpy as np
 
 from ...errors import InputError
 from ...raw import RawScan
+from ..paths import listing
 from ..text import read_text
 from ..units import millimetres_per
-from .frame_names import Series, projections_among, series_in, tiffs_in
+from .frame_names import Series, projections_among, tiffs_in
+from .frame_series import series_in
+from .named import named_beside
 from .reader import Reader
 from .tiff import Tiff, completed
 from .tiff_frames import TiffFrames
 
+log = logging.getLogger(__name__)
 ENDING = ".xtekct"
 LEAST_TILT = 0.05  # degrees
 
@@ -39,7 +44,8 @@ class Nikon(Reader):
             frames = self._frames(_Fields(self._header())).paths if self.recognises() else []
         except InputError:
             frames = []
-        return {*self._headers(), *frames}
+        named = named_beside(self.options, frames[0].parent) if frames else []
+        return {*self._headers(), *frames, *named}
 
     def read(self) -> RawScan:
         """The frames, and the cone beam that the header describes."""
@@ -52,6 +58,8 @@ class Nikon(Reader):
                 f"from {series.paths[0].name} to {series.paths[-1].name}",
                 "restore the missing ones",
             )
+        for last in series.paths[views:]:
+            log.info("%s is left out, as the header counts %d projections", last, views)
         raw = RawScan("Nikon", TiffFrames.of(series.paths[:views], series.pattern))
         shape = tuple(round(fields.number(f"DetectorPixels{axis}")) for axis in "YX")
         if raw.readings.shape[1:] != shape:
@@ -65,10 +73,7 @@ class Nikon(Reader):
         return completed(raw, self.options, series.paths[0].parent)
 
     def _headers(self) -> list[Path]:
-        try:
-            paths = sorted(self.path.iterdir()) if self.path.is_dir() else [self.path]
-        except OSError:
-            return []
+        paths = [Path(each) for each in listing(self.path)] if self.path.is_dir() else [self.path]
         return [p for p in paths if p.suffix.lower() == ENDING and p.name[0] != "." and p.is_file()]
 
     def _header(self) -> Path:

@@ -31,6 +31,8 @@ def _read_geometry(raw: RawScan, group: h5py.Group) -> None:
         raise InputError(f"/geometry has the units {unit!r}", "give m, mm, um or pixel")
     header.describes_geometry = not _attribute(group, "partial")
     header.offer("unit", "pixel" if unit == "pixel" else None, "/geometry")
+    axes, origin = (group.attrs.get(f"patient_axes{part}", "") for part in ("", "_origin"))
+    header.offer("patient_axes", hdf5.text(axes).upper() or None, str(origin))
     for name in ("beam", "detector"):
         header.offer(name, hdf5.text(group.attrs.get(name)) or None, "/geometry")
     for name in (*LENGTHS, "center_column", "center_row", "roll"):
@@ -49,6 +51,7 @@ def _read_noise(raw: RawScan, group: h5py.Group) -> None:
     for name in ("I0", "sigma", "gain", "saturation", "full_scale"):
         header.offer(name, _attribute(group, name), "/noise")
     header.offer("exact_flat_level", _attribute(group, "flat_level"), "/noise")
+    header.states_counts = bool(_attribute(group, "counts"))
     header.is_corrected = bool(_attribute(group, "corrected"))
     header.flats_are_interleaved = _attribute(group, "flat_per_view") == 0
     if (kind := hdf5.text(group.attrs.get("data_kind"))) not in ("", "counts"):

@@ -44,7 +44,7 @@ def apply_options(header: Header, shape: tuple[int, int, int], options: ReadOpti
 
 def _apply_data_kind(header: Header, options: ReadOptions) -> None:
     if options.data_kind == "counts":
-        header.data_kind = None
+        header.data_kind, header.states_counts = None, True
     elif options.data_kind not in (None, header.data_kind) and not header.is_corrected:
         if options.flat_path or options.dark_path:
             raise InputError(

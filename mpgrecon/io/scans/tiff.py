@@ -8,20 +8,20 @@ from ...raw import Frames, RawScan
 from ...raw.derived import Turned
 from .. import geometry_file
 from ..number_table import read_table
-from ..provenance import from_description
 from ..read_options import ReadOptions
 from .frame_names import (
     LEAST_SCAN,
+    PROJECTION_FOLDERS,
     Series,
     projections_among,
-    series_in,
     subfolders,
     tiffs_in,
 )
+from .frame_series import series_in, with_first_parts
 from .hdf5_frames import parse_axes
-from .named import lines_as_frames, named_frames, tiff_frames
+from .named import lines_as_frames, named_beside, named_frames, tiff_frames
 from .reader import Reader
-from .tiff_frames import TiffFrames, is_tiff, opened
+from .tiff_frames import TiffFrames, is_our_volume, is_tiff, opened, pages_of
 
 
 class Tiff(Reader):
@@ -48,8 +48,9 @@ class Tiff(Reader):
             return set(tiffs_in(self.path))
         if scan is None:
             return set()
-        others = (self._beside(scan, role) for role in ("flats", "darks"))
-        return {*scan.paths, *(path for paths in others for path in paths)}
+        specs = {"flats": self.options.flat_path, "darks": self.options.dark_path}
+        others = [path for role in specs if not specs[role] for path in self._beside(scan, role)]
+        return {*scan.paths, *others, *named_beside(self.options, scan.paths[0].parent)}
 
     def read(self) -> RawScan:
         """The frames, with the top of the detector in the last row as our z has it."""
@@ -60,6 +61,7 @@ class Tiff(Reader):
             self._require_sinogram(scan.paths[0])
             frames = lines_as_frames(frames)
         raw, home = RawScan("TIFF", frames), scan.paths[0].parent
+        raw.header.warnings += self._other_parts() if self.path.is_file() else []
         for role, spec in (("flats", options.flat_path), ("darks", options.dark_path)):
             if not spec and (paths := self._beside(scan, role)):
                 label = ", ".join(series.pattern for series in series_in(paths))
@@ -74,7 +76,7 @@ class Tiff(Reader):
 
     def _projections(self) -> Series:
         if self.path.is_file():
-            if _is_our_volume(self.path):
+            if is_our_volume(self.path):
                 raise InputError(
                     f"{self.path} is a reconstructed volume", "give the scan it was made from"
                 )
@@ -85,9 +87,7 @@ class Tiff(Reader):
             views = stated.get("views") or len(stated.get("angles", [])) or None
         inner = subfolders(self.path, None)
         for place in (*inner[: len(inner) == 1], self.path):
-            found = series_in(tiffs_in(place))
-            found = [series for series in found if not _is_our_volume(series.paths[0])]
-            if scan := projections_among(found, views):
+            if scan := projections_among(_series_of(tiffs_in(place)), views):
                 return scan
         raise InputError(
             f"{self.path} has no projections among its TIFF files, only flats, darks or volumes",
@@ -98,15 +98,26 @@ class Tiff(Reader):
         """The flats or darks beside the projections, or in a folder so named."""
         home = scan.paths[0].parent
         own = set(scan.paths)
-        found = series_in([path for path in tiffs_in(home) if path not in own])
+        found = _series_of([path for path in tiffs_in(home) if path not in own])
         found = [series for series in found if series.role(apart_from=scan) == role]
         if not found and self.path.is_dir() and home != self.path:
-            found = [series for series in series_in(tiffs_in(self.path)) if series.role() == role]
+            found = [series for series in _series_of(tiffs_in(self.path)) if series.role() == role]
         folders = [] if found else subfolders(home, role)
-        if not found and home != self.path and home in subfolders(home.parent, None):
+        if not found and home != self.path and PROJECTION_FOLDERS.fullmatch(home.name.lower()):
             folders += subfolders(home.parent, role)
         found += [series for folder in folders for series in series_in(tiffs_in(folder))]
         return scan.nearest([path for series in found for path in series.paths])
+
+    def _other_parts(self) -> list[str]:
+        """A warning, if the one file that is named has a stack's further parts beside it."""
+        stem = self.path.name.partition(".")[0]
+        alike = [path for path in tiffs_in(self.path.parent) if path.name.startswith(stem)]
+        return [
+            f"{series.paths[1].name} seems to go on with this stack, and is left out; to read all "
+            f"{len(series.paths)} parts, name '{self.path.with_name(series.pattern)}' in quotes"
+            for series in _series_of(alike)
+            if series.paths[0] == self.path and series.pattern.startswith(f"{stem}*")
+        ]
 
     def _require_sinogram(self, path: Path) -> None:
         """A shell turns an unquoted pattern into many scans of one frame each."""
@@ -119,10 +130,15 @@ class Tiff(Reader):
             )
 
 
-def _is_our_volume(path: Path) -> bool:
-    with suppress(InputError), opened(path) as file:
-        return bool(from_description((file.imagej_metadata or {}).get("Info")))
-    return False
+def _series_of(paths: list[Path]) -> list[Series]:
+    found = [series for series in series_in(paths) if not is_our_volume(series.paths[0])]
+    return with_first_parts(found, _frames_in)
+
+
+def _frames_in(path: Path) -> int:
+    with suppress(InputError):
+        return len(pages_of(path))
+    return 0
 
 
 def completed(raw: RawScan, options: ReadOptions, home: Path) -> RawScan:

@@ -1,14 +1,13 @@
 """Frames in TIFF files: one file each, or many pages in a file."""
 
+import json
 import logging
+import math
 import os
-import shutil
-import tempfile
-import weakref
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,9 +17,12 @@ import numpy as np
 from ...errors import InputError, MpgreconError, reason_of
 from ...geometry import check_scan_size
 from ...raw import Frames
+from ...raw.frames import Packing
+from ..paths import reading
+from ..provenance import from_description
+from ..tiff_orientation import TRANSPOSED, orientation_of, oriented
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-SPOOL_SHARE = 0.5  # of the temporary folder's free space
 
 
 def is_tiff(path: Path) -> bool:
@@ -32,13 +34,29 @@ def is_tiff(path: Path) -> bool:
 
 
 class Page(NamedTuple):
-    """One image of a file. `offset` is where its plain pixels start; None if they are packed."""
+    """One image of a file, whose `directory` and plain pixels start at so many bytes.
+
+    `offset` is None if the pixels are packed. `stored` is their shape in the file, and `shape`
+    that after the turn which the Orientation tag asks for.
+    """
 
     path: Path
     number: int
-    shape: tuple[int, int]
+    stored: tuple[int, int]
     dtype: np.dtype
     offset: int | None
+    directory: int
+    orientation: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        return self.stored[::-1] if self.orientation in TRANSPOSED else self.stored
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether any row can be read alone."""
+        return self.offset is not None and self.orientation == 1
 
 
 @contextmanager
@@ -75,10 +93,17 @@ class _Complaints(logging.Filter):
         return False
 
 
+def is_our_volume(path: Path) -> bool:
+    """Whether `recon` wrote the file."""
+    with suppress(InputError), opened(path) as file:
+        return bool(from_description((file.imagej_metadata or {}).get("Info")))
+    return False
+
+
 def pages_of(path: Path) -> list[Page]:
     """A file's images, without its thumbnails."""
     with opened(path) as file:
-        found = []
+        found: list[Page] = []
         for number, page in enumerate(file.pages):
             if page.is_reduced and number:
                 continue
@@ -86,42 +111,41 @@ def pages_of(path: Path) -> list[Page]:
                 raise InputError(
                     f"{path} holds colours or no numbers", "give frames of grey values"
                 )
-            dtype = page.dtype.newbyteorder(file.byteorder)
+            dtype, count = page.dtype.newbyteorder(file.byteorder), _frames_behind(page, file)
             offset = page.dataoffsets[0] if page.is_final else None
-            found.append(Page(path, number, page.shape, dtype, offset))
-        first, size = found[0], found[0].dtype.itemsize * int(np.prod(found[0].shape))
-        count = (file.imagej_metadata or {}).get("images", 1)
-        if len(found) == 1 and first.offset and count > 1:  # past 4 GiB, ImageJ lists one page
-            found = [first._replace(offset=first.offset + k * size) for k in range(count)]
-        last = found[-1]
-        if (
-            last.offset
-            and last.offset + last.dtype.itemsize * np.prod(last.shape) > file.filehandle.size
-        ):
-            raise ValueError("it ends within its pixels")
+            if count > 1 and offset is None:
+                raise ValueError(f"it has one packed page for {count} frames")
+            if offset and offset + count * page.nbytes > file.filehandle.size:
+                raise ValueError("it ends within its pixels")
+            check_scan_size(len(found) + count, 1, 1)
+            found += [
+                Page(
+                    path,
+                    number,
+                    page.shape,
+                    dtype,
+                    offset and offset + k * page.nbytes,
+                    page.offset,
+                    orientation_of(page),
+                )
+                for k in range(count)
+            ]
+        if not found:
+            raise ValueError("it has no image")
     return found
 
 
-class _Spool:
-    """Unpacked frames in a temporary file. A scan is read often, and a few rows at a time."""
-
-    def __init__(self) -> None:
-        self.offsets: dict[Page, int] = {}
-        self.file: Any = None
-        self.room = SPOOL_SHARE * shutil.disk_usage(tempfile.gettempdir()).free
-
-    def keep(self, page: Page, image: np.ndarray) -> None:
-        if image.nbytes > self.room:
-            return
-        try:
-            if self.file is None:
-                self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (closed with us)
-                weakref.finalize(self, self.file.close)
-            offset = self.file.seek(0, os.SEEK_END)
-            if self.file.write(image.astype(page.dtype).tobytes()) == image.nbytes:
-                self.offsets[page], self.room = offset, self.room - image.nbytes
-        except OSError:
-            self.room = 0
+def _frames_behind(page: Any, file: Any) -> int:
+    """ImageJ past 4 GiB, MetaMorph and tifffile may store a whole stack behind one directory."""
+    if page.is_stk:
+        return file.stk_metadata["NumberPlanes"]
+    if page.is_imagej and not file.pages.is_multipage:
+        return max(1, file.imagej_metadata.get("images", 1))
+    with suppress(ValueError, TypeError, KeyError):
+        described = json.loads(page.shaped_description)
+        if described.get("truncated") or not file.pages.is_multipage:
+            return max(1, math.prod(described["shape"]) // page.size)
+    return 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +155,6 @@ class TiffFrames(Frames):
     pages: list[Page]
     label: str
     numbers: np.ndarray
-    spool: _Spool = field(default_factory=_Spool)
 
     @classmethod
     def of(cls, paths: list[Path], label: str) -> "TiffFrames":
@@ -166,6 +189,11 @@ class TiffFrames(Frames):
         """(selected frames, rows, columns)."""
         return len(self.numbers), *self.pages[0].shape
 
+    @property
+    def packing(self) -> Packing | None:
+        """Frame by frame, if any page is compressed or turned."""
+        return None if all(page.is_plain for page in self.pages) else Packing.by_frame(self.shape)
+
     def select(self, which: Any) -> "TiffFrames":
         """Some of the frames, still unread."""
         return replace(self, numbers=self.numbers[which])
@@ -180,27 +208,37 @@ class TiffFrames(Frames):
         frames = np.empty((len(self.numbers), len(rows), self.shape[2]), self.dtype)
         pages = [self.pages[number] for number in self.numbers]
         for path, places in groupby(range(len(pages)), lambda place: pages[place].path):
-            with ExitStack() as stack:
-                plain, packed = stack.enter_context(open(path, "rb")), None
+            with reading(path), ExitStack() as stack:
+                plain, packed = stack.enter_context(open(path, "rb", buffering=0)), None
                 for place in places:
                     page = pages[place]
-                    if page.offset is not None:
-                        frames[place] = _rows_at(plain, page.offset, page, rows)
-                    elif page in self.spool.offsets:
-                        frames[place] = _rows_at(
-                            self.spool.file, self.spool.offsets[page], page, rows
-                        )
-                    else:
+                    if page.offset is None:
                         packed = packed or stack.enter_context(opened(path))
-                        image = packed.pages[page.number].asarray(maxworkers=1)
-                        self.spool.keep(page, image)
-                        frames[place] = image[rows.start : rows.stop : rows.step]
+                        image = _unpacked(packed, page)
+                    elif page.is_plain:
+                        frames[place] = _rows_at(plain, page.offset, page, rows)
+                        continue
+                    else:
+                        image = _rows_at(plain, page.offset, page, range(page.stored[0]))
+                    frames[place] = oriented(image, page.orientation)[
+                        rows.start : rows.stop : rows.step
+                    ]
         return frames
 
 
+def _unpacked(file: Any, page: Page) -> np.ndarray:
+    """Straight from its directory, since `file.pages` would walk through all before it."""
+    import tifffile
+
+    file.filehandle.seek(page.directory)
+    return tifffile.TiffPage(file, page.number).asarray(maxworkers=1)
+
+
 def _rows_at(file: Any, offset: int, page: Page, rows: range) -> np.ndarray:
-    line, count = page.shape[1] * page.dtype.itemsize, rows[-1] + 1 - rows.start
+    if rows.step > 1:
+        return np.concatenate([_rows_at(file, offset, page, range(row, row + 1)) for row in rows])
+    line, count = page.stored[1] * page.dtype.itemsize, len(rows)
     data = os.pread(file.fileno(), count * line, offset + rows.start * line)
     if len(data) < count * line:
         raise InputError(f"{page.path} ends within its pixels", "copy it again")
-    return np.frombuffer(data, page.dtype).reshape(count, -1)[:: rows.step]
+    return np.frombuffer(data, page.dtype).reshape(count, -1)

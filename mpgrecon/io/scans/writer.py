@@ -18,7 +18,7 @@ from .. import hdf5
 from ..atomic import creating_hdf5, replacing
 from ..paths import as_path
 from ..provenance import FORMAT_VERSION, NEWEST_SCAN_VERSION, plain
-from ..volumes.native import add_tree, add_volume
+from ..volumes.native import add_tree, add_volume, with_own_bytes
 
 NEWER_ENTRIES = (
     "geometry/source_offsets",
@@ -59,7 +59,7 @@ def source_of(path: Path) -> str | None:
         return None
     with hdf5.open_file(path) as file:
         record = hdf5.child(file, "provenance")
-        return None if record is None else record.attrs.get("converted_from")
+        return None if record is None else with_own_bytes(record.attrs.get("converted_from"))
 
 
 def store_scan(scan: Scan, path: Path) -> None:

@@ -1,5 +1,6 @@
-"""Our own volume files: /volume and /provenance."""
+"""Our own volume files: /volume, /provenance and /model."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ...volume import MU_WATER, Volume
 from .. import hdf5
 from ..atomic import creating_hdf5, replacing
 from ..limits import require_memory
+from ..model_group import add_model, read_model
 from ..provenance import FORMAT_VERSION, plain
 
 
@@ -21,7 +23,7 @@ def read(path: Path, *, truth: bool = False) -> Volume:
     with hdf5.open_file(path) as file, hdf5.reading(path):
         volume = open_volume(file, truth=truth)
         require_memory(path, volume.grid.shape)
-        return replace(volume, data=np.asarray(volume.data[()], np.float32))
+        return replace(volume, data=np.asarray(volume.data[()], np.float32), model=read_model(file))
 
 
 def read_slice(path: Path, z: int) -> np.ndarray:
@@ -48,6 +50,7 @@ def store(volume: Volume, path: Path) -> None:
         file.attrs["format_version"] = FORMAT_VERSION
         add_volume(file, "volume", volume)
         add_tree(file.create_group("provenance"), plain(volume.provenance))
+        add_model(file, volume.model)
 
 
 def add_volume(file: h5py.File, name: str, volume: Volume) -> None:
@@ -68,16 +71,28 @@ def add_tree(group: h5py.Group, tree: dict[str, Any]) -> None:
             add_tree(group.create_group(name), value)
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             kinds = [(key, _column_type([row[key] for row in value])) for key in value[0]]
-            group[name] = np.array([tuple(row[key] for key in value[0]) for row in value], kinds)
-        elif isinstance(value, str):
-            # A file name need not be valid UTF-8, and HDF5's strings must be.
-            group.attrs[name] = value.encode(errors="backslashreplace").decode()
+            rows = [tuple(_storable(row[key]) for key in value[0]) for row in value]
+            group[name] = np.array(rows, kinds)
         else:
-            group.attrs[name] = h5py.Empty("f") if value is None else value
+            group.attrs[name] = h5py.Empty("f") if value is None else _storable(value)
+
+
+def _storable(value: Any) -> Any:
+    """A file name need not be valid UTF-8, and HDF5's strings must be."""
+    if isinstance(value, list):
+        return [_storable(each) for each in value]
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def _column_type(values: list[Any]) -> np.dtype:
     return h5py.string_dtype() if isinstance(values[0], str) else np.array(values).dtype
+
+
+def with_own_bytes(value: Any) -> Any:
+    """Text as it was before `add_tree` spelled out the bytes that are not UTF-8."""
+    if not isinstance(value, str):
+        return value
+    return re.sub(r"\\u(dc[89a-f][0-9a-f])", lambda found: chr(int(found[1], 16)), value)
 
 
 def read_tree(group: Any) -> dict[str, Any]:
@@ -85,7 +100,7 @@ def read_tree(group: Any) -> dict[str, Any]:
     if not isinstance(group, h5py.Group):
         return {}
     tree = {
-        name: None if isinstance(value, h5py.Empty) else plain(value)
+        name: None if isinstance(value, h5py.Empty) else with_own_bytes(plain(value))
         for name, value in group.attrs.items()
     }
     for name in group:

@@ -14,6 +14,7 @@ from ...grid import Grid
 from ...volume import MU_WATER, Volume
 from ..limits import require_memory
 from ..provenance import describe, from_description
+from ..tiff_orientation import TRANSPOSED, orientation_of, oriented
 from ..units import millimetres_per
 from .orientation import from_hounsfield
 
@@ -59,7 +60,9 @@ def read(path: Path) -> Volume:
             raise InputError(f"{path} has the axes {series.axes}", "give a stack of grey slices")
         require_memory(path, series.shape, copies=2)
         data = series.asarray().reshape(-1, *series.shape[-2:]).astype(np.float32, copy=False)
-        per_x, per_y = file.pages.first.resolution
+        orientation = orientation_of(file.pages.first)
+        per_x, per_y = file.pages.first.resolution[:: -1 if orientation in TRANSPOSED else 1]
+    data = np.ascontiguousarray(oriented(data, orientation))
     data, calibrated = _calibrated(data, metadata, path)
     sizes, origin, unit = _placing(metadata, per_y, per_x)
     ours = from_description(metadata.get("Info"))

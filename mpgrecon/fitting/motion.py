@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ...calibration.finding import Diagnosis, Finding
-from ...calibration.signs import sign_across, sign_up
-from ...calibration.statistics import mean_frame
-from ...errors import InputError
-from ...geometry import FARTHEST_SPOT, Geometry
-from ...raw import RawScan
-from ...raw.frames import blocks
-from ...raw.header import Motion
+from ..calibration.signs import sign_across, sign_up
+from ..calibration.statistics import mean_frame
+from ..errors import InputError
+from ..finding import Diagnosis, Finding
+from ..geometry import FARTHEST_SPOT, Geometry
+from ..raw import RawScan
+from ..raw.frames import blocks
+from ..raw.header import Motion
 
 MOST_VIEWS, MOST_FLATS = 720, 16
 ACROSS, ALONG = 0.8, 0.6  # of the limit on the spot's offset; their squares add up to 1

@@ -5,26 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ...calibration.finding import Finding, warnings_of
-from ...calibration.photons import PhotonReader
-from ...corrections import Corrections
-from ...geometry import Geometry
-from ...raw import Frames, RawScan
+from ..finding import warnings_of
+from ..geometry import Geometry
+from ..raw import Frames
+from .fitted import Fitted
 
 
-def summarise(
-    raw: RawScan,
-    geometry: Geometry,
-    center_row: float,
-    photons: PhotonReader,
-    found: Finding,
-    corrections: Corrections,
-) -> dict[str, Any]:
+def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
     """Each value with where it came from, then the counts of what gets no weight.
 
     Both centres count the file's own pixels, as --center does. Other values are after binning,
-    and offsets are the largest of each kind. `found` is the sum of all checks.
+    and offsets are the largest of each kind.
     """
+    raw, photons, corrections = fitted.raw, fitted.photons, fitted.readings
+    geometry, found = fitted.model.geometry, fitted.model.found
     header, calibration, chosen = raw.header, photons.calibration, photons.selection
     values = {
         "beam": geometry.kind,
@@ -40,6 +34,7 @@ def summarise(
         values |= {name: getattr(geometry, name) for name in names}
     if geometry.is_helical:
         values["source_z"] = [float(geometry.source_z.min()), float(geometry.source_z.max())]
+        values |= _helix(geometry, (raw.readings.shape[1] / chosen.tall))
     values |= {
         name: np.abs(table).max(axis=0).tolist()
         for name, table in geometry.per_view.items()
@@ -64,8 +59,12 @@ def summarise(
         values["background"] = None if isinstance(header.background, Frames) else header.background
     if header.data_kind:
         values["data_kind"] = header.data_kind
+    if header.patient_axes:
+        values["patient_axes"] = header.patient_axes
     if header.mu_water:
         values["mu_water"] = header.mu_water
+    origins["feed_per_turn"] = origins.get("source_z") or origins.get("feed_per_turn", "default")
+    origins["pitch"] = "the feed over the detector's height at the axis"
     origins |= found.origins
     return {
         "format": raw.format,
@@ -79,4 +78,14 @@ def summarise(
         "counts": {"ring_corrected_pixels": 0} | found.counts,
         "warnings": header.warnings + warnings_of(found),
         "flaws": [asdict(diagnosis) for diagnosis in found.diagnoses],
+    }
+
+
+def _helix(geometry: Geometry, rows: float) -> dict[str, float]:
+    """The feed per turn, and the pitch on a detector of so many `rows`."""
+    turns = np.ptp(geometry.unwrapped_angles) / 360
+    feed = float(np.ptp(geometry.source_z) / turns) if turns else np.inf
+    return {
+        "feed_per_turn": feed,
+        "pitch": feed * geometry.magnification / (rows * geometry.row_pitch),
     }

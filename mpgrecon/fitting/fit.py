@@ -1,0 +1,153 @@
+"""Calibrating a scan and fitting its corrections, in their order."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..calibration.center import check_center
+from ..calibration.center_row import check_center_row, with_center_row
+from ..calibration.flat_field import has_flat_per_view
+from ..calibration.photons import PhotonReader, Readings
+from ..calibration.pipeline import Calibration, FrameOptions, calibrate
+from ..corrections import Choices, Corrections, correct
+from ..corrections.background import without_background
+from ..distributed import Communicator
+from ..finding import BEGUN_BY_RELEASE, SENSE, Diagnosis, Finding
+from ..geometry import Geometry
+from ..model import Model
+from ..raw import RawScan, Selection
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """Those options of `read_scan` which say what to fit. None leaves a choice to the scan."""
+
+    flat_per_view: bool | None = None
+    outliers: bool | None = None
+    lost_frames: bool | None = None
+    drift: bool | None = None
+    rings: bool | None = None
+    rescale_flat: bool | None = None
+    center: float | str | None = None
+    hardening: float | str | None = None
+
+    @classmethod
+    def of(cls, options: object) -> "FitOptions":
+        """From anything that has these attributes, such as `ReadOptions`."""
+        return cls(**{name: getattr(options, name) for name in vars(cls())})
+
+
+def fit_model(
+    raw: RawScan,
+    selection: Selection,
+    geometry: Geometry,
+    options: FitOptions,
+    comm: Communicator,
+    *,
+    name: str,
+    begun: dict[str, Any] | None = None,
+) -> Model:
+    """The model of the selected part of a scan. Every rank takes part, and gets the same.
+
+    `geometry` is the nominal one of that part, and `name` is the scan's, for messages. `begun` is
+    the fingerprint of a run that 0.2.0 began, which is then calibrated as it was.
+    """
+    header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
+    outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
+    frames = FrameOptions(outliers, lost_frames, bool(begun), options.rescale_flat, options.rings)
+    calibration: Calibration
+
+    def calibrated(lost: np.ndarray | None) -> Readings:
+        nonlocal calibration
+        part = selection.views, selection.rows, geometry, comm
+        calibration = calibrate(
+            raw, *part, name=name, flat_per_view=per_view, options=frames, lost=lost
+        )
+        photons = PhotonReader(raw.readings, selection, calibration, header.background)
+        return without_background(photons, photons.background, geometry)
+
+    def find_center(readings: Readings) -> tuple[float, Finding]:
+        required, expected = options.center == "auto", header.describes_geometry
+        return check_center(readings, geometry, comm, required=required, expects_middle=expected)
+
+    source = calibrated(None)
+    if begun:
+        if header.center_column is None:
+            center = np.clip(begun["center_column"], 0, geometry.columns - 1)
+            geometry = geometry.replaced(center_column=center)
+        readings, found = Corrections(source, np.zeros(geometry.views, bool)), _begun_finding()
+    else:
+        choices = _choices(raw, selection, options, calibration)
+        search = find_center if header.center_column is None else None
+        fit = partial(correct, comm=comm, find_center=search, without=calibrated)
+        readings, placed, found = fit(source, geometry, choices)
+        if choices.doubt_sense and any(each.cause == SENSE for each in found.diagnoses):
+            geometry = geometry.replaced(angles=-geometry.angles)
+            readings, placed, found = fit(
+                readings.source, geometry, replace(choices, doubt_sense=False)
+            )
+            found += _reversed(header.origin("angles"))
+        geometry = placed
+        if header.row_offset:
+            row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
+            geometry, found = with_center_row(geometry, row), found + side
+    own = calibration
+    return Model(
+        geometry=geometry,
+        dark=own.dark,
+        blank=own.blank,
+        bad=own.bad,
+        gain=own.gain,
+        sigma=own.sigma,
+        saturation=own.saturation,
+        flat_per_view=per_view,
+        flat_frames=own.flat_frames,
+        doses=own.doses,
+        lost=readings.lost,
+        outliers=readings.outliers,
+        pattern=readings.pattern,
+        drift=readings.beam,
+        sway=readings.sway,
+        passing=readings.passing,
+        spectrum=header.spectrum or readings.spectrum,
+        found=header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found,
+        first_release=bool(begun),
+    )
+
+
+def _choices(
+    raw: RawScan, selection: Selection, options: FitOptions, calibration: Calibration
+) -> Choices:
+    header, has_flats = raw.header, raw.flats is not None and calibration.flats is None
+    # A scanner has already matched its I0 to the air, in which it also has a couch.
+    rescale = options.rescale_flat
+    rescale = False if rescale is None and header.is_corrected else rescale
+    known = header.spectrum is not None or options.hardening is not None
+    return Choices(
+        outliers=options.outliers is not False,
+        lost_frames=options.lost_frames is not False,
+        drift=rescale is not False if options.drift is None else options.drift,
+        rescale_flat=rescale,
+        rings=has_flats if options.rings is None else options.rings,
+        roll=header.roll is None or "roll" in header.doubted,
+        flats=calibration.flat_frames,
+        stated=header.I0 is not None,
+        wide=selection.wide,
+        hardening=options.hardening == "auto" or (False if known else None),
+        doubt_sense="angles" in header.doubted,
+        first_column=selection.columns.start,
+    )
+
+
+def _begun_finding() -> Finding:
+    message = "this run goes on with the calibration that version 0.2.0 gave it"
+    remedy = "start it afresh to have today's corrections"
+    return Finding(diagnoses=[Diagnosis(BEGUN_BY_RELEASE, 1, "run", message, "", remedy)])
+
+
+def _reversed(origin: str) -> Finding:
+    message = f"opposite rays agree only if the scan turns against the angles of {origin}"
+    diagnosis = Diagnosis(SENSE, -1, "times the angles", message, "the angles are negated")
+    return Finding({"angles": "negated as the readings show"}, diagnoses=[diagnosis])

@@ -1,0 +1,63 @@
+"""Applying a model: from a scan's raw frames to any part of it in photons."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..calibration.photons import PhotonReader
+from ..calibration.pipeline import Calibration
+from ..corrections import Corrections
+from ..model import Model
+from ..raw import RawScan, Selection
+from ..scan import Scan
+
+
+class Fitted:
+    """The `selection` of a raw scan under its `model`, which was just fitted or was stored.
+
+    `photons` reads the calibrated readings, and `readings` those with their corrections.
+    """
+
+    def __init__(self, raw: RawScan, selection: Selection, model: Model) -> None:
+        self.raw, self.selection, self.model = raw, selection, model
+        calibration = Calibration(
+            model.dark,
+            model.blank,
+            raw.flats.select(selection.views) if raw.flats and model.flat_per_view else None,
+            model.bad,
+            model.gain,
+            model.sigma,
+            model.saturation,
+            **vars(model.found),
+            flat_frames=model.flat_frames,
+            doses=model.doses,
+        )
+        self.photons = PhotonReader(raw.readings, selection, calibration, raw.header.background)
+        factors = model.drift, model.pattern, model.passing, model.sway
+        self.readings = Corrections(
+            self.photons, model.lost, model.outliers, *factors, model.spectrum
+        )
+
+    @property
+    def calibration(self) -> Calibration:
+        """With the steady factors in I0, unless the pixels are binned."""
+        own, pattern = self.photons.calibration, self.model.pattern
+        factors = pattern if pattern is not None and pattern.shape == own.blank.shape else 1
+        return replace(own, blank=own.blank * factors)
+
+    def read(self, views: np.ndarray | None = None, rows: range | None = None) -> Scan:
+        """Some views and rows of the model's geometry. Rows with a step pose as neighbours."""
+        geometry = self.model.geometry if views is None else self.model.geometry[views]
+        rows = rows or range(geometry.rows)
+        part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
+        views = np.arange(geometry.views) if views is None else views
+        counts, blank = self.readings.read(views, rows)
+        return Scan(
+            counts,
+            part.level() if rows.step > 1 else part,
+            blank,
+            self.readings.sigma,
+            spectrum=self.model.spectrum,
+            background=self.photons.background(views, rows),
+            model=self.model,
+        )

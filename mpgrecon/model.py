@@ -1,0 +1,87 @@
+"""All that was fitted to a scan, as one value that can be stored and used again."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .finding import Finding
+from .geometry import Geometry
+from .spectrum import Spectrum
+
+
+class PassingRings(NamedTuple):
+    """Pixels whose I0 has a `factor` from the `first` to before the `end` view."""
+
+    row: np.ndarray
+    column: np.ndarray
+    first: np.ndarray
+    end: np.ndarray
+    factor: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """What turns a scan's raw readings into photons, weights, I0 and rays.
+
+        photons = (reading - dark) / gain
+        I0 = blank · doses · pattern · drift · sway · passing
+
+    Its arrays cannot be changed. The first three have a value for each detector pixel that was
+    read, and the others count rows and columns after binning. A factor of None is 1.
+    """
+
+    geometry: Geometry
+    """With the centre, the roll and the sense of rotation, as stated or found."""
+    dark: np.ndarray
+    """In the detector's units, shape (rows, columns)."""
+    blank: np.ndarray
+    """I0 in photons. With `flat_per_view`, it is a factor on each view's flat less the dark."""
+    bad: np.ndarray
+    """True at the pixels that get no weight."""
+    gain: float
+    """Detector units per photon."""
+    sigma: float
+    """One pixel's electronic noise, in photons."""
+    lost: np.ndarray
+    """True at the views that get no weight, shape (views,)."""
+    outliers: np.ndarray
+    """The view, row and column of each single reading that gets none, shape (3, n)."""
+    saturation: float | None = None
+    """The reading from which on there is no weight."""
+    flat_per_view: bool = False
+    """Whether each view has a flat of its own, which stays in the scan's file."""
+    flat_frames: float = np.inf
+    """How many readings gave each I0. It is infinite if I0 has no noise."""
+    doses: np.ndarray | None = None
+    """Each view's exposure as the file records it, shape (views,)."""
+    pattern: np.ndarray | None = None
+    """The rings and the beam's steady shape, (rows, columns)."""
+    drift: np.ndarray | None = None
+    """The beam's level, shape (views,)."""
+    sway: np.ndarray | None = None
+    """The amplitudes of four smooth shapes in log I0, shape (views, 4)."""
+    passing: PassingRings | None = None
+    """The rings that last for a part of the scan."""
+    spectrum: Spectrum | None = None
+    """The beam's, as stated or fitted."""
+    found: Finding = field(default_factory=Finding)
+    """Where each value came from, and the flaws that the verdict weighs."""
+    sources: dict[str, Any] = field(default_factory=dict)
+    """The stated values, the options and the checksums of the flats and darks that gave it."""
+    first_release: bool = False
+    """Whether it is that of a run which 0.2.0 began, and whose solver steps as that version's."""
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
+
+
+def _frozen(value: Any) -> Any:
+    """NumPy's scalars become Python's, so that a model computes alike once it has been stored."""
+    if isinstance(value, PassingRings):
+        return PassingRings(*map(_frozen, value))
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value.item() if isinstance(value, np.generic) else value
