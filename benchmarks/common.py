@@ -1,6 +1,7 @@
 """What the benchmarks share: objects, timing, and results that survive an interruption."""
 
 import argparse
+import hashlib
 import json
 import os
 import time
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+import mpgrecon
 from mpgrecon import Grid, Scan, Settings, Volume, evaluate, read_scan, read_volume, reconstruct
 from mpgrecon.backend import Backend
 from mpgrecon.distributed.local_scan import LocalScan
@@ -19,8 +21,21 @@ from mpgrecon.errors import ResourceError
 from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.reconstruction.devices import choose_backend
 
-RESULTS = Path("results")
+SOURCES = (".py", ".h", ".cpp", ".cu", ".onnx")
 Place = tuple[int, int]  # in a search over two settings
+
+
+def code_version(*folders: Path) -> str:
+    """The release, and a hash of the sources in some folders, which any edit changes."""
+    digest = hashlib.sha256()
+    for folder in folders:
+        for path in sorted(path for path in folder.rglob("*") if path.suffix in SOURCES):
+            digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())
+    return f"{mpgrecon.__version__}-{digest.hexdigest()[:10]}"
+
+
+# Scans and figures are kept for the code that made them, so a rerun never prints older code's.
+RESULTS = Path("results") / code_version(Path(mpgrecon.__file__).parent, Path(__file__).parent)
 
 
 def public_data() -> Path:
@@ -53,7 +68,7 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def remembered(study: str, case: str, compute: Callable[[], Any]) -> Any:
-    """compute(), or its result from an earlier run. Delete results/<study> to start afresh."""
+    """compute(), or its result from an earlier run of the same code."""
     path = RESULTS / study / f"{case}.json"
     if not path.exists():
         result = json.dumps(compute())

@@ -1,7 +1,7 @@
 """The study of Ding, Long, Zhang and Fessler, through the command line.
 
 Every dose runs at --scale, and I0 = 1e4, σ = 60 also at full size. Scans, volumes, tables and
-figures go under results/paper, and a rerun goes on where the last one stopped.
+figures go under results/, and a rerun goes on where the last one stopped.
 
 Each iterative method gets the same search of λ, by RMSE, and every run starts afresh and goes on
 to the stopping rule. The ε of PWLS, and the ε and filter of "tuned fbp", are searched too. "fbp"
