@@ -10,7 +10,7 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
-from bodies import DOSES, MEASURED, exposure, full_and_low_dose
+from bodies import DOSES, MEASURED, exposure, full_and_low_dose, percent_from
 from common import backend_of, descend, parser, print_table, public_data, remembered
 from scipy import ndimage
 
@@ -53,10 +53,7 @@ def xcist() -> Case:
 def measured(name: str) -> Case:
     """The distance from the full dose's FBP, in percent of its RMS value."""
     full, low = full_and_low_dose(name)
-    reference = solve(full, method="fbp")
-    nothing = Volume(np.zeros_like(reference.data), reference.grid, reference.units)
-    size = evaluate(nothing, reference)["rmse_hu"]
-    return low, lambda volume: 100 * evaluate(volume, reference)["rmse_hu"] / size
+    return low, partial(percent_from, solve(full, method="fbp"))
 
 
 def error(label: str, case: Callable[[], Case], prior: str, part: str, step: int = 0) -> float:

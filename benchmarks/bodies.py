@@ -3,9 +3,10 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 from common import public_data
 
-from mpgrecon import Grid, Scan, Settings, Volume, read_scan, read_volume
+from mpgrecon import Grid, Scan, Settings, Volume, evaluate, read_scan, read_volume
 from mpgrecon.backend import Backend
 from mpgrecon.distributed import LocalScan
 from mpgrecon.reconstruction import Observer, Reconstruction
@@ -57,6 +58,12 @@ def exposure(name: str, scale: float = 2, rows: int = 12) -> Exposure:
 def full_and_low_dose(name: str) -> tuple[Scan, Scan]:
     full = read_scan(public_data() / f"{name}.h5", rows=WALNUT_ROWS if "walnut" in name else None)
     return full, lower_dose(full, *MEASURED[name])
+
+
+def percent_from(reference: Volume, volume: Volume) -> float:
+    """The RMS difference, in percent of the reference's RMS value."""
+    nothing = Volume(np.zeros_like(reference.data), reference.grid, reference.units)
+    return 100 * evaluate(volume, reference)["rmse_hu"] / evaluate(nothing, reference)["rmse_hu"]
 
 
 def both_images(scan: Scan, backend: Backend) -> tuple[Volume, Volume]:

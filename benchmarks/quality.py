@@ -11,7 +11,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from bodies import BODIES, DOSES, FITTED, MEASURED, body, exposure, full_and_low_dose
+from bodies import BODIES, DOSES, FITTED, MEASURED, body, exposure, full_and_low_dose, percent_from
 from common import RESULTS, backend_of, best, parser, print_table, remembered, sweep
 from PIL import Image, ImageDraw
 from scipy import ndimage
@@ -142,11 +142,10 @@ def measured() -> None:
         reference = solve(full, method="fbp")
         white = float(np.percentile(reference.data, 99))
         keep_slice(f"{name}_truth", reference, white)
-        nothing = Volume(np.zeros_like(reference.data), reference.grid, reference.units)
-        size, found = evaluate(nothing, reference)["rmse_hu"], []
+        found = []
         for prior in PRIORS:
             keep_slice(f"{name}_{prior}", volume := solve(low, prior=prior), white)
-            found.append(100 * evaluate(volume, reference)["rmse_hu"] / size)
+            found.append(percent_from(reference, volume))
         return found
 
     print("Percent from the full-dose FBP, as a ratio of RMS values")

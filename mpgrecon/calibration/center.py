@@ -6,16 +6,17 @@ from itertools import product
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
+from ..backend import workers
 from ..distributed import Communicator, local_views
 from ..errors import InputError
 from ..finding import Diagnosis, Finding
 from ..geometry import GAP_STEPS, Geometry
 from ..offsets import moved_back
+from ..raw.frames import BLOCK_VALUES
 from ..tuning.merged_rays import smoothed_transmission
 from .photons import Readings
 
 BAND_ROWS, MOST_BANDS = 8, 5  # rows that are added up against the noise, and such sums
-RUN_VALUES = 1 << 21
 HELICAL_BAND = 8  # a helix's band is at most this part of the rows, so that it follows the feed
 CONFIRMS_MIDDLE = 0.5  # pixels: the accuracy of the search
 CONFIRMED = "the detector's middle, as the readings confirm"
@@ -69,13 +70,9 @@ def check_center(
     middle, mine, rows = geometry.center_column, local_views(comm, geometry), bands(geometry)
     sums = np.zeros((3, geometry.views, len(rows), geometry.columns), np.float32)
     # All bands of a few views together, since a packed frame is unpacked whole.
-    run = (
-        len(mine)
-        if photons.is_stored_by_row
-        else max(1, RUN_VALUES // (geometry.rows * geometry.columns))
-    )
-    for first, (index, band) in product(range(0, len(mine), run), enumerate(rows)):
-        views = mine[first : first + run]
+    runs = workers.runs(len(mine), geometry.rows * geometry.columns, BLOCK_VALUES)
+    parts = [mine] if photons.is_stored_by_row else [mine[run] for run in runs]
+    for views, (index, band) in product(parts, enumerate(rows)):
         counts, blank = photons.read(views, band)
         usable = ~np.isnan(counts)
         layers = np.nan_to_num(counts), blank * usable, usable * np.float32(photons.sigma**2)

@@ -58,7 +58,6 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
 
 
 def _table(found: dict[str, Any]) -> str:
-
     def words(value: Any) -> str:
         if isinstance(value, list):
             return ", ".join(map(words, value))

@@ -44,7 +44,7 @@ def _strengths(text: str) -> tuple[float, ...]:
     if re.fullmatch(r"0,\d+", text.strip()):
         one = text.replace(",", ".")
         console.log.warning("--strength %s is two strengths; write %s for one", text, one)
-    return tuple(float(part) for part in text.split(","))
+    return numbers("FACTOR,...").parse(text)
 
 
 @click.command(cls=Command, examples=EXAMPLES)

@@ -1,6 +1,7 @@
 """Applying a model: from a scan's raw frames to any part of it in photons."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -45,8 +46,11 @@ class Fitted:
         factors = pattern if pattern is not None and pattern.shape == own.blank.shape else 1
         return replace(own, blank=own.blank * factors)
 
-    def read(self, views: np.ndarray | None = None, rows: range | None = None) -> Scan:
-        """Some views and rows of the model's geometry. Rows with a step pose as neighbours."""
+    def read(self, views: np.ndarray | None = None, rows: range | None = None, **more: Any) -> Scan:
+        """Some views and rows of the model's geometry. Rows with a step pose as neighbours.
+
+        `more` are the scan's other fields. Adding them later would check every reading again.
+        """
         geometry = self.model.geometry if views is None else self.model.geometry[views]
         rows = rows or range(geometry.rows)
         part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
@@ -60,4 +64,5 @@ class Fitted:
             spectrum=self.model.spectrum,
             background=self.photons.background(views, rows),
             model=self.model,
+            **more,
         )

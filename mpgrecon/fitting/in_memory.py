@@ -1,6 +1,7 @@
 """A scan in memory, fitted as its file would be."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,11 +22,13 @@ def corrected(scan: Scan) -> Scan:
     model = fit_model(raw, selection, scan.geometry, FitOptions(), Communicator(), name="the scan")
     fitted = Fitted(raw, selection, model)
     provenance = scan.provenance | {"found": summarise(fitted, model.geometry.center_row)}
-    scan = replace(scan, geometry=model.geometry, provenance=provenance, model=model)
+    under_model = partial(
+        replace, scan, geometry=model.geometry, provenance=provenance, model=model
+    )
     if fitted.readings.changes_nothing and not model.bad.any() and model.saturation is None:
-        return scan  # with no second copy of the readings
+        return under_model()  # with no second copy of the readings
     read = fitted.read()
-    return replace(scan, counts=read.counts, I0=read.I0, background=read.background)
+    return under_model(counts=read.counts, I0=read.I0, background=read.background)
 
 
 def _as_raw(scan: Scan) -> RawScan:

@@ -34,7 +34,7 @@ def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
         values |= {name: getattr(geometry, name) for name in names}
     if geometry.is_helical:
         values["source_z"] = [float(geometry.source_z.min()), float(geometry.source_z.max())]
-        values |= _helix(geometry, (raw.readings.shape[1] / chosen.tall))
+        values |= _helix(geometry, raw.readings.shape[1] / chosen.tall)
     values |= {
         name: np.abs(table).max(axis=0).tolist()
         for name, table in geometry.per_view.items()

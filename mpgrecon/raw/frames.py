@@ -66,6 +66,19 @@ class Frames(ABC):
         return self.read(rows).astype(self.dtype)
 
 
+class StoredFrames(Frames):
+    """Frames that are read in their stored type, and only then made float32."""
+
+    @abstractmethod
+    def read_stored(self, rows: range) -> np.ndarray:
+        """Some rows of every frame, as a new array (frames, rows, columns) of `dtype`."""
+
+    def read(self, rows: range) -> np.ndarray:
+        """The same as float32."""
+        with np.errstate(over="ignore"):
+            return self.read_stored(rows).astype(np.float32, copy=False)
+
+
 @dataclass(frozen=True, eq=False)
 class ArrayFrames(Frames):
     """The frames of an array or a memory map, shape (frames, rows, columns).

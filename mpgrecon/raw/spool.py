@@ -17,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .frames import Frames, Packing
+from .frames import Frames, Packing, StoredFrames
 
 log = logging.getLogger(__name__)
 ROOM = 0.5  # of the temporary folder's free space
@@ -116,7 +116,7 @@ class _Spool:
 
 
 @dataclass(frozen=True, eq=False)
-class Spooled(Frames):
+class Spooled(StoredFrames):
     """The frames `numbers` of a spool's source."""
 
     spool: _Spool
@@ -146,11 +146,6 @@ class Spooled(Frames):
         """Some of the frames, which share the spool."""
         return replace(self, numbers=self.numbers[which])
 
-    def read(self, rows: range) -> np.ndarray:
-        """Some rows of every selected frame, as float32 (frames, rows, columns)."""
-        with np.errstate(over="ignore"):
-            return self.read_stored(rows).astype(np.float32, copy=False)
-
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the stored type."""
+        """Some rows of every selected frame, in the stored type."""
         return self.spool.read(self.numbers, rows)

@@ -15,10 +15,11 @@ import numpy as np
 from ...errors import InputError
 from ...finding import Diagnosis, Finding, counted
 from ...raw import Header, RawScan
-from ..paths import is_dicom, listing
+from ..paths import is_dicom
 from ..read_options import ReadOptions
 from .ctpd_files import SeriesFrames, ViewFile, is_projection, read_view_file, tag_words
 from .ctpd_series import SHIFTS, Series
+from .frame_names import files_in
 from .reader import Reader
 
 log = logging.getLogger(__name__)
@@ -117,9 +118,7 @@ def _uid(file: ViewFile) -> str | None:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    return [
-        folder / each.name for each in listing(folder) if each.name[0] != "." and not each.is_dir()
-    ]
+    return [path for path in files_in(folder) if path.name[0] != "."]
 
 
 def _is_ge(series: Series) -> bool:

@@ -235,10 +235,11 @@ class ScanFile:
 
     def read(self, views: np.ndarray | None = None, rows: range | None = None) -> Scan:
         """Some views and rows of `geometry`. Rows taken with a step pose as neighbours."""
-        with self.watch.reading():
-            scan = self._fitted.read(views, rows)
         provenance = {"input": str(self.path.absolute()), "found": self.findings()}
-        return replace(scan, grid=self.grid, mu_water=self.mu_water, provenance=provenance)
+        with self.watch.reading():
+            return self._fitted.read(
+                views, rows, grid=self.grid, mu_water=self.mu_water, provenance=provenance
+            )
 
     def findings(self) -> dict[str, Any]:
         """Each value with where it came from, the counts of what gets no weight, and the flaws."""

@@ -60,7 +60,8 @@ class Watch:
     def require_unchanged(self) -> None:
         """Refuse a scan whose files have changed, or that has gained some."""
         self._require_same(self.states)
-        self._require_same(path for paths in input_files(self.reader).values() for path in paths)
+        now = (path for paths in input_files(self.reader).values() for path in paths)
+        self._require_same(path for path in now if path not in self.states)
 
     def _require_same(self, paths: Iterable[Path]) -> None:
         for path in paths:

@@ -16,8 +16,7 @@ import numpy as np
 
 from ...errors import InputError, MpgreconError, reason_of
 from ...geometry import check_scan_size
-from ...raw import Frames
-from ...raw.frames import Packing
+from ...raw.frames import Packing, StoredFrames
 from ..paths import reading
 from ..provenance import from_description
 from ..tiff_orientation import TRANSPOSED, orientation_of, oriented
@@ -149,7 +148,7 @@ def _frames_behind(page: Any, file: Any) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class TiffFrames(Frames):
+class TiffFrames(StoredFrames):
     """The `numbers` of some `pages`, which all have one size and type. `label` is their name."""
 
     pages: list[Page]
@@ -198,13 +197,8 @@ class TiffFrames(Frames):
         """Some of the frames, still unread."""
         return replace(self, numbers=self.numbers[which])
 
-    def read(self, rows: range) -> np.ndarray:
-        """Some rows of every selected frame, as float32 (frames, rows, columns)."""
-        with np.errstate(over="ignore"):
-            return self.read_stored(rows).astype(np.float32, copy=False)
-
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the stored type."""
+        """Some rows of every selected frame, in the stored type."""
         frames = np.empty((len(self.numbers), len(rows), self.shape[2]), self.dtype)
         pages = [self.pages[number] for number in self.numbers]
         for path, places in groupby(range(len(pages)), lambda place: pages[place].path):
