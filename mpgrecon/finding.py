@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 SEVERITIES = ("note", "doubtful", "poor")
 NEGATIVE_CONTRAST, BEGUN_BY_RELEASE = "negative contrast", "begun by 0.2.0"
-SENSE = "sense of rotation"
+SENSE, UNMODELLED, UNKNOWN = "sense of rotation", "not modelled", "unknown"
 
 
 @dataclass(frozen=True)
@@ -57,3 +57,8 @@ def warnings_of(found: Finding) -> list[str]:
     """All that a user should hear before a long run. Negative contrast waits for its settings."""
     serious = [each for each in found.diagnoses if each.severity != "note"]
     return found.warnings + [str(each) for each in serious if each.cause != NEGATIVE_CONTRAST]
+
+
+def unmodelled(size: float, unit: str, message: str, remedy: str = "") -> Finding:
+    """Something that a scan's file states, and that the model has to do without."""
+    return Finding(diagnoses=[Diagnosis(UNMODELLED, size, unit, message, "", remedy, "doubtful")])

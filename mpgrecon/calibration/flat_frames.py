@@ -51,14 +51,20 @@ def check_lit_flats(
 
 
 def without_zingers(
-    mean: np.ndarray, frames: Frames, rows: range, saturation: float | None, kind: str, step: float
+    mean: np.ndarray,
+    frames: Frames,
+    rows: range,
+    saturation: float | None,
+    kind: str,
+    step: float,
+    least: float = 1.0,
 ) -> tuple[np.ndarray, Finding]:
     """The `mean` of flats or darks, taken again at each pixel that a zinger hit in some frame."""
     count, columns, hits = frames.shape[0], frames.shape[2], 0
     tall, mean = max(1, BLOCK_VALUES // (4 * count * columns)), mean.copy()
     for top in range(0, len(rows) if count > 1 else 0, tall):
         block = unsaturated(frames.read(rows[top : top + tall]), saturation)
-        if (hit := zingers_in(block, step)).any():
+        if (hit := zingers_in(block, step, least)).any():
             pixels, hits = hit.any(axis=0), hits + int(hit.sum())
             mean[top : top + tall][pixels] = np.nanmean(np.where(hit, np.nan, block)[:, pixels], 0)
     diagnosis = Diagnosis(
@@ -72,12 +78,23 @@ def without_zingers(
     return mean, Finding(counts={f"zingers_in_{kind}": hits}, diagnoses=[diagnosis] * bool(hits))
 
 
-def zingers_in(block: np.ndarray, step: float = 1.0) -> np.ndarray:
-    """True at readings of repeated frames that lie far above their pixel's median."""
+def dark_variance(darks: np.ndarray, step: float) -> float:
+    """The usual variance of a sample of darks, in counts of `step`, and at least 1."""
+    steps = np.abs(np.diff(darks, axis=0)) / step
+    steps = steps[np.isfinite(steps)]
+    return max(1.0, float(np.quantile(steps, ONE_SIGMA)) ** 2 / 2) if steps.size else 1.0
+
+
+def zingers_in(block: np.ndarray, step: float = 1.0, least: float = 1.0) -> np.ndarray:
+    """True at readings of repeated frames that lie far above their pixel's median.
+
+    A pixel's variance is taken to follow its level, down to the `least` variance. Darks about zero
+    have their noise whatever their level.
+    """
     block = block / step
     typical = np.sort(block, axis=0)[(len(block) - 1) // 2]
     typical = np.where(np.isnan(typical), np.inf, typical)
-    rises = (block - typical) / np.sqrt(np.abs(typical).clip(1))
+    rises = (block - typical) / np.sqrt(np.abs(typical).clip(least))
     rises = np.nan_to_num(rises, posinf=0, neginf=0)
     # The beam's drift moves a whole row.
     rises -= np.median(rises[..., :: rises.shape[2] // 64 + 1], axis=2, keepdims=True)
@@ -86,5 +103,5 @@ def zingers_in(block: np.ndarray, step: float = 1.0) -> np.ndarray:
     steps = np.abs(steps[:: steps.size // SAMPLE_VALUES + 1])
     noise = max(np.quantile(steps, ONE_SIGMA), np.quantile(steps, 0.95) / 2)
     noise *= 1 if len(block) < 4 else 0.8
-    whole_counts = 1 / np.sqrt(np.abs(typical).clip(1))
+    whole_counts = 1 / np.sqrt(np.abs(typical).clip(least))
     return (rises > SIGNIFICANT * noise + 3 * whole_counts) & (noise > 0)

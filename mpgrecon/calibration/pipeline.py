@@ -14,13 +14,13 @@ from .bad_pixels import check_dead_pixels, check_stuck_pixels
 from .dark import check_dark, check_lit_darks
 from .doses import Doses, check_doses
 from .flat_field import check_blank, mean_flat
-from .flat_frames import check_lit_flats, without_zingers, zingers_in
+from .flat_frames import check_lit_flats, dark_variance, without_zingers, zingers_in
 from .gain import FRAMES_IN_A_FLAT, MOST_FRAMES, check_noise
 from .logged import check_noise_in_air, loss_finding
 from .processed import check_raw, count_step
 from .released import RING_VIEWS, corrected_as_released
 from .sampling import Sampler
-from .saturation import check_saturation, unsaturated
+from .saturation import check_clipping, check_saturation, unsaturated
 from .statistics import PixelStatistics, check_readings
 
 T = TypeVar("T")
@@ -55,7 +55,8 @@ class FrameOptions(NamedTuple):
     """Whether to leave out zingers and unlit flats.
 
     `as_released` gives the calibration of 0.2.0, with that version's own corrections for the air
-    and for rings as `rescale_flat` and `rings` choose.
+    and for rings as `rescale_flat` and `rings` choose. `as_0_3` finds zingers in the darks as
+    version 0.3.0 did.
     """
 
     outliers: bool = True
@@ -63,6 +64,7 @@ class FrameOptions(NamedTuple):
     as_released: bool = False
     rescale_flat: bool | None = None
     rings: bool | None = None
+    as_0_3: bool = False
 
 
 def calibrate(
@@ -107,8 +109,13 @@ def calibrate(
     dark = findings.take(check_dark(darks, header, rows, columns, saturation))
     if options.outliers and averaged and flats and flat is not None:
         flat = findings.take(without_zingers(flat, flats, rows, saturation, "flats", step))
+    quietest = 1.0
+    if darks and not options.as_0_3:
+        quietest = dark_variance(sampler.frames(darks, MOST_FRAMES), step)
     if options.outliers and darks and not options.as_released:
-        dark = findings.take(without_zingers(dark, darks, rows, saturation, "darks", step))
+        dark = findings.take(
+            without_zingers(dark, darks, rows, saturation, "darks", step, quietest)
+        )
     doses = Doses() if options.as_released else findings.take(check_doses(header, views_asked))
     flat = None if flat is None else (flat - dark) * doses.usual
     findings.total += check_raw(statistics, flats, flat, header, name)
@@ -121,10 +128,10 @@ def calibrate(
     def signals(frames: np.ndarray) -> np.ndarray:
         return unsaturated(frames, saturation) - dark[sampler.part]
 
-    def sampled(frames: Frames) -> np.ndarray:
+    def sampled(frames: Frames, least: float = 1.0) -> np.ndarray:
         some = sampler.frames(frames, MOST_FRAMES)
         if options.outliers and not options.as_released and len(some) > 1:
-            some[zingers_in(some, step)] = np.nan
+            some[zingers_in(some, step, least)] = np.nan
         return some
 
     gain, open_beams = None, np.ones(1)
@@ -136,7 +143,7 @@ def calibrate(
         check_noise(
             signals(sample),
             signals(sampled(flats)) if flats and not flat_per_view else None,
-            sampled(darks) if darks else None,
+            sampled(darks, quietest) if darks else None,
             ~dead[sampler.part],
             None if flat is None else float(np.nanmedian(flat[~dead])),
             header,
@@ -147,6 +154,9 @@ def calibrate(
     if header.data_kind or header.is_corrected:
         passed = sample / np.where(open_beams > 0, open_beams, np.nan)
         findings.total += loss_finding(sample / gain, passed, header)
+    else:
+        count = len(views) * len(rows) * columns
+        findings.total += check_clipping(sample[:, ~dead[sampler.part]], sigma * gain, count)
     _require_computable(statistics, flat, gain, name)
     bad = dead | findings.take(
         check_stuck_pixels(statistics, dark, gain, flat if is_exact else None)

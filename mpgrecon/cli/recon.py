@@ -76,7 +76,7 @@ def _strengths(text: str) -> tuple[float, ...]:
     type=click.Choice(list(FORMATS)),
     help="Write the volume in this format. By default the output's ending decides, or it is hdf5.",
 )
-@option("--preview", is_flag=True, help="Also write a PNG of three planes.")
+@option("--preview", is_flag=True, help="Also write a PNG of three planes, beside FBP.")
 @option("--force", is_flag=True, help="Replace outputs that exist.")
 @option(
     "--strict", is_flag=True, help="Exit with 1 if a verdict is poor. Its volume is still written."

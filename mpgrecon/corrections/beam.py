@@ -96,7 +96,9 @@ def check_beam(
             found += shape_finding(shape, profiles, (beam - profiles.logs)[~air.seen])
         pattern = np.exp(logs).astype(np.float32)
     elif mismatch:
-        found += _kept_finding(profiles, float(np.abs(surface + level).max()), level)
+        # Dim air may be matter, and a user who keeps the flat says so.
+        is_matter = rescale is False and level < 0
+        found += _kept_finding(profiles, float(np.abs(surface + level).max()), level, is_matter)
     if not drift:
         return Beam(None, pattern), found + drift_finding(factors, corrected=False)
     return Beam(factors, pattern, sway), found + drift_finding(factors, sway)
@@ -122,7 +124,7 @@ def _level_finding(level: float) -> Finding:
     )
 
 
-def _kept_finding(profiles: Profiles, largest: float, level: float) -> Finding:
+def _kept_finding(profiles: Profiles, largest: float, level: float, is_matter: bool) -> Finding:
     serious = largest > POOR_MISMATCH * profiles.depth
     if largest < LARGE_MISMATCH and not serious:
         return Finding()
@@ -131,7 +133,7 @@ def _kept_finding(profiles: Profiles, largest: float, level: float) -> Finding:
         100 * float(np.expm1(level)),
         "%",
         f"the air reads {np.exp(level):.3f} of I0, and differs from it by up to {largest:.1%}",
-        remedy="--rescale-flat matches I0 to the air",
-        severity="poor" if serious else "doubtful",
+        remedy="if the detector's edges see air, --rescale-flat matches I0 to it",
+        severity="poor" if serious and not is_matter else "doubtful",
     )
     return Finding(diagnoses=[diagnosis])

@@ -53,8 +53,8 @@ def is_inside_object(profiles: Profiles, air: Air) -> bool:
 
 def check_interior(profiles: Profiles) -> Finding:
     """The finding for a scan with no air, if matter covers both of its edges."""
-    integrals = np.nan_to_num(-profiles.logs, nan=np.inf)
-    edges = np.minimum(integrals[..., :2].min(axis=-1), integrals[..., -2:].min(axis=-1))
+    # An edge with no usable reading, such as a saturated one, is no evidence of matter.
+    edges = np.nan_to_num(np.fmin.reduce(-profiles.logs[..., [0, 1, -2, -1]], axis=-1))
     noise = np.sqrt(profiles.noise[..., 0] + profiles.pattern[:, 0])
     if (edges > COVERED_EDGE * profiles.depth + noise + LEAST_DEPTH).mean() < MOSTLY:
         return Finding()
@@ -81,9 +81,8 @@ def check_negative(profiles: Profiles, logs: np.ndarray) -> Finding:
         NEGATIVE_CONTRAST,
         100 * excess,
         "%",
-        f"parts of the sample are {excess:.1%} brighter than the open beam, as when the flats are "
-        "taken through a cell",
-        remedy="give --allow-negative, or else they vanish and lower what is near them",
+        f"some readings are {excess:.1%} brighter than the open beam",
+        remedy="if the sample has negative contrast, give --allow-negative",
         severity="poor",
     )
     return Finding(diagnoses=[diagnosis])

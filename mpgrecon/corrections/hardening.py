@@ -69,7 +69,7 @@ def check_hardening(
         diagnosis = Diagnosis(CAUSE, size, "%", message, "the model has that hardening")
         finding = Finding({"hardening": "found from the readings"}, diagnoses=[diagnosis])
         return Spectrum.of_hardening(hardening), finding
-    remedy = "give --hardening auto, or the tube's --spectrum"
+    remedy = "give --hardening auto; give the tube's --spectrum if you know it"
     severity = "doubtful" if found.cupping > DOUBTFUL_CUPPING else "note"
     return None, Finding(diagnoses=[Diagnosis(CAUSE, size, "%", message, "", remedy, severity)])
 

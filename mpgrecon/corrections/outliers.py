@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import product
+from statistics import NormalDist
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from ..geometry import Geometry
 
 HALO = 2  # views on each side that the judgement of one reads
 NOISE = math.sqrt(1.5)  # of a departure
-SIGNIFICANT = 5.5 * NOISE  # noise alone gets this far once in 5e7 readings
+SIGNIFICANT = 5.5  # standard deviations: noise alone gets this far once in 5e7 readings
+BY_CHANCE = 1e-3  # the most outliers that noise may be expected to make in a whole scan
 BEYOND_BOTH = 3.0  # by which an outlier passes each of the two views beside it
 # That detail is taken less what noise adds to it. Detail that is thinner than a pixel stands out
 # several times as much in one view as in the next.
@@ -27,6 +29,11 @@ DROPPED = 0.5  # in a: a quarter of the photons. Anything milder may be thin mat
 MILD = 0.1  # in a: a fifth of the photons
 ASIDE = (-5, -4, -3, -2, 2, 3, 4, 5)  # columns of the same view; a zinger can cover two
 WIDEST_SEARCH = 16  # columns; detail that moves farther in one view is not sampled anyway
+
+
+def significance(readings: int) -> float:
+    """The standard deviations that an outlier needs, which grow with the number of readings."""
+    return max(SIGNIFICANT, -NormalDist().inv_cdf(BY_CHANCE / readings))
 
 
 def search_window(geometry: Geometry) -> list[tuple[int, int]]:
@@ -45,9 +52,16 @@ def search_window(geometry: Geometry) -> list[tuple[int, int]]:
 
 
 def find_outliers(
-    counts: np.ndarray, blank: np.ndarray, sigma: float, window: list[tuple[int, int]]
+    counts: np.ndarray,
+    blank: np.ndarray,
+    sigma: float,
+    window: list[tuple[int, int]],
+    least: float = SIGNIFICANT,
 ) -> np.ndarray:
-    """The view, row and column of each outlier, shape (3, n), in neighbouring views' photons."""
+    """The view, row and column of each outlier, shape (3, n), in neighbouring views' photons.
+
+    Each departs by at `least` so many standard deviations.
+    """
     views = len(counts)
     if views <= HALO:
         return np.zeros((3, 0), np.int64)
@@ -64,7 +78,7 @@ def find_outliers(
     inner += a[1:-1]
     departures[0], departures[-1] = -inner[0], -inner[-1]
     np.abs(departures, out=departures)
-    found = np.array(np.unravel_index(np.flatnonzero(departures > SIGNIFICANT), a.shape))
+    found = np.array(np.unravel_index(np.flatnonzero(departures > least * NOISE), a.shape))
 
     own, (before, after) = a[tuple(found)], _sides(found, views)
     bright = own > np.maximum(a[tuple(before)], a[tuple(after)]) + BEYOND_BOTH

@@ -1,5 +1,6 @@
 """The fits in their order, from calibrated readings to corrected ones and their geometry."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from .beam import Beam, check_beam
 from .hardening import check_hardening
 from .lost_frames import check_lost_frames
 from .model import Corrections
+from .outliers import SIGNIFICANT, significance
 from .response import check_rings
 from .survey import Survey, take_survey
 
@@ -33,7 +35,8 @@ class Choices:
     `flats` is the number of frames that gave I0, which is infinite if it has no noise. `stated`
     tells whether somebody gave its level. A bin has `wide` of the file's columns, and the first
     starts at `first_column`. `hardening` is True to fit it, False if the beam is known, and None to
-    only look for it. `doubt_sense` marks a sense of rotation that is only a guess.
+    only look for it. `doubt_sense` marks a sense of rotation that is only a guess. `as_0_3` keeps
+    the limit for outliers that version 0.3.0 had for scans of any size.
     """
 
     outliers: bool = True
@@ -48,6 +51,7 @@ class Choices:
     hardening: bool | None = None
     doubt_sense: bool = False
     first_column: int = 0
+    as_0_3: bool = False
 
 
 def correct(
@@ -65,9 +69,17 @@ def correct(
     readings again, for a calibration that lost frames may have misled.
     """
 
+    least = SIGNIFICANT if choices.as_0_3 else significance(math.prod(geometry.shape))
+
     def surveyed(lost: np.ndarray) -> Survey:
         return take_survey(
-            readings, geometry, lost, comm, outliers=choices.outliers, sectors=choices.rings
+            readings,
+            geometry,
+            lost,
+            comm,
+            outliers=choices.outliers,
+            sectors=choices.rings,
+            least=least,
         )
 
     lost, found = np.zeros(geometry.views, bool), Finding()

@@ -48,15 +48,19 @@ def fit_model(
     *,
     name: str,
     begun: dict[str, Any] | None = None,
+    as_0_3: bool = False,
 ) -> Model:
     """The model of the selected part of a scan. Every rank takes part, and gets the same.
 
     `geometry` is the nominal one of that part, and `name` is the scan's, for messages. `begun` is
-    the fingerprint of a run that 0.2.0 began, which is then calibrated as it was.
+    the fingerprint of a run that 0.2.0 began, which is then calibrated as it was. `as_0_3` does
+    that for a run of 0.3.0, which took some of the noise for zingers.
     """
     header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
     outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
-    frames = FrameOptions(outliers, lost_frames, bool(begun), options.rescale_flat, options.rings)
+    frames = FrameOptions(
+        outliers, lost_frames, bool(begun), options.rescale_flat, options.rings, as_0_3
+    )
     calibration: Calibration
 
     def calibrated(lost: np.ndarray | None) -> Readings:
@@ -79,7 +83,7 @@ def fit_model(
             geometry = geometry.replaced(center_column=center)
         readings, found = Corrections(source, np.zeros(geometry.views, bool)), _begun_finding()
     else:
-        choices = _choices(raw, selection, options, calibration)
+        choices = replace(_choices(raw, selection, options, calibration), as_0_3=as_0_3)
         search = find_center if header.center_column is None else None
         fit = partial(correct, comm=comm, find_center=search, without=calibrated)
         readings, placed, found = fit(source, geometry, choices)

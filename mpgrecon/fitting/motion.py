@@ -5,7 +5,7 @@ import numpy as np
 from ..calibration.signs import sign_across, sign_up
 from ..calibration.statistics import mean_frame
 from ..errors import InputError
-from ..finding import Diagnosis, Finding
+from ..finding import Diagnosis, Finding, unmodelled
 from ..geometry import FARTHEST_SPOT, Geometry
 from ..raw import RawScan
 from ..raw.frames import blocks
@@ -21,8 +21,8 @@ def apply_motion(raw: RawScan, geometry: Geometry, views: np.ndarray) -> tuple[G
     motion, found = raw.header.motion, Finding()
     assert motion is not None
     if motion.of_sample and geometry.unit != "mm":
-        warning = f"{motion.origin} is not applied, as there is no pixel size; give --pixel-size"
-        return geometry, Finding(warnings=[warning])
+        message = f"{motion.origin} is not applied, as there is no pixel size"
+        return geometry, unmodelled(1, "motion", message, "give --pixel-size")
     pitches = np.array([geometry.column_pitch, geometry.row_pitch])
     ways = (
         np.zeros(len(views)) if way is None else way[views] for way in (motion.across, motion.up)
@@ -61,8 +61,8 @@ def apply_motion(raw: RawScan, geometry: Geometry, views: np.ndarray) -> tuple[G
     # A sample that moves one way is a source and a detector that both move the other way.
     moves = -shifts * pitches / geometry.magnification
     if np.hypot(*moves.T).max() > FARTHEST_SPOT * geometry.source_to_axis * ACROSS:
-        warning = f"{motion.origin} is too large beside the source's distance, and is not applied"
-        return geometry, Finding(warnings=[warning])
+        message = f"{motion.origin} is too large beside the source's distance, and is not applied"
+        return geometry, unmodelled(float(np.ptp(moves)), "mm", message)
     radial, left_out = _radial(motion, geometry, views)
     offsets = np.column_stack([radial, moves])
     return geometry.replaced(source_offsets=offsets, detector_shifts=moves), found + left_out
@@ -80,8 +80,8 @@ def _radial(motion: Motion, geometry: Geometry, views: np.ndarray) -> tuple[np.n
     radial = far * moves / (far - near - moves).clip(1e-9 * far)
     if np.abs(radial).max() < FARTHEST_SPOT * near * ALONG:
         return radial, Finding()
-    warning = f"the sample moves {np.ptp(moves):.3g} mm along the beam, which is not applied"
-    return np.zeros(len(views)), Finding(warnings=[warning])
+    message = f"the sample moves {np.ptp(moves):.3g} mm along the beam, which is not applied"
+    return np.zeros(len(views)), unmodelled(float(np.ptp(moves)), "mm", message)
 
 
 def _finding(what: str, moves: np.ndarray, sign: int | None, key: str) -> Finding:

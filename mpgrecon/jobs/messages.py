@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from ..audit.checks import NOT_APPLICABLE
 from ..finding import Diagnosis
 from ..io.scans import ScanFile
 
@@ -61,4 +62,11 @@ def _log_verdict(fit: dict[str, Any]) -> None:
         level = logging.INFO if warned else logging.WARNING
         log.log(level, "verdict: %s, as %s", fit["verdict"], reasons)
     else:
+        checks = fit["checks"]
+        spared = [name for name, each in checks.items() if each["status"] == NOT_APPLICABLE]
+        passed = ", ".join(name for name in checks if name not in spared)
+        log.info(
+            "checks passed: %s",
+            passed + f"; these do not apply: {', '.join(spared)}" * bool(spared),
+        )
         log.info("verdict: good")

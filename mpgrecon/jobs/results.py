@@ -89,11 +89,12 @@ def write_result(
         log.warning("no figures against the truth: %s", error)
     volume = replace(volume, provenance=record)
     report = {"volume": str(target.path)} | scores | record
+    report.pop("audit", None)  # its pictures are for pages, and `fit` has its figures
     companions: dict[Path, Store] = {
         target.report: partial(store_text, json.dumps(plain(report), indent=2) + "\n")
     }
     if request.preview:
-        from ..report.pictures import store_preview
+        from ..report.beside import store_preview
 
         companions[target.preview] = partial(store_preview, volume)
     store = partial(store_volume, volume, target.format, target.path.name)

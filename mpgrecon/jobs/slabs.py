@@ -24,8 +24,9 @@ from ..io.atomic import remove, require_writable
 from ..io.scans import ScanFile
 from ..io.volumes import native
 from ..reconstruction import Reconstruction
+from ..reconstruction.auditing import not_audited
 from ..reconstruction.record import Refinement
-from ..reconstruction.verdict import judge, with_refinement, worst_fit
+from ..reconstruction.verdict import judge, of_all_slabs, with_refinement
 from ..renaming import formerly
 from ..settings import Settings
 from ..tuning.pilot import Pilot
@@ -173,10 +174,7 @@ class SlabRun:
             merged["stalled"] = any(part.get("stalled") for part in parts)
         if fits := [part["residuals"] for part in parts if "residuals" in part]:
             merged["residuals"] = _pooled(fits)
-        if fits := [part["fit"] for part in parts if "fit" in part]:
-            merged["fit"] = worst_fit(fits)
-        else:  # 0.2.0 solved them all
-            merged["fit"] = judge(self.file.findings()["flaws"], None, self.settings, None)
+        merged |= self._judged(parts)
         if refined := [Refinement(**part["refinement"]) for part in parts if "refinement" in part]:
             whole = Refinement(
                 refined[0].network,
@@ -186,6 +184,15 @@ class SlabRun:
             )
             merged |= {"refinement": asdict(whole), "fit": with_refinement(merged["fit"], whole)}
         return merged
+
+    def _judged(self, parts: list[dict[str, Any]]) -> dict[str, Any]:
+        """The verdict on all slabs together, with the pictures of the middle one."""
+        earlier = not_audited("an earlier release solved some of its slabs").figures
+        figures = of_all_slabs([part.get("audit", {}).get("figures", earlier) for part in parts])
+        fit, middle = judge(figures, self.file.model, self.settings), parts[len(parts) // 2]
+        if picture := middle.get("fit", {}).get("picture"):
+            fit["picture"] = picture
+        return {"fit": fit, "audit": middle.get("audit", {}) | {"figures": figures}}
 
 
 def _pooled(moments: list[dict[str, float]]) -> dict[str, float]:

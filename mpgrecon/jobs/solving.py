@@ -39,8 +39,11 @@ def restore_model(file: ScanFile, work: WorkFiles) -> None:
     """Give the scan the model that its stopped run has stored, so that none is fitted again."""
     has_slabs = file.comm.broadcast(any(saved_slabs(work.slab_folder)))
     path, name = (work.slab_start, work.slab_folder) if has_slabs else (work.checkpoint,) * 2
-    if file.comm.broadcast(path.exists()) and (model := checkpoint.saved_model(path)):
+    exists = file.comm.broadcast(path.exists())
+    if exists and (model := checkpoint.saved_model(path)):
         file.restore(model, name)
+    else:  # the releases stored none
+        file.begun_by_0_3 = exists or has_slabs
 
 
 def solved_volumes(

@@ -13,7 +13,8 @@ from ..projector import Bounds, Region, from_columns
 from ..solvers import Admm, Rays, State
 from ..solvers.admm import has_converged
 from ..volume import Volume
-from .analytic import fbp_columns
+from .auditing import audit_solve
+from .backprojection import fbp_columns
 from .observer import SolverSnapshot
 from .problem import Problem
 from .record import Convergence, Outcome
@@ -167,4 +168,4 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
     stalled = not converged and has_converged(state, settings.tol, admm.pace.window)
     convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))
     residuals = sample_residuals(problem.local, problem.operator, state.x)
-    return Outcome(used, residuals, convergence)
+    return Outcome(used, residuals, audit_solve(problem, state.x), convergence)

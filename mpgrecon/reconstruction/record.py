@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..audit.measure import Audit
 from ..grid import Grid
 from ..solvers import Record
 from ..version import VERSION
@@ -42,13 +43,17 @@ class Outcome:
 
     settings: dict[str, Any]
     residuals: Residuals | None
+    audit: Audit
     convergence: Convergence | None = None
     refinement: Refinement | None = None
 
 
 @dataclass(frozen=True)
 class RunRecord:
-    """One volume's outcome, with where it was computed, in how many seconds, and its verdict."""
+    """One volume's outcome, with where it was computed, in how many seconds, and its verdict.
+
+    `evidence` has the figures that the verdict rests on, and the pictures to show beside the image.
+    """
 
     outcome: Outcome
     grid: Grid
@@ -56,6 +61,7 @@ class RunRecord:
     ranks: int
     seconds: float
     fit: dict[str, Any]
+    evidence: dict[str, Any]
 
     def provenance(self) -> dict[str, Any]:
         """The record as volume files and reports have it. Released keys never change."""
@@ -80,7 +86,7 @@ class RunRecord:
             record["residuals"] = outcome.residuals.moments
         if outcome.refinement:
             record["refinement"] = asdict(outcome.refinement)
-        record["fit"] = self.fit
+        record |= {"fit": self.fit, "audit": self.evidence}
         if convergence:
             record["history"] = [step._asdict() for step in convergence.history]
         return record

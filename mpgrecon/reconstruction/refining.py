@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..audit.comparison import INTEGRALS
 from ..backend import Array, workers
 from ..projector import from_columns, to_columns
 from ..refinement.evidence import Evidence
@@ -15,7 +16,7 @@ from ..tuning.local_lambda import voxel_snrs
 from ..tuning.regularisation import typical_weight, voxel_snr
 from .problem import Problem
 from .record import Refinement
-from .residuals import INTEGRALS, sample_residuals
+from .residuals import sample_residuals
 
 LEAST_SNR = 0.55  # of a typical voxel; below it, the network did as much harm as good
 DARK = 0.02  # of a typical weight: in the residual, rays with less than this fade out

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..audit.comparison import INTEGRALS
 from ..backend import Array, workers
 from ..distributed.local_scan import LocalScan
 from ..projector import Operator
@@ -13,8 +14,6 @@ from ..renaming import formerly
 
 VIEWS = 48  # enough for a picture, at a small part of a pass
 BLOCK_RAYS = 1 << 20  # projected at a time
-INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
-MOST_ROWS, MOST_COLUMNS, LEAST_SIDE = 8, 64, 4  # cells of the detector, and a cell's pixels
 PICTURE_COLUMNS, PICTURE_ROWS = 128, 4  # its width, and the detector's rows that it averages
 LEAST_AIR = 200  # pairs of readings
 LAG, THIN = 3, 0.02  # columns, past a scintillator's blur; the line integral of nearly air
@@ -23,17 +22,15 @@ LAG, THIN = 3, 0.02  # columns, past a scintillator's blur; the line integral of
 class Residuals(NamedTuple):
     """The residuals r = (z - ȳ) / √(ȳ + σ²), summed up in several ways.
 
-    `cells` (4, views, cell rows, cell columns) has sums over boxes of pixels: of z, ȳ, ȳ + σ²
-    and I0, the first two without any background. In air, `noise` is the spread of r from view to
-    view and `grain` that from pixel to pixel; both are NaN with no air. `picture` (views, columns)
-    is r in the middle rows, scaled so that noise has a spread of 1.
+    In air, `noise` is the spread of r from view to view and `grain` that from pixel to pixel; both
+    are NaN with no air. `picture` (views, columns) is r in the middle rows, scaled so that noise
+    has a spread of 1.
     """
 
     mean: float
     spread: float
     noise: float
     grain: float
-    cells: np.ndarray
     picture: np.ndarray
 
     @property
@@ -47,10 +44,9 @@ def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residual
     scan, (views, rows, columns) = local.scan, local.geometry.shape
     step, places = max(1, views // VIEWS), local.orbit_positions()
     chosen, count = np.flatnonzero(places % step == 0), -(-views // step)
-    tops, lefts = _starts(rows, MOST_ROWS), _starts(columns, MOST_COLUMNS)
     middle = slice(max(0, rows - PICTURE_ROWS) // 2, (rows + PICTURE_ROWS) // 2)
     strips = np.arange(0, columns, math.ceil(columns / PICTURE_COLUMNS))
-    sums, cells = np.zeros(3), np.zeros((4, count, len(tops), len(lefts)))
+    sums = np.zeros(3)
     picture, noises = np.zeros((count, len(strips))), np.zeros((4, count))
 
     def projected() -> Iterator[tuple[int, np.ndarray]]:
@@ -69,9 +65,6 @@ def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residual
         if (background := scan.background_at(np.array([view]))) is not None:
             counts, variance = counts - background[0], variance + background[0]
         r = np.where(usable, (counts - mean) / np.sqrt(variance), 0)
-        for total, layer in zip(cells, (counts, mean, variance, blank), strict=True):
-            lines = np.add.reduceat(np.where(usable, layer, 0), lefts, axis=1)
-            total[at] = np.add.reduceat(lines, tops, axis=0)
         strip, number = (np.add.reduceat(a[middle].sum(axis=0), strips) for a in (r, usable))
         picture[at] = strip / np.sqrt(number.clip(1))
         air = usable & (np.abs(integral) < THIN)
@@ -86,7 +79,7 @@ def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residual
         sums += own
         steps, before = in_air - before, in_air
         noises[2:, at] = _number_and_size(steps[:, np.isfinite(steps[0])])
-    sums, cells, picture, noises = map(local.comm.allreduce_sum, (sums, cells, picture, noises))
+    sums, picture, noises = map(local.comm.allreduce_sum, (sums, picture, noises))
     mean, square = sums[1:] / max(sums[0], 1)
     # The median of |a - b| is 0.954 for two standard normal values.
     across, along = (
@@ -94,7 +87,7 @@ def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residual
         for numbers, medians in noises.reshape(2, 2, -1)
     )
     spread = math.sqrt(max(square - mean**2, 0))
-    return Residuals(float(mean), spread, along, across, cells, picture)
+    return Residuals(float(mean), spread, along, across, picture)
 
 
 @formerly(share="local")
@@ -105,8 +98,3 @@ def normalised_residuals(local: LocalScan, operator: Operator, x: Array) -> dict
 
 def _number_and_size(steps: np.ndarray) -> tuple[int, float]:
     return steps.shape[1], np.median(np.abs(steps), axis=1).min() if steps.size else 0.0
-
-
-def _starts(pixels: int, most: int) -> np.ndarray:
-    count = int(np.clip(pixels // LEAST_SIDE, 1, most))
-    return np.arange(count) * pixels // count

@@ -2,10 +2,10 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 
 import numpy as np
 
+from ..audit.pictures import packed_residuals
 from ..backend import Backend
 from ..distributed import LocalScan
 from ..grid import Grid
@@ -16,13 +16,13 @@ from ..solvers import State
 from ..tuning.pilot import Pilot
 from ..volume import Volume
 from .analytic import analytic_image
+from .auditing import beside_image, figures_of_run
 from .iterative import Restore, Resume, image_of, iterative_images
 from .observer import Observer
 from .problem import Problem
 from .record import Outcome, RunRecord
 from .verdict import judge, with_refinement
 
-SLAB_DEPTH = 0.2  # of the field's radius: the least thickness of matter that a slab is judged by
 _PARTS = "settings backend observer sample geometry grid pilot bounds region operator rays prior"
 
 
@@ -71,17 +71,19 @@ class Reconstruction:
         return image_of(self.problem, state)
 
     def _volume(self, data: np.ndarray, outcome: Outcome) -> Volume:
-        problem, now = self.problem, time.perf_counter()
+        problem = self.problem
         device, ranks = problem.backend.description, self.local.comm.size
-        model = self.local.scan.model
-        flaws = [asdict(each) for each in model.found.diagnoses] if model else []
-        whole = problem.sample  # of the scan that this is a slab of
-        depth = SLAB_DEPTH * whole.attenuation * problem.geometry.field_radius if whole else 0.0
-        voxels = max(outcome.settings.get("solved_shape", problem.grid.shape)[1:])
-        fit = judge(flaws, outcome.residuals, problem.settings, outcome.convergence, depth, voxels)
-        if problem.settings.refine:
+        scan, settings = self.local.scan, problem.settings
+        model, audit, residuals = scan.model, outcome.audit, outcome.residuals
+        figures = audit.figures | figures_of_run(residuals, outcome.convergence, scan, settings.tol)
+        figures = self.local.comm.broadcast(figures)
+        fit, evidence = judge(figures, model, settings), beside_image(problem, audit)
+        if residuals:
+            fit["picture"] = packed_residuals(residuals.picture)
+        if settings.refine:
             fit = with_refinement(fit, outcome.refinement)
-        record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit)
+        now, evidence = time.perf_counter(), evidence | {"figures": figures}
+        record = RunRecord(outcome, problem.grid, device, ranks, now - self.started, fit, evidence)
         self.started = now
         units = f"1/{problem.geometry.unit}"
         return Volume(

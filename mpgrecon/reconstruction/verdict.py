@@ -1,71 +1,158 @@
-"""Whether to trust an image: what was found in its scan, and what its residuals show.
+"""Whether to trust an image: its audit's checks, beside what was found in its scan."""
 
-The residuals' spread is no guide, since at a high dose it counts the voxels' own coarseness. That
-error alternates from pixel to pixel, and cancels in a box of them. What is left there, beyond the
-noise, is the *misfit*, given as a share of the object's line integrals.
-"""
-
-import base64
-import zlib
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from ..finding import NEGATIVE_CONTRAST, SEVERITIES, Diagnosis
+from ..audit import causes
+from ..audit.checks import (
+    CHECKS,
+    FAILED,
+    NOT_APPLICABLE,
+    NOT_RUN,
+    OF_IMAGE,
+    OF_RESIDUALS,
+    OF_SCAN,
+)
+from ..audit.measure import Figures
+from ..finding import NEGATIVE_CONTRAST, SEVERITIES, UNMODELLED, Diagnosis
+from ..model import Model
 from ..settings import Settings
-from ..solvers.admm import WINDOW
-from .record import Convergence, Refinement
-from .residuals import Residuals
+from .record import Refinement
 
 VERDICTS = ("good", "doubtful", "poor")
-DOUBTFUL_MISFIT, POOR_MISFIT = 0.03, 0.08
 COARSE = 9.0  # with n voxels across, their size alone can leave a misfit of up to (COARSE / n)²
-SETTLED = 0.03  # the solver's residuals, from which on its image is worth judging
-LEAST_SIGNAL = 10.0  # standard deviations of a box's photons, for its logarithm to be of use
-NOISE_SLACK = 2.0  # times the noise's variance, which flats and a detector's blur add to
-DOUBTFUL_NOISE = 2.0  # the noise in air over the model's
+LEAST_MATTER = 0.2  # of the fullest slab's line integrals: the least that a slab is judged by
 # The spread of a refined image's residuals over that of its input's. It may rise a little, since an
 # object's true voxel means fit the readings less well than voxels that were fitted to them.
 WORSE_FIT = 1.25
 REFINED = "refinement"  # the cause of all findings that concern it
-MOSTLY = 0.6  # of the misfit, for one cause to be named
-ONE_SIDED = 0.95  # of the misfit in readings darker than the image, for a bias to be named
-PICTURE_STEPS, LEAST_RANGE = 15, 4.0  # grey levels on each side of zero, and their deviations
+OF_A_FIT = ("unexplained", "misfit", "noise", "grain", "convergence")  # checks that FBP is spared
+Entries = dict[str, dict[str, Any]]
 
 
-def judge(
-    flaws: list[dict[str, Any]],
-    residuals: Residuals | None,
-    settings: Settings,
-    convergence: Convergence | None,
-    least_depth: float = 0.0,
-    voxels: float = np.inf,
-) -> dict[str, Any]:
-    """A report's `fit`. `flaws` are the scan's, and `least_depth` is a line integral.
+def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str, Any]:
+    """A report's `fit`, from the figures of a run and the model of its scan.
 
-    The misfit is a share of at least that, so that a slab of air is not judged by its own noise.
-    The solved region is so many `voxels` across.
+    It is good only if every check that applies has run and passed.
     """
-    found, misfit = [Diagnosis(**flaw) for flaw in flaws], None
-    if settings.allow_negative or not settings.is_iterative:
-        found = [_allowed(each) if each.cause == NEGATIVE_CONTRAST else each for each in found]
-    if residuals is not None:
-        found += _in_air(residuals.noise, residuals.grain)
-    # FBP does not try to fit the readings, and a solve that was cut short has not done so yet.
-    if residuals is not None and convergence and _has_settled(convergence):
-        errors, misfit = _misfit(residuals.cells, least_depth)
-        explained = any(each.severity == "poor" for each in found)
-        if misfit > max(DOUBTFUL_MISFIT, (COARSE / voxels) ** 2) and not explained:
-            found.append(_cause(errors, misfit, settings.method == "pwls"))
-    if convergence and not convergence.converged and settings.tol:
-        count = len(convergence.history)
+    found = [_as_candidate(each) for each in model.found.diagnoses] if model else []
+    in_force = causes.options_in_force(settings, model, bool(figures.get("background")))
+    numbers = {name: value for name, value in figures.items() if not isinstance(value, str)}
+    checks = _of_image(figures, numbers) | _of_scan(numbers, model, in_force)
+    serious = [each.cause for each in found if each.severity != "note"]
+    checks["header"] = CHECKS["header"].entry(serious.count(UNMODELLED))
+    checks["calibration"] = CHECKS["calibration"].entry(len(serious) - serious.count(UNMODELLED))
+    checks["convergence"] = CHECKS["convergence"].entry(bool(numbers.get("stopped after")))
+    if not settings.tol:
+        checks["convergence"] = CHECKS["convergence"].skipped(NOT_APPLICABLE, "--tol is 0")
+    for name in () if settings.is_iterative else OF_A_FIT:
+        checks[name] = CHECKS[name].skipped(NOT_APPLICABLE, "FBP fits nothing to the readings")
+
+    failed = [name for name, entry in checks.items() if entry["status"] == FAILED]
+    found += [_of_check(name, checks[name]) for name in failed if name in causes.OF_CHECK]
+    if names := [name for name in failed if name in OF_RESIDUALS]:
+        # The residuals need no second explanation.
+        known = [each for each in found if each.severity == "poor"]
+        found += [] if known else [_of_residuals(names, checks, numbers, settings)]
+    if "convergence" in failed:
+        count = int(numbers["stopped after"])
         message = f"the solver had not converged after {count} iterations"
         remedy = "give more --iterations, and leave the μs at their defaults"
         found.append(Diagnosis("convergence", count, "iterations", message, "", remedy, "doubtful"))
-    findings = [asdict(each) for each in found]
-    fit = {"verdict": _verdict_of(findings), "findings": findings, "misfit": misfit}
-    return fit if residuals is None else {**fit, "picture": _packed(residuals.picture)}
+    if missing := [name for name, entry in checks.items() if entry["status"] == NOT_RUN]:
+        message = f"the image was not checked, since {checks[missing[0]]['reason']}"
+        found.append(Diagnosis("no audit", len(missing), "checks", message, severity="doubtful"))
+    findings = [
+        asdict(replace(each, remedy=causes.untried(each.remedy, in_force))) for each in found
+    ]
+    shares = {
+        name: checks[name]["value"] / 100 if "value" in checks[name] else None
+        for name in ("misfit", "unexplained")
+    }
+    return {"verdict": _verdict_of(findings), "findings": findings, **shares, "checks": checks}
+
+
+def of_all_slabs(slabs: list[Figures]) -> Figures:
+    """The worst of each figure. Its evidence comes from the slab that fails by most.
+
+    A share of the object counts for less in a slab that holds nearly nothing.
+    """
+    if unchecked := [each for each in slabs if isinstance(each["misfit"], str)]:
+        return unchecked[0]
+    fullest, scaled = max(float(each["depth"]) for each in slabs), []
+    shares = [name for name, check in (OF_RESIDUALS | OF_IMAGE).items() if check.relative]
+    for each in slabs:
+        weight = min(1.0, float(each["depth"]) / (LEAST_MATTER * fullest)) if fullest else 1.0
+        scaled.append(each | {name: weight * float(each[name]) for name in shares})
+
+    def excess(slab: Figures) -> float:
+        entries = (check.entry(slab[name]) for name, check in OF_RESIDUALS.items())
+        return max(abs(entry["value"]) / entry["limit"] for entry in entries)
+
+    names = {name for each in scaled for name in each} & {*CHECKS, "shadow", "stopped after"}
+    worst = {
+        name: max((float(each.get(name, 0.0)) for each in scaled), key=abs)
+        for name in sorted(names)
+    }
+    return max(scaled, key=excess) | worst
+
+
+def _as_candidate(found: Diagnosis) -> Diagnosis:
+    """Bright readings have many causes. The audit tells whether the image has suffered, and why."""
+    if found.cause != NEGATIVE_CONTRAST:
+        return found
+    return Diagnosis("bright readings", found.size, found.unit, found.message)
+
+
+def _of_image(figures: Figures, numbers: dict[str, float]) -> Entries:
+    checks = {name: check.entry(figures[name]) for name, check in (OF_RESIDUALS | OF_IMAGE).items()}
+    if "voxels" in numbers:
+        least = max(CHECKS["misfit"].limit, 100 * (COARSE / numbers["voxels"]) ** 2)
+        checks["misfit"] = CHECKS["misfit"].entry(numbers["misfit"], least)
+    return checks
+
+
+def _of_scan(numbers: dict[str, float], model: Model | None, in_force: set[str]) -> Entries:
+    checks = {
+        name: check.entry(numbers[name])
+        if name in numbers
+        else check.skipped(NOT_APPLICABLE, "too few rays see air")
+        for name, check in OF_SCAN.items()
+    }
+    if model is None:
+        reason = "the scan was taken as it is, with no model"
+        names = ("corrections", "saturation", "clipping")
+        return checks | {name: CHECKS[name].skipped(NOT_APPLICABLE, reason) for name in names}
+    readings = model.geometry.views * model.bad.size
+    for name, count in (("saturation", "saturated_readings"), ("clipping", "clipped_readings")):
+        checks[name] = CHECKS[name].entry(model.found.counts.get(count, 0) / readings)
+
+    # A beam may well drift by a few per cent. No reading can confirm more, since a centred object
+    # would dim the detector just the same. A user who asks for it says that the edges see air.
+    sizes = {each.cause: each.size / 100 for each in model.found.diagnoses if each.done}
+    level = 0.0 if "--rescale-flat" in in_force else math.log1p(sizes.get("flat level", 0.0))
+    moved, shadow = abs(level) + sizes.get("flat shape", 0.0), numbers.get("shadow") or 1.0
+    check = CHECKS["corrections"]
+    return checks | {"corrections": check.entry(moved / shadow, check.limit / shadow)}
+
+
+def _of_check(name: str, entry: dict[str, Any]) -> Diagnosis:
+    check, (cause, remedy) = CHECKS[name], causes.OF_CHECK[name]
+    message = check.message.format(abs(entry["value"]))
+    return Diagnosis(cause, entry["value"], check.unit, message, "", remedy, check.severity(entry))
+
+
+def _of_residuals(
+    names: list[str], checks: Entries, numbers: dict[str, float], settings: Settings
+) -> Diagnosis:
+    """One finding for all of them, with the size of the worst."""
+    names = sorted(names, key=lambda name: -abs(checks[name]["value"]) / checks[name]["limit"])
+    cause, evidence, remedy = causes.of_residuals(numbers, names, settings)
+    words = [CHECKS[name].message.format(abs(checks[name]["value"])) for name in names[:2]]
+    severity = max((CHECKS[name].severity(checks[name]) for name in names), key=SEVERITIES.index)
+    worst, message = checks[names[0]], f"{', and '.join(words)}; {evidence}"
+    return Diagnosis(cause, worst["value"], worst["unit"], message, "", remedy, severity)
 
 
 def with_refinement(fit: dict[str, Any], refinement: Refinement | None) -> dict[str, Any]:
@@ -94,96 +181,6 @@ def _of_refinement(refinement: Refinement | None) -> list[Diagnosis]:
     return found
 
 
-def worst_fit(fits: list[dict[str, Any]]) -> dict[str, Any]:
-    """Of a scan's slabs: that with the worst verdict, and then with the largest misfit."""
-    return max(fits, key=lambda fit: (VERDICTS.index(fit["verdict"]), fit["misfit"] or 0))
-
-
 def _verdict_of(findings: Any) -> str:
     """That of the worst finding."""
     return VERDICTS[max((SEVERITIES.index(each["severity"]) for each in findings), default=0)]
-
-
-def unpacked(picture: dict[str, Any]) -> np.ndarray:
-    """A report's `fit.picture` as residuals (views, columns)."""
-    views, columns = picture["shape"]
-    data = zlib.decompressobj().decompress(base64.b64decode(picture["data"]), 1 << 20)
-    return np.frombuffer(data, np.int8).reshape(views, columns) * picture["range"] / PICTURE_STEPS
-
-
-def _packed(picture: np.ndarray) -> dict[str, Any]:
-    top = max(LEAST_RANGE, float(np.quantile(np.abs(picture), 0.99)))
-    levels = np.round((picture / top).clip(-1, 1) * PICTURE_STEPS).astype(np.int8)
-    data = base64.b64encode(zlib.compress(levels.tobytes())).decode()
-    return {"shape": list(picture.shape), "range": top, "data": data}
-
-
-def _has_settled(convergence: Convergence) -> bool:
-    if convergence.stalled or len(convergence.history) < WINDOW:
-        return False
-    return max(convergence.history[-1][2:]) < SETTLED
-
-
-def _allowed(negative: Diagnosis) -> Diagnosis:
-    done = "the image may be negative"
-    return Diagnosis(negative.cause, negative.size, negative.unit, negative.message, done)
-
-
-def _in_air(noise: float, grain: float) -> list[Diagnosis]:
-    if noise > DOUBTFUL_NOISE and grain > DOUBTFUL_NOISE:
-        message = f"the air is {noise:.2g} times as noisy as the model says, so λ is too small"
-        remedy = "check --gain, --sigma and --I0"
-        return [Diagnosis("noise model", noise, "times", message, "", remedy, "doubtful")]
-    if grain > DOUBTFUL_NOISE * max(noise, 1):
-        message = (
-            f"the air keeps a steady pattern of {grain:.2g} times its noise, which makes rings"
-        )
-        remedy = "take more flats, nearer to the scan in time, and leave --rings on"
-        return [Diagnosis("rings left", grain, "times the noise", message, "", remedy, "doubtful")]
-    return []
-
-
-def _misfit(cells: np.ndarray, least_depth: float) -> tuple[np.ndarray, float]:
-    """Each box's error in its line integral, zero if it is too dark to tell, and the misfit."""
-    counts, mean, variance, blank = cells
-    lit = np.maximum(counts, mean) > LEAST_SIGNAL * np.sqrt(variance)
-    if not lit.any():
-        return np.zeros(lit.shape), 0.0
-    floor = np.sqrt(variance[lit])
-    counts, mean = (np.maximum(layer[lit], floor) for layer in (counts, mean))
-    errors = np.zeros(lit.shape)
-    errors[lit] = np.log(counts / mean)
-    excess = np.mean(errors[lit] ** 2 - NOISE_SLACK * variance[lit] / (counts * mean))
-    depth = max(np.sqrt(np.mean(np.log(blank[lit] / counts) ** 2)), least_depth, 1e-6)
-    return errors, float(np.sqrt(max(excess, 0)) / depth)
-
-
-def _cause(errors: np.ndarray, misfit: float, fits_logarithms: bool) -> Diagnosis:
-    """Named by the way in which the errors lie."""
-    squares = errors**2
-    by_view = np.sort(squares.sum(axis=(1, 2)))
-    shares = {
-        "steady": np.mean(errors.mean(axis=0) ** 2) / squares.mean(),
-        "even": np.mean(errors.mean(axis=(1, 2)) ** 2) / squares.mean(),
-        "few": by_view[-max(1, len(by_view) // 10) :].sum() / by_view.sum(),
-    }
-    if fits_logarithms and squares[errors < 0].sum() > ONE_SIDED * squares.sum():
-        cause = "the bias of the logarithm"
-        remedy = (
-            "use --method mpg, which takes none; a wrong --center or a high --strength adds to it"
-        )
-    elif shares["few"] > MOSTLY:
-        cause, remedy = "a few bad views", "leave --outliers and --lost-frames on, or use --views"
-    elif shares["steady"] > MOSTLY:
-        cause, remedy = "a flat that does not match", "check the flats, or give --rescale-flat"
-    elif shares["even"] > MOSTLY:
-        cause, remedy = "beam drift", "leave --drift on, or give a flat for each view"
-    else:
-        cause = "geometry, motion or beam hardening"
-        remedy = "check --center, the angles and the distances; too high a --strength does it too"
-    message = (
-        f"the image misses the readings by {misfit:.1%} of their line integrals, "
-        f"in a pattern that points to {cause}"
-    )
-    severity = "poor" if misfit > POOR_MISFIT else "doubtful"
-    return Diagnosis(cause, 100 * misfit, "%", message, "", remedy, severity)

@@ -5,31 +5,70 @@ import zlib
 from html import escape
 from typing import Any
 
-from ..reconstruction.verdict import unpacked
-from .pictures import Plane, data_url
+from ..audit.pictures import unpacked_residuals
+from .pictures import Plane, Window, data_url
 from .tables import cell
 
 OPTION = re.compile(r"--[A-Za-z][\w-]*")
 INTRODUCTION = (
-    "<h2>Verdicts</h2><p>Each picture has the residuals of the middle rows, with views downwards "
-    "and columns across. It is white where a reading is brighter than the image predicts. A good "
-    "fit shows noise, and at a high dose the object's sharpest edges. Upright stripes are rings, "
-    "level ones are bad views, and broad patches are a wrong flat or geometry.</p>"
+    "<h2>Verdicts</h2><p>Compare each result with FBP, which has more noise but hides nothing. The "
+    "unexplained image is the FBP of the residuals. It is white where the readings hold matter that "
+    "the result lacks, and a good fit shows only noise and the sharpest edges.</p><p>The residuals "
+    "are those of the middle rows, with views downwards and columns across. They are white where a "
+    "reading is brighter than the image predicts. Upright stripes are rings, level ones are bad "
+    "views, and broad patches are a wrong flat or geometry.</p>"
 )
+Shown = list[tuple[Plane, Window]]
 
 
-def verdicts(fits: list[tuple[str, Any]]) -> str:
-    """From each volume's label and `fit`, which another program may have written in any shape."""
-    parts = [_one(label, fit) for label, fit in fits if isinstance(fit, dict) and "verdict" in fit]
+def verdicts(fits: list[tuple[str, Any]], slices: list[Shown] | None = None) -> str:
+    """From each volume's label and `fit`, which another program may have written in any shape.
+
+    `slices` has the planes to show above each, with their grey scales.
+    """
+    parts = [
+        _one(label, fit, shown)
+        for (label, fit), shown in zip(fits, slices or [[]] * len(fits), strict=True)
+        if isinstance(fit, dict) and "verdict" in fit
+    ]
     return INTRODUCTION + "".join(parts) if parts else ""
 
 
-def _one(label: str, fit: dict[str, Any]) -> str:
+def _one(label: str, fit: dict[str, Any], shown: Shown) -> str:
     findings = fit.get("findings") if isinstance(fit.get("findings"), list) else []
     items = [_item(each) for each in findings or [] if isinstance(each, dict)]
     listed = f"<ul>{''.join(items)}</ul>" if items else "<p>Nothing was found to correct.</p>"
     heading = f"<h3>{escape(label)}: {escape(cell(fit['verdict']))}</h3>"
-    return f"{heading}<div class='fit'>{_picture(fit.get('picture'))}{listed}</div>"
+    figures = "".join(
+        f'<figure><img alt="{escape(plane.name)}" src="{data_url(plane.picture(window))}">'
+        f"<figcaption>{escape(plane.label)}</figcaption></figure>"
+        for plane, window in shown
+    )
+    below = f"{_picture(fit.get('picture'))}{_checks(fit.get('checks'))}"
+    return (
+        f"{heading}{listed}"
+        + f"<div class='fit beside'>{figures}</div>" * bool(figures)
+        + f"<div class='fit'>{below}</div>"
+    )
+
+
+def _checks(checks: Any) -> str:
+    rows = []
+    for name, entry in sorted(checks.items()) if isinstance(checks, dict) else ():
+        if isinstance(entry, dict):
+            value, limit, unit = (entry.get(key) for key in ("value", "limit", "unit"))
+            words = f"{_short(value)} {cell(unit)}, with a limit of {_short(limit)}"
+            texts = name, entry.get("status"), entry.get("reason") if value is None else words
+            rows.append("".join(f"<td>{escape(cell(text))}</td>" for text in texts))
+    head = "<tr><th>check</th><th>result</th><th>figure</th></tr>"
+    table = (
+        f"<div class='wide'><table>{head}{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"
+    )
+    return table if rows else ""
+
+
+def _short(value: Any) -> str:
+    return f"{round(value, 2):g}" if isinstance(value, int | float) else cell(value)
 
 
 def _item(finding: dict[str, Any]) -> str:
@@ -43,7 +82,7 @@ def _item(finding: dict[str, Any]) -> str:
 
 def _picture(picture: Any) -> str:
     try:
-        values, top = unpacked(picture), float(picture["range"])
+        values, top = unpacked_residuals(picture), float(picture["range"])
         source = data_url(Plane("residuals", values, 0.6).picture((-top, top)))
     except (KeyError, TypeError, ValueError, zlib.error):
         return ""

@@ -10,6 +10,7 @@ import numpy as np
 from ..version import VERSION
 from ..volume import Volume
 from . import pictures
+from .beside import Beside
 from .charts import Curve, chart
 from .fit import verdicts
 from .metrics import truth_on
@@ -39,6 +40,7 @@ class Entry:
     stacks: list[Stack] = field(default_factory=list)
     truth_stacks: list[Stack] = field(default_factory=list)
     slices: int = 1
+    beside: Beside | None = None
 
     @classmethod
     def of(cls, volume: Volume, truth: Volume | None, row: Row, among: int = 1) -> "Entry":
@@ -66,6 +68,7 @@ class Entry:
             stacks_of(volume, shown, window, voxels),
             stacks_of(truth, expected, window, voxels) if truth else [],
             volume.grid.shape[0],
+            Beside.of(volume),
         )
 
     @property
@@ -114,7 +117,10 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
         "the noise model fits. At a high dose the spread also counts the voxels' coarseness, so "
         "go by the verdict.</p>",
         _images(entries, first, viewer, scale),
-        verdicts([(entry.label, entry.provenance.get("fit")) for entry in entries]),
+        verdicts(
+            [(entry.label, entry.provenance.get("fit")) for entry in entries],
+            [entry.beside.windowed(window) if entry.beside else [] for entry in entries],
+        ),
         "<h2>Profile</h2><p>Along x, through the middle of the middle slice.</p>"
         + _profile(entries, first, scale),
         _convergence(entries),

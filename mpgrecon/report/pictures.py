@@ -146,10 +146,17 @@ def montage(shown: list[Plane], window: Window, volume: Volume | None = None) ->
 
     The title, the units and the scale bar come from `volume`.
     """
-    longest = max(plane.width * max(1, plane.aspect) for plane in shown)
-    pixel = max(shown[0].full_size, longest / LONGEST)
-    tiles = [(plane.label, plane.picture(window, pixel)) for plane in shown]
     columns = len(shown) if shown[-1].aspect > 0.5 else 1
+    return labelled([(plane, window) for plane in shown], columns, window, volume)
+
+
+def labelled(
+    shown: list[tuple[Plane, Window]], columns: int, window: Window, volume: Volume | None
+) -> Image.Image:
+    """Planes at one scale, each in its own grey scale. The legend is that of `window`."""
+    longest = max(plane.width * max(1, plane.aspect) for plane, _ in shown)
+    pixel = max(shown[0][0].full_size, longest / LONGEST)
+    tiles = [(plane.label, plane.picture(greys, pixel)) for plane, greys in shown]
     if volume is None:
         return sheet.draw("", tiles, columns, Legend(*window, HU))
     title = f"{volume.method}: {volume.grid.in_words(volume.length_unit)}"
@@ -159,10 +166,5 @@ def montage(shown: list[Plane], window: Window, volume: Volume | None = None) ->
 def write_preview(volume: Volume, path: Path) -> None:
     """Write a PNG of the three planes, replacing any file at `path` once it is whole."""
     with replacing(path) as partial:
-        store_preview(volume, partial)
-
-
-def store_preview(volume: Volume, path: Path) -> None:
-    """Write a PNG of the three planes straight to `path`."""
-    shown = planes_to_show(volume)
-    sheet.store(montage(shown, window_for(volume, shown), volume), path)
+        shown = planes_to_show(volume)
+        sheet.store(montage(shown, window_for(volume, shown), volume), partial)

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
+from ...finding import unmodelled
 from ...geometry import MAX_VIEWS
 from ...raw import RawScan
 from ...raw.header import Motion
@@ -139,9 +140,8 @@ def _read_motion(raw: RawScan, file: h5py.File, group: h5py.Group) -> None:
     if hdf5.text(hdf5.child(file, f"{ACQUISITION}/scan_type")) == "helical":
         names.append(f"{ACQUISITION}/pixels_y_per_360_deg")
         if (stated := hdf5.number(hdf5.child(file, names[-1]))) is None:
-            raw.header.warnings.append(
-                f"this is a helical scan with no {names[-1]}; give feed_per_turn with --geometry"
-            )
+            message = f"this is a helical scan with no {names[-1]}"
+            raw.header.found += unmodelled(1, "feed", message, "give feed_per_turn with --geometry")
         feed = stated or 0.0
     if shifts or feed:
         across, up = shifts.get("across"), shifts.get("up")

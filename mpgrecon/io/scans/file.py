@@ -58,7 +58,8 @@ class ScanFile:
     `stored` has the chosen columns as the reader gave them, and `raw` those with any logarithm
     undone. The `model`, and so `geometry`, takes passes over the readings, which `comm` shares.
     To go on with a stopped run instead, first call `restore` with its model or, if 0.2.0 began it,
-    set `begun_by_release` to its fingerprint. A file that changes while it is open is an error.
+    set `begun_by_release` to its fingerprint. For 0.3.0, set `begun_by_0_3`. A file that changes
+    while it is open is an error.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class ScanFile:
         self.path, self.comm = as_path(path), comm or Communicator()
         self.options = options = options or ReadOptions()
         self.begun_by_release: dict[str, Any] | None = None
+        self.begun_by_0_3 = False
         self.reader = reader_for(self.path, options)
         try:
             self.watch = Watch(self.reader)
@@ -250,7 +252,13 @@ class ScanFile:
     def _fitted(self) -> Fitted:
         part = self.raw, self.selection, self.nominal_geometry, FitOptions.of(self.options)
         with self.watch.reading():
-            model = fit_model(*part, self.comm, name=str(self.path), begun=self.begun_by_release)
+            model = fit_model(
+                *part,
+                self.comm,
+                name=str(self.path),
+                begun=self.begun_by_release,
+                as_0_3=self.begun_by_0_3,
+            )
             model = replace(model, sources=self._sources())
         self._warn(warnings_of(model.found))
         return Fitted(self.raw, self.selection, model)

@@ -8,6 +8,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from ...errors import InputError
+from ...finding import unmodelled
 from ...raw import RawScan
 from ..paths import listing
 from ..text import read_text
@@ -152,6 +153,7 @@ def _describe(raw: RawScan, fields: _Fields) -> None:
     if header.row_pitch:
         header.row_offset = scale * fields.number("DetectorOffsetY", 0.0) / header.row_pitch or None
     if abs(tilt := fields.number("ObjectTilt", 0.0)) > LEAST_TILT:
-        header.warnings.append(
+        message = (
             f"the axis leans {tilt:g} degrees along the beam (ObjectTilt), which is not modelled"
         )
+        header.found += unmodelled(tilt, "degrees", message)

@@ -106,9 +106,9 @@ def _series(volume: Volume, slope: float) -> Dataset:
         }
     for keyword, value in fields.items():
         setattr(image, keyword, value)
-    image.private_block(PRIVATE_GROUP, CREATOR, create=True).add_new(
-        1, "UT", json.dumps(describe(volume))
-    )
+    described = describe(volume)
+    described["provenance"].pop("audit", None)  # every slice would repeat its pictures
+    image.private_block(PRIVATE_GROUP, CREATOR, create=True).add_new(1, "UT", json.dumps(described))
     return image
 
 

@@ -1,0 +1,75 @@
+"""The named checks, each with its limit, and what a figure past it says of the image.
+
+The limits lie between what right images of measured scans reach and what doubles an image's error.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+POOR = 3.0  # times a limit
+PASSED, FAILED, NOT_RUN, NOT_APPLICABLE = "passed", "failed", "could not run", "does not apply"
+
+
+@dataclass(frozen=True)
+class Check:
+    """`limit` is in `unit`, and `message` has a place for the value.
+
+    A check that `is_sure` makes the verdict poor at POOR times its limit. The others can be failed
+    by a right image, and only raise a doubt. A `relative` figure is a share of the object.
+    """
+
+    limit: float
+    unit: str
+    message: str
+    is_sure: bool = False
+    relative: bool = True
+
+    def entry(self, figure: float | str, limit: float | None = None) -> dict[str, Any]:
+        """Its part of `fit.checks`. A figure in words is why the check could not run."""
+        if isinstance(figure, str):
+            return self.skipped(NOT_RUN, figure)
+        value, limit = figure * (100 if self.unit == "%" else 1), limit or self.limit
+        status = PASSED if abs(value) <= limit else FAILED
+        return {"status": status, "value": float(value), "limit": float(limit), "unit": self.unit}
+
+    def skipped(self, status: str, reason: str) -> dict[str, Any]:
+        """The entry of a check that has no figure."""
+        return {"status": status, "reason": reason, "limit": self.limit, "unit": self.unit}
+
+    def severity(self, entry: dict[str, Any]) -> str:
+        """Of an entry that has failed."""
+        return (
+            "poor" if self.is_sure and abs(entry["value"]) > POOR * entry["limit"] else "doubtful"
+        )
+
+
+# These compare the image with the readings. One cause fails several, so they share a finding.
+OF_RESIDUALS = {
+    "unexplained": Check(
+        2.0, "%", "the readings hold {:.2g}% that the image lacks or invents", True
+    ),
+    "consistency": Check(8.0, "%", "the views contradict {:.0f}% of the image's detail", True),
+    "alignment": Check(0.3, "pixels", "the views lie {:.2g} pixels off the image", True),
+    "darkest rays": Check(0.5, "%", "the image misses the darkest rays by {:.2g}%", True),
+    "metal": Check(2.0, "%", "the rays through dense matter are {:.2g}% in doubt", True),
+    "misfit": Check(2.0, "%", "the image misses the line integrals by {:.2g}% beyond their noise"),
+}
+OF_IMAGE = {
+    "rings": Check(1.3, "%", "the image has rings of {:.2g}% about the axis"),
+    "cupping": Check(1.5, "%", "an even object's middle is at least {:.2g}% off its rim"),
+    "coverage": Check(
+        3.0, "%", "the scan never saw the object from {:.2g}% of the directions", True, False
+    ),
+}
+OF_SCAN = {
+    "corrections": Check(10.0, "%", "I0 was moved by {:.2g}% of the object's line integrals"),
+    "saturation": Check(1.0, "%", "{:.2g}% of the readings are saturated, and get no weight"),
+    "clipping": Check(1.0, "%", "{:.2g}% of the readings are clipped at the lowest value"),
+    "noise": Check(2.0, "times", "the air is {:.2g} times as noisy as the model says"),
+    "grain": Check(2.0, "times", "the air keeps a steady pattern of {:.2g} times its noise"),
+}
+# Each counts findings that were made elsewhere, and that have their own words.
+OF_FINDINGS = {
+    name: Check(0.0, "findings", "") for name in ("calibration", "header", "convergence")
+}
+CHECKS = OF_RESIDUALS | OF_IMAGE | OF_SCAN | OF_FINDINGS

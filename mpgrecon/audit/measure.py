@@ -1,0 +1,169 @@
+"""All the figures of one image, from one projection of it and a few coarse backprojections."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analytic import filtered_backprojection
+from ..backend import Array, CpuBackend
+from ..distributed import LocalScan
+from ..geometry import Geometry
+from ..grid import Grid
+from ..projector import Operator, make_operator
+from ..resampling import Resampled
+from ..tuning.pilot import pilot_region
+from ..volume import Volume
+from . import coverage, image, sinogram
+from .comparison import CLEAR, ERRORS, Boxes, Comparison, compare
+from .sinogram import SLACK, share
+
+BAND = 1.0, 6.0  # Gaussians' widths in coarse voxels. Finer is aliasing, and broader is the misfit
+SLICES, POINTS = 5, 64  # that are searched for rings and cupping; whose directions are counted
+METAL = 4.0  # times the typical attenuation. Bone stays below it
+GRAZED = 0.5  # a line integral of metal, from which on a ray counts as crossing it
+
+# A number, or why there is none.
+Figures = dict[str, float | str]
+
+
+class Audit(NamedTuple):
+    """The `figures` by name, the image's typical attenuation, and the backprojected residuals."""
+
+    figures: Figures
+    level: float = 0.0
+    unexplained: Volume | None = None
+
+
+def measure(
+    local: LocalScan, operator: Operator, x: Array, measured: Geometry, blur: float = 1.0
+) -> Audit:
+    """Of the image x (y, x, z) on the device, against some readings. Every rank takes part.
+
+    `measured` is the geometry of all the views that have readings, whichever are compared. The
+    method is not expected to fit any detail that is finer than `blur` voxels.
+    """
+    found, fine, field = compare(local, operator, x), operator.grid, local.geometry.field_radius
+    grid = pilot_region(found.halves[0][0], 0.0).grid
+    seen, inside = _seen_slices(local.geometry, grid), grid.radii() < field
+    columns = operator.backend.to_host(x)
+    coarse = Resampled(columns.transpose(2, 0, 1), fine, grid).whole()
+    level = image.typical_level(coarse[seen][:, inside]) or 1 / field
+    body = (np.abs(coarse[seen]) > image.BODY * level) & inside
+    both = Boxes(*map(np.concatenate, zip(*(half for _, half in found.halves), strict=True)))
+    darkest, voxel = sinogram.darkest(both), max(fine.voxel_size[1:])
+    shifts, agreement = sinogram.shifts(found)
+    bright, fringes = sinogram.above_open_beam(both)
+    pixel = local.geometry.column_pitch / local.geometry.magnification
+    figures: Figures = {
+        "depth": float(np.sqrt(np.mean(both.integrals**2))),
+        "shadow": sinogram.shadow(both),
+        "voxels": float(max(fine.shape[1:])),
+        "misfit": sinogram.misfit(found),
+        "consistency": sinogram.contradiction(found, blur * voxel / pixel),
+        "alignment": shifts,
+        "darkest rays": sinogram.excess_light(both, darkest),
+        "metal": _through_metal(found, coarse, grid, level, operator),
+        "coverage": _coverage(measured, grid, body.any(axis=0) | (inside & ~body.any())),
+        "few views": sinogram.in_few_views(found),
+        "shifts agree": agreement,
+        "bright air": bright,
+        "fringes": fringes,
+        "starved": float(np.mean(_is_starved(both, darkest, local.scan.sigma, local.scan.I0))),
+    }
+
+    heights = grid.coordinates()[0][seen][_spread(body.sum(axis=(1, 2)), SLICES)]
+    slices = [columns[:, :, fine.slices_within(z, z).start] for z in heights]
+    sunk = [image.cupping(coarse[grid.slices_within(z, z).start] * inside, level) for z in heights]
+    reach = min(operator.radius, field)
+    figures["rings"] = max(image.rings(each, fine, reach, level) for each in slices) / level
+    figures["cupping"] = float(np.median(sunk)) / level
+
+    halves = [_backprojected(each, half.residuals, grid, operator) for each, half in found.halves]
+    whole = (halves[0] + halves[1]) / 2
+    figures["explicable"] = _explicable(found, whole, grid, operator)
+    a, b = (_in_band(each[seen])[:, inside] for each in halves)
+    # Each slice's norm over that of the fullest slice, so that a flaw in a few of them counts.
+    noise, area = ((a - b) ** 2).sum(axis=1) / 4, level**2 * body.sum(axis=(1, 2)).max()
+    chance = ERRORS * np.sqrt(4 * np.pi * BAND[0] ** 2 / inside.sum())
+    products = a * b
+    figures["unexplained"] = share((products.sum(axis=1) - (SLACK + chance) * noise).max(), area)
+    at_bound = (a + b < 0) & (coarse[seen][:, inside] < image.BODY * level)
+    figures["negative"] = share(products[at_bound].sum(), products[a + b < 0].sum()) ** 2
+    return Audit(figures, level, Volume(whole, grid))
+
+
+def _seen_slices(geometry: Geometry, grid: Grid) -> slice:
+    """Those that are measured from all sides, without the ends of a helix."""
+    low, high = geometry.z_range(0.0)
+    if geometry.is_helical:
+        margin = min(geometry.rows * geometry.row_pitch / geometry.magnification, (high - low) / 2)
+        low, high = low + margin, high - margin
+    return grid.slices_within(low, high)
+
+
+def _spread(weights: np.ndarray, most: int) -> np.ndarray:
+    """Indices that split some weights evenly."""
+    sums = np.cumsum(weights, dtype=float)
+    return np.unique(np.searchsorted(sums, sums[-1] * (np.arange(most) + 0.5) / most))
+
+
+def _coverage(geometry: Geometry, grid: Grid, body: np.ndarray) -> float:
+    rows, columns = np.unravel_index(_spread(body.ravel(), POINTS), body.shape)
+    _, y, x = grid.coordinates()
+    return coverage.unseen(geometry, y[rows], x[columns])
+
+
+def _is_starved(boxes: Boxes, chosen: np.ndarray, sigma: float, I0: np.ndarray) -> np.ndarray:
+    """Whether the noise hides a single reading in each of some boxes."""
+    mean = float(I0[0].mean()) * np.exp(-boxes.integrals[chosen].astype(float))
+    return mean**2 < CLEAR**2 * (mean + sigma**2)
+
+
+def _backprojected(
+    geometry: Geometry, values: np.ndarray, grid: Grid, like: Operator
+) -> np.ndarray:
+    """Their FBP as (z, y, x). It is coarse, so the host makes it for any device."""
+    image = filtered_backprojection(values.__getitem__, geometry, grid, _host(like), window="hann")
+    return np.ascontiguousarray(image.transpose(2, 0, 1))
+
+
+def _host(operator: Operator) -> CpuBackend:
+    backend = operator.backend
+    return backend if isinstance(backend, CpuBackend) else CpuBackend()
+
+
+def _in_band(slices: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    fine, broad = (gaussian_filter(slices, (0, width, width), truncate=2.5) for width in BAND)
+    return fine - broad
+
+
+def _through_metal(
+    found: Comparison, coarse: np.ndarray, grid: Grid, level: float, like: Operator
+) -> float:
+    """The RMS error of the rays through metal, over the RMS line integral of all else on them.
+
+    Where metal stops nearly all photons, its whole depth is in doubt, and counts as an error.
+    """
+    metal = np.where(coarse > METAL * level, coarse, np.float32(0))
+    if not metal.any():
+        return 0.0
+    (geometry, even), (_, odd) = found.halves
+    pairs = min(len(even.mean), len(odd.mean))
+    depths = make_operator(geometry, grid, _host(like)).forward(metal)[:pairs]
+    if not (crossed := depths > GRAZED).any():
+        return 0.0
+    a, b = (half.residuals[:pairs][crossed] for half in (even, odd))
+    sure = np.mean(a * b) - (SLACK + ERRORS / np.sqrt(a.size)) * np.mean((a - b) ** 2) / 2
+    hidden = np.mean(((1 - even.clarity[:pairs]) * depths)[crossed] ** 2)
+    return share(max(sure, 0) + hidden, np.mean((even.integrals[:pairs] - depths)[crossed] ** 2))
+
+
+def _explicable(found: Comparison, unexplained: np.ndarray, grid: Grid, like: Operator) -> float:
+    """The share of the residuals, as both halves show them, that some other image would explain."""
+    (geometry, even), (_, odd) = found.halves
+    pairs = min(len(even.mean), len(odd.mean))
+    explained = make_operator(geometry, grid, _host(like)).forward(unexplained)[:pairs]
+    a, b = (half.residuals[:pairs] for half in (even, odd))
+    return 1 - share(np.mean((a - explained) * (b - explained)), np.mean(a * b)) ** 2

@@ -1,0 +1,141 @@
+"""Auditing a run's image: which readings it meets, and the pictures to look at beside it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..audit.checks import OF_IMAGE, OF_RESIDUALS
+from ..audit.comparison import LEAST_COLUMNS, LEAST_VIEWS
+from ..audit.measure import Audit, Figures, measure
+from ..audit.pictures import LONGEST, packed_slice
+from ..backend import Array
+from ..distributed import LocalScan
+from ..geometry import Geometry
+from ..grid import Grid
+from ..projector import Region, from_columns, make_operator, to_columns
+from ..scan import Scan
+from ..volume import Volume
+from .backprojection import fbp_of_slices, measured_views
+from .problem import Problem
+from .record import Convergence
+from .residuals import Residuals
+
+FBP_ROWS = 4  # that FBP is checked in, since projecting all would take longer than FBP itself
+FBP_BLUR = 4.0  # voxels, over which FBP and its projection spread an edge
+SETTLED = 0.03  # the solver's residuals, from which on its image is near its last
+
+
+def audit_solve(problem: Problem, x: Array) -> Audit:
+    """Of an image (y, x, z) on the solved region, against all readings. Every rank takes part."""
+    if reason := _too_small(problem.geometry):
+        return not_audited(reason)
+    return measure(problem.local, problem.operator, x, problem.geometry[measured_views(problem)])
+
+
+def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
+    """Of FBP's (z, y, x) on the wanted grid, against a few rows of the readings.
+
+    They are those in the source's plane, where FBP is exact, or those of a parallel beam's fullest
+    slice. If the grid lacks some of what they cross, that is reconstructed too.
+    """
+    geometry, grid, backend = problem.geometry, problem.grid, problem.backend
+    row, views = geometry.center_row, np.arange(geometry.views)
+    if geometry.is_helical:
+        turn = geometry.unwrapped_angles
+        views = np.sort(geometry.view_order[np.abs(turn - (turn[0] + turn[-1]) / 2) <= 180])
+    elif not geometry.is_cone:
+        height = grid.coordinates()[0][problem.local.comm.broadcast(_fullest(data))]
+        row += (height - geometry.middle_z) / geometry.row_pitch
+        row += (geometry.rows - 1) / 2 - geometry.center_row
+    first = int(np.clip(round(row - (FBP_ROWS - 1) / 2), 0, max(geometry.rows - FBP_ROWS, 0)))
+    part = _gathered(problem.local, views, range(first, min(first + FBP_ROWS, geometry.rows)))
+    if reason := _too_small(part.geometry):
+        return not_audited(reason)
+    if Region(grid, geometry.field_radius, grid).holds_all_that_rays_cross(part.geometry):
+        slices = Region.around(grid, part.geometry).overlap()[1][0]
+        grid, x = grid.slab(slices.start, slices.stop), to_columns(data[slices], backend)
+    else:
+        grid = Region.around(part.geometry.default_grid(), part.geometry).grid
+        x = fbp_of_slices(problem, grid)
+    operator = make_operator(part.geometry, grid, backend, radius=geometry.field_radius)
+    measured = geometry[measured_views(problem)]
+    audit = measure(LocalScan.whole(part), operator, x, measured, FBP_BLUR)
+    # That blur also rounds off a shadow's peaks, which makes the darkest rays a little too light.
+    if not audit.figures["starved"]:
+        audit.figures["darkest rays"] = max(float(audit.figures["darkest rays"]), 0.0)
+    return audit
+
+
+def not_audited(reason: str) -> Audit:
+    """An audit in which no check of the image could run."""
+    return Audit(dict.fromkeys(OF_RESIDUALS | OF_IMAGE, reason))
+
+
+def figures_of_run(
+    residuals: Residuals | None, convergence: Convergence | None, scan: Scan, tol: float
+) -> Figures:
+    """What the verdict needs beside the audit's own figures."""
+    figures: Figures = {"background": float(scan.background is not None)}
+    if residuals and math.isfinite(residuals.noise + residuals.grain):
+        figures["noise"] = min(residuals.noise, residuals.grain)
+        figures["grain"] = residuals.grain / max(residuals.noise, 1)
+    if convergence:
+        history, unfinished = convergence.history, not convergence.converged
+        figures["stopped after"] = float(len(history) if unfinished and tol else 0)
+        far = convergence.stalled or not history or max(history[-1][2:]) >= SETTLED
+        figures["unsettled"] = float(unfinished and far)
+    return figures
+
+
+def beside_image(problem: Problem, audit: Audit) -> dict[str, Any]:
+    """FBP of the wanted grid's middle slice, and what is unexplained there. All ranks call it."""
+    if audit.unexplained is None or not problem.settings.is_iterative:
+        return {}
+    middle = problem.grid.shape[0] // 2
+    grid = problem.grid.slab(middle, middle + 1)
+    image = problem.backend.to_host(from_columns(fbp_of_slices(problem, grid), problem.backend))
+    (_, ny, nx), (dz, dy, dx) = grid.shape, grid.voxel_size
+    down, across = (min(side, math.ceil(side * LONGEST / max(ny, nx))) for side in (ny, nx))
+    voxel = dz, dy * ny / down, dx * nx / across
+    origin = [
+        start + (new - old) / 2
+        for start, new, old in zip(grid.start, voxel, grid.voxel_size, strict=True)
+    ]
+    small = Grid((1, down, across), voxel, origin)
+    volumes = {"fbp": Volume(image, grid), "unexplained": audit.unexplained}
+    return {"z": grid.start[0], "level": audit.level} | {
+        name: packed_slice(volume.resampled(small).data[0], audit.level)
+        for name, volume in volumes.items()
+    }
+
+
+def _too_small(geometry: Geometry) -> str:
+    if geometry.views < LEAST_VIEWS or geometry.columns < LEAST_COLUMNS:
+        return f"the scan has fewer than {LEAST_VIEWS} views or {LEAST_COLUMNS} columns"
+    if geometry.is_helical and np.ptp(geometry.unwrapped_angles) < 270:
+        return "the helix is too short"
+    return ""
+
+
+def _fullest(data: np.ndarray) -> int:
+    return int(np.argmax([np.abs(image[::4, ::4].sum()) for image in data]))
+
+
+def _gathered(local: LocalScan, views: np.ndarray, rows: range) -> Scan:
+    """Some views and rows of the whole scan, on every rank."""
+    scan, geometry = local.scan, local.geometry[views].window(rows, range(local.geometry.columns))
+    held, cut = np.isin(views, local.views), slice(rows.start, rows.stop)
+    own = np.searchsorted(local.views, views[held])
+
+    def whole(frames: np.ndarray | None) -> np.ndarray | None:
+        if local.comm.size == 1 and (frames is None or len(frames) == 1):
+            return None if frames is None else frames[:, cut]
+        part = np.zeros(geometry.shape, np.float32)
+        if frames is not None:
+            part[held] = frames[:, cut][own if len(frames) > 1 else 0]
+        return local.comm.allreduce_sum(part)
+
+    counts, blank, background = map(whole, (scan.counts, scan.I0, scan.background))
+    assert counts is not None
+    return Scan(counts, geometry, blank, scan.sigma, spectrum=scan.spectrum, background=background)
