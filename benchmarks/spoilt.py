@@ -274,3 +274,4 @@ HELD_OUT = (
     *(angle_scale, angle_jitter, swelling, breathing, distortion, afterglow, glare, dark_drift),
 )
 FLAWS = {flaw.__name__: flaw for flaw in SEEN + HELD_OUT}
+CHANGE_THE_DOSE = ("few_darks", "clipped", "saturated")

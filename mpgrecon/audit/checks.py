@@ -36,6 +36,11 @@ class Check:
         """The entry of a check that has no figure."""
         return {"status": status, "reason": reason, "limit": self.limit, "unit": self.unit}
 
+    def words(self, entry: dict[str, Any]) -> str:
+        """What a failed entry says of the image."""
+        size = abs(entry["value"])
+        return self.message.format(f"{size:.2g}" if size < 10 else f"{size:.0f}")
+
     def severity(self, entry: dict[str, Any]) -> str:
         """Of an entry that has failed."""
         return (
@@ -45,28 +50,28 @@ class Check:
 
 # These compare the image with the readings. One cause fails several, so they share a finding.
 OF_RESIDUALS = {
-    "unexplained": Check(
-        2.0, "%", "the readings hold {:.2g}% that the image lacks or invents", True
-    ),
-    "consistency": Check(8.0, "%", "the views contradict {:.0f}% of the image's detail", True),
-    "alignment": Check(0.3, "pixels", "the views lie {:.2g} pixels off the image", True),
-    "darkest rays": Check(0.5, "%", "the image misses the darkest rays by {:.2g}%", True),
-    "metal": Check(2.0, "%", "the rays through dense matter are {:.2g}% in doubt", True),
-    "misfit": Check(2.0, "%", "the image misses the line integrals by {:.2g}% beyond their noise"),
+    "unexplained": Check(2.0, "%", "the readings hold {}% that the image lacks or invents", True),
+    "consistency": Check(8.0, "%", "the views contradict {}% of the image's detail", True),
+    "alignment": Check(0.3, "pixels", "the views lie {} pixels off the image", True),
+    "darkest rays": Check(0.5, "%", "the image misses the darkest rays by {}%", True),
+    "metal": Check(2.0, "%", "the rays through dense matter are {}% in doubt", True),
+    "misfit": Check(2.0, "%", "the image misses the line integrals by {}% beyond their noise"),
 }
 OF_IMAGE = {
-    "rings": Check(1.3, "%", "the image has rings of {:.2g}% about the axis"),
-    "cupping": Check(1.5, "%", "an even object's middle is at least {:.2g}% off its rim"),
+    "rings": Check(1.3, "%", "the image has rings of {}% about the axis"),
+    "cupping": Check(1.5, "%", "an even object's middle is at least {}% off its rim"),
     "coverage": Check(
-        3.0, "%", "the scan never saw the object from {:.2g}% of the directions", True, False
+        3.0, "%", "the scan never saw the object from {}% of the directions", True, False
     ),
 }
 OF_SCAN = {
-    "corrections": Check(10.0, "%", "I0 was moved by {:.2g}% of the object's line integrals"),
-    "saturation": Check(1.0, "%", "{:.2g}% of the readings are saturated, and get no weight"),
-    "clipping": Check(1.0, "%", "{:.2g}% of the readings are clipped at the lowest value"),
-    "noise": Check(2.0, "times", "the air is {:.2g} times as noisy as the model says"),
-    "grain": Check(2.0, "times", "the air keeps a steady pattern of {:.2g} times its noise"),
+    "corrections": Check(10.0, "%", "I0 was moved by {}% of the object's line integrals"),
+    "saturation": Check(1.0, "%", "{}% of the readings are saturated, and get no weight"),
+    "clipping": Check(1.0, "%", "{}% of the readings are clipped at the lowest value"),
+    "noise": Check(
+        2.0, "times", "the air is {} times as noisy as the model says, so λ is too small"
+    ),
+    "grain": Check(2.0, "times", "the air keeps a steady pattern of {} times its noise"),
 }
 # Each counts findings that were made elsewhere, and that have their own words.
 OF_FINDINGS = {

@@ -58,16 +58,19 @@ def rings(image: np.ndarray, grid: Grid, radius: float, level: float) -> float:
     return float(np.sqrt(max(2 * min(sums) - (HIDDEN * noise) ** 2, 0)))
 
 
-def cupping(image: np.ndarray, level: float) -> float:
+def cupping(image: np.ndarray, field: np.ndarray, level: float) -> float:
     """By how much an even object sinks from its rim to its middle. It is negative for a rise.
 
     The medians of sectors and shells are fitted by a line in the depth. An object of several
     materials may truly be denser inside or out, so the cells' scatter is taken off many times.
+    One that reaches the edge of the `field` has no rim to compare with.
     """
     from scipy import ndimage
 
     body = ndimage.binary_erosion(np.abs(image / level - 1) < 1 - BODY, iterations=MARGIN)
-    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(image > BODY * level))
+    outline = ndimage.binary_fill_holes(field & (image > BODY * level))
+    rim = field & ~ndimage.binary_erosion(field)
+    depth = ndimage.distance_transform_edt(outline & (outline[rim].mean() < 1 - SOLID))
     if depth.max() < SHELLS or body.sum() < SOLID * (depth > MARGIN).sum():
         return 0.0
     inwards = 1 - (1 - depth / depth.max()) ** 2  # 1 - r² in a disc

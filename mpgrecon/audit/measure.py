@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analytic import filtered_backprojection
-from ..backend import Array, CpuBackend
+from ..backend import Array, CpuBackend, workers
 from ..distributed import LocalScan
 from ..geometry import Geometry
 from ..grid import Grid
@@ -46,34 +46,34 @@ def measure(
     grid = pilot_region(found.halves[0][0], 0.0).grid
     seen, inside = _seen_slices(local.geometry, grid), grid.radii() < field
     columns = operator.backend.to_host(x)
-    coarse = Resampled(columns.transpose(2, 0, 1), fine, grid).whole()
+    coarse = _coarsened(columns, fine, grid)
     level = image.typical_level(coarse[seen][:, inside]) or 1 / field
     body = (np.abs(coarse[seen]) > image.BODY * level) & inside
-    both = Boxes(*map(np.concatenate, zip(*(half for _, half in found.halves), strict=True)))
-    darkest, voxel = sinogram.darkest(both), max(fine.voxel_size[1:])
+    even = found.halves[0][1]
+    darkest, voxel = sinogram.darkest(even), max(fine.voxel_size[1:])
     shifts, agreement = sinogram.shifts(found)
-    bright, fringes = sinogram.above_open_beam(both)
+    bright, fringes = sinogram.above_open_beam(even)
     pixel = local.geometry.column_pitch / local.geometry.magnification
     figures: Figures = {
-        "depth": float(np.sqrt(np.mean(both.integrals**2))),
-        "shadow": sinogram.shadow(both),
+        "depth": float(np.sqrt(np.mean(even.integrals**2))),
+        "shadow": sinogram.shadow(even),
         "voxels": float(max(fine.shape[1:])),
         "misfit": sinogram.misfit(found),
         "consistency": sinogram.contradiction(found, blur * voxel / pixel),
         "alignment": shifts,
-        "darkest rays": sinogram.excess_light(both, darkest),
+        "darkest rays": sinogram.excess_light(even, darkest),
         "metal": _through_metal(found, coarse, grid, level, operator),
         "coverage": _coverage(measured, grid, body.any(axis=0) | (inside & ~body.any())),
         "few views": sinogram.in_few_views(found),
         "shifts agree": agreement,
         "bright air": bright,
         "fringes": fringes,
-        "starved": float(np.mean(_is_starved(both, darkest, local.scan.sigma, local.scan.I0))),
+        "starved": float(np.mean(_is_starved(even, darkest, local.scan.sigma, local.scan.I0))),
     }
 
     heights = grid.coordinates()[0][seen][_spread(body.sum(axis=(1, 2)), SLICES)]
     slices = [columns[:, :, fine.slices_within(z, z).start] for z in heights]
-    sunk = [image.cupping(coarse[grid.slices_within(z, z).start] * inside, level) for z in heights]
+    sunk = [image.cupping(coarse[grid.slices_within(z, z).start], inside, level) for z in heights]
     reach = min(operator.radius, field)
     figures["rings"] = max(image.rings(each, fine, reach, level) for each in slices) / level
     figures["cupping"] = float(np.median(sunk)) / level
@@ -90,6 +90,16 @@ def measure(
     at_bound = (a + b < 0) & (coarse[seen][:, inside] < image.BODY * level)
     figures["negative"] = share(products[at_bound].sum(), products[a + b < 0].sum()) ** 2
     return Audit(figures, level, Volume(whole, grid))
+
+
+def _coarsened(columns: np.ndarray, fine: Grid, coarse: Grid) -> np.ndarray:
+    """From (y, x, z) to (z, y, x) on a coarse grid, a line at a time, so that no copy is made."""
+    old, new = (
+        Grid(*(np.roll(each, -1).tolist() for each in (grid.shape, grid.voxel_size, grid.start)))
+        for grid in (fine, coarse)
+    )
+    lines = Resampled(columns, old, new)
+    return np.stack(list(workers.in_order(lambda y: lines[y].T, range(new.shape[0]))), axis=1)
 
 
 def _seen_slices(geometry: Geometry, grid: Grid) -> slice:

@@ -8,7 +8,7 @@ import numpy as np
 
 STEPS, LEAST_RANGE = 15, 4.0  # grey levels on each side of zero, and their standard deviations
 LONGEST = 512  # voxels along a side of a slice
-FINEST = 1 / 400  # of the typical attenuation: a step between a slice's values
+FINEST = 1 / 200  # of the typical attenuation: a step between a slice's values
 MOST_BYTES = 1 << 20
 
 

@@ -46,7 +46,7 @@ def check_clipping(sample: np.ndarray, noise: float, readings: int) -> Finding:
     clipping can pile them up on one.
     """
     values = np.unique(sample[np.isfinite(sample)])[: NEARBY + 1]
-    is_spread = len(values) > NEARBY and noise > 2 * np.diff(values).min()
+    is_spread = len(values) > NEARBY and noise > 2 * float(np.diff(values).min())
     lowest, nearby = ((sample <= top).sum() for top in values[[0, -1]]) if is_spread else (0, 0)
     piled = lowest > PILE_UP * (nearby - lowest) + CHANCE
     return Finding(counts={"clipped_readings": round(piled * lowest / sample.size * readings)})

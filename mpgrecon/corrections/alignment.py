@@ -76,7 +76,7 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int, first: int = 0) ->
             "times the mismatch",
             f"opposite rays agree {found.gain:.2g} times better with the rotation reversed, "
             "so edges will be doubled",
-            remedy="give --reverse-rotation, or drop it if it is given",
+            remedy="give --reverse-rotation",
             severity="poor",
         )
         return Finding(diagnoses=[diagnosis])
@@ -89,7 +89,7 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int, first: int = 0) ->
         error,
         "pixels",
         f"the readings put the centre at column {column:.1f}, {error:.1f} pixels from that used",
-        remedy=f"give --center auto or --center {column:.1f}",
+        remedy=f"give --center {column:.1f}; --center auto finds it too",
         severity="poor" if error > POOR_CENTER else "doubtful",
     )
     return Finding(diagnoses=[diagnosis])

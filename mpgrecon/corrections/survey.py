@@ -145,7 +145,7 @@ def take_survey(
     sectors: bool,
     least: float = SIGNIFICANT,
 ) -> Survey:
-    """The ranks share the pass, and each gets the whole result. `least` is as in `find_outliers`."""
+    """The ranks share the pass, and each gets the whole result. `least` is an outlier's size."""
     views, cells = _along_orbit(geometry), Cells.of(geometry)
     views = views[~lost[views]]
     sums = np.zeros((2, len(views), len(cells.rows), len(cells.columns)), np.float32)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analytic import fbp
+from ..audit import comparison
 from ..calibration import center
 from ..calibration.statistics import WORKING_FRAMES
 from ..corrections import survey
@@ -41,6 +42,8 @@ SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
+AUDIT_SINOGRAMS, AUDIT_VOLUMES, AUDIT_BLOCKS = 12, 10, 2  # the first two are merged, too
+SLICE_COPIES = 3  # of the slice that FBP makes for the preview
 WINDOW_COPIES = 2
 HELICAL_BLOCKS, CIRCULAR_BLOCKS = 3, 2  # FBP's filtered views, their padding, a helix's frames
 GRIDREC_SINOGRAMS, GRIDREC_VOLUMES = 6, 3  # with the padding, which doubles the columns
@@ -139,7 +142,8 @@ def peak_memory(
     filtering = _filtering(geometry, settings) if settings.start in ("fbp", "pwls") else 0
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
-    beside = max(solver.workspace, filtering, output - solved, START_COPIES * start)
+    audit = _audit(geometry) + SLICE_COPIES * wanted // region.wanted.shape[0]
+    beside = max(solver.workspace, filtering, output - solved, START_COPIES * start, audit)
     if settings.refine:  # its volumes come after the solver's two that hold nothing lasting
         program += RUNTIME_BYTES
         refining = (REFINING_VOLUMES - 2) * solved
@@ -164,6 +168,14 @@ def worker_bytes(geometry: Geometry, region: Region, refine: bool = False) -> in
     blocks = min(PHOTON_COPIES * BLOCK_VALUES, WORKER_COPIES * largest)
     arrays = FLOAT * max(blocks, WORKER_FRAMES * frame, SCORING_PLANES * plane)
     return arrays + refine * tile_bytes(region.grid.shape)
+
+
+def _audit(geometry: Geometry) -> int:
+    """What comparing an image with the readings takes beside both."""
+    merged, sinogram = Merging.of(geometry).geometry, math.prod(geometry.shape)
+    coarse = AUDIT_SINOGRAMS * math.prod(merged.shape)
+    coarse += AUDIT_VOLUMES * pilot_region(merged, 0.0).grid.size
+    return FLOAT * (coarse + AUDIT_BLOCKS * min(sinogram, comparison.BLOCK_RAYS))
 
 
 def _sketches(geometry: Geometry, threads: int) -> int:

@@ -17,6 +17,7 @@ from ..audit.checks import (
 from ..audit.measure import Figures
 from ..finding import NEGATIVE_CONTRAST, SEVERITIES, UNMODELLED, Diagnosis
 from ..model import Model
+from ..remedies import options_of, untried
 from ..settings import Settings
 from .record import Refinement
 
@@ -37,7 +38,7 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
     It is good only if every check that applies has run and passed.
     """
     found = [_as_candidate(each) for each in model.found.diagnoses] if model else []
-    in_force = causes.options_in_force(settings, model, bool(figures.get("background")))
+    in_force = _options_in_force(figures, model, settings)
     numbers = {name: value for name, value in figures.items() if not isinstance(value, str)}
     checks = _of_image(figures, numbers) | _of_scan(numbers, model, in_force)
     serious = [each.cause for each in found if each.severity != "note"]
@@ -51,10 +52,9 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
 
     failed = [name for name, entry in checks.items() if entry["status"] == FAILED]
     found += [_of_check(name, checks[name]) for name in failed if name in causes.OF_CHECK]
-    if names := [name for name in failed if name in OF_RESIDUALS]:
-        # The residuals need no second explanation.
-        known = [each for each in found if each.severity == "poor"]
-        found += [] if known else [_of_residuals(names, checks, numbers, settings)]
+    # The residuals of a scan that is known to be poor need no second explanation.
+    if OF_RESIDUALS.keys() & failed and not any(each.severity == "poor" for each in found):
+        found.append(_of_residuals(failed, checks, numbers, settings))
     if "convergence" in failed:
         count = int(numbers["stopped after"])
         message = f"the solver had not converged after {count} iterations"
@@ -63,9 +63,7 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
     if missing := [name for name, entry in checks.items() if entry["status"] == NOT_RUN]:
         message = f"the image was not checked, since {checks[missing[0]]['reason']}"
         found.append(Diagnosis("no audit", len(missing), "checks", message, severity="doubtful"))
-    findings = [
-        asdict(replace(each, remedy=causes.untried(each.remedy, in_force))) for each in found
-    ]
+    findings = [asdict(replace(each, remedy=untried(each.remedy, in_force))) for each in found]
     shares = {
         name: checks[name]["value"] / 100 if "value" in checks[name] else None
         for name in ("misfit", "unexplained")
@@ -96,6 +94,15 @@ def of_all_slabs(slabs: list[Figures]) -> Figures:
         for name in sorted(names)
     }
     return max(scaled, key=excess) | worst
+
+
+def _options_in_force(figures: Figures, model: Model | None, settings: Settings) -> set[str]:
+    had = {
+        f"--method {settings.method}": True,
+        "--allow-negative": settings.allow_negative,
+        "--background": figures.get("background"),
+    }
+    return {option for option in had if had[option]} | (options_of(model) if model else set())
 
 
 def _as_candidate(found: Diagnosis) -> Diagnosis:
@@ -138,18 +145,20 @@ def _of_scan(numbers: dict[str, float], model: Model | None, in_force: set[str])
 
 
 def _of_check(name: str, entry: dict[str, Any]) -> Diagnosis:
-    check, (cause, remedy) = CHECKS[name], causes.OF_CHECK[name]
-    message = check.message.format(abs(entry["value"]))
-    return Diagnosis(cause, entry["value"], check.unit, message, "", remedy, check.severity(entry))
+    check, (cause, remedy) = CHECKS[name], causes.of_check(name, entry["value"])
+    return Diagnosis(
+        cause, entry["value"], check.unit, check.words(entry), "", remedy, check.severity(entry)
+    )
 
 
 def _of_residuals(
-    names: list[str], checks: Entries, numbers: dict[str, float], settings: Settings
+    failed: list[str], checks: Entries, numbers: dict[str, float], settings: Settings
 ) -> Diagnosis:
     """One finding for all of them, with the size of the worst."""
-    names = sorted(names, key=lambda name: -abs(checks[name]["value"]) / checks[name]["limit"])
-    cause, evidence, remedy = causes.of_residuals(numbers, names, settings)
-    words = [CHECKS[name].message.format(abs(checks[name]["value"])) for name in names[:2]]
+    names = [name for name in failed if name in OF_RESIDUALS]
+    names.sort(key=lambda name: -abs(checks[name]["value"]) / checks[name]["limit"])
+    cause, evidence, remedy = causes.of_residuals(numbers, failed, settings)
+    words = [CHECKS[name].words(checks[name]) for name in names[:2]]
     severity = max((CHECKS[name].severity(checks[name]) for name in names), key=SEVERITIES.index)
     worst, message = checks[names[0]], f"{', and '.join(words)}; {evidence}"
     return Diagnosis(cause, worst["value"], worst["unit"], message, "", remedy, severity)

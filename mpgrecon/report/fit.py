@@ -12,8 +12,8 @@ from .tables import cell
 OPTION = re.compile(r"--[A-Za-z][\w-]*")
 INTRODUCTION = (
     "<h2>Verdicts</h2><p>Compare each result with FBP, which has more noise but hides nothing. The "
-    "unexplained image is the FBP of the residuals. It is white where the readings hold matter that "
-    "the result lacks, and a good fit shows only noise and the sharpest edges.</p><p>The residuals "
+    "unexplained image is the FBP of the residuals. It is white where the readings hold matter "
+    "that it lacks, and a good fit shows only noise and the sharpest edges.</p><p>The residuals "
     "are those of the middle rows, with views downwards and columns across. They are white where a "
     "reading is brighter than the image predicts. Upright stripes are rings, level ones are bad "
     "views, and broad patches are a wrong flat or geometry.</p>"

@@ -135,7 +135,7 @@ def test_command_line_beats_variables_which_beat_the_config(folder):
         7,
     ]
     assert report["scan"]["values"]["I0"] == {"value": 2e4, "origin": "option"}
-    assert Image.open(folder / "scan_sp.png").width == 512 + 2 * 7  # with the margins
+    assert Image.open(folder / "scan_sp.png").width == 3 * 512 + 4 * 9  # beside FBP and the rest
     assert run("evaluate scan_sp.h5", folder, MPGRECON_CONFIG="site.toml").stdout.startswith(
         "volume,method,"
     )
@@ -214,7 +214,9 @@ def test_real_scan_without_a_truth(tmp_path):
     assert "not converged" in call("recon real.h5 --iterations 3", tmp_path).stderr
     assert "--truth" in call("evaluate real_mpg.h5", tmp_path, status=1).stderr
     call("evaluate real_mpg.h5 --html report.html", tmp_path)
-    assert (tmp_path / "report.html").read_text().count("<img") == 4  # three planes, and residuals
+    assert (tmp_path / "report.html").read_text().count(
+        "<img"
+    ) == 3 + 3 + 1  # planes, a slice beside FBP, residuals
 
 
 def test_a_simulated_toml_scanner(tmp_path):

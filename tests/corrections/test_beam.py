@@ -117,7 +117,7 @@ def test_negative_contrast_is_named_and_can_be_solved(settings):
     bound, free = (solved(scan, allow_negative=on, **settings) for on in (False, True))
     fit = bound.provenance["fit"]
     assert fit["verdict"] == "poor"
-    assert "--allow-negative" in fit["findings"][0]["remedy"]
+    assert "--allow-negative" in fit["findings"][-1]["remedy"]
     assert (disc(free, 10, 4, 3).mean(), disc(free, -8, -9, 5).mean()) == pytest.approx(
         (0.02, -0.02), rel=0.04
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpgrecon import Scan, read_volume
-from mpgrecon.reconstruction.verdict import unpacked
+from mpgrecon.audit.pictures import unpacked_residuals as unpacked
 from mpgrecon.report.fit import verdicts
 from tests.rods import CENTER, Rods, scanner, solved
 from tests.support import call, small_scan

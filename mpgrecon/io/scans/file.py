@@ -25,6 +25,7 @@ from ...grid import Grid
 from ...model import Model
 from ...raw import Frames, RawScan, Selection
 from ...raw.parts import about_columns, cropped, in_detector_units, tile_bytes, unpacked
+from ...remedies import with_untried_remedies
 from ...renaming import formerly
 from ...scan import Scan
 from ...volume import MU_WATER, Volume
@@ -259,7 +260,7 @@ class ScanFile:
                 begun=self.begun_by_release,
                 as_0_3=self.begun_by_0_3,
             )
-            model = replace(model, sources=self._sources())
+            model = with_untried_remedies(replace(model, sources=self._sources()))
         self._warn(warnings_of(model.found))
         return Fitted(self.raw, self.selection, model)
 
