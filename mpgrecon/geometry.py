@@ -407,12 +407,15 @@ class Geometry:
         shifts = None if self.detector_shifts is None else self.detector_shifts * (1, 0)
         return self.replaced(roll=0.0, detector_shifts=shifts)
 
-    def merged_views(self, count: int) -> "Geometry":
-        """The mean of each run of so many views along the orbit. The last may be shorter."""
-        starts = np.arange(0, self.views, count)
-        sizes = np.diff(starts, append=self.views)
-        along = {name: values[self.view_order] for name, values in self.per_view.items()}
-        along["angles"] = self.unwrapped_angles
+    def merged_views(self, count: int, some: slice = slice(None)) -> "Geometry":
+        """The mean of each run of so many views along the orbit, or of `some` places along it.
+
+        The last run may be shorter.
+        """
+        along = {name: values[self.view_order[some]] for name, values in self.per_view.items()}
+        along["angles"] = self.unwrapped_angles[some]
+        starts = np.arange(0, len(along["angles"]), count)
+        sizes = np.diff(starts, append=len(along["angles"]))
         return self.replaced(
             **{name: (np.add.reduceat(each, starts).T / sizes).T for name, each in along.items()}
         )

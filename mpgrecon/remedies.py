@@ -22,7 +22,7 @@ def options_of(model: Model) -> set[str]:
         "--center auto": "readings" in origins.get("center_column", ""),
         "--hardening auto": "hardening" in origins,
         "--spectrum": model.spectrum is not None and "hardening" not in origins,
-        "--gain": "--gain" in origins.get("gain", ""),
+        "--gain": origins.get("gain") == "option",
         REVERSE: sources.get("reverse_rotation"),
     }
     return given | {option for option, is_had in had.items() if is_had}

@@ -9,7 +9,7 @@ MOSTLY, NEARLY_ALL = 0.5, 0.8  # of some evidence, for it to name a cause
 LOOK = "--preview shows where, beside FBP"
 OF_THE_READINGS = ("corrections", "saturation", "clipping")  # checks that make any image misfit
 
-_RINGS = "rings left", "give --rings; take more flats and darks, nearer to the scan in time"
+_RINGS = "rings left", "if single pixels are at fault, give --rings; take more flats and darks"
 # The cause and the remedy of each check that speaks for itself.
 OF_CHECK = {
     "rings": _RINGS,
@@ -26,7 +26,7 @@ OF_CHECK = {
     ),
     "saturation": ("saturation", "scan with a shorter exposure"),
     "clipping": ("clipping", "store the readings with the detector's offset still in them"),
-    "noise": ("noise model", "give the detector's true --gain"),
+    "noise": ("noise model", "give the detector's true --gain; check any stated gain, I0 or σ"),
 }
 
 
@@ -38,35 +38,42 @@ def of_check(name: str, value: float) -> tuple[str, str]:
 def of_residuals(
     figures: Mapping[str, float], failed: list[str], settings: Settings
 ) -> tuple[str, str, str]:
-    """The cause of the residuals, its evidence and the remedy, given all checks that `failed`."""
+    """The cause of the residuals, its evidence and the remedy, given all checks that `failed`.
+
+    The first of those is the residuals' check that failed by most.
+    """
     if any(name in failed for name in OF_THE_READINGS):
         return UNKNOWN, "that may well follow from the finding before", ""
     # Some other image would fit the readings, so they do not contradict each other.
     explicable = settings.is_iterative and figures["explicable"] > MOSTLY
-    if explicable and figures["unsettled"]:
-        return "stopped early", "the solver was still far from its end", "give more --iterations"
     if figures["bright air"] > NEARLY_ALL:
         evidence = "nearly all the air is brighter than I0"
         return "a flat that does not match", evidence, "give --rescale-flat; check the flats"
-    if "unexplained" in failed and settings.is_iterative and figures["negative"] > NEARLY_ALL:
+    if "unexplained" in failed and settings.is_iterative and figures["negative"] > MOSTLY:
         if figures["fringes"] > NEARLY_ALL and "alignment" not in failed:
             evidence = "bright fringes line the object's edges, as in phase contrast"
             return "phase contrast", evidence, "give --allow-negative, which keeps the level right"
         if explicable:
             evidence = "they ask for negative values, which the image may not take"
             return NEGATIVE_CONTRAST, evidence, "give --allow-negative"
+    if explicable and figures["unsettled"]:
+        return "stopped early", "the solver was still far from its end", "give more --iterations"
+    if failed[0] == "metal":
+        evidence = "the object holds metal, or matter that is as dense beside the rest"
+        return "metal", evidence, "scan with a harder beam or a higher dose"
+    if "misfit" in failed and figures["few views"] > NEARLY_ALL:
+        remedy = "give --lost-frames; leave them out with --views"
+        return "a few bad views", "nearly all of that lies in a tenth of the views", remedy
     if "alignment" in failed and figures["shifts agree"] > MOSTLY:
         evidence = "all parts of a view are shifted alike, as by a wrong centre or a moving stage"
         remedy = "check the centre with `mpgrecon centers`; state known shifts in a --geometry file"
         return "misplaced views", evidence, remedy
-    if "metal" in failed:
-        evidence = "the object holds metal, or matter that is as dense beside the rest"
-        return "metal", evidence, "scan with a harder beam or a higher dose"
     takes_logarithms = settings.method == "pwls" or not settings.is_iterative
-    if "darkest rays" in failed and takes_logarithms and figures["starved"] > MOSTLY:
-        evidence = "those rays are starved, which biases their logarithms"
+    if (
+        takes_logarithms
+        and figures["starved"] > MOSTLY
+        and (explicable or "darkest rays" in failed)
+    ):
+        evidence = "the darkest rays are starved, which biases their logarithms"
         return "the bias of the logarithm", evidence, "give --method mpg, which takes none"
-    if "misfit" in failed and figures["few views"] > NEARLY_ALL:
-        remedy = "give --lost-frames; leave them out with --views"
-        return "a few bad views", "nearly all of that lies in a tenth of the views", remedy
     return UNKNOWN, "the cause is unknown", LOOK

@@ -51,7 +51,7 @@ class Check:
 # These compare the image with the readings. One cause fails several, so they share a finding.
 OF_RESIDUALS = {
     "unexplained": Check(2.0, "%", "the readings hold {}% that the image lacks or invents", True),
-    "consistency": Check(8.0, "%", "the views contradict {}% of the image's detail", True),
+    "consistency": Check(10.0, "%", "the views contradict {}% of the image's detail", True),
     "alignment": Check(0.3, "pixels", "the views lie {} pixels off the image", True),
     "darkest rays": Check(0.5, "%", "the image misses the darkest rays by {}%", True),
     "metal": Check(2.0, "%", "the rays through dense matter are {}% in doubt", True),

@@ -87,7 +87,7 @@ class Comparison(NamedTuple):
 def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
     """Of the image x (y, x, z) on the device. Every rank takes part, and each gets the same."""
     scan, geometry, add_up = local.scan, local.geometry, local.comm.allreduce_sum
-    mergings = [Merging.of(geometry[geometry.view_order[first::2]]) for first in (0, 1)]
+    mergings = [Merging.of(geometry, slice(first, None, 2)) for first in (0, 1)]
     rows, columns, places = mergings[0].rows, mergings[0].columns, local.orbit_positions()
     levels = max(1, int(math.log2(geometry.columns / LEAST_BOXES / NARROWEST)) + 1)
     widths = [NARROWEST << level for level in range(levels)]

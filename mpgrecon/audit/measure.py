@@ -87,8 +87,10 @@ def measure(
     chance = ERRORS * np.sqrt(4 * np.pi * BAND[0] ** 2 / inside.sum())
     products = a * b
     figures["unexplained"] = share((products.sum(axis=1) - (SLACK + chance) * noise).max(), area)
-    at_bound = (a + b < 0) & (coarse[seen][:, inside] < image.BODY * level)
-    figures["negative"] = share(products[at_bound].sum(), products[a + b < 0].sum()) ** 2
+    # Of what the readings take away from the image: the share that would take it below zero.
+    held, less = coarse[seen][:, inside], a + b < 0
+    below = ((a + held) * (b + held))[a + b + 2 * held < 0]
+    figures["negative"] = share(below.sum(), products[less].sum()) ** 2
     return Audit(figures, level, Volume(whole, grid))
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from .comparison import ERRORS, NARROWEST, Boxes, Comparison
 
-# Of the noise's variance: what the flats' noise and the prior's smoothing may add to a covariance.
-SLACK = 0.5
+# Of the noise's variance: what the prior's smoothing may add to a covariance, and what it may add
+# together with the flats' noise.
+SMOOTHING, SLACK = 0.1, 0.5
 NOISE_SLACK = 2.0  # times the model's variance, which flats and a detector's blur add to
 LEAST_VOXELS = 4  # across a box, so that the voxels' own coarseness cancels in it
 DARKEST, SHADED = 0.03, 0.2  # of the rays through the object, which have this share of its depth
@@ -36,7 +37,7 @@ def contradiction(found: Comparison, voxel: float) -> float:
     """
     least = max(2 * NARROWEST, LEAST_VOXELS * voxel)
     shares = [
-        share(shared - (SLACK + ERRORS / np.sqrt(max(count, 1))) * noise, signal)
+        share(shared - (SMOOTHING + ERRORS / np.sqrt(max(count, 1))) * noise, signal)
         for width, shared, noise, signal, count in found.details
         if width >= min(least, found.details[-1].width)
     ]
@@ -50,7 +51,8 @@ def shifts(found: Comparison) -> tuple[float, float]:
     """
     halves = found.slopes[..., 0] / found.slopes[..., 1].mean(axis=0).clip(1e-30)
     products = halves.prod(axis=1)
-    sure = products.mean() - ERRORS * products.std() / np.sqrt(len(products))
+    noise = np.sqrt(np.mean(np.diff(halves) ** 4) / 12)  # the products' spread if nothing moved
+    sure = products.mean() - ERRORS * noise / np.sqrt(len(products))
     return share(sure, 1), share(products.mean(), np.mean(halves**2)) ** 2
 
 
@@ -88,4 +90,6 @@ def above_open_beam(boxes: Boxes) -> tuple[float, float]:
     gains = excess[bright] / boxes.blank[bright]
     beside = maximum_filter1d(p, 5, axis=2)[bright] - p[bright] > gains / 2
     air = (np.abs(p) < SHADED**2 * np.abs(p).max()) | bright
-    return float(bright.sum() / air.sum()), float(gains[beside].sum() / gains.sum())
+    return float(bright.sum() / max(air.sum(), SHADED * air.size)), float(
+        gains[beside].sum() / gains.sum()
+    )

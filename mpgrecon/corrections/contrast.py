@@ -65,7 +65,8 @@ def check_interior(profiles: Profiles) -> Finding:
         "the sample covers both edges of the detector, so local contrast is right but the level "
         "is uncertain",
         done="matter outside the field is solved for",
-        remedy="if the edges are in fact air, give --rescale-flat",
+        remedy="if the edges are in fact air, give --rescale-flat; if slits shade them, leave "
+        "them out with --columns",
         severity="doubtful",
     )
     return Finding(diagnoses=[diagnosis])

@@ -157,7 +157,7 @@ def _of_residuals(
     """One finding for all of them, with the size of the worst."""
     names = [name for name in failed if name in OF_RESIDUALS]
     names.sort(key=lambda name: -abs(checks[name]["value"]) / checks[name]["limit"])
-    cause, evidence, remedy = causes.of_residuals(numbers, failed, settings)
+    cause, evidence, remedy = causes.of_residuals(numbers, [names[0], *failed], settings)
     words = [CHECKS[name].words(checks[name]) for name in names[:2]]
     severity = max((CHECKS[name].severity(checks[name]) for name in names), key=SEVERITIES.index)
     worst, message = checks[names[0]], f"{', and '.join(words)}; {evidence}"

@@ -123,12 +123,15 @@ class Merging(NamedTuple):
     geometry: Geometry
 
     @classmethod
-    def of(cls, whole: Geometry) -> "Merging":
-        """Boxes that are about square on the detector, with the geometry of their centres."""
+    def of(cls, whole: Geometry, some: slice = slice(None)) -> "Merging":
+        """Boxes that are about square on the detector, with the geometry of their centres.
+
+        They hold all views, or those at `some` places along the orbit.
+        """
         step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= LEAST_COLUMNS else 1
         square = round(step * whole.column_pitch / whole.row_pitch)
         tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS))
-        wide = int(np.clip(whole.views_per_voxel // LEAST_VIEWS, 1, step))
+        wide = int(np.clip(whole.views_per_voxel / (some.step or 1) // LEAST_VIEWS, 1, step))
         if (np.abs(np.diff(whole.axis_shifts[whole.view_order], axis=0)) > (step, tall)).any():
             wide = 1  # views that jump by more than a box would blur each other
         rows, columns = (
@@ -136,7 +139,7 @@ class Merging(NamedTuple):
             for size, box in ((whole.rows, tall), (whole.columns, step))
         )
         center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
-        geometry = whole.replaced(center_column=center).merged_views(wide)
+        geometry = whole.replaced(center_column=center).merged_views(wide, some)
         return cls(rows, columns, wide, geometry.window(rows, columns))
 
 

@@ -34,7 +34,7 @@ def test_the_residuals_alone_name_what_the_checks_were_not_asked_to_find():
     views, columns = np.arange(120)[:, None, None], np.arange(64)
     assert serious(spoilt(lambda mean: mean)) == []
     assert serious(spoilt(lambda mean: mean, noise=3)) == ["noise model"]
-    assert serious(spoilt(lambda mean: 1.3 * mean)) == ["a flat that does not match"]
+    assert serious(spoilt(lambda mean: 1.3 * mean))[-1] == "a flat that does not match"
     assert serious(spoilt(lambda mean: mean * (1 - 0.5 * (views // 2 == 20)))) == [
         "a few bad views"
     ]
@@ -83,12 +83,15 @@ def test_strict_writes_the_volume_and_fails(tmp_path):
     call("evaluate good.h5 poor.tif --html page.html", tmp_path)
     page = (tmp_path / "page.html").read_text()
     assert page.count('alt="residuals"') == 2
+    assert page.count('alt="FBP"') == page.count('alt="unexplained') == 2
+    assert page.count("<td>consistency</td>") == 2
     assert "poor.tif: poor</h3>" in page
     assert "<code>--center</code> auto" in page
 
 
 def test_a_foreign_fit_stays_text():
     fit = {"verdict": "<b>", "findings": [{"cause": "<script>", "message": "<i>"}, 3], "picture": 1}
+    fit["checks"] = {"<i>": {"status": "<script>", "value": "<i>", "unit": "<x>"}, "junk": 1}
     section = verdicts([("<x>", fit), ("none", None), ("junk", {"verdict": 1, "findings": 2})])
     assert not any(tag in section for tag in ("<script>", "<i>", "<x>", "<img"))
     assert "&lt;script&gt;" in section

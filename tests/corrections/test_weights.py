@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from mpgrecon import Scan
+from mpgrecon.calibration.flat_frames import dark_variance, zingers_in
+from mpgrecon.corrections.outliers import significance
 from tests.rods import (
     BODY,
     CENTER,
@@ -112,3 +115,17 @@ def test_a_dense_plate_seen_edge_on_is_no_lost_frame(tmp_path):
     rods = Rods(geometry=scanner(views=36), rods=plate).record()
     assert rods.data.min() < OFFSET
     assert "lost frames" not in flaws_of(rods.read(tmp_path, center=CENTER))
+
+
+@pytest.mark.parametrize(("offset", "spread"), [(0, 3500), (0, 3), (500, 40)])
+def test_only_a_real_zinger_is_found_in_gaussian_darks(offset, spread):
+    darks = np.random.default_rng(0).normal(offset, spread, (100, 1, 900)).round()
+    darks[3, 0, 5] += 12 * spread
+    found = zingers_in(darks, least=dark_variance(darks, 1.0))
+    assert np.argwhere(found).tolist() == [[3, 0, 5]]
+
+
+@pytest.mark.parametrize("readings", [1e5, 5.6e7, 1e10])
+def test_noise_makes_no_outlier_in_a_scan_of_any_size(readings):
+    assert readings * norm.sf(significance(readings)) <= 2e-3
+    assert significance(readings) < 7.5

@@ -175,3 +175,16 @@ def test_a_stored_model_is_used_in_place_of_a_fit(tmp_path, monkeypatch):
     assert rms_hu(resumed, whole) < 0.1
     assert np.array_equal(resumed.model.pattern, whole.model.pattern)
     assert whole.model.outliers.shape == (3, 1) and whole.model.gain == pytest.approx(2, rel=0.05)
+
+
+def test_a_run_of_0_3_0_keeps_the_zingers_that_it_began_with(tmp_path):
+    shutil.copytree(V1 / "noisy_darks", tmp_path, dirs_exist_ok=True)
+    line, whole = "recon scan.h5 --iterations 12 --tol 0", read_volume(tmp_path / "volume.h5")
+    resumed = read_volume_after(f"{line} --resume", tmp_path)
+    assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
+    assert rms_hu(resumed, whole) < 0.1
+    afresh = read_volume_after(f"{line} --force", tmp_path)
+    zingers = [
+        each.provenance["scan"]["counts"]["zingers_in_darks"] for each in (whole, resumed, afresh)
+    ]
+    assert zingers[0] == zingers[1] > zingers[2] == 0
