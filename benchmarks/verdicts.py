@@ -25,6 +25,7 @@ from mpgrecon.reconstruction import iterative, run
 from mpgrecon.simulation import preset
 
 ITERATIONS = 40
+FIRST_SEED = 20  # the limits were set on others
 FLAWED_COLUMNS, FLAWED_DOSES = (256, 128, 256, 384, 128), (3e3, 1e6)
 CLEAN_COLUMNS, CLEAN_DOSES = (128, 256, 512) * 7 + (128, 1024, 1024, 2048), (200, 1e7)
 
@@ -86,7 +87,10 @@ def clean(seed):
 
 
 def sweep(pool, flaws, seeds):
-    cases, counts = list(product(range(seeds), (flaw.__name__ for flaw in flaws))), Counter()
+    cases, counts = (
+        list(product(range(FIRST_SEED, FIRST_SEED + seeds), (flaw.__name__ for flaw in flaws))),
+        Counter(),
+    )
     for (seed, flaw), found in zip(
         cases, pool.map(flawed, cases, chunksize=len(flaws)), strict=True
     ):

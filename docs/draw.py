@@ -12,8 +12,12 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from mpgrecon import read_volume
+import numpy as np
+
+from mpgrecon import read_volume, reconstruct, simulate
 from mpgrecon.report import pictures, sheet
+from mpgrecon.report.beside import store_preview
+from mpgrecon.simulation import expose, preset
 
 DOCS, WORK = Path(__file__).resolve().parent, Path("results/pictures").resolve()
 CLEAN, STARVED = "--preset small-parallel --I0 1e6 --sigma 10", "--preset small-parallel"
@@ -71,6 +75,20 @@ def headline() -> None:
     compare("fbp_beside_mpg.png", title, HEADLINE, 2, (700, 1300))
 
 
+def audit() -> None:
+    """A scan whose second half has an insert that its first lacks."""
+    geometry, grid = preset("small-fan")
+    torso = expose(geometry, grid).truth
+    _, y, x = grid.coordinates()
+    insert = 0.02 * (np.hypot(x - 60, y[:, None] + 20) < 15).astype(np.float32)
+    first, second = (
+        simulate(geometry, grid, phantom=replace(torso, data=torso.data + more), I0=1e6, sigma=10)
+        for more in (0, insert)
+    )
+    first.counts[geometry.views // 2 :] = second.counts[geometry.views // 2 :]
+    store_preview(reconstruct(first), DOCS / "pictures" / "audit.png")
+
+
 def tutorial() -> None:
     shutil.rmtree(folder := WORK / "tutorial", ignore_errors=True)
     folder.mkdir()
@@ -89,6 +107,6 @@ def tutorial() -> None:
 
 if __name__ == "__main__":
     WORK.mkdir(parents=True, exist_ok=True)
-    for part in (symptoms, tutorial, headline):
+    for part in (symptoms, audit, tutorial, headline):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

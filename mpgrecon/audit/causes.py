@@ -6,7 +6,7 @@ from ..finding import NEGATIVE_CONTRAST, UNKNOWN
 from ..settings import Settings
 
 MOSTLY, NEARLY_ALL = 0.5, 0.8  # of some evidence, for it to name a cause
-LOOK = "--preview shows where, beside FBP"
+LOOK = "a preview or the HTML page shows where, beside FBP"
 OF_THE_READINGS = ("corrections", "saturation", "clipping")  # checks that make any image misfit
 
 _RINGS = "rings left", "if single pixels are at fault, give --rings; take more flats and darks"

@@ -1,12 +1,12 @@
 """The named checks, each with its limit, and what a figure past it says of the image.
 
-The limits lie between what right images of measured scans reach and what doubles an image's error.
+A limit is as low as the best measured scans allow. benchmarks/verdicts.py tries them all.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-POOR = 3.0  # times a limit
 PASSED, FAILED, NOT_RUN, NOT_APPLICABLE = "passed", "failed", "could not run", "does not apply"
 
 
@@ -14,15 +14,14 @@ PASSED, FAILED, NOT_RUN, NOT_APPLICABLE = "passed", "failed", "could not run", "
 class Check:
     """`limit` is in `unit`, and `message` has a place for the value.
 
-    A check that `is_sure` makes the verdict poor at POOR times its limit. The others can be failed
-    by a right image, and only raise a doubt. A `relative` figure is a share of the object.
+    Past its limit a check raises a doubt, and past `poor` no right image has been seen. Some have
+    no such size.
     """
 
     limit: float
     unit: str
     message: str
-    is_sure: bool = False
-    relative: bool = True
+    poor: float = math.inf
 
     def entry(self, figure: float | str, limit: float | None = None) -> dict[str, Any]:
         """Its part of `fit.checks`. A figure in words is why the check could not run."""
@@ -43,26 +42,22 @@ class Check:
 
     def severity(self, entry: dict[str, Any]) -> str:
         """Of an entry that has failed."""
-        return (
-            "poor" if self.is_sure and abs(entry["value"]) > POOR * entry["limit"] else "doubtful"
-        )
+        return "poor" if abs(entry["value"]) > self.poor else "doubtful"
 
 
 # These compare the image with the readings. One cause fails several, so they share a finding.
 OF_RESIDUALS = {
-    "unexplained": Check(2.0, "%", "the readings hold {}% that the image lacks or invents", True),
-    "consistency": Check(10.0, "%", "the views contradict {}% of the image's detail", True),
-    "alignment": Check(0.3, "pixels", "the views lie {} pixels off the image", True),
-    "darkest rays": Check(0.5, "%", "the image misses the darkest rays by {}%", True),
-    "metal": Check(2.0, "%", "the rays through dense matter are {}% in doubt", True),
-    "misfit": Check(2.0, "%", "the image misses the line integrals by {}% beyond their noise"),
+    "unexplained": Check(1.5, "%", "the readings hold {}% that the image lacks or invents", 5.0),
+    "consistency": Check(10.0, "%", "the views contradict {}% of the image's detail", 25.0),
+    "alignment": Check(0.12, "pixels", "the views lie {} pixels off the image", 1.0),
+    "darkest rays": Check(0.35, "%", "the image misses the darkest rays by {}%", 1.5),
+    "metal": Check(0.8, "%", "the rays through dense matter are {}% in doubt", 6.0),
+    "misfit": Check(0.8, "%", "the image misses the line integrals by {}% beyond their noise"),
 }
 OF_IMAGE = {
     "rings": Check(1.3, "%", "the image has rings of {}% about the axis"),
     "cupping": Check(1.5, "%", "an even object's middle is at least {}% off its rim"),
-    "coverage": Check(
-        3.0, "%", "the scan never saw the object from {}% of the directions", True, False
-    ),
+    "coverage": Check(3.0, "%", "the scan never saw the object from {}% of the directions", 10.0),
 }
 OF_SCAN = {
     "corrections": Check(10.0, "%", "I0 was moved by {}% of the object's line integrals"),

@@ -14,11 +14,12 @@ from ..resampling import Resampled
 from ..tuning.pilot import pilot_region
 from ..volume import Volume
 from . import coverage, image, sinogram
-from .comparison import CLEAR, ERRORS, Boxes, Comparison, compare
+from .comparison import ERRORS, Comparison, compare
 from .sinogram import SLACK, share
 
 BAND = 1.0, 6.0  # Gaussians' widths in coarse voxels. Finer is aliasing, and broader is the misfit
 SLICES, POINTS = 5, 64  # that are searched for rings and cupping; whose directions are counted
+FBP_BLUR = 4.0  # voxels, over which FBP and its projection spread an edge
 METAL = 4.0  # times the typical attenuation. Bone stays below it
 GRAZED = 0.5  # a line integral of metal, from which on a ray counts as crossing it
 
@@ -35,63 +36,63 @@ class Audit(NamedTuple):
 
 
 def measure(
-    local: LocalScan, operator: Operator, x: Array, measured: Geometry, blur: float = 1.0
+    local: LocalScan, operator: Operator, x: Array, measured: Geometry, is_fitted: bool = True
 ) -> Audit:
     """Of the image x (y, x, z) on the device, against some readings. Every rank takes part.
 
-    `measured` is the geometry of all the views that have readings, whichever are compared. The
-    method is not expected to fit any detail that is finer than `blur` voxels.
+    `measured` is the geometry of all the views that have readings, whichever are compared. FBP's
+    image is not fitted to them: it may blur them, and its residuals backproject to nothing.
     """
-    found, fine, field = compare(local, operator, x), operator.grid, local.geometry.field_radius
-    grid = pilot_region(found.halves[0][0], 0.0).grid
-    seen, inside = _seen_slices(local.geometry, grid), grid.radii() < field
+    found, fine, geometry = compare(local, operator, x), operator.grid, local.geometry
+    grid, field = pilot_region(found.halves[0][0], 0.0).grid, geometry.field_radius
+    seen, inside = _seen_slices(geometry, grid), grid.radii() < field
     columns = operator.backend.to_host(x)
     coarse = _coarsened(columns, fine, grid)
     level = image.typical_level(coarse[seen][:, inside]) or 1 / field
     body = (np.abs(coarse[seen]) > image.BODY * level) & inside
-    even = found.halves[0][1]
-    darkest, voxel = sinogram.darkest(even), max(fine.voxel_size[1:])
-    shifts, agreement = sinogram.shifts(found)
-    bright, fringes = sinogram.above_open_beam(even)
-    pixel = local.geometry.column_pitch / local.geometry.magnification
-    figures: Figures = {
-        "depth": float(np.sqrt(np.mean(even.integrals**2))),
-        "shadow": sinogram.shadow(even),
-        "voxels": float(max(fine.shape[1:])),
-        "misfit": sinogram.misfit(found),
-        "consistency": sinogram.contradiction(found, blur * voxel / pixel),
-        "alignment": shifts,
-        "darkest rays": sinogram.excess_light(even, darkest),
-        "metal": _through_metal(found, coarse, grid, level, operator),
-        "coverage": _coverage(measured, grid, body.any(axis=0) | (inside & ~body.any())),
-        "few views": sinogram.in_few_views(found),
-        "shifts agree": agreement,
-        "bright air": bright,
-        "fringes": fringes,
-        "starved": float(np.mean(_is_starved(even, darkest, local.scan.sigma, local.scan.I0))),
-    }
+    voxel = max(fine.voxel_size[1:]) * geometry.magnification / geometry.column_pitch
+    figures = sinogram.figures(found, local.scan, voxel * (1 if is_fitted else FBP_BLUR))
+    if not (is_fitted or figures["starved"]):  # the blur rounds off a shadow's peaks
+        figures["darkest rays"] = max(figures["darkest rays"], 0.0)
 
     heights = grid.coordinates()[0][seen][_spread(body.sum(axis=(1, 2)), SLICES)]
-    slices = [columns[:, :, fine.slices_within(z, z).start] for z in heights]
-    sunk = [image.cupping(coarse[grid.slices_within(z, z).start], inside, level) for z in heights]
+    sharp, broad = ([each.slices_within(z, z).start for z in heights] for each in (fine, grid))
     reach = min(operator.radius, field)
-    figures["rings"] = max(image.rings(each, fine, reach, level) for each in slices) / level
-    figures["cupping"] = float(np.median(sunk)) / level
-
+    figures |= {
+        "voxels": float(max(fine.shape[1:])),
+        "rings": max(image.rings(columns[:, :, z], fine, reach, level) for z in sharp) / level,
+        "cupping": float(np.median([image.cupping(coarse[z], inside, level) for z in broad]))
+        / level,
+        "metal": _through_metal(found, coarse, grid, level, operator),
+        "coverage": _coverage(measured, grid, body.any(axis=0) if body.any() else inside),
+    }
+    if not is_fitted:
+        return Audit({**figures, "unexplained": 0.0}, level)
     halves = [_backprojected(each, half.residuals, grid, operator) for each, half in found.halves]
     whole = (halves[0] + halves[1]) / 2
     figures["explicable"] = _explicable(found, whole, grid, operator)
     a, b = (_in_band(each[seen])[:, inside] for each in halves)
-    # Each slice's norm over that of the fullest slice, so that a flaw in a few of them counts.
-    noise, area = ((a - b) ** 2).sum(axis=1) / 4, level**2 * body.sum(axis=(1, 2)).max()
-    chance = ERRORS * np.sqrt(4 * np.pi * BAND[0] ** 2 / inside.sum())
-    products = a * b
-    figures["unexplained"] = share((products.sum(axis=1) - (SLACK + chance) * noise).max(), area)
-    # Of what the readings take away from the image: the share that would take it below zero.
-    held, less = coarse[seen][:, inside], a + b < 0
+    norm = level**2 * float(body.sum(axis=(1, 2)).max())
+    figures |= _agreement(a, b, coarse[seen][:, inside], norm)
+    # The prior hides the noise from the eye, but not from the error. Rings below it do no harm.
+    figures["rings"] = share(figures["rings"] ** 2 - figures["coarse noise"] ** 2, 1)
+    return Audit({**figures}, level, Volume(whole, grid))
+
+
+def _agreement(a: np.ndarray, b: np.ndarray, held: np.ndarray, norm: float) -> dict[str, float]:
+    """From the two halves' backprojected residuals and the image, each (slices, voxels).
+
+    `unexplained` is √(Σ a b / norm) in the worst slice, so that a flaw in a few of them counts.
+    `negative` is the share of what they take from the image that would take it below zero.
+    """
+    products, noise = a * b, ((a - b) ** 2).sum(axis=1) / 4
+    chance = ERRORS * np.sqrt(4 * np.pi * BAND[0] ** 2 / a.shape[1])
     below = ((a + held) * (b + held))[a + b + 2 * held < 0]
-    figures["negative"] = share(below.sum(), products[less].sum()) ** 2
-    return Audit(figures, level, Volume(whole, grid))
+    return {
+        "unexplained": share((products.sum(axis=1) - (SLACK + chance) * noise).max(), norm),
+        "coarse noise": share(noise.max(), norm),
+        "negative": share(below.sum(), products[a + b < 0].sum()) ** 2,
+    }
 
 
 def _coarsened(columns: np.ndarray, fine: Grid, coarse: Grid) -> np.ndarray:
@@ -123,12 +124,6 @@ def _coverage(geometry: Geometry, grid: Grid, body: np.ndarray) -> float:
     rows, columns = np.unravel_index(_spread(body.ravel(), POINTS), body.shape)
     _, y, x = grid.coordinates()
     return coverage.unseen(geometry, y[rows], x[columns])
-
-
-def _is_starved(boxes: Boxes, chosen: np.ndarray, sigma: float, I0: np.ndarray) -> np.ndarray:
-    """Whether the noise hides a single reading in each of some boxes."""
-    mean = float(I0[0].mean()) * np.exp(-boxes.integrals[chosen].astype(float))
-    return mean**2 < CLEAR**2 * (mean + sigma**2)
 
 
 def _backprojected(

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .comparison import ERRORS, NARROWEST, Boxes, Comparison
+from ..scan import Scan
+from .comparison import CLEAR, ERRORS, NARROWEST, Boxes, Comparison
 
 # Of the noise's variance: what the prior's smoothing may add to a covariance, and what it may add
 # together with the flats' noise.
@@ -17,6 +18,31 @@ def share(excess: float, whole: float) -> float:
     return float(np.sqrt(excess / whole)) if excess > 0 and whole > 0 else 0.0
 
 
+def figures(found: Comparison, scan: Scan, resolution: float) -> dict[str, float]:
+    """All of them by name, for an image that resolves detail of so many columns."""
+    even = found.halves[0][1]
+    dark, (alignment, agreement), (bright, fringes) = (
+        darkest(even),
+        shifts(found),
+        above_open_beam(even),
+    )
+    # The means of single readings there, and whether their noise hides them.
+    mean = float(scan.I0[0].mean()) * np.exp(-even.integrals[dark].astype(float))
+    return {
+        "depth": float(np.sqrt(np.mean(even.integrals**2))),
+        "shadow": shadow(even),
+        "misfit": misfit(found),
+        "consistency": contradiction(found, resolution),
+        "alignment": alignment,
+        "darkest rays": excess_light(even, dark),
+        "few views": in_few_views(found),
+        "shifts agree": agreement,
+        "bright air": bright,
+        "fringes": fringes,
+        "starved": float(np.mean(mean**2 < CLEAR**2 * (mean + scan.sigma**2))),
+    }
+
+
 def misfit(found: Comparison) -> float:
     """The RMS residual of broad boxes beyond their noise, over the RMS line integral."""
     squares, variance, signal = found.broad.mean(axis=0)
@@ -29,13 +55,13 @@ def in_few_views(found: Comparison) -> float:
     return share(squares[-max(1, len(squares) // 10) :].sum(), squares.sum()) ** 2
 
 
-def contradiction(found: Comparison, voxel: float) -> float:
+def contradiction(found: Comparison, resolution: float) -> float:
     """The share of the object's detail that neighbouring views agree in contradicting.
 
     It is the most at any width. A shift by δ columns gives about δ / width on any detector.
-    `voxel` is in columns.
+    The image's `resolution` is in columns.
     """
-    least = max(2 * NARROWEST, LEAST_VOXELS * voxel)
+    least = max(2 * NARROWEST, LEAST_VOXELS * resolution)
     shares = [
         share(shared - (SMOOTHING + ERRORS / np.sqrt(max(count, 1))) * noise, signal)
         for width, shared, noise, signal, count in found.details

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import product
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,9 +32,17 @@ ASIDE = (-5, -4, -3, -2, 2, 3, 4, 5)  # columns of the same view; a zinger can c
 WIDEST_SEARCH = 16  # columns; detail that moves farther in one view is not sampled anyway
 
 
-def significance(readings: int) -> float:
-    """The standard deviations that an outlier needs, which grow with the number of readings."""
-    return max(SIGNIFICANT, -NormalDist().inv_cdf(BY_CHANCE / readings))
+class Rule(NamedTuple):
+    """An outlier departs by at `least` so many standard deviations. With `peaks`, a mild one must
+    also pass its neighbours on both sides along the row. The defaults are those of 0.3.0."""
+
+    least: float = SIGNIFICANT
+    peaks: bool = False
+
+    @classmethod
+    def of(cls, readings: int) -> "Rule":
+        """For a scan of so many readings. The more there are, the farther noise strays."""
+        return cls(max(SIGNIFICANT, -NormalDist().inv_cdf(BY_CHANCE / readings)), True)
 
 
 def search_window(geometry: Geometry) -> list[tuple[int, int]]:
@@ -56,12 +65,9 @@ def find_outliers(
     blank: np.ndarray,
     sigma: float,
     window: list[tuple[int, int]],
-    least: float = SIGNIFICANT,
+    rule: Rule,
 ) -> np.ndarray:
-    """The view, row and column of each outlier, shape (3, n), in neighbouring views' photons.
-
-    Each departs by at `least` so many standard deviations.
-    """
+    """The view, row and column of each outlier, shape (3, n), in neighbouring views' photons."""
     views = len(counts)
     if views <= HALO:
         return np.zeros((3, 0), np.int64)
@@ -78,7 +84,7 @@ def find_outliers(
     inner += a[1:-1]
     departures[0], departures[-1] = -inner[0], -inner[-1]
     np.abs(departures, out=departures)
-    found = np.array(np.unravel_index(np.flatnonzero(departures > least * NOISE), a.shape))
+    found = np.array(np.unravel_index(np.flatnonzero(departures > rule.least * NOISE), a.shape))
 
     own, (before, after) = a[tuple(found)], _sides(found, views)
     bright = own > np.maximum(a[tuple(before)], a[tuple(after)]) + BEYOND_BOTH
@@ -94,6 +100,8 @@ def find_outliers(
     # A hit on the sensor has a sharp side. A mild bump that spreads is detail behind some blur.
     spread = np.fmax(*(_sharper_side(departures, found, *way) for way in ((0, 1), (1, 0))))
     alone &= (size > MILD * a[tuple(found)]) | ~(spread > size / OVER_DETAIL + NOISE)
+    if rule.peaks:
+        alone &= (size > 2 * MILD * a[tuple(found)]) | ~(np.fmin(left, right) < 0)
     found, size, sign = found[:, alone], size[alone], sign[alone]
 
     def roughness(places: np.ndarray, row: int, column: int) -> np.ndarray:

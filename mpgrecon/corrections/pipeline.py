@@ -17,7 +17,7 @@ from .beam import Beam, check_beam
 from .hardening import check_hardening
 from .lost_frames import check_lost_frames
 from .model import Corrections
-from .outliers import SIGNIFICANT, significance
+from .outliers import Rule
 from .response import check_rings
 from .survey import Survey, take_survey
 
@@ -36,7 +36,7 @@ class Choices:
     tells whether somebody gave its level. A bin has `wide` of the file's columns, and the first
     starts at `first_column`. `hardening` is True to fit it, False if the beam is known, and None to
     only look for it. `doubt_sense` marks a sense of rotation that is only a guess. `as_0_3` keeps
-    the limit for outliers that version 0.3.0 had for scans of any size.
+    the rule for outliers that version 0.3.0 had.
     """
 
     outliers: bool = True
@@ -69,7 +69,7 @@ def correct(
     readings again, for a calibration that lost frames may have misled.
     """
 
-    least = SIGNIFICANT if choices.as_0_3 else significance(math.prod(geometry.shape))
+    rule = Rule() if choices.as_0_3 else Rule.of(math.prod(geometry.shape))
 
     def surveyed(lost: np.ndarray) -> Survey:
         return take_survey(
@@ -79,7 +79,7 @@ def correct(
             comm,
             outliers=choices.outliers,
             sectors=choices.rings,
-            least=least,
+            rule=rule,
         )
 
     lost, found = np.zeros(geometry.views, bool), Finding()

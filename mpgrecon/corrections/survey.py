@@ -15,7 +15,7 @@ from ..geometry import Geometry
 from ..offsets import moved_back
 from ..raw.frames import in_stored_order
 from .model import Corrections, apply_sway, centred
-from .outliers import HALO, SIGNIFICANT, find_outliers, search_window
+from .outliers import HALO, Rule, find_outliers, search_window
 
 MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 20
 LEAST_COLUMNS, LEAST_ROWS = 64, 4  # which a scan of very many views gets all the same
@@ -143,9 +143,9 @@ def take_survey(
     *,
     outliers: bool,
     sectors: bool,
-    least: float = SIGNIFICANT,
+    rule: Rule,
 ) -> Survey:
-    """The ranks share the pass, and each gets the whole result. `least` is an outlier's size."""
+    """The ranks share the pass, and each gets the whole result. Outliers follow the `rule`."""
     views, cells = _along_orbit(geometry), Cells.of(geometry)
     views = views[~lost[views]]
     sums = np.zeros((2, len(views), len(cells.rows), len(cells.columns)), np.float32)
@@ -162,7 +162,7 @@ def take_survey(
         places, rows, own, counts, blank = stretch
         if outliers:
             held = spots[views[places.start - own.start :][: len(counts)]]
-            hits = _outliers_by_spot(counts, blank, held, readings.sigma, window, least)
+            hits = _outliers_by_spot(counts, blank, held, readings.sigma, window, rule)
             hits = hits[:, (own.start <= hits[0]) & (hits[0] < own.stop)]
         else:
             hits = np.zeros((3, 0), np.int64)
@@ -202,14 +202,14 @@ def _outliers_by_spot(
     spots: np.ndarray,
     sigma: float,
     window: list[tuple[int, int]],
-    least: float,
+    rule: Rule,
 ) -> np.ndarray:
     if not spots.any():
-        return find_outliers(counts, blank, sigma, window, least)
+        return find_outliers(counts, blank, sigma, window, rule)
     found = []
     for own in (np.flatnonzero(spots == spot) for spot in np.unique(spots)):
         hits = find_outliers(
-            counts[own], blank[own] if len(blank) > 1 else blank, sigma, window, least
+            counts[own], blank[own] if len(blank) > 1 else blank, sigma, window, rule
         )
         found.append(np.stack([own[hits[0]], *hits[1:]]))
     return np.concatenate(found, axis=1)

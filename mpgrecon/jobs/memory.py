@@ -21,6 +21,7 @@ from ..io.formats import format_named
 from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
+from ..reconstruction.auditing import fbp_sample
 from ..reconstruction.memory import FLOAT, PROGRAM, needs, scan_bytes
 from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
@@ -42,7 +43,8 @@ SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
-AUDIT_SINOGRAMS, AUDIT_VOLUMES, AUDIT_BLOCKS = 12, 10, 2  # the first two are merged, too
+AUDIT_SINOGRAMS, AUDIT_VOLUMES = 7, 8  # merged ones too
+AUDIT_BLOCKS, AUDIT_RUNS = 2, 12  # of the rays that are projected, and compared, at a time
 SLICE_COPIES = 3  # of the slice that FBP makes for the preview
 WINDOW_COPIES = 2
 HELICAL_BLOCKS, CIRCULAR_BLOCKS = 3, 2  # FBP's filtered views, their padding, a helix's frames
@@ -132,14 +134,20 @@ def peak_memory(
     reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
     program = PROGRAM + chores.libraries + _sketches(geometry, chores.threads)
     if not settings.is_iterative:
-        working = max(2 * wanted, wanted + _filtering(geometry, settings), output)
+        views, rows = fbp_sample(geometry, geometry.middle_z)
+        part = geometry[views].window(rows, range(geometry.columns))
+        crossed = Region.around(part.default_grid(), part).grid
+        audit = _audit(part) + FLOAT * (math.prod(part.shape) + crossed.size)
+        working = max(2 * wanted, wanted + max(_filtering(geometry, settings), audit), output)
         return program + int(ALLOCATOR * max(reading, readings + working))
 
     merged = Merging.of(geometry).geometry
     coarse = FLOAT * pilot_region(merged, region.radius).grid.size
     pilot = readings + PILOT_SINOGRAMS * FLOAT * math.prod(merged.shape) + PILOT_VOLUMES * coarse
     start = FLOAT * settings.init.grid.size if isinstance(settings.init, Volume) else 0
-    filtering = _filtering(geometry, settings) if settings.start in ("fbp", "pwls") else 0
+    # FBP also makes one slice for the preview, which takes all rows of a helix.
+    filters = settings.start in ("fbp", "pwls") or geometry.is_helical
+    filtering = _filtering(geometry, settings) if filters else 0
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
     audit = _audit(geometry) + SLICE_COPIES * wanted // region.wanted.shape[0]
@@ -175,7 +183,9 @@ def _audit(geometry: Geometry) -> int:
     merged, sinogram = Merging.of(geometry).geometry, math.prod(geometry.shape)
     coarse = AUDIT_SINOGRAMS * math.prod(merged.shape)
     coarse += AUDIT_VOLUMES * pilot_region(merged, 0.0).grid.size
-    return FLOAT * (coarse + AUDIT_BLOCKS * min(sinogram, comparison.BLOCK_RAYS))
+    run = max(comparison.RUN_RAYS, 2 * geometry.rows * geometry.columns)
+    rays = AUDIT_BLOCKS * min(sinogram, comparison.BLOCK_RAYS) + AUDIT_RUNS * min(sinogram, run)
+    return FLOAT * (coarse + rays)
 
 
 def _sketches(geometry: Geometry, threads: int) -> int:

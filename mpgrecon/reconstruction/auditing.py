@@ -21,8 +21,9 @@ from .problem import Problem
 from .record import Convergence
 from .residuals import Residuals
 
-FBP_ROWS = 4  # that FBP is checked in, since projecting all would take longer than FBP itself
-FBP_BLUR = 4.0  # voxels, over which FBP and its projection spread an edge
+# FBP is checked in so many rows, and over a helix's feed of so many, since projecting all of it
+# would take longer than FBP itself.
+FBP_ROWS, FBP_FEED = 4, 16
 SETTLED = 0.03  # the solver's residuals, from which on its image is near its last
 
 
@@ -40,16 +41,10 @@ def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
     slice. If the grid lacks some of what they cross, that is reconstructed too.
     """
     geometry, grid, backend = problem.geometry, problem.grid, problem.backend
-    row, views = geometry.center_row, np.arange(geometry.views)
-    if geometry.is_helical:
-        turn = geometry.unwrapped_angles
-        views = np.sort(geometry.view_order[np.abs(turn - (turn[0] + turn[-1]) / 2) <= 180])
-    elif not geometry.is_cone:
-        height = grid.coordinates()[0][problem.local.comm.broadcast(_fullest(data))]
-        row += (height - geometry.middle_z) / geometry.row_pitch
-        row += (geometry.rows - 1) / 2 - geometry.center_row
-    first = int(np.clip(round(row - (FBP_ROWS - 1) / 2), 0, max(geometry.rows - FBP_ROWS, 0)))
-    part = _gathered(problem.local, views, range(first, min(first + FBP_ROWS, geometry.rows)))
+    views, rows = fbp_sample(
+        geometry, grid.coordinates()[0][problem.local.comm.broadcast(_fullest(data))]
+    )
+    part = _gathered(problem.local, views, rows)
     if reason := _too_small(part.geometry):
         return not_audited(reason)
     if Region(grid, geometry.field_radius, grid).holds_all_that_rays_cross(part.geometry):
@@ -60,11 +55,20 @@ def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
         x = fbp_of_slices(problem, grid)
     operator = make_operator(part.geometry, grid, backend, radius=geometry.field_radius)
     measured = geometry[measured_views(problem)]
-    audit = measure(LocalScan.whole(part), operator, x, measured, FBP_BLUR)
-    # That blur also rounds off a shadow's peaks, which makes the darkest rays a little too light.
-    if not audit.figures["starved"]:
-        audit.figures["darkest rays"] = max(float(audit.figures["darkest rays"]), 0.0)
-    return audit
+    return measure(LocalScan.whole(part), operator, x, measured, is_fitted=False)
+
+
+def fbp_sample(geometry: Geometry, z: float) -> tuple[np.ndarray, range]:
+    """The views and the rows that FBP is checked in. A parallel beam's rows are those at `z`."""
+    row, views = geometry.center_row, np.arange(geometry.views)
+    if geometry.is_helical:
+        apart = np.abs(geometry.source_z - np.median(geometry.source_z))
+        near = np.sum(apart <= FBP_FEED / 2 * geometry.row_pitch / geometry.magnification)
+        views = np.sort(np.argsort(apart, kind="stable")[: max(near, 2 * LEAST_VIEWS)])
+    elif not geometry.is_cone:
+        row = (geometry.rows - 1) / 2 + (z - geometry.middle_z) / geometry.row_pitch
+    first = int(np.clip(round(row - (FBP_ROWS - 1) / 2), 0, max(geometry.rows - FBP_ROWS, 0)))
+    return views, range(first, min(first + FBP_ROWS, geometry.rows))
 
 
 def not_audited(reason: str) -> Audit:
@@ -90,7 +94,7 @@ def figures_of_run(
 
 def beside_image(problem: Problem, audit: Audit) -> dict[str, Any]:
     """FBP of the wanted grid's middle slice, and what is unexplained there. All ranks call it."""
-    if audit.unexplained is None or not problem.settings.is_iterative:
+    if audit.unexplained is None:
         return {}
     middle = problem.grid.shape[0] // 2
     grid = problem.grid.slab(middle, middle + 1)
@@ -113,8 +117,6 @@ def beside_image(problem: Problem, audit: Audit) -> dict[str, Any]:
 def _too_small(geometry: Geometry) -> str:
     if geometry.views < LEAST_VIEWS or geometry.columns < LEAST_COLUMNS:
         return f"the scan has fewer than {LEAST_VIEWS} views or {LEAST_COLUMNS} columns"
-    if geometry.is_helical and np.ptp(geometry.unwrapped_angles) < 270:
-        return "the helix is too short"
     return ""
 
 

@@ -102,7 +102,8 @@ def device_needs(geometry: Geometry, region: Region, settings: Settings, ranks: 
     working = needed.workspace + solved  # the running sums
     working += FFT_WORK_VOLUMES * solved * (settings.is_iterative and settings.solver == "paper")
     if settings.is_iterative and settings.start not in ("fbp", "pwls"):
-        return int(max(needed.volumes + working, filtering + solved))  # the pilot's FBP comes first
+        # FBP makes the pilot before the solve, and one slice after it, when no step is under way.
+        return int(needed.volumes + max(working, filtering))
     return int(needed.volumes + working + filtering)
 
 

@@ -22,7 +22,7 @@ from ..settings import Settings
 from .record import Refinement
 
 VERDICTS = ("good", "doubtful", "poor")
-COARSE = 9.0  # with n voxels across, their size alone can leave a misfit of up to (COARSE / n)²
+COARSE = 12.0  # with n voxels across, their size alone can leave a misfit of up to (COARSE / n)²
 LEAST_MATTER = 0.2  # of the fullest slab's line integrals: the least that a slab is judged by
 # The spread of a refined image's residuals over that of its input's. It may rise a little, since an
 # object's true voxel means fit the readings less well than voxels that were fitted to them.
@@ -79,7 +79,7 @@ def of_all_slabs(slabs: list[Figures]) -> Figures:
     if unchecked := [each for each in slabs if isinstance(each["misfit"], str)]:
         return unchecked[0]
     fullest, scaled = max(float(each["depth"]) for each in slabs), []
-    shares = [name for name, check in (OF_RESIDUALS | OF_IMAGE).items() if check.relative]
+    shares = (OF_RESIDUALS | OF_IMAGE).keys() - {"coverage"}
     for each in slabs:
         weight = min(1.0, float(each["depth"]) / (LEAST_MATTER * fullest)) if fullest else 1.0
         scaled.append(each | {name: weight * float(each[name]) for name in shares})

@@ -48,7 +48,7 @@ class Beside(NamedTuple):
             replace(result, name=name, values=image, place="")
             for name, image in zip(names, images, strict=True)
         )
-        return cls(result, fbp, unexplained, level)
+        return cls(replace(result, name="the result"), fbp, unexplained, level)
 
     def windowed(self, window: Window) -> list[tuple[Plane, Window]]:
         """Each plane with its grey scale, given that of the result."""

@@ -2,11 +2,13 @@
 # ruff: noqa: E501
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
+from mpgrecon.audit import causes
 from mpgrecon.remedies import OPTION
 from tests.rods import BODY, CENTER, Rods, scanner
 from tests.support import call
@@ -39,6 +41,10 @@ def jittered():
     return scan
 
 
+def spoilt_start():
+    return scaled(rods(), 1 - 0.5 * (VIEWS < 2) * (COLUMNS < 32))
+
+
 def hardened(scan):
     """A beam of 40 and 80 keV through water, which has 0.0268 and 0.0184 per mm."""
     return lit(scan, lambda t: (t ** (0.0268 / 0.0226) + t ** (0.0184 / 0.0226)) / 2)
@@ -61,6 +67,10 @@ CASES = [
     ("convergence", rods, f"{KNOWN} --iterations 2", "--iterations 50"),
     ("flat changed", lambda: scaled(rods(), 0.6), KNOWN, "--rescale-flat"),
     ("flat level", lambda: scaled(rods(), 1.3), f"{KNOWN} --no-rescale-flat", "--rescale-flat"),
+    ("flat changed", lambda: rods(0.02, rods=(*GRAINS, (0, 0, 400, 0.02))), KNOWN, "--no-rescale-flat"),
+    ("interior scan", lambda: scaled(rods(), 0.5 - 0.1 * (1 - (COLUMNS / 31.5 - 1) ** 2)), KNOWN, "--rescale-flat"),
+    ("interior scan", lambda: scaled(rods(), np.where(abs(COLUMNS - 32) > 28, 0.02, 1)), KNOWN, "--columns 4:61"),
+    ("a few bad views", spoilt_start, f"{KNOWN} --no-lost-frames --no-drift", "--views 2:"),
     ("beam drift", lambda: scaled(rods(), 1 - VIEWS / 1200), f"{KNOWN} --no-drift", "--drift"),
     ("rings left", lambda: scaled(rods(rods=BODY[:1]), RINGS), f"{KNOWN} --no-rings", "--rings"),
     ("noise model", rods, f"{KNOWN} --I0 1e6", "--gain 2"),
@@ -103,3 +113,8 @@ def test_an_option_that_did_not_help_is_not_advised_again(tmp_path):
     assert "--rings" in findings(f"{KNOWN} --no-rings", tmp_path)["rings left"]["remedy"]
     for line in (KNOWN, f"{KNOWN} --rings"):
         assert findings(line, tmp_path)["rings left"]["remedy"].startswith("take more flats")
+
+
+def test_every_option_that_the_audit_advises_is_followed_above():
+    advised = set(OPTION.findall(Path(causes.__file__).read_text()))
+    assert advised <= {option for case in CASES for option in OPTION.findall(case[3])}

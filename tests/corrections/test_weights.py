@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from mpgrecon import Scan
 from mpgrecon.calibration.flat_frames import dark_variance, zingers_in
-from mpgrecon.corrections.outliers import significance
+from mpgrecon.corrections.outliers import Rule
 from tests.rods import (
     BODY,
     CENTER,
@@ -127,5 +127,5 @@ def test_only_a_real_zinger_is_found_in_gaussian_darks(offset, spread):
 
 @pytest.mark.parametrize("readings", [1e5, 5.6e7, 1e10])
 def test_noise_makes_no_outlier_in_a_scan_of_any_size(readings):
-    assert readings * norm.sf(significance(readings)) <= 2e-3
-    assert significance(readings) < 7.5
+    assert readings * norm.sf(Rule.of(readings).least) <= 2e-3
+    assert Rule.of(readings).least < 7.5
