@@ -56,15 +56,17 @@ def of_residuals(
         if explicable:
             evidence = "they ask for negative values, which the image may not take"
             return NEGATIVE_CONTRAST, evidence, "give --allow-negative"
-    if explicable and figures["unsettled"]:
-        return "stopped early", "the solver was still far from its end", "give more --iterations"
+    if figures.get("unsettled") and (explicable or failed[0] == "unexplained"):
+        return "convergence", "the solver was stopped before its end", "give more --iterations"
     if failed[0] == "metal":
         evidence = "the object holds metal, or matter that is as dense beside the rest"
         return "metal", evidence, "scan with a harder beam or a higher dose"
     if "misfit" in failed and figures["few views"] > NEARLY_ALL:
         remedy = "give --lost-frames; leave them out with --views"
         return "a few bad views", "nearly all of that lies in a tenth of the views", remedy
-    if "alignment" in failed and figures["shifts agree"] > MOSTLY:
+    # A shift by δ pixels contradicts about δ / 4 of the detail. Far more has another cause.
+    enough = figures["consistency"] < MOSTLY * figures["alignment"]
+    if "alignment" in failed and figures["shifts agree"] > MOSTLY and enough:
         evidence = "all parts of a view are shifted alike, as by a wrong centre or a moving stage"
         remedy = "check the centre with `mpgrecon centers`; state known shifts in a --geometry file"
         return "misplaced views", evidence, remedy

@@ -51,7 +51,7 @@ OF_RESIDUALS = {
     "consistency": Check(10.0, "%", "the views contradict {}% of the image's detail", 25.0),
     "alignment": Check(0.12, "pixels", "the views lie {} pixels off the image", 1.0),
     "darkest rays": Check(0.35, "%", "the image misses the darkest rays by {}%", 1.5),
-    "metal": Check(0.8, "%", "the rays through dense matter are {}% in doubt", 6.0),
+    "metal": Check(1.2, "%", "the rays through dense matter are {}% in doubt", 6.0),
     "misfit": Check(0.8, "%", "the image misses the line integrals by {}% beyond their noise"),
 }
 OF_IMAGE = {

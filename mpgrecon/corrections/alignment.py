@@ -89,7 +89,7 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int, first: int = 0) ->
         error,
         "pixels",
         f"the readings put the centre at column {column:.1f}, {error:.1f} pixels from that used",
-        remedy=f"give --center {column:.1f}; --center auto finds it too",
+        remedy=f"give --center auto or --center {column:.1f}",
         severity="poor" if error > POOR_CENTER else "doubtful",
     )
     return Finding(diagnoses=[diagnosis])

@@ -58,7 +58,7 @@ def _log_verdict(fit: dict[str, Any]) -> None:
             log.info("note: %s", "; ".join(filter(None, (each["message"], each["done"]))))
     if serious:
         reasons = ". Also, ".join(str(Diagnosis(**each)) for each in serious)
-        warned = [each["cause"] for each in serious] == ["convergence"]
+        warned = {each["cause"] for each in serious} == {"convergence"}
         level = logging.INFO if warned else logging.WARNING
         log.log(level, "verdict: %s, as %s", fit["verdict"], reasons)
     else:

@@ -15,6 +15,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Region, from_columns, make_operator, to_columns
 from ..scan import Scan
+from ..settings import Settings
 from ..volume import Volume
 from .backprojection import fbp_of_slices, measured_views
 from .problem import Problem
@@ -24,7 +25,6 @@ from .residuals import Residuals
 # FBP is checked in so many rows, and over a helix's feed of so many, since projecting all of it
 # would take longer than FBP itself.
 FBP_ROWS, FBP_FEED = 4, 16
-SETTLED = 0.03  # the solver's residuals, from which on its image is near its last
 
 
 def audit_solve(problem: Problem, x: Array) -> Audit:
@@ -87,7 +87,7 @@ def figures_of_run(
     if convergence:
         history, unfinished = convergence.history, not convergence.converged
         figures["stopped after"] = float(len(history) if unfinished and tol else 0)
-        far = convergence.stalled or not history or max(history[-1][2:]) >= SETTLED
+        far = convergence.stalled or not history or max(history[-1][2:]) >= Settings.tol
         figures["unsettled"] = float(unfinished and far)
     return figures
 

@@ -5,6 +5,7 @@ import pytest
 
 from mpgrecon import Geometry, Grid, Scan
 from mpgrecon.audit import coverage, image
+from mpgrecon.audit.checks import CHECKS
 from mpgrecon.audit.measure import measure
 from mpgrecon.audit.pictures import packed_slice, unpacked_slice
 from mpgrecon.backend import CpuBackend
@@ -111,7 +112,7 @@ def test_rings_are_measured_and_walls_and_noise_are_not():
     found = image.rings(body + pattern + noise, GRID, 128, 1.0)
     assert 0.5 < found / pattern[RADII < 100].std() < 1.1
     walls = sum(1.0 * (np.abs(RADII - radius) < 1) for radius in (30, 55, 80))
-    assert image.rings(body + walls + noise, GRID, 128, 1.0) < 0.005
+    assert image.rings(body + walls + noise, GRID, 128, 1.0) < CHECKS["rings"].limit / 200
 
 
 @pytest.mark.parametrize("sunk", [0.08, -0.08])

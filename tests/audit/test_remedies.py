@@ -63,7 +63,7 @@ CASES = [
     ("centre of rotation", rods, f"--center {CENTER + 4}", "--center auto"),
     ("sense of rotation", lambda: rods(kind="cone"), f"{KNOWN} --reverse-rotation", ""),
     ("misplaced views", jittered, KNOWN, "--geometry stated.toml"),
-    ("stopped early", rods, f"{KNOWN} --iterations 0", "--iterations 50"),
+    ("convergence", rods, f"{KNOWN} --iterations 0", "--iterations 50"),
     ("convergence", rods, f"{KNOWN} --iterations 2", "--iterations 50"),
     ("flat changed", lambda: scaled(rods(), 0.6), KNOWN, "--rescale-flat"),
     ("flat level", lambda: scaled(rods(), 1.3), f"{KNOWN} --no-rescale-flat", "--rescale-flat"),

@@ -103,6 +103,7 @@ def options():
 
 def _paths(value, path=""):
     if isinstance(value, list) and value and isinstance(value[0], dict):
+        yield path  # as when the list is empty
         yield from _paths(value[0], f"{path}[]")
     elif isinstance(value, dict):
         for key, item in value.items():
