@@ -136,7 +136,7 @@ def stopped(request, tmp_path, monkeypatch):
         prelude = (
             "from mpgrecon.jobs import plan; plan.reading_needs = lambda _: 0; plan.MARGIN = 1"
         )
-        line += f" --center 32.7 --gain 2 --sigma 5 --max-memory {PROGRAM // 1024 + 17500}K"
+        line += f" --center 32.7 --gain 2 --sigma 5 --max-memory {PROGRAM // 1024 + 12000}K"
         monkeypatch.setattr(plan, "reading_needs", lambda _: 0)
         monkeypatch.setattr(plan, "MARGIN", 1)
     count = 2 if request.param == "whole" else 5

@@ -150,7 +150,7 @@ def peak_memory(
     filtering = _filtering(geometry, settings) if filters else 0
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
-    audit = _audit(geometry) + SLICE_COPIES * wanted // region.wanted.shape[0]
+    audit = _audit(geometry) + SLICE_COPIES * wanted // region.wanted.shape[0] - 2 * solved
     beside = max(solver.workspace, filtering, output - solved, START_COPIES * start, audit)
     if settings.refine:  # its volumes come after the solver's two that hold nothing lasting
         program += RUNTIME_BYTES

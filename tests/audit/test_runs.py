@@ -126,7 +126,7 @@ def test_one_bad_slab_counts_and_slabs_of_air_do_not(tmp_path, method):
     rods.integrals[:, :24] = 0
     counts = np.random.default_rng(0).poisson(1e5 * np.exp(-rods.integrals))
     scan = Scan(counts, rods.geometry, 1e5, grid=rods.geometry.default_grid())
-    budget, prelude = budget_for_slabs(scan, 90 if method == "mpg" else 10)
+    budget, prelude = budget_for_slabs(scan, 70 if method == "mpg" else 4)
     for verdict_is_good in (True, False):
         write_scan(scan, tmp_path / "scan.h5")
         run(

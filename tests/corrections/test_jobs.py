@@ -37,7 +37,7 @@ def difference(folder, name):
 def test_slabs(folder):
     prelude = "from mpgrecon.jobs import plan; plan.reading_needs = lambda geometry: 0"
     prelude += "; plan.MARGIN = 1"
-    budget = f"--max-memory {PROGRAM // 1024 + 42000}K"
+    budget = f"--max-memory {PROGRAM // 1024 + 38000}K"
     run(f"{LINE} {budget} -o slabs.h5", folder, prelude=prelude)
     assert read_volume(folder / "slabs.h5").provenance["slabs"] > 1
     assert difference(folder, "slabs.h5") < 0.01

@@ -74,20 +74,21 @@ def test_the_manuals_tall_scan_is_not_refused():
     assert make_plan(geometry, geometry.default_grid(), Settings(), 170 << 20, chores=chores).slabs
 
 
-def budget_for_slabs(scan, bytes_per_voxel=38):
+def budget_for_slabs(scan, bytes_per_voxel=38, audit_kib=1536):
     """A budget that splits a small scan, once the fixed cost of reading is taken out of play."""
     whole = make_plan(scan.geometry, scan.grid, Settings(object_radius=0), 1 << 40).region.grid.size
     prelude = (
         "from mpgrecon.jobs import plan; plan.reading_needs = lambda geometry: 0; plan.MARGIN = 1"
     )
-    return f"--object-radius 0 --max-memory {(PROGRAM + bytes_per_voxel * whole) // 1024}K", prelude
+    fixed = PROGRAM + audit_kib * 1024
+    return f"--object-radius 0 --max-memory {(fixed + bytes_per_voxel * whole) // 1024}K", prelude
 
 
 @pytest.mark.parametrize(("prior", "voxel"), [("l1", ""), ("tv2", ""), ("", "--voxel 13,11,11")])
 def test_slabs_leave_no_seam(tmp_path, prior, voxel):
     scan = small_scan("parallel", views=48, rows=72, row_pitch=4.0)
     write_scan(scan, tmp_path / "scan.h5")
-    budget, prelude = budget_for_slabs(scan, 58 if prior == "tv2" else 38)
+    budget, prelude = budget_for_slabs(scan, 58 if prior == "tv2" else 38, 3500)
     line = f"recon scan.h5 {'--lambda 400' * (prior == 'l1')} --iterations 60 --tol 0"
     if voxel:
         line = f"recon scan.h5 --method fbp {voxel}"
