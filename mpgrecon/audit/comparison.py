@@ -57,16 +57,16 @@ class Boxes(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """Second differences along the rows, in boxes of some `width` in columns.
+    """Second differences along the rows, in boxes of some `width`, for each band of rows.
 
     `shared` is the covariance of the residuals in neighbouring views, and `noise` the rest of their
     variance. `signal` is the mean square for the image's own line integrals, over so many `boxes`.
     """
 
     width: int
-    shared: float
-    noise: float
-    signal: float
+    shared: np.ndarray
+    noise: np.ndarray
+    signal: np.ndarray
     boxes: int
 
 
@@ -93,7 +93,7 @@ def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
     widths = [NARROWEST << level for level in range(levels)]
     halves = [np.zeros((4, *each.geometry.shape), np.float32) for each in mergings]
     steady = [np.zeros((len(rows), geometry.columns // width - 2)) for width in widths]
-    by_view, sums = np.zeros((geometry.views, 7)), np.zeros((levels, 4))
+    by_view, sums = np.zeros((geometry.views, 7)), np.zeros((levels, 4, len(rows)))
 
     def of_run(job: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, list]:
         own, integrals = job
@@ -123,10 +123,11 @@ def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
     for width, (pairs, *means), total in zip(
         widths, add_up(sums), map(add_up, steady), strict=True
     ):
-        shared, noise, signal = np.array(means) / max(pairs * total.size, 1)
+        count = int(pairs[0]) * total.shape[1]
+        shared, noise, signal = np.array(means) / max(count, 1)
         # What a pixel has in all views is a ring, which the image shows better.
-        shared -= np.mean((total / max(2 * pairs, 1)) ** 2)
-        found.append(Detail(width, shared, noise, signal, int(pairs) * total.size))
+        shared -= np.mean((total / max(2 * pairs[0], 1)) ** 2, axis=1)
+        found.append(Detail(width, shared, noise, signal, count))
     boxed = [(m.geometry, Boxes(*add_up(half))) for m, half in zip(mergings, halves, strict=True)]
     by_view = add_up(by_view)
     return Comparison(boxed, found, by_view[:, :4].reshape(-1, 2, 2), by_view[:, 4:])
@@ -162,13 +163,13 @@ def _least_clarity(boxes: Boxes) -> np.ndarray:
     return np.minimum(np.minimum(clarity[..., 2:], clarity[..., :-2]), clarity[..., 1:-1])
 
 
-def _detail(boxes: Boxes, firsts: np.ndarray) -> tuple[list[float], np.ndarray]:
+def _detail(boxes: Boxes, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The number of pairs of views and their sums for a `Detail`, and each box's own sum."""
     clarity = _least_clarity(boxes)
     r = np.diff(boxes.residuals, 2) * (clarity > 0)
     a, b, p = r[firsts], r[firsts + 1], (np.diff(boxes.integrals, 2) * clarity)[firsts]
-    sums = [len(firsts), (a * b).sum(), ((a - b) ** 2).sum() / 2, (p * p).sum()]
-    return sums, (a + b).sum(axis=0)
+    sums = [each.sum(axis=(0, 2)) for each in (a * b, (a - b) ** 2 / 2, p * p)]
+    return np.array([np.full(r.shape[1], len(firsts)), *sums]), (a + b).sum(axis=0)
 
 
 def _slopes(boxes: Boxes) -> np.ndarray:

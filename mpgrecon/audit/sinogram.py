@@ -58,12 +58,12 @@ def in_few_views(found: Comparison) -> float:
 def contradiction(found: Comparison, resolution: float) -> float:
     """The share of the object's detail that neighbouring views agree in contradicting.
 
-    It is the most at any width. A shift by δ columns gives about δ / width on any detector.
+    It is the most at any width and in any rows. A shift by δ columns gives about δ / width.
     The image's `resolution` is in columns.
     """
     least = max(2 * NARROWEST, LEAST_VOXELS * resolution)
     shares = [
-        share(shared - (SMOOTHING + ERRORS / np.sqrt(max(count, 1))) * noise, signal)
+        share((shared - (SMOOTHING + ERRORS / np.sqrt(max(count, 1))) * noise).max(), signal.max())
         for width, shared, noise, signal, count in found.details
         if width >= min(least, found.details[-1].width)
     ]

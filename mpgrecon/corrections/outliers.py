@@ -27,22 +27,23 @@ NEARBY_NOISE, OVER_DETAIL = 2.0 * NOISE, 4.0
 # Factors on a over any reading nearby that make an outlier too: above the open beam, and below it.
 OVER_BRIGHTEST, FAR_BRIGHTER = 1.1, 2.0
 DROPPED = 0.5  # in a: a quarter of the photons. Anything milder may be thin matter
-MILD = 0.1  # in a: a fifth of the photons
+MILD = 0.2  # in a: two fifths of the photons
 ASIDE = (-5, -4, -3, -2, 2, 3, 4, 5)  # columns of the same view; a zinger can cover two
 WIDEST_SEARCH = 16  # columns; detail that moves farther in one view is not sampled anyway
 
 
 class Rule(NamedTuple):
-    """An outlier departs by at `least` so many standard deviations. With `peaks`, a mild one must
-    also pass its neighbours on both sides along the row. The defaults are those of 0.3.0."""
+    """An outlier departs by at `least` so many standard deviations. A `mild` one must have
+    a sharp side and, with `peaks`, pass its neighbours in the row. The defaults are 0.3.0's."""
 
     least: float = SIGNIFICANT
+    mild: float = MILD / 2
     peaks: bool = False
 
     @classmethod
     def of(cls, readings: int) -> "Rule":
         """For a scan of so many readings. The more there are, the farther noise strays."""
-        return cls(max(SIGNIFICANT, -NormalDist().inv_cdf(BY_CHANCE / readings)), True)
+        return cls(max(SIGNIFICANT, -NormalDist().inv_cdf(BY_CHANCE / readings)), MILD, True)
 
 
 def search_window(geometry: Geometry) -> list[tuple[int, int]]:
@@ -99,9 +100,8 @@ def find_outliers(
     alone &= ~(left + right < size) & ~(np.abs(left) < BEYOND_BOTH) & ~(np.abs(right) < BEYOND_BOTH)
     # A hit on the sensor has a sharp side. A mild bump that spreads is detail behind some blur.
     spread = np.fmax(*(_sharper_side(departures, found, *way) for way in ((0, 1), (1, 0))))
-    alone &= (size > MILD * a[tuple(found)]) | ~(spread > size / OVER_DETAIL + NOISE)
-    if rule.peaks:
-        alone &= (size > 2 * MILD * a[tuple(found)]) | ~(np.fmin(left, right) < 0)
+    blurred = (spread > size / OVER_DETAIL + NOISE) | (rule.peaks & (np.fmin(left, right) < 0))
+    alone &= (size > rule.mild * a[tuple(found)]) | ~blurred
     found, size, sign = found[:, alone], size[alone], sign[alone]
 
     def roughness(places: np.ndarray, row: int, column: int) -> np.ndarray:

@@ -164,3 +164,14 @@ def test_scans_from_xcist(real_data, name, cause):
     fit = fit_of(read_scan(real_data / "xcist" / f"{name}.h5", views=slice(None, None, 3)))
     assert causes_in(fit) == ([cause] if cause else [])
     assert not any("zingers" in each["cause"] for each in fit["findings"])
+
+
+def test_a_flaw_in_a_few_rows_counts_as_much_as_in_all():
+    bad, rods = swapped("parallel", rows=2), Rods(0.03, 1e5, scanner(rows=16))
+    counts = np.random.default_rng(0).poisson(1e5 * np.exp(-rods.integrals))
+    counts[:, 6:8] = bad.counts
+    few, whole = (
+        fit_of(scan, corrections=False)["checks"]["consistency"]["value"]
+        for scan in (Scan(counts, rods.geometry, 1e5), bad)
+    )
+    assert few == pytest.approx(whole, rel=0.3) and whole > 10
