@@ -38,7 +38,7 @@ LOOKS = {
     **dict.fromkeys(("tooth", "diamond", "thorax", "walnut", "scanning_probe", "gamma_spots")),
     **dict.fromkeys(("pelvis_10mAs", "pelvis_200mAs", "skull_70keV", "neck_70keV_8mAs")),
     "skull_80kVp": None,
-    "dendrites": "the container is erased; rings",
+    "dendrites": "rings",
     "wood": "faint rings",
     "neutron_phantom": "mottled",
     "drifting_stage": "streaks",
