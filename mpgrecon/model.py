@@ -24,8 +24,8 @@ class PassingRings(NamedTuple):
 class Model:
     """What turns a scan's raw readings into photons, weights, I0 and rays.
 
-        photons = (reading - dark) / gain
-        I0 = blank · doses · pattern · drift · sway · passing
+        photons = (reading - dark) / gain - offset
+        I0 = blank · doses · exp(-scale · p) · pattern · drift · sway · passing
 
     Its arrays cannot be changed. The first three have a value for each detector pixel that was
     read, and the others count rows and columns after binning. A factor of None is 1.
@@ -63,6 +63,18 @@ class Model:
     """The amplitudes of four smooth shapes in log I0, shape (views, 4)."""
     passing: PassingRings | None = None
     """The rings that last for a part of the scan."""
+    scale: np.ndarray | None = None
+    """By how much each pixel overstates a line integral p, as a share of it; (rows, columns)."""
+    offset: np.ndarray | None = None
+    """What each pixel reads with no beam, beyond its dark, in photons; (rows, columns)."""
+    floor: float | None = None
+    """The reading to which the detector raises all lower ones."""
+    ceiling: float | None = None
+    """The photons at which the detector saturates, if the open beam has more."""
+    excess: np.ndarray | None = None
+    """The measured variance over the model's, in sums of 1, 4 and 16 neighbouring pixels."""
+    brightest: float | None = None
+    """The z in mm at which the readings are most clearly brighter than I0, if they are anywhere."""
     spectrum: Spectrum | None = None
     """The beam's, as stated or fitted."""
     found: Finding = field(default_factory=Finding)
@@ -71,10 +83,17 @@ class Model:
     """The stated values, the options and the checksums of the flats and darks that gave it."""
     first_release: bool = False
     """Whether it is that of a run which 0.2.0 began, and whose solver steps as that version's."""
+    third_release: bool = False
+    """Whether it is that of a run which 0.3.0 began, and which keeps that version's λ and prior."""
 
     def __post_init__(self) -> None:
         for entry in fields(self):
             object.__setattr__(self, entry.name, _frozen(getattr(self, entry.name)))
+
+
+def excess_of(model: Model | None) -> np.ndarray:
+    """A model's `excess`, which is 1 if it has none."""
+    return np.ones(3) if model is None or model.excess is None else model.excess
 
 
 def _frozen(value: Any) -> Any:

@@ -43,8 +43,10 @@ class Settings:
     Lengths are in the scan's unit, which is mm unless it has no pixel size. Each field has its
     own docstring, and docs/settings.md gives advice. They fall into these groups:
 
-    - The model: `method`, `cap`, `epsilon`, `object_radius`, `allow_negative` and FBP's `filter`.
-    - The prior: `prior`, `strength`, `lambda_`, `delta`, `directions` and `spatial_weighting`.
+    - The model: `method`, `cap`, `epsilon`, `object_radius` and FBP's `filter`.
+    - The bound: `allow_negative` and `keep_bound`.
+    - The prior: `prior`, `strength`, `lambda_`, `check_lambda`, `delta`, `directions` and
+      `spatial_weighting`.
     - In its place or after it: `denoiser`, `voxel_means` and `refine`.
     - The solver: `solver`, `iterations`, `tol`, `init`, `subsets`, `cg_steps`, `mu1`, `mu2`, `mu3`.
     """
@@ -106,6 +108,10 @@ class Settings:
     voxel_means: bool | None = None
     """Whether to filter the output slightly, to the object's mean in each voxel. None does so with
     the prior tv2 or a denoiser."""
+    check_lambda: bool = True
+    """Whether held-out views of one slice may move the automatic λ of the prior tv2."""
+    keep_bound: bool = False
+    """Whether to keep x ≥ 0 with the prior tv2, even if held-out views plainly contradict it."""
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -75,7 +75,7 @@ class Rods:
             "exchange/theta": {"units": "degrees"},
             "geometry": stated | {"column_pitch": 1},
         }
-        write(path, datasets, attributes)
+        write(path, {key: each for key, each in datasets.items() if each is not None}, attributes)
         return path
 
     def read(self, folder, **options):

@@ -53,7 +53,7 @@ def of_residuals(
         if figures["fringes"] > NEARLY_ALL and "alignment" not in failed:
             evidence = "bright fringes line the object's edges, as in phase contrast"
             return "phase contrast", evidence, "give --allow-negative, which keeps the level right"
-        if explicable:
+        if explicable and not figures.get("relaxed"):
             evidence = "they ask for negative values, which the image may not take"
             return NEGATIVE_CONTRAST, evidence, "give --allow-negative"
     if figures.get("unsettled") and (explicable or failed[0] == "unexplained"):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..model import excess_of
 from ..scan import Scan
 from .comparison import CLEAR, ERRORS, NARROWEST, Boxes, Comparison
 
@@ -31,7 +32,7 @@ def figures(found: Comparison, scan: Scan, resolution: float) -> dict[str, float
     return {
         "depth": float(np.sqrt(np.mean(even.integrals**2))),
         "shadow": shadow(even),
-        "misfit": misfit(found),
+        "misfit": misfit(found, excess_of(scan.model)[2]),
         "consistency": contradiction(found, resolution),
         "alignment": alignment,
         "darkest rays": excess_light(even, dark),
@@ -43,10 +44,13 @@ def figures(found: Comparison, scan: Scan, resolution: float) -> dict[str, float
     }
 
 
-def misfit(found: Comparison) -> float:
-    """The RMS residual of broad boxes beyond their noise, over the RMS line integral."""
+def misfit(found: Comparison, excess: float = 1.0) -> float:
+    """The RMS residual of broad boxes beyond their noise, over the RMS line integral.
+
+    `excess` is their measured variance over the model's.
+    """
     squares, variance, signal = found.broad.mean(axis=0)
-    return share(squares - NOISE_SLACK * variance, signal)
+    return share(squares - NOISE_SLACK * excess * variance, signal)
 
 
 def in_few_views(found: Comparison) -> float:

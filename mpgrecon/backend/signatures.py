@@ -87,8 +87,8 @@ _DECLARATIONS = {
     "lagrangian_gradient": (f"{_VOXELS}, int count, float* directions, {_GRADIENT}"),
     "update_derivatives": (
         f"{_DERIVATIVES}, float first_lambda, float second_lambda, float first_mu, "
-        "float second_mu, float* slice_of, float* certainty, float* x, float* multipliers, "
-        "float*? misfit"
+        "float second_mu, float first_damping, float second_damping, float* slice_of, "
+        "float* certainty, float* x, float* multipliers, float*? misfit"
     ),
     "lagrangian_gradient_of_derivatives": (f"{_DERIVATIVES}, {_GRADIENT}"),
     "curvature_of_derivatives": (

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..analytic.line_integrals import fill_gaps
 from ..errors import InputError
-from ..finding import Finding
+from ..finding import Diagnosis, Finding, counted
 from ..renaming import formerly
 from .medians import NEIGHBOURS, running_median
 from .statistics import PixelStatistics
@@ -14,6 +15,7 @@ UNLIT_RESPONSE, BRIGHT_QUANTILE = 0.002, 0.9
 MOST_DEAD = 0.75  # of the pixels; more is a mix-up of flats and darks, not a detector
 LEAST_VIEWS = 8  # in fewer, small whole numbers repeat by chance
 MOST_STUCK = 0.25  # of the pixels; more is a scan without noise, whose air is constant
+SHADED, WIDEST_SHADE = 0.5, 0.25  # of the air's light; of the detector, at each side
 LIT_PHOTONS = 0.5  # a mean of this many moves a working pixel in some view
 
 
@@ -57,6 +59,38 @@ def check_stuck_pixels(
     if exact_flat is not None and (stuck & (statistics.high - dark == exact_flat)).any():
         stuck[:] = False
     return stuck, Finding(counts={"stuck_pixels": int(stuck.sum())})
+
+
+def check_dark_edges(
+    statistics: PixelStatistics, dark: np.ndarray, flat: np.ndarray | None
+) -> tuple[np.ndarray, Finding]:
+    """True at the columns that a slit shades in the views, and not in the `flat` less the dark.
+
+    Matter that dims an edge in every view surrounds the axis, so the rays farther in cross it too.
+    Open air just inside a dark edge therefore shows that a slit is what dims it.
+    """
+    masked, columns = np.zeros(dark.shape, bool), dark.shape[1]
+    rows = slice(None, None, len(dark) // NEIGHBOURS + 1)
+    light = (statistics.sector_means(rows) - dark[rows]) / (1 if flat is None else flat[rows])
+    known = np.isfinite(light).any(axis=(0, 1))
+    if known.sum() < 2 * NEIGHBOURS / WIDEST_SHADE:
+        return masked, Finding()
+    # Each column in its brightest sector, since the object may hide the air in the others.
+    light = np.fmax.reduce(fill_gaps(light).mean(axis=1))[known]
+    air = float(running_median(light, NEIGHBOURS).max())
+    for way in (1, -1) if flat is None or air > 1 - SHADED / 2 else ():
+        line = light[::way]
+        middle = int((line > SHADED * air).argmax())
+        # The penumbra ends where the light stops rising.
+        ahead = line[middle + NEIGHBOURS : columns] - line[middle : len(line) - NEIGHBOURS]
+        end = middle + int((ahead < DEAD_RESPONSE**2 * air).argmax())
+        if middle and end < WIDEST_SHADE * columns and line[end] > (1 - DEAD_RESPONSE) * air:
+            masked[:, np.flatnonzero(known)[::way][:end]] = True
+    count = int(masked[0].sum())
+    message = f"a slit shades {counted(count, 'column')} at the detector's edges"
+    remedy = "--no-dark-edges keeps them"
+    diagnosis = Diagnosis("dark edges", count, "columns", message, "they get no weight", remedy)
+    return masked, Finding(diagnoses=[diagnosis] * bool(count))
 
 
 def dead_pixels(flat: np.ndarray) -> np.ndarray:

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from ..analytic.line_integrals import fill_gaps
 from ..finding import Finding
 from ..raw import Frames, Header
-from .noise import unlit
+from .noise import OUTLIER_SQUARE, robust_variance, unlit
 from .sampling import Sampler
 from .statistics import mean_frame
+
+WIDTHS = (3, 9, 27)  # columns, of the boxes that part a dark into bands
 
 
 def check_lit_darks(
@@ -30,3 +33,25 @@ def check_dark(
     origin = "absent: taken as zero" if header.dark_value is None else header.origin("dark_value")
     dark = np.full((len(rows), columns), header.dark_value or 0.0, np.float32)
     return dark, Finding({"dark": origin})
+
+
+def denoised_dark(dark: np.ndarray, variance: float) -> tuple[np.ndarray, float]:
+    """A Wiener estimate from a mean of darks whose noise has this `variance`, and its own variance.
+
+    Behind a thick object that noise would make rings. A pixel or a band of widths that varies by
+    much more than the noise keeps its value.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    if not variance or dark.shape[1] < WIDTHS[-1]:
+        return dark, variance
+    rest, left = fill_gaps(dark[None].copy())[0], 0.0
+    response, noise = np.eye(1, dark.shape[1], dark.shape[1] // 2), np.zeros_like(dark)
+    for width in (*WIDTHS, dark.shape[1]):
+        smooth, blurred = (uniform_filter1d(each, width) for each in (rest, response))
+        band, share = rest - smooth, float(np.sum((response - blurred) ** 2))
+        found = max(robust_variance(band), share * variance)
+        noise += band * np.float32(share * variance / found) * (band**2 < OUTLIER_SQUARE * found)
+        left += float(np.sum(response**2 - blurred**2)) * (1 - share * variance / found)
+        rest, response = smooth, blurred
+    return dark - noise, variance * max(left, 0.0)

@@ -8,6 +8,7 @@ DRIFT_COLUMNS = 21  # over which the beam's drift is taken as even
 BINS, LEAST_IN_BIN = 12, 20  # classes of brightness, and the values that each needs for a variance
 # The square of a standard normal value stays below 2.7 nine times in ten.
 START_QUANTILE, ITS_SQUARE = 0.9, 2.7
+MEDIAN_SQUARE = 0.455  # of a standard normal value
 LEAST_START = 1e-3  # of the mean square, for values that are nearly all zero
 OUTLIER_SQUARE = 20  # variances: 4.5 deviations, which noise reaches once in 100,000
 # A dark is lit if its mean exceeds the darkest's by this many standard errors, and by this share
@@ -117,3 +118,9 @@ def noise_from_readings(
         explained = design @ fitted
         kept = explained >= min(EXPLAINED, np.median(explained))
     return float(fitted[0]), float(fitted[1])
+
+
+def typical(squares: np.ndarray, otherwise: float = np.inf) -> float:
+    """The variance of normal values, from the median of those squares that are known."""
+    squares = squares[np.isfinite(squares)]
+    return float(np.median(squares)) / MEDIAN_SQUARE if squares.size else otherwise

@@ -9,6 +9,7 @@ from ..backend import workers
 from ..errors import MOST_PHOTONS, InputError
 from ..raw import Frames, Selection
 from ..raw.frames import ONE_READER, blocks
+from .clipping import expect_clipped
 from .pipeline import Calibration
 
 
@@ -71,6 +72,8 @@ class PhotonReader:
                 frames, good = readings.select(some).read(chosen.rows[own]), ~found.bad[own]
             if not max(-frames.min(), frames.max()) < (limit := found.saturation or np.inf):
                 frames[~(np.abs(frames) < limit)] = np.nan
+            if found.floor is not None:
+                expect_clipped(frames, found.floor, found.sigma * found.gain)
             frames -= found.dark[own]
             frames /= found.gain
             open_beam = found.blank[None, own]

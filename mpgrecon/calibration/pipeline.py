@@ -10,8 +10,10 @@ from ..errors import MOST_PHOTONS, InputError, require_positive, require_within
 from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 from ..raw import Frames, RawScan
-from .bad_pixels import check_dead_pixels, check_stuck_pixels
-from .dark import check_dark, check_lit_darks
+from . import noise
+from .bad_pixels import check_dark_edges, check_dead_pixels, check_stuck_pixels
+from .clipping import check_clipping, clipped_noise, unclipped
+from .dark import check_dark, check_lit_darks, denoised_dark
 from .doses import Doses, check_doses
 from .flat_field import check_blank, mean_flat
 from .flat_frames import check_lit_flats, dark_variance, without_zingers, zingers_in
@@ -20,7 +22,7 @@ from .logged import check_noise_in_air, loss_finding
 from .processed import check_raw, count_step
 from .released import RING_VIEWS, corrected_as_released
 from .sampling import Sampler
-from .saturation import check_clipping, check_saturation, unsaturated
+from .saturation import check_saturation, unsaturated
 from .statistics import PixelStatistics, check_readings
 
 T = TypeVar("T")
@@ -33,7 +35,8 @@ class Calibration:
     I0 in photons is `blank`, or `blank` times a view's own flat less the dark when `flats` is set.
     `bad` is True at pixels with no weight, and `sigma` is in photons. `flat_frames` is how many
     readings gave each I0, and is infinite if I0 has no noise. `doses` are factors on I0 for each
-    view, if the file records such. The other fields are the sum of the checks' findings.
+    view, if the file records such. `dark_variance` is that of each dark in photons², and `floor`
+    the reading to which lower ones were raised. The other fields are the sum of the findings.
     """
 
     dark: np.ndarray
@@ -49,6 +52,8 @@ class Calibration:
     diagnoses: list[Diagnosis] = field(default_factory=list)
     flat_frames: float = np.inf
     doses: np.ndarray | None = None
+    dark_variance: float = 0.0
+    floor: float | None = None
 
 
 class FrameOptions(NamedTuple):
@@ -56,7 +61,8 @@ class FrameOptions(NamedTuple):
 
     `as_released` gives the calibration of 0.2.0, with that version's own corrections for the air
     and for rings as `rescale_flat` and `rings` choose. `as_0_3` finds zingers in the darks as
-    version 0.3.0 did.
+    version 0.3.0 did. The last three choose whether to smooth the darks' noise away, to allow for
+    clipping, and to mask shaded edges.
     """
 
     outliers: bool = True
@@ -65,6 +71,9 @@ class FrameOptions(NamedTuple):
     rescale_flat: bool | None = None
     rings: bool | None = None
     as_0_3: bool = False
+    offsets: bool = False
+    censored: bool = False
+    dark_edges: bool = False
 
 
 def calibrate(
@@ -116,6 +125,15 @@ def calibrate(
         dark = findings.take(
             without_zingers(dark, darks, rows, saturation, "darks", step, quietest)
         )
+    floor, dark_noise, dark_error = None, None, 0.0
+    if darks and darks.shape[0] > 1 and (options.censored or options.offsets):
+        some = sampler.frames(darks, MOST_FRAMES)
+        if options.censored and (clipped := clipped_noise(some)):
+            floor, dark_noise = clipped
+            dark = floor + dark_noise * unclipped((dark - floor) / dark_noise)
+        if options.offsets:
+            variance = dark_noise**2 if dark_noise else noise.dark_variance(some)
+            dark, dark_error = denoised_dark(dark, variance / darks.shape[0])
     doses = Doses() if options.as_released else findings.take(check_doses(header, views_asked))
     flat = None if flat is None else (flat - dark) * doses.usual
     findings.total += check_raw(statistics, flats, flat, header, name)
@@ -123,6 +141,8 @@ def calibrate(
     # From here on the dark is NaN at bad pixels, and so is whatever it is taken from.
     mask = None if header.mask is None else header.mask[rows]
     dead = findings.take(check_dead_pixels(flat, dark, statistics, mask, name, is_exact))
+    if options.dark_edges:
+        dead |= findings.take(check_dark_edges(statistics, np.where(dead, np.nan, dark), flat))
     dark = np.where(dead, np.nan, dark)
 
     def signals(frames: np.ndarray) -> np.ndarray:
@@ -151,12 +171,17 @@ def calibrate(
             checked_gain=gain,
         )
     )
+    if dark_noise and header.sigma is None:
+        sigma = dark_noise / gain
     if header.data_kind or header.is_corrected:
         passed = sample / np.where(open_beams > 0, open_beams, np.nan)
         findings.total += loss_finding(sample / gain, passed, header)
     else:
         count = len(views) * len(rows) * columns
-        findings.total += check_clipping(sample[:, ~dead[sampler.part]], sigma * gain, count)
+        lowest, clipping = check_clipping(
+            sample[:, ~dead[sampler.part]], sigma * gain, count, options.censored
+        )
+        floor, findings.total = lowest, findings.total + clipping
     _require_computable(statistics, flat, gain, name)
     bad = dead | findings.take(
         check_stuck_pixels(statistics, dark, gain, flat if is_exact else None)
@@ -190,6 +215,8 @@ def calibrate(
         **vars(findings.total),
         flat_frames=flats.shape[0] * in_each if flats and noisy else np.inf,
         doses=None if flat_per_view else doses.each,
+        dark_variance=dark_error / gain**2,
+        floor=floor,
     )
 
 

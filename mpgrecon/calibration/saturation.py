@@ -1,4 +1,4 @@
-"""The ends of the detector's range, where it saturates or clips."""
+"""The top of the detector's range, where it saturates."""
 
 import numpy as np
 
@@ -37,16 +37,3 @@ def saturation_level(sample: np.ndarray, full_scale: float | None) -> float | No
 def unsaturated(frames: np.ndarray, saturation: float | None) -> np.ndarray:
     """A copy with NaN in place of the saturated and the infinite readings."""
     return np.where(np.abs(frames) < (saturation or np.inf), frames, np.nan)
-
-
-def check_clipping(sample: np.ndarray, noise: float, readings: int) -> Finding:
-    """How many of all `readings` were raised to the lowest value, to judge by a sample.
-
-    Electronic `noise`, in the readings' units, spreads even equal signals over many values. So only
-    clipping can pile them up on one.
-    """
-    values = np.unique(sample[np.isfinite(sample)])[: NEARBY + 1]
-    is_spread = len(values) > NEARBY and noise > 2 * float(np.diff(values).min())
-    lowest, nearby = ((sample <= top).sum() for top in values[[0, -1]]) if is_spread else (0, 0)
-    piled = lowest > PILE_UP * (nearby - lowest) + CHANCE
-    return Finding(counts={"clipped_readings": round(piled * lowest / sample.size * readings)})

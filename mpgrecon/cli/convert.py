@@ -13,7 +13,18 @@ from .console import log
 from .help import Command, heading
 from .output_path import scan_path
 
-CORRECTIONS = ("outliers", "lost_frames", "drift", "rings", "rescale_flat")
+CORRECTIONS = (
+    "outliers",
+    "lost_frames",
+    "drift",
+    "rings",
+    "rescale_flat",
+    "pixel_offsets",
+    "pixel_scales",
+    "censored",
+    "dark_edges",
+    "fit_noise",
+)
 EXAMPLES = [
     (
         "Keep every second view in a file of its own.",

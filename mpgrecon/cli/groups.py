@@ -247,11 +247,6 @@ _corrections = together(
         "--no-rescale-flat.",
     ),
     option(
-        "--rings/--no-rings",
-        default=None,
-        help="Correct each pixel's I0 against rings. This is on when the scan has flats.",
-    ),
-    option(
         "--rescale-flat/--no-rescale-flat",
         default=None,
         help="Match the level and shape of I0 to the air beside the object. This is on by "
@@ -261,6 +256,37 @@ _corrections = together(
         "--flat-per-view/--no-flat-per-view",
         default=None,
         help="Give each view its own flat. This is on when there are as many flats as views.",
+    ),
+    heading("The detector's own flaws"),
+    option(
+        "--rings/--no-rings",
+        default=None,
+        help="Fit each pixel's gain against rings, with or without flats. This is on by default.",
+    ),
+    option(
+        "--pixel-offsets/--no-pixel-offsets",
+        default=None,
+        help="Fit each pixel's offset, which a few darks give poorly. This is on by default.",
+    ),
+    option(
+        "--pixel-scales/--no-pixel-scales",
+        default=None,
+        help="Fit a scale on each pixel's line integrals. This follows --rings.",
+    ),
+    option(
+        "--censored/--no-censored",
+        default=None,
+        help="Take clipped and saturated readings as bounds. This is on by default.",
+    ),
+    option(
+        "--dark-edges/--no-dark-edges",
+        default=None,
+        help="Give no weight to the columns that a slit shades. This is on by default.",
+    ),
+    option(
+        "--fit-noise/--no-fit-noise",
+        default=None,
+        help="Measure the noise that neighbours share, for the prior tv2. This is on by default.",
     ),
 )
 _layout = together(

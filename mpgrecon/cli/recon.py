@@ -155,6 +155,16 @@ def _strengths(text: str) -> tuple[float, ...]:
     help="Filter the output slightly, to the object's mean in each voxel. This is on with tv2.",
 )
 @option(
+    "--check-lambda/--no-check-lambda",
+    default=True,
+    help="Let held-out views of one slice move the automatic λ of tv2.",
+)
+@option(
+    "--keep-bound",
+    is_flag=True,
+    help="Keep x ≥ 0 with tv2, even if held-out views plainly contradict it.",
+)
+@option(
     "--allow-negative",
     is_flag=True,
     help="Let the image be negative, as when the flats were taken through a cell.",

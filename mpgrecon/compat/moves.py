@@ -22,6 +22,7 @@ GONE = {
     ),
     "calibration.survey": Move("calibration.statistics", {"Survey": "PixelStatistics"}),
     "cli.options": Move("cli.groups cli.config cli.types"),
+    "corrections.survey": Move("calibration.cell_sums"),
     "devices": Move("reconstruction.devices"),
     "io.angles": Move("io.scans.angles"),
     "io.calibrating": Move(

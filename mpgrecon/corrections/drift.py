@@ -2,18 +2,15 @@
 
 import numpy as np
 
+from ..calibration.cell_sums import Survey
 from ..calibration.medians import running_median
 from ..finding import Diagnosis, Finding
-from .air import Air
+from .evidence import SURE
 from .profiles import Profiles
-from .survey import Survey
 
-SIGNIFICANT = 6.0  # standard deviations
 MODEL_SLACK = 1.25  # a variance may be this much more than the model's with nothing wrong
 TREND_VIEWS, JUMP = 21, 4.0  # of the running median; standard deviations that are kept whole
 STRIPS, LEAST_STEP = 16, 0.003  # across a detector with no air; of the beam
-FOLLOWS, FOLLOW_ERRORS = 0.6, 2.5  # the least slope of a view on its air, within standard errors
-MOST_SLOPE = 2.0
 LEAST_BEAM = 1e-3
 LEAST_VIEWS = 16
 
@@ -50,32 +47,11 @@ def is_drifting(ratios: np.ndarray, variances: np.ndarray, group: np.ndarray, le
     tests = (offsets, weights), (means, totals / np.sqrt(numbers[numbers > 0]).clip(1, 1.5))
     for values, weight in tests:
         chi_square = np.sum(values**2 * weight / MODEL_SLACK)
-        by_chance = len(values) + SIGNIFICANT * np.sqrt(2 * len(values))
+        by_chance = len(values) + SURE * np.sqrt(2 * len(values))
         if chi_square > by_chance and np.mean(values**2 - 1 / weight) > least**2:
             return True
-    lone_limit = np.maximum(SIGNIFICANT * 1.2 / np.sqrt(weights), 10 * least)  # for one odd view
+    lone_limit = np.maximum(SURE * 1.2 / np.sqrt(weights), 10 * least)  # for one odd view
     return bool((np.abs(offsets) > lone_limit).any())
-
-
-def moves_whole_view(profiles: Profiles, air: Air) -> bool:
-    """Whether the rest of the view follows the air's level, as it must if the beam has changed.
-
-    If not, something faint and smooth passes the detector's edge. The object's own change blurs
-    this test, so ample air gets the benefit of the doubt.
-    """
-    lit, known = np.isfinite(profiles.logs).all(axis=0), np.isfinite(air.motion.levels)
-    if known.sum() < LEAST_VIEWS / 2 or not lit.any():
-        return air.is_ample
-    steps = np.diff(air.motion.levels[known])
-    whole = np.diff(profiles.logs[known][:, lit].mean(axis=1))
-    # The levels' own noise would flatten the slope.
-    power = steps @ steps - 2 * np.sum(1 / (air.seen / profiles.noise).sum(axis=(1, 2))[known])
-    if not power > steps @ steps / 2:
-        return air.is_ample
-    slope = steps @ whole / power
-    error = FOLLOW_ERRORS * np.sqrt(np.mean((whole - slope * steps) ** 2) / power)
-    # A body is thickest in the views where it reaches the edge, which gives a slope far above 1.
-    return bool(slope + error > FOLLOWS and (air.is_ample or error < slope < MOST_SLOPE))
 
 
 def denoised(ratios: np.ndarray, variances: np.ndarray, views: np.ndarray) -> np.ndarray:
@@ -102,7 +78,7 @@ def sudden_steps(survey: Survey) -> np.ndarray | None:
     change = np.median(changes, axis=0)
     unevenness = np.median(np.abs(changes - change), axis=0)
     scatter = np.maximum(unevenness, np.quantile(np.abs(change), 0.8))
-    change[np.abs(change) < SIGNIFICANT * scatter + LEAST_STEP] = 0
+    change[np.abs(change) < SURE * scatter + LEAST_STEP] = 0
     if not change.any():
         return None
     logs = np.cumsum(np.insert(change, 0, 0))

@@ -14,12 +14,12 @@ from numpy.polynomial import HermiteE
 
 from ..analytic import filtered_backprojection
 from ..backend import CpuBackend
+from ..calibration.cell_sums import Survey
 from ..errors import MOST_HARDENING
 from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 from ..spectrum import Spectrum
 from .planes import Plane, planes_of
-from .survey import Survey
 
 CAUSE = "beam hardening"
 SIGNIFICANT, STEPS = 3.0, 3  # errors; Newton steps

@@ -1,16 +1,18 @@
 """The fitted unknowns, and readings with them applied."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..calibration.cell_sums import Survey
 from ..calibration.photons import Readings
 from ..model import PassingRings
 from ..scan import Scan
 from ..spectrum import Spectrum
 
 MODES = 4  # of the beam's sway
+RIM = 3  # columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,8 @@ class Corrections:
     `outliers` is (3, n): the view, row and column of each. `beam` (views,) and `pattern`
     (rows, columns) are factors on I0, or None for 1. `sway` (views, MODES) has the
     amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
-    the hardening, if that was fitted.
+    the hardening, if that was fitted. `scale` and `offset` (rows, columns) are as in `Model`, and
+    so are `ceiling` and `brightest`.
     """
 
     source: Readings
@@ -57,6 +60,10 @@ class Corrections:
     passing: PassingRings | None = None
     sway: np.ndarray | None = None
     spectrum: Spectrum | None = None
+    scale: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    ceiling: float | None = None
+    brightest: float | None = None
 
     @property
     def sigma(self) -> float:
@@ -71,21 +78,27 @@ class Corrections:
     @property
     def varies_by_view(self) -> bool:
         """Whether the corrected I0 takes as much memory as the readings."""
-        return self.beam is not None or self.passing is not None
+        return any(each is not None for each in (self.beam, self.passing, self.scale))
 
     @property
     def changes_nothing(self) -> bool:
         """Whether the source is right as it is."""
         masked = self.lost.any() or self.outliers.size
-        return not (masked or self.varies_by_view or self.pattern is not None)
+        steady = self.pattern, self.offset, self.ceiling
+        return not (masked or self.varies_by_view or any(each is not None for each in steady))
 
     def read(self, views: np.ndarray, rows: range) -> tuple[np.ndarray, np.ndarray]:
         """Counts (views, rows, columns) with NaN for no weight, and I0 (1 or views, ...)."""
         counts, blank = self.source.read(views, rows)
+        unread = None if self.ceiling is None else _beside_object(np.isnan(counts))
         counts[self.lost[views]] = np.nan
         view, row, column = self.outliers
         here = np.isin(view, views) & np.isin(row, rows)
         counts[np.searchsorted(views, view[here]), _index(rows, row[here]), column[here]] = np.nan
+        if self.offset is not None:
+            counts -= self.offset[rows]
+        if self.scale is not None:
+            blank = scaled(counts, blank, self.scale[rows], self.sigma**2)
         if self.pattern is not None:
             blank = blank * self.pattern[rows]
         if self.varies_by_view:
@@ -99,7 +112,53 @@ class Corrections:
                 on = (rings.first <= view) & (view < rings.end)
                 pixels = _index(rows, rings.row[on]), rings.column[on]
                 np.multiply.at(frame, pixels, rings.factor[on])
+        if unread is not None:  # saturated air, whose mean is known
+            unread &= (blank.max(axis=2, keepdims=True) > self.ceiling) & ~self.lost[
+                views, None, None
+            ]
+            np.copyto(counts, blank, where=unread)
         return counts, blank
+
+    def in_survey(self, survey: Survey) -> Survey:
+        """The source's survey with these terms, as a new pass would nearly give it."""
+        cells, photons, blank = survey.cells, survey.photons, survey.blank.copy()
+        if self.offset is not None:
+            offsets = np.float32(cells.pixels * cells.means(self.offset))
+            photons = photons - offsets * (blank > 0)
+        if self.scale is not None:
+            scales = cells.means(self.scale).astype(np.float32)
+            blank = scaled(photons, blank, scales, survey.dark_variance)
+        if self.pattern is not None:
+            blank *= cells.means(self.pattern)
+        if self.beam is not None:
+            blank *= self.beam[survey.views, None, None]
+        if self.sway is not None:
+            apply_sway(blank, self.sway[survey.views], centred(len(cells.rows)))
+        for row, column, first, end, factor in zip(*self.passing or (), strict=True):
+            band = (row - cells.rows.start) // cells.rows.step
+            cell = (column - cells.columns.start) // cells.columns.step
+            if 0 <= band < len(cells.rows) and 0 <= cell < len(cells.columns):
+                during = (first <= survey.views) & (survey.views < end)
+                blank[during, band, cell] *= 1 + (factor - 1) / cells.pixels
+        return replace(survey, photons=photons, blank=blank)
+
+
+def scaled(counts: np.ndarray, blank: np.ndarray, scale: np.ndarray, variance: float) -> np.ndarray:
+    """I0 exp(-s p), for pixels that read (1 + s) p in place of the line integral p.
+
+    s is small, so p can be taken from the reading itself, down to where its noise hides it.
+    """
+    passed = np.fmax(counts, np.float32(np.sqrt(variance + 1))) / blank.clip(1e-30)
+    return blank * passed ** (scale / (1 + scale))
+
+
+def _beside_object(gaps: np.ndarray) -> np.ndarray:
+    """The gaps that run in from the detector's sides, but for a rim that thin matter may shade."""
+    left, right = (np.logical_and.accumulate(gaps[..., ::way], -1)[..., ::way] for way in (1, -1))
+    beside = np.zeros_like(gaps)
+    beside[..., :-RIM] = left[..., RIM:]
+    beside[..., RIM:] |= right[..., :-RIM]
+    return beside & ~left[..., -1:]
 
 
 def centred(count: int) -> np.ndarray:

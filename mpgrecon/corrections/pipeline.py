@@ -2,56 +2,33 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from ..calibration.alignment import Alignment, align, check_overlap, diagnose, roll_finding
+from ..calibration.cell_sums import Survey, take_survey
 from ..calibration.center import CONFIRMED
+from ..calibration.lost_frames import check_lost_frames
+from ..calibration.outliers import Rule
 from ..calibration.photons import Readings
 from ..compat.finder import keep_moved_names
 from ..distributed import Communicator
 from ..finding import Diagnosis, Finding, counted
 from ..geometry import Geometry
-from .alignment import Alignment, align, check_overlap, diagnose, roll_finding
-from .beam import Beam, check_beam
+from .beam import Beam, fit_beam
+from .bright import check_bright
+from .choices import Choices
 from .hardening import check_hardening
-from .lost_frames import check_lost_frames
 from .model import Corrections
-from .outliers import Rule
-from .response import check_rings
-from .survey import Survey, take_survey
+from .response import fit_response
+from .spikes import with_small_outliers
 
 keep_moved_names(__name__)
 MANY_OUTLIERS = 0.01  # of the readings; with more, some hide behind others
 
 # Finds the centre in corrected readings.
 CenterSearch = Callable[[Readings], tuple[float, Finding]]
-
-
-@dataclass(frozen=True)
-class Choices:
-    """Which unknowns to fit, as `read_scan` describes them, and what is known of I0.
-
-    `flats` is the number of frames that gave I0, which is infinite if it has no noise. `stated`
-    tells whether somebody gave its level. A bin has `wide` of the file's columns, and the first
-    starts at `first_column`. `hardening` is True to fit it, False if the beam is known, and None to
-    only look for it. `doubt_sense` marks a sense of rotation that is only a guess. `as_0_3` keeps
-    the rule for outliers that version 0.3.0 had.
-    """
-
-    outliers: bool = True
-    lost_frames: bool = True
-    drift: bool = True
-    rescale_flat: bool | None = None
-    rings: bool = False
-    roll: bool = False
-    flats: float = np.inf
-    stated: bool = True
-    wide: int = 1
-    hardening: bool | None = None
-    doubt_sense: bool = False
-    first_column: int = 0
-    as_0_3: bool = False
 
 
 def correct(
@@ -78,7 +55,6 @@ def correct(
             lost,
             comm,
             outliers=choices.outliers,
-            sectors=choices.rings,
             rule=rule,
         )
 
@@ -91,31 +67,23 @@ def correct(
         readings = without(lost) if without else readings
         survey = surveyed(lost)
     corrections = Corrections(readings, lost, survey.outliers)
-    if choices.outliers:
-        found += _outlier_finding(survey.outliers.shape[1], geometry)
 
     # Rings are told from matter by the axis, which is then found again without them.
     placed, alignment, where = comm.broadcast(
         _place(corrections, survey, geometry, choices, find_center)
     )
     best = placed.replaced(center_column=alignment.center, roll=alignment.roll)
-    if choices.rings:
-        corrections, rings = check_rings(corrections, survey, best, choices.flats, comm)
+    if choices.rings or choices.scales or choices.offsets:
+        corrections, rings = fit_response(corrections, best, choices, comm)
         found += rings
-    survey = replace(survey, sectors=None)
-    beam, beams = check_beam(
-        survey.corrected(corrections),
-        best,
-        choices.flats,
-        rescale=choices.rescale_flat,
-        drift=choices.drift,
-        stated=choices.stated,
-    )
-    beam, beams = comm.broadcast((beam, beams))
+    beam, beams = comm.broadcast(fit_beam(survey.corrected(corrections), best, choices))
     corrections = _with_beam(corrections, beam, survey.views, geometry)
+    corrections = replace(corrections, ceiling=beam.ceiling)
     ringed = found.counts.get("ring_corrected_pixels", 0) >= geometry.rows
+    survey = survey.corrected(corrections)
+    brightest, bright = comm.broadcast(check_bright(survey, best, choices.flats))
+    corrections = replace(corrections, brightest=brightest)
     if ringed or any(part is not None for part in beam):
-        survey = survey.corrected(corrections)
         placed, alignment, where = comm.broadcast(
             _place(corrections, survey, geometry, choices, find_center)
         )
@@ -126,7 +94,11 @@ def correct(
         spectrum, hardening = comm.broadcast(seen)
         if not alignment.is_reversed:
             corrections, where = replace(corrections, spectrum=spectrum), where + hardening
-    return corrections, placed, found + beams + where
+    if choices.outliers and not choices.as_0_3:
+        corrections = with_small_outliers(corrections, placed, rule.least, comm)
+    if choices.outliers:
+        found = _outlier_finding(corrections.outliers.shape[1], geometry) + found
+    return corrections, placed, found + beams + bright + where
 
 
 def _with_beam(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
+from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
 from ..tuning.merged_rays import smoothed_transmission
-from .survey import Survey
 
 MOST_PLANES, MOST_VIEWS, LEAST_VIEWS, LEAST_COLUMNS = 2, 120, 40, 32
 THICKNESS = 3  # widths of a cell: rows are added up to this, against the noise

@@ -4,23 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .survey import Survey
+from ..calibration.cell_sums import Survey
+from ..calibration.noise import typical
 
 GROUPS, BANDS = 32, 8  # of views and of cell rows, which are added up against the noise
 LEAST_SIGNAL = 5.0  # standard deviations of a cell's photons, for its logarithm to be of use
-OUTER, LEAST_OUTER = 0.06, 2  # of the columns at each side, and in cells
-MOST_INFLATION, MOST_PATTERN = 9.0, 0.005  # of the model's variance; of the logarithm
+MOST_INFLATION = 16.0  # of the model's variance
 # Glare and the beam's wandering leave errors that no noise explains. Up to this share of the
 # object's line integrals, and up to this size, they do no harm and are allowed for.
 TOLERATED_SHARE, MOST_TOLERATED = 0.002, 0.0015
-SHADED = 0.2  # of the logarithm, below a view's brightest cell: the object, and no place to measure
-MEDIAN_SQUARE = 0.455  # of a standard normal value
 
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
     """Log transmissions (group of views, band of rows, cell column); NaN where there is no light.
 
+    `unread` is True where that is because no reading has any weight.
     The variance `noise` differs from group to group, and is `inflation` times the model's. The
     variance `pattern` (band, column) is the same in all. `group` and `band` give those of the
     survey's views and cell rows. `t`, `v` and `u` place the three axes from -1 to 1. `depth` is
@@ -28,6 +27,7 @@ class Profiles:
     """
 
     logs: np.ndarray
+    unread: np.ndarray
     noise: np.ndarray
     pattern: np.ndarray
     inflation: float
@@ -62,24 +62,15 @@ class Profiles:
         # The logarithm of a noisy sum is too low by half of its variance.
         logs = np.where(photons > least, bounds + (noise - pattern) / 2, np.nan)
 
-        # A scintillator's blur makes sums noisier than the model says, and pixels have a pattern.
-        outer = _outer(logs.shape[2], 2)[2:-2]
-        bends = (logs[..., :-4] - 2 * logs[..., 2:-2] + logs[..., 4:])[..., outer] / np.sqrt(6)
-        brightest = np.nan_to_num(bounds, nan=-np.inf).max(axis=(1, 2), keepdims=True)
-        darkest = np.minimum(np.minimum(logs[..., :-4], logs[..., 4:]), logs[..., 2:-2])
-        shaded = darkest < brightest - SHADED - 5 * np.sqrt(noise[..., 2:-2])
-        bends[shaded[..., outer]] = np.nan
-        modelled = noise[..., 2:-2][..., outer]
-        inflation = _typical(np.diff(bends, axis=0) ** 2 / (2 * modelled[1:]))
-        inflation = float(np.clip(inflation, 1, MOST_INFLATION))
-        number = np.isfinite(bends).sum(axis=0)
-        steady = np.nansum(bends, axis=0) / np.where(number > len(bends) / 2, number, np.nan)
-        found = min(_typical(steady**2), MOST_PATTERN**2)
+        # A scintillator's blur makes sums noisier than the model says. Detail that moves does not
+        # count, since neighbouring views share it.
+        inflation = float(np.clip(_inflation(survey), 1, MOST_INFLATION))
         depth = float(np.ptp(np.quantile(np.nan_to_num(bounds), [0.01, 0.9])))
         return cls(
             logs,
+            np.isnan(blank),
             noise * inflation,
-            np.maximum(pattern * inflation, found),
+            pattern * inflation,
             inflation,
             depth,
             group,
@@ -94,17 +85,17 @@ class Profiles:
         """An error of the logarithm that is too small to matter."""
         return min(TOLERATED_SHARE * self.depth, MOST_TOLERATED)
 
-    @property
-    def outer(self) -> np.ndarray:
-        """True at the columns near the detector's sides."""
-        return _outer(len(self.u), 1)
+    def pooled(
+        self, values: np.ndarray, chosen: np.ndarray, rough: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean over the groups of the chosen values, and its inverse variance.
 
-    def pooled(self, values: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean over the groups of the chosen values, and its inverse variance."""
+        `rough` is a steady error of each cell, beside that of the flats.
+        """
         weights = np.where(chosen & np.isfinite(values), 1 / self.noise, 0)
         total = weights.sum(axis=0)
         mean = (weights * np.nan_to_num(values)).sum(axis=0) / np.where(total, total, 1)
-        return mean, total / (1 + total * (self.pattern + (self.tolerance / 4) ** 2))
+        return mean, total / (1 + total * (self.pattern + rough**2 + (self.tolerance / 4) ** 2))
 
 
 def _added(array: np.ndarray, sizes: np.ndarray, axis: int) -> np.ndarray:
@@ -112,12 +103,17 @@ def _added(array: np.ndarray, sizes: np.ndarray, axis: int) -> np.ndarray:
     return np.stack([part.sum(axis, dtype=float) for part in parts], axis)
 
 
-def _outer(columns: int, times: int) -> np.ndarray:
-    place = np.arange(columns)
-    return np.minimum(place, place[::-1]) < times * max(LEAST_OUTER, round(OUTER * columns))
-
-
-def _typical(squares: np.ndarray) -> float:
-    """The variance of normal values, from the median of their squares."""
-    squares = squares[np.isfinite(squares)]
-    return float(np.median(squares)) / MEDIAN_SQUARE if squares.size else 0.0
+def _inflation(survey: Survey) -> float:
+    """The noise of the brightest cells from view to view, over the model's."""
+    photons, blank = (
+        layer[:, :: -(-layer.shape[1] // 2)] for layer in (survey.photons, survey.blank)
+    )
+    passed = photons / np.where(blank > 0, blank, np.nan)
+    steps = np.diff(passed[..., 2:] - passed[..., :-2], 2, axis=0)
+    variance = ((photons.clip(1) + survey.dark_variance) / blank.clip(1e-9) ** 2)[1:-1, :, 2:]
+    level = np.nan_to_num(passed[2:] + passed[1:-1] + passed[:-2])
+    level = np.minimum(level[..., 2:], level[..., :-2])
+    squares = (
+        (steps**2 / (12 * variance))[level >= np.quantile(level, 0.9)] if level.size else level
+    )
+    return typical(squares, 1.0)

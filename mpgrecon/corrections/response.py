@@ -1,169 +1,247 @@
-"""Each pixel's response: finding steady and passing rings over a whole detector."""
+"""Fitting each pixel's response: a polar image and a step on the pixels' terms, in turn."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
+from ..analytic.line_integrals import fill_gaps
 from ..backend import workers
+from ..calibration.cell_sums import BLOCK_VALUES
 from ..distributed import Communicator
 from ..finding import Diagnosis, Finding, counted
 from ..geometry import Geometry
-from .model import Corrections, PassingRings
-from .passing_rings import Spells, find_spells
-from .rings import COHERENT_ROWS, find_rings
-from .stripes import SIDE, Neighbourhoods, log_ratios
-from .survey import SECTORS, Stretch, Survey, over_stretches
+from ..model import PassingRings
+from .choices import Choices
+from .evidence import SURE
+from .faults import bends_of, find_faults
+from .model import Corrections
+from .pixels import Term, fit_terms, smoothed
+from .polar import HARMONICS, PolarImage, sectors_of
+from .stretches import NEIGHBOURS, find_stretches
 
-LEAST_VIEWS, LEAST_COLUMNS = 2 * SECTORS, 16
-BLOCK_VALUES = 1 << 14  # pixels at a time, since each step makes an array for every sector
-BAND_ROWS = 16  # added up to find a faulty column that is too faint in any one row
-OVER_BAND = 2.5  # a pixel's offset over its band's, if the fault is that pixel's alone
-SERIES_VALUES, LEAST_TIMES = 1 << 19, 4 * SECTORS  # of the suspects' readings over time
+LEAST_VIEWS, LEAST_COLUMNS = 24, 16
+BAND_PIXELS, BANDS_READ = 1 << 13, 4  # that are fitted together and share their priors; at a time
+ROUNDS, SETTLED = 5, 0.2  # at most; the change, as a share of the terms, that ends them
+BEND = 0.5  # of the image's own second differences, which it may misjudge by so much
+GAIN, SCALE, OFFSET, FAULT = range(4)
 
 
-def check_rings(
-    corrections: Corrections, survey: Survey, geometry: Geometry, flats: float, comm: Communicator
+class Response(NamedTuple):
+    """The `terms` (4, rows, columns), True where a fault is `spared`, and the `stretches` (n, 5).
+
+    The last have the fields of `PassingRings`, with the logarithm of its factor.
+    """
+
+    terms: np.ndarray
+    spared: np.ndarray
+    stretches: np.ndarray
+
+
+def fit_response(
+    readings: Corrections, geometry: Geometry, choices: Choices, comm: Communicator
 ) -> tuple[Corrections, Finding]:
-    """`geometry` has the best centre and roll that are known, and `flats` gave I0."""
+    """`geometry` has the best centre and roll that are known. The ranks share the rows."""
     rows, columns = geometry.shape[1:]
-    if survey.sectors is None or len(survey.views) < LEAST_VIEWS or columns < LEAST_COLUMNS:
-        return corrections, Finding()
+    angles, shares = sectors_of(geometry, ~readings.lost)
+    if (
+        (~readings.lost).sum() < LEAST_VIEWS
+        or columns < LEAST_COLUMNS
+        or len(angles) < HARMONICS / 4
+    ):
+        return readings, Finding()
+    plane = (
+        geometry.level()
+        .replaced(angles=angles, source_z=None, source_offsets=None, detector_shifts=None)
+        .replaced(rows=1, center_row=0)
+    )
     lean = geometry.row_offsets() * np.tan(np.radians(geometry.roll)) / geometry.column_pitch
-    axis = geometry.center_column + lean
-    dark = survey.sigma**2 * len(survey.views) / SECTORS
+    shared = None if geometry.roll else PolarImage(plane)
 
-    def usual(blank: np.ndarray) -> np.ndarray:
-        in_view = (blank.sum(axis=0) / len(survey.views)).clip(1)
-        return (1 + 2 * survey.sigma**2 / in_view) / in_view / flats
+    def of_band(job: tuple[range, np.ndarray]) -> Response:
+        band, sums = job
+        axis = geometry.center_column + lean[band]
+        image = shared or PolarImage(plane.replaced(center_column=axis.mean().clip(0, columns - 1)))
+        return _Band(readings, band, shares, axis).fit(sums, image, choices)
 
-    faulty, others = np.zeros((2, rows, columns), np.float32)
-    suspects, spared = np.zeros((2, rows, columns), bool)
-    sectors = survey.sectors
+    def with_sums(bands: list[range]) -> Iterator[tuple[range, np.ndarray]]:
+        """Several bands are read together, since each frame may be a file of its own."""
+        for run in workers.runs(len(bands), 1, 1 if readings.is_stored_by_row else BANDS_READ):
+            both = range(bands[run][0].start, bands[run][-1].stop)
+            sums = _sector_sums(readings, both, shares)
+            yield from ((band, sums[:, :, np.subtract(band, both.start)]) for band in bands[run])
 
-    def search(part: np.ndarray) -> None:
-        photons, blank = sectors[:, :, part]
-        found = find_rings(photons, blank, dark, axis[part], usual(blank))
-        faulty[part], others[part], suspects[part], spared[part] = found
+    count = min(rows, max(-(-rows * columns // BAND_PIXELS), int(np.ptp(lean))))
+    bands = [range(part[0], part[-1] + 1) for part in np.array_split(np.arange(rows), count)]
+    own = list(workers.in_order(of_band, with_sums(bands[comm.part(count)])))
+    terms, spared, stretches = zip(*chain(*comm.allgather(own)), strict=True)
+    found = Response(np.hstack(terms), np.vstack(spared), np.vstack(stretches))
+    gain, scale, offset, fault = found.terms
+    *places, logs = found.stretches.T
+    passing = PassingRings._make([*np.array(places, np.int64), np.exp(logs).astype(np.float32)])
+    fitted = replace(
+        readings,
+        pattern=np.exp(gain + fault) if (gain + fault).any() else None,
+        scale=scale.copy() if scale.any() else None,
+        offset=offset.copy() if offset.any() else None,
+        passing=passing if logs.size else None,
+    )
+    return fitted, _finding(found)
 
-    count = min(rows, -(-rows * columns // BLOCK_VALUES))
-    workers.for_each(search, np.array_split(np.arange(rows), count))
-    pixels = [(row, row + 1, column) for row, column in np.argwhere(suspects).tolist()]
 
-    for part in np.array_split(np.arange(rows), -(-rows // BAND_ROWS)) if rows > 1 else ():
-        sums = survey.sectors[:, :, part]
-        sums[1] *= np.exp(faulty[part] + others[part])
-        photons, blank = sums.sum(axis=2, keepdims=True)
-        band = find_rings(
-            photons, blank, dark * len(part), axis[part].mean(keepdims=True), usual(blank)
+def _blocks(readings: Corrections) -> list[np.ndarray]:
+    views = np.arange(len(readings.lost))
+    runs = workers.runs(len(views), BANDS_READ * BAND_PIXELS, BLOCK_VALUES)
+    return [views] if readings.is_stored_by_row else [views[run] for run in runs]
+
+
+def _sector_sums(readings: Corrections, rows: range, shares: np.ndarray) -> np.ndarray:
+    """Of the usable readings, their I0 and their number: (3, sectors, rows, columns)."""
+    total = None
+    for views in _blocks(readings):
+        counts, blank = readings.read(views, rows)
+        if total is None:
+            total = np.zeros((3, len(shares), *counts.shape[1:]), np.float32)
+        usable, touched = ~np.isnan(counts), shares[:, views].any(axis=1)
+        counts[~usable] = 0
+        for sums, layer in zip(total, (counts, blank * usable, usable), strict=True):
+            sums[touched] += np.tensordot(shares[touched][:, views], layer, 1)
+    assert total is not None
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class _Band:
+    """Some `rows`, with the `axis`'s column in each, and the views' `shares` of the sectors."""
+
+    readings: Corrections
+    rows: range
+    shares: np.ndarray
+    axis: np.ndarray
+
+    def fit(self, sums: np.ndarray, polar: PolarImage, choices: Choices) -> Response:
+        photons, blank, number = sums
+        blank = np.where(blank > 0, blank, np.nan)
+        # A weighted sum is less noisy than a plain one of as many readings.
+        spread = ((self.shares**2).sum(axis=1) / self.shares.sum(axis=1))[:, None, None]
+        dark = number * np.float32(self.readings.sigma**2) + 1
+        floor, each = np.sqrt(spread * dark), np.nansum(blank, 0) / number.sum(0).clip(1) + 1e-9
+        flat_noise = (each + self.readings.sigma**2) / each**2 / choices.flats
+        values, stretches = np.zeros((4, *photons.shape[1:]), np.float32), np.zeros((0, 5))
+        image, model = np.zeros(1, np.float32), np.zeros_like(photons)
+        for turn in range(ROUNDS):
+            logs = np.log(np.maximum(photons - number * values[OFFSET], floor) / blank)
+            integrals = fill_gaps(values[GAIN] + values[FAULT] - values[SCALE] * model - logs)
+            if turn == 0:
+                model += (base := polar.baseline(integrals))
+            image = polar.improved(image, integrals - model)
+            model = polar.project(image) + base
+            mean = np.maximum(blank * np.exp(-model.clip(-SURE)), floor)
+            noise = np.nan_to_num(spread * (mean + dark) / mean**2, nan=np.inf, posinf=np.inf)
+            terms = {
+                GAIN: Term(np.ones_like(model), flat_noise, SURE / 2),
+                SCALE: Term(-model, 0.0),
+                OFFSET: Term(np.nan_to_num(number / mean), choices.dark_variance),
+            }
+            residuals = model - integrals + sum(terms[k].basis * values[k] for k in terms)
+            residuals += values[FAULT]
+            before, wanted = values.copy(), (choices.rings, choices.scales, choices.offsets)
+            faults = find_faults(residuals, noise, model, self.axis[:, None], self._mirror)
+            values[FAULT] = faults.gains * choices.rings
+            if turn == 0 and choices.rings:
+                scores = np.where(faults.gains, np.inf, faults.unsteady)
+                stretches = self._stretches(scores, model)
+            if turn == 0:
+                for row, column, first, end, step in stretches:
+                    during = self.shares[:, int(first) : int(end)].sum(1) / self.shares.sum(1)
+                    blank[:, int(row) - self.rows.start, int(column)] *= 1 + np.expm1(step) * during
+                    values[FAULT, int(row) - self.rows.start, int(column)] = 0
+                continue
+            chosen = [k for k in terms if wanted[k]]
+            residuals -= values[FAULT]
+            noise += smoothed((BEND * bends_of(model)) ** 2, 5)
+            values[chosen] = fit_terms(residuals, noise, [terms[k] for k in chosen], self._mirror)
+            changes, sizes = ((each**2).sum(axis=(1, 2)) for each in (values - before, values))
+            if (changes <= SETTLED**2 * sizes)[SCALE:].all():  # one step settles the gains
+                break
+        return Response(values, faults.spared, stretches)
+
+    def _mirror(self, values: np.ndarray) -> np.ndarray:
+        columns = np.arange(values.shape[1])
+        lines = zip(self.axis, values, strict=True)
+        return np.array(
+            [np.interp(2 * at - columns, columns, line, np.nan, np.nan) for at, line in lines]
         )
-        fresh = (faulty[part] == 0) & ~spared[part]
-        faulty[part] += (band.faulty + others[part] * (band.faulty != 0)) * fresh
-        others[part] += band.others * (rows >= COHERENT_ROWS)
-        spared[part] |= band.spared
-        pixels += [(part[0], part[-1] + 1, int(at)) for at in np.flatnonzero(band.suspects[0])]
 
-    faulty, others, spared, pixels = comm.broadcast((faulty, others, spared, pixels))
-    passing = _passing(corrections, survey, geometry, pixels, faulty != 0, comm) if pixels else None
-    passing = comm.broadcast(passing)
-    if passing is not None:
-        faulty[passing.row, passing.column] = 0
-        others[passing.row, passing.column] = 0
-    logs = faulty + others * (faulty == 0)
-    pattern = np.exp(logs) if logs.any() else None
-    finding = _finding(faulty, others, passing, spared)
-    return replace(corrections, pattern=pattern, passing=passing), finding
-
-
-def _passing(
-    corrections: Corrections,
-    survey: Survey,
-    geometry: Geometry,
-    pixels: list[tuple[int, int, int]],
-    unsound: np.ndarray,
-    comm: Communicator,
-) -> PassingRings | None:
-    """A second pass follows the suspects, each some rows of a column, from view to view."""
-    views, width = survey.views, 1 + 2 * SIDE
-    # Each is tried alone, and with a suspect on either side left out of its neighbours.
-    known, pixels = set(pixels), sorted(pixels, key=lambda each: each[0] - each[1])  # bands first
-    beside = [(*each, 0) for each in pixels]
-    beside += [
-        (a, b, c, side) for a, b, c in pixels for side in (-1, 1) if (a, b, c + side) in known
-    ]
-    top, end, column, skipped = np.array(beside[: SERIES_VALUES // (width * LEAST_TIMES)]).T
-    near = Neighbourhoods.of((top + end) // 2, column, unsound, skipped)
-    times = int(np.clip(SERIES_VALUES // near.columns.size, 1, len(views)))
-    time_of = np.argsort(np.argsort(views)) * times // len(views)
-    owner = np.repeat(np.arange(len(top)), end - top)
-    row = np.concatenate([np.arange(*ends) for ends in zip(top, end, strict=True)])
-    sums = np.zeros((2, times, *near.columns.shape), np.float32)
-    mine = range(len(views))[comm.part(len(views))]
-
-    def follow(stretch: Stretch) -> tuple[slice, np.ndarray, list[np.ndarray]]:
-        places, rows, _, counts, blank = stretch
-        here = (rows.start <= row) & (row < rows.stop)
-        at = slice(None), row[here, None] - rows.start, near.columns[owner[here]]
-        layers = np.nan_to_num(counts[at]), blank[at] * ~np.isnan(counts[at])
-        owners, starts = np.unique(owner[here], return_index=True)
-        return places, owners, [np.add.reduceat(layer, starts, axis=1) for layer in layers]
-
-    for places, owners, layers in over_stretches(follow, corrections, geometry, views, mine, 0):
-        for total, by_owner in zip(sums, layers, strict=True):
-            for time, values in zip(time_of[places], by_owner, strict=True):
-                total[time, owners] += values
-    dark = survey.sigma**2 * len(views) / times * (end - top)[:, None]
-    photons, blank = comm.allreduce_sum(sums)
-    spells = find_spells(near.departures(*log_ratios(photons, blank, dark)))
-
-    # One faulty pixel shows faintly in its whole band.
-    alone = np.zeros(geometry.shape[1:])
-    single = (end - top == 1) & (spells.offset != 0)
-    alone[top[single], column[single]] = np.abs(spells.offset[single])
-    strongest = np.maximum.reduceat(alone[row, column[owner]], np.cumsum(end - top) - (end - top))
-    spells.offset[strongest > OVER_BAND * np.abs(spells.offset)] = 0
-
-    # A pixel's own spell is the better measured. Its column's stands in where it has none.
-    real = np.flatnonzero(spells.offset[owner])
-    real = real[np.argsort((end - top)[owner[real]], kind="stable")]
-    real = real[np.unique(row[real] * geometry.columns + column[owner[real]], return_index=True)[1]]
-    if not real.size:
-        return None
-    starts = np.sort(views)[np.searchsorted(np.sort(time_of), np.arange(times))]
-    own = Spells(*(each[owner[real]] for each in spells))
-    return _in_views(row[real], column[owner[real]], own, np.append(starts, geometry.views))
+    def _stretches(self, scores: np.ndarray, model: np.ndarray) -> np.ndarray:
+        """Follows the pixels with the highest `scores` (rows, columns) from view to view."""
+        best = np.argsort(-scores, axis=None)[: BLOCK_VALUES // self.shares.shape[1]]
+        row, column = np.unravel_index(best[scores.flat[best] > SURE], scores.shape)
+        if not row.size:
+            return np.zeros((0, 5))
+        near = column[:, None] + np.append(0, NEIGHBOURS)
+        near = np.where((near < 0) | (near >= scores.shape[1]), 2 * column[:, None] - near, near)
+        parts = []
+        for views in _blocks(self.readings):
+            layers = np.broadcast_arrays(*self.readings.read(views, self.rows))
+            parts.append([layer[:, row[:, None], near] for layer in layers])
+        counts, blank = np.concatenate(parts, axis=1)
+        shares = self.shares / self.shares.sum(axis=0).clip(1e-9)
+        mean = blank * np.exp(-np.tensordot(shares.T, model[:, row[:, None], near].clip(-SURE), 1))
+        variance = self.readings.sigma**2 + 1
+        logs = fill_gaps(np.log(np.maximum(counts, np.sqrt(variance)) / mean.clip(1e-30)))
+        level = np.nan_to_num(counts).mean(axis=2).clip(1e-3)
+        noise = np.where(np.isnan(counts[..., 0]), np.inf, (level + variance) / level**2)
+        found = find_stretches(logs, noise)
+        places = [(row[index] + self.rows.start, column[index], *rest) for index, *rest in found]
+        return np.reshape(places, (-1, 5))
 
 
-def _in_views(
-    row: np.ndarray, column: np.ndarray, spells: Spells, starts: np.ndarray
-) -> PassingRings:
-    """Each pixel's spell as a range of views. `starts` has each time's first view, and the end."""
-    first, end = starts[spells.first], starts[spells.end]
-    factor = np.exp(spells.offset).astype(np.float32)
-    # A spell that wraps around is two: to the scan's end, and from its start.
-    wraps = first > end
-    late = row, column, first, np.where(wraps, starts[-1], end), factor
-    early = (each[wraps] for each in (row, column, np.zeros_like(first), end, factor))
-    return PassingRings._make(map(np.concatenate, zip(late, early, strict=True)))
-
-
-def _finding(
-    faulty: np.ndarray, others: np.ndarray, passing: PassingRings | None, spared: np.ndarray
-) -> Finding:
-    errors = np.concatenate([faulty[faulty != 0], np.log(passing.factor) if passing else []])
+def _finding(found: Response) -> Finding:
+    gain, scale, offset, fault = found.terms
+    errors = np.append(fault[fault != 0], found.stretches[:, 4])
     largest = 100 * float(np.abs(np.expm1(errors)).max(initial=0))
-    usual = 100 * float(np.sqrt(np.mean(others**2)))
-    words, diagnoses = [], []
-    if errors.size:
-        pixels = counted(errors.size, "pixel")
-        words.append(f"the response of {pixels} is off by up to {largest:.2g}%")
-    if passing:
-        words.append(f"{len(passing.row)} for only a part of the scan")
-    if usual:
-        words.append(f"the usual pixel is off by {usual:.2g}%")
-    if words:
-        done, remedy = "I0 has their response", "--no-rings keeps the flats"
-        diagnoses.append(Diagnosis("rings", largest or usual, "%", ", ".join(words), done, remedy))
-    if count := int(spared.sum()):
-        text = f"a stripe on the axis, in {counted(count, 'pixel')}, may be a wire or a pore"
-        diagnoses.append(Diagnosis("stripe on the axis", count, "pixels", text, done="it was kept"))
-    return Finding(counts={"ring_corrected_pixels": errors.size}, diagnoses=diagnoses)
+    gains, scales, offsets = (float(np.sqrt(np.mean(each**2))) for each in (gain, scale, offset))
+    words = {
+        f"the response of {counted(errors.size, 'pixel')} is off by up to {largest:.2g}%": largest,
+        f"{len(found.stretches)} for only a part of the scan": len(found.stretches),
+        f"the usual pixel is off by {100 * gains:.2g}%": gains,
+    }
+    spared = int(found.spared.sum())
+    diagnoses = [
+        Diagnosis(
+            "rings",
+            largest or 100 * gains,
+            "%",
+            ", ".join(text for text, size in words.items() if size),
+            "I0 has their response",
+            "--no-rings keeps the flats",
+        ),
+        Diagnosis(
+            "pixel scales",
+            100 * scales,
+            "%",
+            f"the usual pixel's line integrals are off by {100 * scales:.2g}%",
+            "I0 has their scales",
+            "--no-pixel-scales leaves them out",
+        ),
+        Diagnosis(
+            "pixel offsets",
+            offsets,
+            "photons",
+            f"the usual pixel's dark is off by {offsets:.2g} photons",
+            "the dark has their offsets",
+            "--no-pixel-offsets keeps the darks",
+        ),
+        Diagnosis(
+            "stripe on the axis",
+            spared,
+            "pixels",
+            f"a stripe on the axis, in {counted(spared, 'pixel')}, may be a wire or a pore",
+            "it was kept",
+        ),
+    ]
+    counts = {"ring_corrected_pixels": errors.size}
+    return Finding(counts=counts, diagnoses=[each for each in diagnoses if each.size])

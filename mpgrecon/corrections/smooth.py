@@ -11,8 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from .evidence import SURE
+
+FINE = 1e-3  # of the evidence for any shape: finer detail is not worth a rougher prior
 DEGREES = (4, 8)  # along rows and columns
-AMPLITUDES, DECAYS = (0.003, 0.03, 0.3, 3.0), (0.03, 0.1, 0.25, 0.5, 0.7)
+AMPLITUDES, DECAYS = (0.003, 0.03, 0.1), (0.03, 0.1, 0.25, 0.5, 0.7)
 
 
 class Surface(NamedTuple):
@@ -36,7 +39,7 @@ class Surface(NamedTuple):
         return np.sqrt(variance.clip(0)).reshape(len(v), len(u))
 
 
-class Witness(NamedTuple):
+class Evenness(NamedTuple):
     """Normal equations for the Legendre coefficients along u of a surface's mean over v."""
 
     normal: np.ndarray
@@ -48,7 +51,7 @@ def fit_surface(
     weights: np.ndarray,
     v: np.ndarray,
     u: np.ndarray,
-    witness: Witness | None = None,
+    evenness: Evenness | None = None,
 ) -> Surface:
     """`values` and their inverse variances are (len(v), len(u)). A weight may be zero."""
     shape = min(DEGREES[0] + 1, len(v)), min(DEGREES[1] + 1, len(u))
@@ -56,10 +59,6 @@ def fit_surface(
     lines = np.einsum("rc,cj,cl->rjl", weights, across, across)
     normal = np.einsum("ri,rk,rjl->ijkl", up, up, lines).reshape(2 * (shape[0] * shape[1],))
     pull = np.einsum("rc,ri,cj->ij", weights * values, up, across).ravel()
-    if witness:
-        mean = up.mean(axis=0)
-        normal += np.kron(np.outer(mean, mean), witness.normal)
-        pull += np.kron(mean, witness.pull)
     i, j = np.indices(shape).reshape(2, -1)
     trials = product(AMPLITUDES, DECAYS[::2] if shape[0] > 1 else [0], DECAYS)
     priors = np.array([0 * i, *(a * tau**i * rho**j for a, tau, rho in trials)], float)
@@ -67,9 +66,17 @@ def fit_surface(
     systems = normal * priors[:, None] * priors[:, :, None] + np.eye(len(pull))
     solutions = np.linalg.solve(systems, (pull * priors)[..., None])[..., 0] * priors
     evidence = ((solutions * pull).sum(axis=1) - np.linalg.slogdet(systems)[1]) / 2
-    best = int(evidence.argmax())
-    covariance = np.linalg.inv(systems[best]) * np.outer(priors[best], priors[best])
-    return Surface(solutions[best].reshape(shape), covariance, float(evidence[best] - evidence[0]))
+    # The smoothest prior that is not surely worse, since a rough one swings behind the object.
+    is_near = evidence >= evidence.max() - SURE**2 / 2 - FINE * (evidence.max() - evidence[0])
+    best = int(np.where(is_near, priors @ (i + j) ** 4, np.inf).argmin())
+    if evenness:  # it has no say in the prior, so an uneven object cannot widen that
+        mean = up.mean(axis=0)
+        normal += np.kron(np.outer(mean, mean), evenness.normal)
+        pull += np.kron(mean, evenness.pull)
+    sizes = np.outer(priors[best], priors[best])
+    covariance = np.linalg.inv(normal * sizes + np.eye(len(pull))) * sizes
+    coefficients = (covariance @ pull).reshape(shape)
+    return Surface(coefficients, covariance, float(evidence[best] - evidence[0]))
 
 
 def _basis(v: np.ndarray, u: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

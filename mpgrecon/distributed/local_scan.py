@@ -42,3 +42,29 @@ class LocalScan:
     def orbit_positions(self) -> np.ndarray:
         """Where each of this rank's views comes along the orbit."""
         return np.argsort(self.geometry.view_order)[self.views]
+
+    def gathered(self, views: np.ndarray, rows: range) -> Scan:
+        """Some views and rows of the whole scan, on every rank."""
+        scan, geometry = self.scan, self.geometry[views].window(rows, range(self.geometry.columns))
+        held, cut = np.isin(views, self.views), slice(rows.start, rows.stop)
+        own = np.searchsorted(self.views, views[held])
+
+        def whole(frames: np.ndarray | None) -> np.ndarray | None:
+            if self.comm.size == 1 and (frames is None or len(frames) == 1):
+                return None if frames is None else frames[:, cut]
+            part = np.zeros(geometry.shape, np.float32)
+            if frames is not None:
+                part[held] = frames[:, cut][own if len(frames) > 1 else 0]
+            return self.comm.allreduce_sum(part)
+
+        counts, blank, background = map(whole, (scan.counts, scan.I0, scan.background))
+        assert counts is not None
+        return Scan(
+            counts,
+            geometry,
+            blank,
+            scan.sigma,
+            spectrum=scan.spectrum,
+            background=background,
+            model=scan.model,
+        )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
+from ..calibration.excess import check_excess
 from ..calibration.flat_field import has_flat_per_view
 from ..calibration.photons import PhotonReader, Readings
 from ..calibration.pipeline import Calibration, FrameOptions, calibrate
@@ -32,6 +33,11 @@ class FitOptions:
     rescale_flat: bool | None = None
     center: float | str | None = None
     hardening: float | str | None = None
+    pixel_offsets: bool | None = None
+    pixel_scales: bool | None = None
+    censored: bool | None = None
+    dark_edges: bool | None = None
+    fit_noise: bool | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -58,8 +64,21 @@ def fit_model(
     """
     header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
     outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
+    if begun or as_0_3:  # such a run keeps its λ, and is recognised by its readings
+        options = replace(
+            options, pixel_offsets=False, censored=False, dark_edges=False, fit_noise=False
+        )
+    offsets = options.rings is not False if options.pixel_offsets is None else options.pixel_offsets
     frames = FrameOptions(
-        outliers, lost_frames, bool(begun), options.rescale_flat, options.rings, as_0_3
+        outliers,
+        lost_frames,
+        bool(begun),
+        options.rescale_flat,
+        options.rings,
+        as_0_3,
+        options.pixel_offsets is not False,
+        options.censored is not False,
+        options.dark_edges is not False,
     )
     calibration: Calibration
 
@@ -83,7 +102,9 @@ def fit_model(
             geometry = geometry.replaced(center_column=center)
         readings, found = Corrections(source, np.zeros(geometry.views, bool)), _begun_finding()
     else:
-        choices = replace(_choices(raw, selection, options, calibration), as_0_3=as_0_3)
+        choices = replace(
+            _choices(raw, selection, options, calibration), as_0_3=as_0_3, offsets=offsets
+        )
         search = find_center if header.center_column is None else None
         fit = partial(correct, comm=comm, find_center=search, without=calibrated)
         readings, placed, found = fit(source, geometry, choices)
@@ -97,7 +118,10 @@ def fit_model(
         if header.row_offset:
             row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
             geometry, found = with_center_row(geometry, row), found + side
-    own = calibration
+    own, excess = calibration, None
+    if options.fit_noise is not False:
+        excess, noise = comm.broadcast(check_excess(readings, geometry))
+        found += noise
     return Model(
         geometry=geometry,
         dark=own.dark,
@@ -115,16 +139,27 @@ def fit_model(
         drift=readings.beam,
         sway=readings.sway,
         passing=readings.passing,
+        scale=readings.scale,
+        offset=readings.offset,
+        floor=own.floor,
+        ceiling=readings.ceiling,
         spectrum=header.spectrum or readings.spectrum,
         found=header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found,
         first_release=bool(begun),
+        third_release=as_0_3 and not begun,
+        excess=excess,
+        brightest=readings.brightest,
     )
 
 
 def _choices(
     raw: RawScan, selection: Selection, options: FitOptions, calibration: Calibration
 ) -> Choices:
-    header, has_flats = raw.header, raw.flats is not None and calibration.flats is None
+    header, rings = raw.header, options.rings is not False
+    pixels, ceiling = selection.tall * selection.wide, None
+    if calibration.counts.get("saturated_readings") and options.censored is not False:
+        top = (calibration.saturation or np.inf) - float(np.median(calibration.dark))
+        ceiling = pixels * top / calibration.gain
     # A scanner has already matched its I0 to the air, in which it also has a couch.
     rescale = options.rescale_flat
     rescale = False if rescale is None and header.is_corrected else rescale
@@ -134,7 +169,10 @@ def _choices(
         lost_frames=options.lost_frames is not False,
         drift=rescale is not False if options.drift is None else options.drift,
         rescale_flat=rescale,
-        rings=has_flats if options.rings is None else options.rings,
+        rings=rings,
+        scales=rings if options.pixel_scales is None else options.pixel_scales,
+        dark_variance=pixels * calibration.dark_variance,
+        ceiling=ceiling,
         roll=header.roll is None or "roll" in header.doubted,
         flats=calibration.flat_frames,
         stated=header.I0 is not None,

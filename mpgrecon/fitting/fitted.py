@@ -32,11 +32,19 @@ class Fitted:
             **vars(model.found),
             flat_frames=model.flat_frames,
             doses=model.doses,
+            floor=model.floor,
         )
         self.photons = PhotonReader(raw.readings, selection, calibration, raw.header.background)
         factors = model.drift, model.pattern, model.passing, model.sway
         self.readings = Corrections(
-            self.photons, model.lost, model.outliers, *factors, model.spectrum
+            self.photons,
+            model.lost,
+            model.outliers,
+            *factors,
+            model.spectrum,
+            model.scale,
+            model.offset,
+            model.ceiling,
         )
 
     @property

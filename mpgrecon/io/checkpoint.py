@@ -27,6 +27,8 @@ from .provenance import FORMAT_VERSION, plain
 
 VOLUMES = ("x", "difference_multipliers", "bound_multipliers", "ray_pull", "voxel_pull")
 ROUNDING = 1e-6  # relative: a few bits of float32
+REFITTED = {"rings", "stripe on the axis", "pixel scales", "interior scan"}
+REFITTED |= {"flat level", "flat shape", "beam drift"}
 PER_RAY = ("ray_multipliers", "projections")
 HISTORY = np.dtype(
     [(name, np.int64 if name == "iteration" else np.float64) for name in Record._fields]
@@ -77,6 +79,22 @@ def _corrections(model: Model | None) -> list[str] | None:
         return []
     causes = {each.cause for each in model.found.diagnoses if each.done}
     return None if model.first_release else sorted(causes)
+
+
+def refitted(stored: dict[str, Any], current: dict[str, Any], model: Model | None) -> set[str]:
+    """The keys of a fingerprint by 0.3.0 that its corrections gave, if today's fit gives others.
+
+    That release stored no model, and its rules for the beam and for rings are gone.
+    """
+    if model is None or not model.third_release or "check_lambda" in stored:
+        return set()
+    found = {name for name, origin in model.found.origins.items() if "readings" in origin}
+    found |= {"roll"} if model.sources.get("roll") is None else set()
+    keys = found & {"center_column", "hardening", "roll"}
+    causes = {*stored["corrections"], *current["corrections"]}
+    if any(stored.get(key, 0.0) != current[key] for key in keys) or causes & REFITTED:
+        return keys | {"I0", "corrections"}
+    return set()
 
 
 def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path) -> None:
@@ -235,3 +253,18 @@ def restore(path: Path, state: State, rays: Rays) -> None:
         state.step_length = float(file.attrs["step_length"])
         state.least_dual_residual = float(file.attrs["least_dual_residual"])
         rays.passes = float(file.attrs["passes"])
+
+
+def restore_image(path: Path, state: State, rays: Rays) -> None:
+    """Overwrite only the x of a starting state, whose region may be wider or narrower."""
+    with hdf5.open_file(path) as file, hdf5.reading(path):
+        if "x" not in file:
+            return
+        sides = list(zip(file["x"].shape, state.x.shape, strict=True))
+        saved, own = (
+            tuple(slice((pair[k] - min(pair)) // 2, (pair[k] + min(pair)) // 2) for pair in sides)
+            for k in (0, 1)
+        )
+        operator = rays.operator
+        inside = (operator.grid.radii() <= operator.radius)[own[:2]][..., None]
+        state.x[own] = rays.backend.to_device(file["x"][saved] * inside)

@@ -71,6 +71,11 @@ class ReadOptions:
     patient_position: str | None = None
     patient_axes: str | None = None
     columns: slice | None = None
+    pixel_offsets: bool | None = None
+    pixel_scales: bool | None = None
+    censored: bool | None = None
+    dark_edges: bool | None = None
+    fit_noise: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):

@@ -11,9 +11,8 @@ import numpy as np
 
 from ..analytic import fbp
 from ..audit import comparison
-from ..calibration import center
+from ..calibration import cell_sums, center
 from ..calibration.statistics import WORKING_FRAMES
-from ..corrections import survey
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -37,7 +36,7 @@ TOMOPY = 40 * MIB  # with the libraries that it loads
 PILLOW = 12 * MIB  # with its font, and the sheet of a preview
 XRAYDB = 55 * MIB  # with its database
 CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
-RING_FRAMES = 2 * survey.SECTORS + 5  # the sectors' sums, and the factors that come of them
+RING_FRAMES = 16  # the pixels' terms, as they are fitted, gathered and stored
 # Beside the survey: copies of a block, or later of its sums, and the least of either.
 SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
 OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
@@ -164,8 +163,9 @@ def reading_needs(geometry: Geometry) -> int:
     """The peak while a scan is calibrated, or while its corrections are fitted."""
     frame = FLOAT * geometry.rows * geometry.columns
     blocks = min(READING, READING_COPIES * frame * geometry.views)
-    block = min(frame * geometry.views, FLOAT * survey.BLOCK_VALUES)
+    block = min(frame * geometry.views, FLOAT * cell_sums.BLOCK_VALUES)
     fitting = max(SURVEY_BLOCKS * block, FITTING_COPIES * _cells(geometry), FITTING)
+    fitting += FLOAT * geometry.columns**2  # the polar image's matrices
     return PROGRAM + max(WORKING_FRAMES * frame + blocks, _survey(geometry) + fitting)
 
 
@@ -202,7 +202,7 @@ def _survey(geometry: Geometry) -> int:
 
 def _cells(geometry: Geometry) -> int:
     """The bytes of one of the survey's sums."""
-    cells = survey.Cells.of(geometry)
+    cells = cell_sums.Cells.of(geometry)
     return FLOAT * geometry.views * len(cells.rows) * len(cells.columns)
 
 

@@ -6,10 +6,12 @@ from dataclasses import replace
 from ..backend import Backend
 from ..distributed import LocalScan
 from ..fitting.sources import frame_checksums
+from ..grid import Grid
 from ..io import checkpoint
 from ..io.atomic import require_writable
 from ..io.provenance import plain
 from ..io.scans import ScanFile
+from ..reconstruction.trial import try_out
 from ..settings import Settings
 from ..tuning.pilot import Pilot, make_pilot
 from ..tuning.whole_height import STATISTICS, imageless_pilot
@@ -20,10 +22,19 @@ RELEASED_ROWS = 12
 
 
 class SlabStart:
-    """`sample` is a pilot of the whole scan, or None for FBP. Every rank takes part."""
+    """`sample` is a pilot of the whole scan, or None for FBP, and `trial` is its too.
+
+    Every rank takes part.
+    """
 
     def __init__(
-        self, file: ScanFile, settings: Settings, backend: Backend, work: WorkFiles, resume: bool
+        self,
+        file: ScanFile,
+        grid: Grid,
+        settings: Settings,
+        backend: Backend,
+        work: WorkFiles,
+        resume: bool,
     ) -> None:
         self.file, self.path, self.sample = file, work.slab_start, None
         begun = file.comm.broadcast(resume and any(saved_slabs(work.slab_folder)))
@@ -33,11 +44,14 @@ class SlabStart:
             stored = checkpoint.saved_run(self.path)[0]
             statistics = stored.pop("sample")
             checkpoint.require_same_run(stored, {"readings": self.readings}, work.slab_folder)
+        self.trial = file.comm.broadcast(
+            try_out(file.read, file.geometry, file.model, grid, settings, backend)
+        )
         if not settings.is_iterative:
             return
         if statistics is None:
             found = (_as_released if begun else sample_pilot)(
-                file, backend, settings.allow_negative
+                file, backend, settings.allow_negative or self.trial.is_signed
             )
             statistics = file.comm.broadcast(plain([getattr(found, name) for name in STATISTICS]))
         self.sample = imageless_pilot(*statistics)

@@ -25,7 +25,7 @@ from ..io.scans import ScanFile
 from ..io.volumes import native
 from ..reconstruction import Reconstruction
 from ..reconstruction.auditing import not_audited
-from ..reconstruction.record import Refinement
+from ..reconstruction.record import Refinement, Trial
 from ..reconstruction.verdict import judge, of_all_slabs, with_refinement
 from ..renaming import formerly
 from ..settings import Settings
@@ -99,7 +99,9 @@ class SlabRun:
         sample: Pilot | None,
         folder: Path,
         policy: CheckpointPolicy,
+        trial: Trial | None = None,
     ) -> None:
+        self.trial = trial or Trial()
         self.file, self.grid, self.settings, self.strengths = file, grid, settings, strengths
         self.backend, self.sample, self.folder, self.policy = backend, sample, folder, policy
 
@@ -141,7 +143,9 @@ class SlabRun:
     def _solve(self, number: int, slab: Slab, label: str) -> None:
         local = LocalScan.whole(self.file.read(rows=slab.rows))
         grid = self.grid.slab(slab.slices.start, slab.slices.stop)
-        run = Reconstruction(local, grid, self.settings, self.backend, sample=self.sample)
+        run = Reconstruction(
+            local, grid, self.settings, self.backend, sample=self.sample, trial=self.trial
+        )
         supervisor = Supervisor(
             run,
             self.strengths,
@@ -153,7 +157,7 @@ class SlabRun:
         last = self._path(number, len(self.strengths) - 1)
         if self.policy.resume and last.exists():
             stored = json.loads(native.read_provenance(last)["fingerprint"])
-            checkpoint.require_same_run(stored, supervisor.identity, self.folder)
+            supervisor.require_same_run(stored, self.folder)
             return
         for index, volume in supervisor.volumes():
             volume.provenance["fingerprint"] = json.dumps(supervisor.identity)

@@ -76,7 +76,7 @@ def solved_volumes(
             yield from supervisor.volumes()
             return
         del local, run, supervisor
-    start = SlabStart(file, settings, device(), work, request.policy.resume)
+    start = SlabStart(file, grid, settings, device(), work, request.policy.resume)
     sample = start.sample
     radius = max(radius, sample.object_radius if sample else 0.0)
     if count:  # the saved slabs may leave a choice, and the radius may change the best one
@@ -87,7 +87,15 @@ def solved_volumes(
     budget = format_bytes(plan.budget) + " and the GPU's memory" * (device().budget() < math.inf)
     log.info("solving in %d slabs, to stay within %s", len(plan.slabs), budget)
     slab_run = SlabRun(
-        file, grid, settings, request.strengths, device(), sample, work.slab_folder, request.policy
+        file,
+        grid,
+        settings,
+        request.strengths,
+        device(),
+        sample,
+        work.slab_folder,
+        request.policy,
+        start.trial,
     )
     yield from slab_run.volumes(plan.slabs)
 

@@ -52,13 +52,29 @@ class Supervisor(Observer):
         problem = self.run.problem
         return checkpoint.fingerprint(problem.local, problem.grid, problem.settings, self.strengths)
 
+    def require_same_run(self, stored: dict[str, Any], name: Path) -> bool:
+        """Refuse another run's fingerprint. False if it is this run's, under an earlier model."""
+        refitted = checkpoint.refitted(stored, self.identity, self.run.local.scan.model)
+        kept = {key: value for key, value in stored.items() if key not in refitted}
+        checkpoint.require_same_run(kept, self.identity, name)
+        if refitted:
+            log.warning(
+                "version 0.3.0 began %s, and its corrections cannot be made again; the run goes on "
+                "from its image under today's model, with its own λ and prior",
+                name,
+            )
+        return not refitted
+
     def volumes(self) -> Iterator[tuple[int, Volume]]:
         """Each volume still to be made, with the index of its strength."""
         resume, index = None, 0
         if self.policy.resume and self.comm.allgather(self.path.exists())[0]:
-            stage = checkpoint.saved_stage(self.path, self.identity)
+            stored, stage = checkpoint.saved_run(self.path)
+            is_exact = self.require_same_run(stored, self.path)
             log.info("resuming from %s", self.path)
-            restore = partial(checkpoint.restore, self.path)
+            restore = partial(
+                checkpoint.restore if is_exact else checkpoint.restore_image, self.path
+            )
             resume = Resume(stage, restore, checkpoint.saved_bounds(self.path))
             index = max(0, stage - self.run.problem.settings.lead_in)
         try:

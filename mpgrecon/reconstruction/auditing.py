@@ -13,6 +13,7 @@ from ..backend import Array
 from ..distributed import LocalScan
 from ..geometry import Geometry
 from ..grid import Grid
+from ..model import excess_of
 from ..projector import Region, from_columns, make_operator, to_columns
 from ..scan import Scan
 from ..settings import Settings
@@ -44,7 +45,7 @@ def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
     views, rows = fbp_sample(
         geometry, grid.coordinates()[0][problem.local.comm.broadcast(_fullest(data))]
     )
-    part = _gathered(problem.local, views, rows)
+    part = problem.local.gathered(views, rows)
     if reason := _too_small(part.geometry):
         return not_audited(reason)
     if Region(grid, geometry.field_radius, grid).holds_all_that_rays_cross(part.geometry):
@@ -82,7 +83,7 @@ def figures_of_run(
     """What the verdict needs beside the audit's own figures."""
     figures: Figures = {"background": float(scan.background is not None)}
     if residuals and math.isfinite(residuals.noise + residuals.grain):
-        figures["noise"] = min(residuals.noise, residuals.grain)
+        figures["noise"] = min(residuals.noise, residuals.grain) / excess_of(scan.model)[0] ** 0.5
         figures["grain"] = residuals.grain / max(residuals.noise, 1)
     if convergence:
         history, unfinished = convergence.history, not convergence.converged
@@ -122,22 +123,3 @@ def _too_small(geometry: Geometry) -> str:
 
 def _fullest(data: np.ndarray) -> int:
     return int(np.argmax([np.abs(image[::4, ::4].sum()) for image in data]))
-
-
-def _gathered(local: LocalScan, views: np.ndarray, rows: range) -> Scan:
-    """Some views and rows of the whole scan, on every rank."""
-    scan, geometry = local.scan, local.geometry[views].window(rows, range(local.geometry.columns))
-    held, cut = np.isin(views, local.views), slice(rows.start, rows.stop)
-    own = np.searchsorted(local.views, views[held])
-
-    def whole(frames: np.ndarray | None) -> np.ndarray | None:
-        if local.comm.size == 1 and (frames is None or len(frames) == 1):
-            return None if frames is None else frames[:, cut]
-        part = np.zeros(geometry.shape, np.float32)
-        if frames is not None:
-            part[held] = frames[:, cut][own if len(frames) > 1 else 0]
-        return local.comm.allreduce_sum(part)
-
-    counts, blank, background = map(whole, (scan.counts, scan.I0, scan.background))
-    assert counts is not None
-    return Scan(counts, geometry, blank, scan.sigma, spectrum=scan.spectrum, background=background)

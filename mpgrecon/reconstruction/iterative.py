@@ -75,7 +75,7 @@ def first_image(problem: Problem) -> Array:
     if start in ("fbp", "pwls"):
         problem.rays.passes += BACKPROJECTION
         x = fbp_columns(problem, problem.region.grid, problem.region.radius)
-        return x if problem.settings.allow_negative else x.clip(0)
+        return x if problem.is_signed else x.clip(0)
     backprojections = PILOT_BACKPROJECTIONS + WEIGHING_BACKPROJECTIONS * problem.settings.is_local
     problem.rays.passes += backprojections * BACKPROJECTION * problem.pilot.work
     x = problem.on_region(problem.pilot.image)
@@ -104,7 +104,7 @@ def solved_image(problem: Problem, state: State) -> np.ndarray:
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
     if problem.settings.gives_voxel_means and state.history:  # a first image holds means already
         _to_voxel_means(data, problem.region)
-    if not problem.settings.allow_negative:
+    if not problem.is_signed:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
     return data
 
@@ -149,6 +149,8 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
     used |= {
         "lambda": admm.prior.lambda_,
         "strength": strength if settings.lambda_ is None else None,
+        "held_out_factor": problem.trial.factor,
+        "allow_negative": problem.is_signed,
         "delta": admm.prior.delta or None,
         "second_order": getattr(admm.prior, "second_order", None),
         "most_weight": admm.likelihood.most_weight if settings.caps_rays else None,

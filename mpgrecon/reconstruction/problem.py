@@ -23,6 +23,7 @@ from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
 from .memory import rays_fit_device
 from .observer import Observer
+from .record import Trial
 
 FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
 FEWER_VOXELS = 3  # times as few, which makes it worth projecting the pilot on its own grid
@@ -50,17 +51,34 @@ class Problem:
         self.geometry = geometry = local.geometry
         self.grid = (grid or local.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
         make_operator(geometry, self.grid, backend)  # refuses a grid that cannot work
+        self.trial = Trial()
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the image may be negative, as the user or the readings ask."""
+        return self.settings.allow_negative or self.trial.is_signed
+
+    def follow(self, trial: Trial) -> None:
+        """Take what held-out views have shown, before any solve."""
+        if trial.is_signed != self.trial.is_signed:
+            vars(self).pop("pilot", None)
+        self.trial = trial
 
     @cached_property
     def pilot(self) -> Pilot:
         """The coarse first look at the object."""
         self.observer.working("first image", 0, 1)
         cap = self._most_weight if self.settings.is_local else None  # a local λ weighs the rays
-        own = make_pilot(self.local, self.backend, self.settings.allow_negative, cap)
+        own = make_pilot(self.local, self.backend, self.is_signed, cap)
         if not self.sample:
             return own
         return replace(
-            self.sample, image=own.image, bounds=own.bounds, weights=own.weights, work=own.work
+            self.sample,
+            image=own.image,
+            bounds=own.bounds,
+            weights=own.weights,
+            work=own.work,
+            excess=own.excess,
         )
 
     @cached_property
@@ -108,8 +126,13 @@ class Problem:
         if kind.is_local:
             scan = self.pilot, self.operator, variance
             if lambda_ is None:
-                lambda_ = strength * local_lambda.automatic_lambda(*scan)
-            return kind(self._derivatives, lambda_, second_order=local_lambda.second_order(*scan))
+                lambda_ = strength * self.trial.factor * local_lambda.automatic_lambda(*scan)
+            return kind(
+                self._derivatives,
+                lambda_,
+                local_lambda.rounding(*scan, self.trial.factor),
+                second_order=local_lambda.second_order(*scan),
+            )
         differences = Differences(self.region.grid, settings.directions, self.backend)
         if lambda_ is None:
             automatic = regularisation.automatic_lambda(
@@ -126,7 +149,7 @@ class Problem:
         faint = FAINT * self.pilot.attenuation
         mus = step.typical_mu1, step.mu2, step.mu3
         ratios = [mu / default for mu, default in zip(mus, defaults, strict=True)]
-        watched, signed = self._watched_slices(), self.settings.allow_negative
+        watched, signed = self._watched_slices(), self.is_signed
         return Admm(self.rays, likelihood, prior, step, watched, faint, ratios, signed)
 
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
@@ -144,12 +167,18 @@ class Problem:
     def _most_weight(self, pilot: Pilot) -> float:
         if not self.settings.caps_rays:
             return math.inf
-        return local_lambda.most_weight(self.sample or pilot, self.local.scan.sigma**2)
+        return local_lambda.most_weight(
+            replace(self.sample or pilot, excess=pilot.excess), self.local.scan.sigma**2
+        )
 
     def _denoising(self, denoiser: Denoiser, strength: float) -> Denoising:
         scan = self.pilot, self.operator, self.local.scan.sigma**2
-        kappa = self.on_region(local_lambda.voxel_snrs(*scan)) / regularisation.voxel_snr(*scan)
-        noise = local_lambda.NOISE_LEFT * regularisation.gradient_noise(*scan)
+        kappa = self.on_region(local_lambda.voxel_snrs(*scan)) / local_lambda.voxel_snr(*scan)
+        noise = (
+            local_lambda.NOISE_LEFT
+            * regularisation.gradient_noise(*scan)
+            * math.sqrt(self.pilot.excess)
+        )
         identity, rounds = Identity(self.region.grid, kappa, self.backend), len(self.rays.subsets)
         return Denoising(identity, strength * noise, denoiser=denoiser, rounds=rounds)
 
@@ -192,7 +221,7 @@ class Problem:
             fewer = pilot.image.grid.size * FEWER_VOXELS < self.region.grid.size
             seen = None if fewer and self.geometry.is_cone else image
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, seen, mu1, tuning.noise_floor)
-        body = self.backend.xp.abs(image) if settings.allow_negative else image
+        body = self.backend.xp.abs(image) if self.is_signed else image
         given = mu1, settings.mu2, settings.mu3
         step = LinearisedStep(rays, differences, per_ray, body, given, tuning, stiffness)
         return step, (default, *step.defaults)

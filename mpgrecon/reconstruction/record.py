@@ -24,6 +24,14 @@ class Convergence:
 
 
 @dataclass(frozen=True)
+class Trial:
+    """What held-out views chose: a `factor` on the automatic λ, and whether to drop x ≥ 0."""
+
+    factor: float = 1.0
+    is_signed: bool = False
+
+
+@dataclass(frozen=True)
 class Refinement:
     """The network's checksum, the residuals' moments for its input and for its output, and the ways
     in which the scan is unlike those that it was trained on."""

@@ -83,7 +83,7 @@ def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -
 
     def add(z: int) -> None:
         image[z] = unit * inside * (image[z] + correction[z])
-        if not problem.settings.allow_negative:
+        if not problem.is_signed:
             np.maximum(image[z], 0, out=image[z])
 
     workers.for_each(add, range(len(image)))

@@ -20,7 +20,8 @@ from .auditing import beside_image, figures_of_run
 from .iterative import Restore, Resume, image_of, iterative_images
 from .observer import Observer
 from .problem import Problem
-from .record import Outcome, RunRecord
+from .record import Outcome, RunRecord, Trial
+from .trial import try_out
 from .verdict import judge, with_refinement
 
 _PARTS = "settings backend observer sample geometry grid pilot bounds region operator rays prior"
@@ -30,7 +31,8 @@ _PARTS = "settings backend observer sample geometry grid pilot bounds region ope
 class Reconstruction:
     """A run that can be observed, resumed and repeated at several strengths.
 
-    The arguments are those of `Problem`. For one volume of a whole scan, call `reconstruct`.
+    The arguments are those of `Problem`, and a slab takes the whole scan's `trial`. For one
+    volume of a whole scan, call `reconstruct`.
     """
 
     def __init__(
@@ -41,10 +43,11 @@ class Reconstruction:
         backend: Backend,
         observer: Observer | None = None,
         sample: Pilot | None = None,
+        trial: Trial | None = None,
     ) -> None:
         if settings.refine:
             shipped()  # a missing runtime is refused before the solve
-        self.local = local
+        self.local, self.trial = local, trial
         self.problem = Problem(local, grid, settings, backend, observer or Observer(), sample)
         self.started = time.perf_counter()
 
@@ -61,6 +64,13 @@ class Reconstruction:
         if not problem.settings.is_iterative:
             yield self._volume(*analytic_image(problem))
             return
+        if self.trial is None:
+            problem.observer.working("held-out views", 0, 1)
+            scan = self.local.gathered, problem.geometry, self.local.scan.model, problem.grid
+            self.trial = self.local.comm.broadcast(
+                try_out(*scan, problem.settings, problem.backend)
+            )
+        problem.follow(self.trial)
         strengths = list(strengths or [problem.settings.strength])
         for image, outcome in iterative_images(problem, strengths, Resume(*resume or ())):
             yield self._volume(image, outcome)
@@ -76,6 +86,10 @@ class Reconstruction:
         scan, settings = self.local.scan, problem.settings
         model, audit, residuals = scan.model, outcome.audit, outcome.residuals
         figures = audit.figures | figures_of_run(residuals, outcome.convergence, scan, settings.tol)
+        figures |= {
+            "held-out factor": problem.trial.factor,
+            "relaxed": float(problem.trial.is_signed),
+        }
         figures = self.local.comm.broadcast(figures)
         fit, evidence = judge(figures, model, settings), beside_image(problem, audit)
         if residuals:

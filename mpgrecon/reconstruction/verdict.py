@@ -27,6 +27,7 @@ LEAST_MATTER = 0.2  # of the fullest slab's line integrals: the least that a sla
 # The spread of a refined image's residuals over that of its input's. It may rise a little, since an
 # object's true voxel means fit the readings less well than voxels that were fitted to them.
 WORSE_FIT = 1.25
+MOST_CENSORED = 33.0  # % of the readings, if the model allows for their clipping
 REFINED = "refinement"  # the cause of all findings that concern it
 OF_A_FIT = ("unexplained", "misfit", "noise", "grain", "convergence")  # checks that FBP is spared
 Entries = dict[str, dict[str, Any]]
@@ -55,6 +56,7 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
     # The residuals of a scan that is known to be poor need no second explanation.
     if OF_RESIDUALS.keys() & failed and not any(each.severity == "poor" for each in found):
         found.append(_of_residuals(failed, checks, numbers, settings))
+    found += _of_trial(numbers)
     if "convergence" in failed:
         count = int(numbers["stopped after"])
         message = f"the solver had not converged after {count} iterations"
@@ -133,15 +135,32 @@ def _of_scan(numbers: dict[str, float], model: Model | None, in_force: set[str])
         return checks | {name: CHECKS[name].skipped(NOT_APPLICABLE, reason) for name in names}
     readings = model.geometry.views * model.bad.size
     for name, count in (("saturation", "saturated_readings"), ("clipping", "clipped_readings")):
-        checks[name] = CHECKS[name].entry(model.found.counts.get(count, 0) / readings)
+        limit = MOST_CENSORED if name == "clipping" and model.floor is not None else None
+        checks[name] = CHECKS[name].entry(model.found.counts.get(count, 0) / readings, limit)
 
-    # A beam may well drift by a few per cent. No reading can confirm more, since a centred object
-    # would dim the detector just the same. A user who asks for it says that the edges see air.
+    # A beam may well drift by a few per cent. No reading can confirm a dimmer one, since a centred
+    # object would dim the detector alike. A user who asks for it says that the edges see air.
     sizes = {each.cause: each.size / 100 for each in model.found.diagnoses if each.done}
     level = 0.0 if "--rescale-flat" in in_force else math.log1p(sizes.get("flat level", 0.0))
-    moved, shadow = abs(level) + sizes.get("flat shape", 0.0), numbers.get("shadow") or 1.0
+    moved, shadow = max(-level, 0) + sizes.get("flat shape", 0.0), numbers.get("shadow") or 1.0
     check = CHECKS["corrections"]
     return checks | {"corrections": check.entry(moved / shadow, check.limit / shadow)}
+
+
+def _of_trial(numbers: dict[str, float]) -> list[Diagnosis]:
+    """A wrong flat can ask for negative values too, so only the user can confirm them."""
+    found = []
+    if (factor := numbers.get("held-out factor", 1.0)) != 1:
+        message = f"held-out views are predicted best with {factor:.2g} times the automatic λ"
+        remedy = "--no-check-lambda keeps the automatic one"
+        found.append(Diagnosis("lambda", factor, "times", message, "the prior has that", remedy))
+    if numbers.get("relaxed"):
+        message = "held-out views are predicted far better if the image may be negative"
+        remedy = "if the sample has negative contrast, confirm it with --allow-negative; "
+        remedy += "--keep-bound keeps x ≥ 0"
+        done = "the bound x ≥ 0 was dropped"
+        found.append(Diagnosis(NEGATIVE_CONTRAST, 1, "bound", message, done, remedy, "doubtful"))
+    return found
 
 
 def _of_check(name: str, entry: dict[str, Any]) -> Diagnosis:

@@ -7,7 +7,7 @@ import numpy as np
 from ..projector import Operator
 from ..volume import Volume
 from .pilot import Pilot
-from .regularisation import POWER, gradient_noise, slices_and_fineness, typical_weight, voxel_snr
+from .regularisation import POWER, gradient_noise, slices_and_fineness, typical_weight
 
 # Fitted on the chest, the skull phantom, the torso and Shepp-Logan: by RMSE, and then raised in
 # even regions until those showed no speckle. The walnut and the tooth set f and e_j.
@@ -21,16 +21,26 @@ SMOOTHED_WEIGHT = 50  # what the pilot's smoothing of dark rays adds to a merged
 EDGE_SNR = 0.7  # times the noise in the pilot's gradient: what that adds to EDGE
 NOISE_RATIOS = 0.05, 100.0  # the least and the most s_j / s
 NOISE_LEFT = 0.55  # of s: the noise in the gradient at a good image, which has fitted some of it
+ROUNDING = 0.015  # of one voxel's noise, for each doubling of λ
 LEAST_CAP, CAP = 300.0, 2.0  # photons, and times the typical weight
 
 
+def voxel_snr(pilot: Pilot, operator: Operator, variance: float) -> float:
+    """q = μ s / √E: the signal-to-noise ratio of a typical voxel.
+
+    With the measured excess E of the variance, a ray's true weight is w / E. The likelihood keeps
+    w, which has a single pixel's variance, and λ and the cap are E times as large instead.
+    """
+    return pilot.attenuation * gradient_noise(pilot, operator, variance) / math.sqrt(pilot.excess)
+
+
 def most_weight(pilot: Pilot, variance: float) -> float:
-    """C = LEAST_CAP + CAP w̄: the most that a ray may weigh, with w̄ a typical ray's weight.
+    """C = LEAST_CAP E + CAP w̄: the most that a ray may weigh, with w̄ a typical ray's weight.
 
     Uniform voxels cannot match the bright rays that graze an edge to within their small noise.
     At their full weight, those rays would make the edge jagged.
     """
-    return LEAST_CAP + CAP * pilot.information(variance, POWER)
+    return LEAST_CAP * pilot.excess + CAP * pilot.information(variance, POWER)
 
 
 def automatic_lambda(pilot: Pilot, operator: Operator, variance: float) -> float:
@@ -41,9 +51,9 @@ def automatic_lambda(pilot: Pilot, operator: Operator, variance: float) -> float
     over. f ≥ 1 raises λ for voxels that the detector barely resolves. The last factor covers the
     error of the voxel model, which outweighs the noise at a high dose.
     """
-    noise = gradient_noise(pilot, operator, variance)
+    noise = gradient_noise(pilot, operator, variance) * math.sqrt(pilot.excess)
     slices, fineness = slices_and_fineness(pilot, operator)
-    snr, fineness = pilot.attenuation * noise, min(fineness, MOST_FINENESS)
+    snr, fineness = voxel_snr(pilot, operator, variance), min(fineness, MOST_FINENESS)
     model = 1 + MODEL * fineness**FINENESS_POWER * snr
     thinness = (1 + min(1 / slices, PLANE)) * math.sqrt(1 + THIN / (snr * slices))
     return NOISE * noise * fineness * thinness * model
@@ -77,7 +87,7 @@ def certainty(pilot: Pilot, operator: Operator, variance: float) -> Volume:
     assert pilot.weights is not None
     weight = _relative_weights(pilot, variance)
     merged = weight * (typical_weight(pilot, variance) / pilot.work) + SMOOTHED_WEIGHT
-    noise = 1 / (pilot.attenuation**2 * pilot.weights.squared_lengths * merged)
+    noise = pilot.excess / (pilot.attenuation**2 * pilot.weights.squared_lengths * merged)
     edges = gaussian_filter(_squared_gradient(pilot.image, pilot.attenuation), EDGE_BLUR)
     edges = (edges - noise).clip(0) / (EDGE**2 + EDGE_SNR**2 * noise)
     ratio, snr = np.sqrt(weight), voxel_snr(pilot, operator, variance)
@@ -107,3 +117,13 @@ def _squared_gradient(image: Volume, unit: float) -> np.ndarray:
         total.swapaxes(0, axis)[1:] += squares
         total.swapaxes(0, axis)[:-1] += squares
     return total
+
+
+def rounding(pilot: Pilot, operator: Operator, variance: float, factor: float) -> float:
+    """δ = ROUNDING log₂(factor) μ / q in 1/mm, below which the norms are quadratic.
+
+    Held-out views may raise λ by a `factor`, against specks. That alone would also flatten faint
+    detail, and the rounding spares it.
+    """
+    snr = voxel_snr(pilot, operator, variance)
+    return ROUNDING * max(math.log2(factor), 0) * pilot.attenuation / snr

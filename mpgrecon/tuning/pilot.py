@@ -18,6 +18,7 @@ from ..distributed.volumes import shared_adjoint
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
+from ..model import excess_of
 from ..projector import Bounds, Operator, Region, make_operator
 from ..renaming import formerly
 from ..volume import Volume
@@ -60,6 +61,7 @@ class Pilot:
     work: float  # the size of each of its backprojections, relative to one of the whole scan
     bounds: Bounds = field(default_factory=Bounds)
     weights: RayWeights | None = None  # only for a local λ
+    excess: float = 1.0  # the measured variance over the model's, which a local λ allows for
 
     def information(self, variance: float, power: float) -> float:
         """A power mean of ȳ² / (ȳ + σ²) over the rays through the object."""
@@ -95,7 +97,16 @@ def make_pilot(
     first, (low, high) = Volume(image, region.grid), local.geometry.z_range(0.0)
     bounds = find_bounds(rays.deviations(), geometry, region, backend, comm)
     pilot = Pilot(
-        first, object_radius, high - low, attenuation, readings, shares, usable, work, bounds
+        first,
+        object_radius,
+        high - low,
+        attenuation,
+        readings,
+        shares,
+        usable,
+        work,
+        bounds,
+        excess=float(excess_of(scan.model)[1]),
     )
     if not most_weight:
         return pilot

@@ -89,7 +89,7 @@ def test_saturated_and_clipped_readings_are_named(tmp_path):
     rods.data, rods.flats, rods.darks = (
         (a - 100).round().clip(0) for a in (rods.data, rods.flats, rods.darks)
     )
-    assert "clipping" in causes_in(fit_of(rods.read(tmp_path, center=CENTER)))
+    assert "clipping" in causes_in(fit_of(rods.read(tmp_path, center=CENTER, censored=False)))
 
 
 def test_a_tilt_that_a_header_states_raises_a_doubt(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 from mpgrecon import read_scan, reconstruct, write_scan
 from mpgrecon.backend import Backend, CpuBackend, workers
-from mpgrecon.corrections import survey
+from mpgrecon.calibration import survey
 from mpgrecon.projector import from_columns, to_columns
 from mpgrecon.raw import frames
 from mpgrecon.reconstruction import problem

@@ -114,7 +114,9 @@ def test_a_top_up_is_found_without_air(tmp_path):
 def test_negative_contrast_is_named_and_can_be_solved(settings):
     rods = Rods(0.02, geometry=scanner(rows=1), rods=((10, 4, 5, 1.0), (-8, -9, 7, -1.0)))
     scan = Scan(np.random.default_rng(0).poisson(1e4 * np.exp(-rods.integrals)), rods.geometry, 1e4)
-    bound, free = (solved(scan, allow_negative=on, **settings) for on in (False, True))
+    bound, free = (
+        solved(scan, allow_negative=on, keep_bound=True, **settings) for on in (False, True)
+    )
     fit = bound.provenance["fit"]
     assert fit["verdict"] == "poor"
     assert "--allow-negative" in fit["findings"][-1]["remedy"]
@@ -122,3 +124,27 @@ def test_negative_contrast_is_named_and_can_be_solved(settings):
         (0.02, -0.02), rel=0.04
     )
     assert free.provenance["fit"]["verdict"] == "good"
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_a_modulated_tube_is_followed_behind_what_covers_the_edges(tmp_path, name):
+    rods = Rods(DENSE, 3e4, scanner("cone", rows=8), WIDE[name])
+    rods.beam *= 1 - 0.4 * np.cos(2 * np.radians(rods.geometry.angles) + 1)[:, None, None]
+    errors = rods.beam_error(rods.record().read(tmp_path, center=CENTER)).mean(axis=(1, 2))
+    assert np.abs(errors).max() < 0.03
+
+
+def test_cupping_is_not_taken_for_the_beams_shape(tmp_path):
+    rods = Rods(0.05, 5e4, scanner(rows=1), ((0.3, -0.3, 27, 1.0), (9, 4, 3, -1.0)))
+    rods.integrals -= 0.11 * rods.integrals**2
+    rods.beam *= 1 + 0.02 * (1 - U**2)
+    assert np.abs(rods.beam_error(rods.record().read(tmp_path, center=CENTER))).max() < 0.025
+
+
+def test_a_porous_container_that_overhangs_the_field_is_matter(tmp_path):
+    places = np.random.default_rng(0).uniform(-45, 45, (150, 2))
+    pores = [(x, y, 1.5, -1.0) for x, y in places if 24 < np.hypot(x, y) < 46]
+    rods = Rods(0.01, 1e5, scanner(rows=1), ((0, 0, 48, 1.0), (0, 0, 22, 3.0), *pores)).record()
+    scan = rods.read(tmp_path, center=CENTER)
+    assert "interior scan" in flaws_of(scan)
+    assert abs(rods.beam_error(scan).mean()) < 0.005

@@ -3,8 +3,22 @@
 import numpy as np
 import pytest
 
-from mpgrecon import read_scan
-from tests.rods import BODY, CENTER, DENSE, FAINT, Rods, scanner
+from mpgrecon import Geometry, Scan, read_scan
+from mpgrecon.corrections import corrected
+from mpgrecon.corrections.polar import HARMONICS, PolarImage, sectors_of
+from tests.rods import (
+    BODY,
+    CENTER,
+    DENSE,
+    FAINT,
+    GAIN,
+    OFFSET,
+    Rods,
+    flaws_of,
+    line_integrals,
+    scanner,
+    value_of,
+)
 
 
 @pytest.mark.parametrize("kind", ["parallel", "cone", "helical"])
@@ -57,9 +71,81 @@ def test_the_axis_is_followed_along_a_rolled_detector(tmp_path):
     assert np.abs(rods.beam_error(rods.read(tmp_path))).max() < 0.002
 
 
-def test_no_flats_means_no_ring_correction_and_a_gain_from_the_air(real_data):
-    found = read_scan(real_data / "walnut_cone.h5", rows=(96, 160)).provenance["found"]
-    assert found["counts"]["ring_corrected_pixels"] == 0
-    assert "rings" not in [flaw["cause"] for flaw in found["flaws"]]
+def test_no_flats_means_a_gain_from_the_air(real_data):
+    found = read_scan(real_data / "walnut_cone.h5", rows=(120, 136)).provenance["found"]
     # Air of 23,750 units scatters by 0.28% from view to view.
     assert found["values"]["gain"]["value"] == pytest.approx(23750 * 0.0028**2, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_polar_image_of_a_smooth_object_has_its_line_integrals(seed):
+    random, kind = np.random.default_rng(seed), ("parallel", "cone")[seed % 2]
+    geometry = scanner(kind, views=200, rows=1, center_column=random.uniform(12, 52))
+    geometry = geometry.replaced(angles=np.arange(200) * 1.8 + random.uniform(0, 360))
+    plane = geometry.replaced(angles=sectors_of(geometry, np.ones(200))[0], source_z=None)
+    polar, place = PolarImage(plane), complex(*random.uniform(-6, 6, 2))
+    points = polar.radii * np.exp(1j * np.pi * np.arange(2 * HARMONICS) / HARMONICS)[:, None, None]
+    image = np.exp(-(np.abs(points - place) ** 2) / 50)
+    turn = np.exp(-1j * (np.radians(plane.angles)[:, None, None] + plane.fan_angles()))
+    exact = np.sqrt(50 * np.pi) * np.exp(
+        -((plane.axis_distances() - (place * turn).real) ** 2) / 50
+    )
+    assert np.abs(polar.project(image) - exact).max() < 0.02 * exact.max()
+    solved = polar.improved(np.zeros(1), exact.astype(np.float32))
+    assert np.sqrt(np.mean((solved - image) ** 2)) < 0.05
+
+
+def fine_error(rods, scan):
+    """The RMS of what I0 and the dark leave in the mean line integrals, from column to column."""
+    passed = np.nanmean(scan.counts / (scan.I0 * np.exp(-rods.integrals)), axis=0)
+    return np.diff(np.log(passed)).std() / np.sqrt(2)
+
+
+def wide(level, I0, columns=200, center=99.5, arc=180):
+    geometry = Geometry(np.arange(180) * arc / 180, 4, columns, center_column=center)
+    return Rods(level, I0, geometry, ((5, -3, 80, 1.0), (30, 20, 9, 1.0), (-20, -35, 14, -0.5)))
+
+
+@pytest.mark.parametrize("detector", [(200, 99.5, 180), (120, 19.5, 360), (120, 99.2, 360)])
+def test_every_pixels_gain_is_found_with_no_flats(detector):
+    rods = wide(0.01, 1e5, *detector)
+    rods.beam *= np.random.default_rng(0).normal(1, 0.01, rods.geometry.shape[1:])
+    scan = Scan((rods.record().data - OFFSET) / GAIN, rods.geometry, 1e5, 5)
+    assert fine_error(rods, corrected(scan)) < 0.002 < 0.009 < fine_error(rods, scan)
+
+
+def test_rings_that_grow_with_the_thickness(tmp_path):
+    rods = wide(0.015, 1e5)
+    true, scales = rods.integrals.copy(), np.random.default_rng(0).normal(1, 0.015, 200)
+    rods.integrals *= scales
+    scan = rods.record().read(tmp_path, center=99.5)
+    plain, rods.integrals = rods.read(tmp_path, center=99.5, rings=False), true
+    assert fine_error(rods, scan) < fine_error(rods, plain) / 4
+    assert flaws_of(scan)["pixel scales"]["size"] == pytest.approx(1.3, abs=0.3)
+    assert "pixel scales" not in flaws_of(rods.read(tmp_path, center=99.5, pixel_scales=False))
+
+
+@pytest.mark.parametrize("pattern", [0.0, 10.0])
+def test_the_noise_of_a_few_darks_leaves_no_rings(tmp_path, pattern):
+    rods = wide(0.028, 1e3).record()
+    offsets = GAIN * np.random.default_rng(0).normal(0, pattern, (4, 200))
+    rods.data, rods.flats, rods.darks = (
+        rods.data + offsets,
+        rods.flats + offsets,
+        rods.darks[:3] + offsets,
+    )
+    errors = []
+    for on in (None, False):
+        scan = rods.read(tmp_path, center=99.5, pixel_offsets=on)
+        left = scan.counts * value_of(scan, "gain") / GAIN - rods.beam * np.exp(-rods.integrals)
+        errors.append(left.mean(axis=0)[:, 70:130].std())
+    assert errors[1] == pytest.approx(5 / np.sqrt(3), rel=0.2)
+    assert errors[0] < 0.45 * errors[1]
+
+
+def test_concentric_layers_are_kept():
+    geometry = Geometry(np.arange(180.0), 2, 200, center_column=99.3)
+    shells = [(0, 0, radius, (-1) ** k) for k, radius in enumerate(np.arange(90, 10, -3.3))]
+    mean = 1e5 * np.exp(-line_integrals(geometry, shells, 0.01))
+    scan = corrected(Scan(np.random.default_rng(0).poisson(mean), geometry, 1e5))
+    assert np.abs(scan.I0 / 1e5 - 1).max() < 0.003  # each layer shades its rays by 0.2

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from mpgrecon import Scan
 from mpgrecon.calibration.flat_frames import dark_variance, zingers_in
-from mpgrecon.corrections.outliers import Rule
+from mpgrecon.calibration.outliers import Rule
 from tests.rods import (
     BODY,
     CENTER,

@@ -68,7 +68,7 @@ def prior_step(name, directions, shape, backend):
     for device in (backend, CpuBackend()):
         if name == "tv2":
             differences = Derivatives(grid, device.to_device(kappa), device)
-            prior = Tv2(differences, 0.7, second_order=0.4)
+            prior = Tv2(differences, 0.7, 0.2, second_order=0.4)
         else:
             differences = Differences(grid, directions, device)
             prior = PRIORS[name](differences, 0.7, 0.2, device.to_device(kappa))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, special
 
 from mpgrecon import Geometry, Grid, Scan, Settings, evaluate, reconstruct, simulate
 from mpgrecon.backend.cpu import CpuBackend, supported_instructions
@@ -47,15 +47,15 @@ def pull(prior, multipliers):
 
 
 @pytest.mark.parametrize("instructions", supported_instructions())
-@pytest.mark.parametrize("shape", SHAPES)
-def test_value_gradient_and_kernels_follow_the_formula(shape, instructions):
+@pytest.mark.parametrize(("shape", "delta"), [*((each, 0) for each in SHAPES), (SHAPES[0], 3.0)])
+def test_value_gradient_and_kernels_follow_the_formula(shape, delta, instructions):
     prior, x, kappa, matrices, backend = random_prior(shape, instructions)
-    value, slopes = 0, 0
+    prior, value, slopes = replace(prior, delta=delta), 0, 0
     for weight, matrix in zip((0.8, 0.8 * 0.4), matrices, strict=True):
         t = matrix @ x.ravel()
         norms = np.linalg.norm(t, axis=0)
-        value += weight * kappa @ norms
-        slopes += weight * np.einsum("djk,dj->k", matrix, kappa * t / norms.clip(1e-12))
+        value += weight * kappa @ (special.huber(delta, norms) / delta if delta else norms)
+        slopes += weight * np.einsum("djk,dj->k", matrix, kappa * t / norms.clip(delta or 1e-12))
     columns = to_columns(x, backend)
     assert prior.value(columns) == pytest.approx(value, rel=1e-5)
     assert from_columns(prior.gradient(columns), backend).ravel() == pytest.approx(slopes, abs=1e-4)

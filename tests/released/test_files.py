@@ -181,10 +181,31 @@ def test_a_run_of_0_3_0_keeps_the_zingers_that_it_began_with(tmp_path):
     shutil.copytree(V1 / "noisy_darks", tmp_path, dirs_exist_ok=True)
     line, whole = "recon scan.h5 --iterations 12 --tol 0", read_volume(tmp_path / "volume.h5")
     resumed = read_volume_after(f"{line} --resume", tmp_path)
-    assert resumed.provenance["history"][:5] == whole.provenance["history"][:5]
-    assert rms_hu(resumed, whole) < 0.1
+    lambdas = [each.provenance["settings"]["lambda"] for each in (resumed, whole)]
+    assert lambdas[0] == pytest.approx(lambdas[1], rel=0.01)
+    assert np.sqrt(np.mean((resumed.data - whole.data) ** 2)) < 0.01 * whole.data.max()
     afresh = read_volume_after(f"{line} --force", tmp_path)
     zingers = [
         each.provenance["scan"]["counts"]["zingers_in_darks"] for each in (whole, resumed, afresh)
     ]
     assert zingers[0] == zingers[1] > zingers[2] == 0
+
+
+@pytest.mark.parametrize("narrower", [False, True])
+def test_a_corrected_run_of_0_3_0_goes_on_from_its_image(tmp_path, narrower):
+    shutil.copytree(V1 / "corrected", tmp_path, dirs_exist_ok=True)
+    shutil.copy(V1 / "measured/scan.h5", tmp_path)
+    line, whole = "recon scan.h5 --tol 0 --resume --iterations", read_volume(tmp_path / "volume.h5")
+    assert "other iterations" in call(f"{line} 11", tmp_path, status=1).stderr
+    with h5py.File(tmp_path / "scan_mpg.checkpoint.h5", "r+") as file:
+        x = file.pop("x")[()]
+        file["x"] = x[1:-1, 1:-1] if narrower else x
+    spy = "from mpgrecon.solvers import Admm\niterate = Admm.iterate\ndef first(self, state):\n"
+    spy += "    print(state.x.max()); iterate(self, state)\nAdmm.iterate = first"
+    result = run(f"{line} 12", tmp_path, prelude=spy)
+    assert "goes on from its image under today's model" in result.stderr
+    assert float(result.stdout.split()[0]) == pytest.approx(x.max())
+    resumed = read_volume(tmp_path / "scan_mpg.h5")
+    old, new = (each.provenance["settings"] for each in (whole, resumed))
+    assert (new["lambda"], new["delta"]) == (pytest.approx(old["lambda"], rel=0.02), None)
+    assert np.sqrt(np.mean((resumed.data - whole.data) ** 2)) < 0.02 * whole.data.max()

@@ -15,11 +15,12 @@ constexpr float ROOT_TWO = 1.41421356f;
 
 FORMULA int order_of(int d) { return d < 2 || d == PLANAR ? 0 : 1; }
 
-// b = the projection of b + mu K x on a ball of radius lambda, for each order. Returns the change
-// in b, squared and over mu.
+// b = the projection of damping (b + mu K x) on a ball of radius lambda, for each order. A damping
+// below 1 rounds the norm off near zero. Returns the change in b, squared and over mu.
 template <int Count> FORMULA Real project_on_balls(const Real* differences, const Real* lambda,
-                                                   const Real* mu, float* multipliers, int64 at,
-                                                   int64 line, int64 size) {
+                                                   const Real* mu, const float* damping,
+                                                   float* multipliers, int64 at, int64 line,
+                                                   int64 size) {
     const Real tiny = constant<Real>(1e-30f);
     Real before[Count], pushed[Count], squares[2] = {tiny, tiny}, moved[2] = {tiny, tiny};
     for (int d = 0; d < Count; ++d) {
@@ -27,8 +28,8 @@ template <int Count> FORMULA Real project_on_balls(const Real* differences, cons
         pushed[d] = before[d] + mu[order_of(d)] * differences[d];
         squares[order_of(d)] = squares[order_of(d)] + pushed[d] * pushed[d];
     }
-    const Real shrunk[2] = {lesser(lambda[0] * inverse_root(squares[0]), 1.0f),
-                            lesser(lambda[1] * inverse_root(squares[1]), 1.0f)};
+    const Real shrunk[2] = {lesser(lambda[0] * inverse_root(squares[0]), damping[0]),
+                            lesser(lambda[1] * inverse_root(squares[1]), damping[1])};
     for (int d = 0; d < Count; ++d) {
         const Real next = pushed[d] * shrunk[order_of(d)], change = next - before[d];
         put(multipliers + d * size, at, line, next);
@@ -40,9 +41,11 @@ template <int Count> FORMULA Real project_on_balls(const Real* differences, cons
 // The v-step and its dual step. Each order has its own lambda and mu, which a voxel's `certainty`
 // multiplies. `misfit` (optional) takes each voxel's share of the squared primal residual.
 KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float second_lambda,
-       float first_mu, float second_mu, const float* slice_of, const float* certainty,
-       const float* x, float* multipliers, float* misfit) {
+       float first_mu, float second_mu, float first_damping, float second_damping,
+       const float* slice_of, const float* certainty, const float* x, float* multipliers,
+       float* misfit) {
     VOLUME_SIZES;
+    const float damping[2] = {first_damping, second_damping};
     FOR_EACH_VOXEL {
         const Real here = LINE(x), zero = constant<Real>(0.0f);
         // Each axis's beta where there is a voxel ahead, and where there is one behind.
@@ -62,7 +65,8 @@ KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float seco
         const Real mu[2] = {first_mu * kappa, second_mu * kappa};
         float* own = multipliers + y * line;
         if (nz == 1) {
-            const Real squares = project_on_balls<PLANAR>(t, lambda, mu, own, at, line, size);
+            const Real squares =
+                project_on_balls<PLANAR>(t, lambda, mu, damping, own, at, line, size);
             if (misfit) PUT_LINE(misfit, squares);
             continue;
         }
@@ -73,7 +77,7 @@ KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float seco
         t[6] = ahead_z * behind_z * (dz + (NEAR(x, -1) - here));
         t[7] = ROOT_TWO * ahead_y * ahead_z * (NEAR(x, line + 1) - here - dy - dz);
         t[8] = ROOT_TWO * ahead_x * ahead_z * (NEAR(x, nz + 1) - here - dx - dz);
-        const Real squares = project_on_balls<SPATIAL>(t, lambda, mu, own, at, line, size);
+        const Real squares = project_on_balls<SPATIAL>(t, lambda, mu, damping, own, at, line, size);
         if (misfit) PUT_LINE(misfit, squares);
     }
 }

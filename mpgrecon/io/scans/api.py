@@ -53,6 +53,11 @@ def read_scan(
     patient_position: str | None = None,
     patient_axes: str | None = None,
     columns: slice | range | tuple[int, int] | None = None,
+    pixel_offsets: bool | None = None,
+    pixel_scales: bool | None = None,
+    censored: bool | None = None,
+    dark_edges: bool | None = None,
+    fit_noise: bool | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -98,6 +103,11 @@ def read_scan(
         patient_position: For DICOM-CT-PD: "HFS", "FFS", or "gantry" for the file's own axes.
         patient_axes: In its place, where the file's x, y and z point in the patient, such as "RAI".
         columns: The detector columns to use, like `rows`.
+        pixel_offsets: Whether to refine each pixel's dark, which a few frames give poorly.
+        pixel_scales: Whether to fit a scale on each pixel's line integrals.
+        censored: Whether clipped and saturated readings count as bounds.
+        dark_edges: Whether the columns that a slit shades get no weight.
+        fit_noise: Whether to measure the noise that neighbours share, and the gain behind matter.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

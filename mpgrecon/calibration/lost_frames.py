@@ -7,7 +7,7 @@ a frame is lost, strips only darken, and by far more than in the scan's usual st
 import numpy as np
 
 from ..finding import Diagnosis, Finding
-from .survey import Survey
+from .cell_sums import Survey
 
 LEAST_VIEWS = 16
 STRIPS, LEAST_STRIPS = 16, 2  # across the detector, and how many must change at once

@@ -2,29 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..analytic.spot import spot_positions
 from ..backend import workers
-from ..calibration.photons import Readings
 from ..distributed import Communicator
 from ..geometry import Geometry
 from ..offsets import moved_back
 from ..raw.frames import in_stored_order
-from .model import Corrections, apply_sway, centred
 from .outliers import HALO, Rule, find_outliers, search_window
+from .photons import Readings
 
 MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 128, 16, 1 << 20
 LEAST_COLUMNS, LEAST_ROWS = 64, 4  # which a scan of very many views gets all the same
-SECTORS = 12  # of the orbit, for rings
 BLOCK_VALUES, FRAME_VALUES = 1 << 19, 1 << 16  # read at a time, and of them in one view
 Result = TypeVar("Result")
 
 
-class Stretch(NamedTuple):
+class Block(NamedTuple):
     """A block of readings: its places along the orbit, its rows, its counts and its I0.
 
     The arrays have more views on both sides, and `own` finds the places in them.
@@ -82,8 +80,7 @@ class Survey:
     """Sums of the usable readings, and of their I0, in photons.
 
     `photons` and `blank` are (view, cell row, cell column), for the `views` that are not lost, in
-    their order along the orbit. `sectors` is (2, SECTORS, rows, columns) if rings are wanted.
-    `outliers` are as in `Corrections`.
+    their order along the orbit. `outliers` are as in `Corrections`. `sectors` is no longer used.
     """
 
     cells: Cells
@@ -92,7 +89,7 @@ class Survey:
     blank: np.ndarray
     sigma: float
     outliers: np.ndarray
-    sectors: np.ndarray | None
+    sectors: np.ndarray | None = None
 
     @property
     def dark_variance(self) -> float:
@@ -117,22 +114,9 @@ class Survey:
         )
         return photons, blank
 
-    def corrected(self, corrections: Corrections) -> "Survey":
-        """With the factors on I0, as a new pass would nearly give it."""
-        cells, blank = self.cells, self.blank.copy()
-        if corrections.pattern is not None:
-            blank *= cells.means(corrections.pattern)
-        if corrections.beam is not None:
-            blank *= corrections.beam[self.views, None, None]
-        if corrections.sway is not None:
-            apply_sway(blank, corrections.sway[self.views], centred(len(cells.rows)))
-        for row, column, first, end, factor in zip(*corrections.passing or (), strict=True):
-            band = (row - cells.rows.start) // cells.rows.step
-            cell = (column - cells.columns.start) // cells.columns.step
-            if 0 <= band < len(cells.rows) and 0 <= cell < len(cells.columns):
-                during = (first <= self.views) & (self.views < end)
-                blank[during, band, cell] *= 1 + (factor - 1) / cells.pixels
-        return replace(self, blank=blank)
+    def corrected(self, corrections: Any) -> "Survey":
+        """With the terms of some `Corrections`, as a new pass would nearly give it."""
+        return corrections.in_survey(self)
 
 
 def take_survey(
@@ -142,14 +126,12 @@ def take_survey(
     comm: Communicator,
     *,
     outliers: bool,
-    sectors: bool,
     rule: Rule,
 ) -> Survey:
     """The ranks share the pass, and each gets the whole result. Outliers follow the `rule`."""
     views, cells = _along_orbit(geometry), Cells.of(geometry)
     views = views[~lost[views]]
     sums = np.zeros((2, len(views), len(cells.rows), len(cells.columns)), np.float32)
-    by_sector = np.zeros((2, SECTORS, *geometry.shape[1:]), np.float32) if sectors else None
     # A flying spot's views are compared with those from the same place.
     positions, spots = spot_positions(geometry), np.zeros(geometry.views, int)
     for number, some in enumerate(positions):
@@ -158,8 +140,8 @@ def take_survey(
     halo = HALO * len(positions)
     mine = range(len(views))[comm.part(len(views))]
 
-    def add_up(stretch: Stretch) -> tuple[slice, range, np.ndarray, np.ndarray, list]:
-        places, rows, own, counts, blank = stretch
+    def add_up(block: Block) -> tuple[slice, np.ndarray, np.ndarray]:
+        places, rows, own, counts, blank = block
         if outliers:
             held = spots[views[places.start - own.start :][: len(counts)]]
             hits = _outliers_by_spot(counts, blank, held, readings.sigma, window, rule)
@@ -172,28 +154,17 @@ def take_survey(
         hits = np.stack([views[places][hits[0] - own.start], hits[1] + rows.start, hits[2]])
         if unusable.any():
             counts, blank = np.where(unusable, 0, counts), np.where(unusable, 0, blank)
-        sector = np.arange(places.start, places.stop) * SECTORS // len(views)
-        in_cells, in_sectors = np.zeros_like(sums[:, places]), []
+        in_cells = np.zeros_like(sums[:, places])
         for layer, frames in enumerate((counts, blank)):
             cells.add(frames, rows, in_cells[layer])
-            for number in np.unique(sector) if sectors else ():
-                first, end = np.searchsorted(sector, [number, number + 1])
-                part = np.broadcast_to(frames, counts.shape)[first:end]
-                in_sectors.append((layer, number, part.sum(axis=0)))
-        return places, rows, hits, in_cells, in_sectors
+        return places, hits, in_cells
 
-    for places, rows, hits, in_cells, in_sectors in over_stretches(
-        add_up, readings, geometry, views, mine, halo
-    ):
+    for places, hits, in_cells in _over_blocks(add_up, readings, geometry, views, mine, halo):
         found.append(hits)
         sums[:, places] += in_cells
-        for layer, number, frame in in_sectors:
-            assert by_sector is not None
-            by_sector[layer, number, rows.start : rows.stop] += frame
     photons, blank = comm.allreduce_sum(sums)
     everyones = np.concatenate(comm.allgather(np.concatenate(found, axis=1)), axis=1)
-    by_sector = None if by_sector is None else comm.allreduce_sum(by_sector)
-    return Survey(cells, views, photons, blank, readings.sigma, everyones, by_sector)
+    return Survey(cells, views, photons, blank, readings.sigma, everyones)
 
 
 def _outliers_by_spot(
@@ -223,8 +194,8 @@ def _along_orbit(geometry: Geometry) -> np.ndarray:
     return np.roll(order, -np.abs(order - np.roll(order, 1)).argmax())
 
 
-def over_stretches(
-    function: Callable[[Stretch], Result],
+def _over_blocks(
+    function: Callable[[Block], Result],
     readings: Readings,
     geometry: Geometry,
     views: np.ndarray,
@@ -250,7 +221,7 @@ def over_stretches(
             back = np.argsort(rising)
             counts, blank = counts[back], blank[back] if len(blank) > 1 else blank
         own = slice(first - start, end - start)
-        return function(Stretch(slice(first, end), rows, own, counts, blank))
+        return function(Block(slice(first, end), rows, own, counts, blank))
 
     corners = in_stored_order(
         places[::deep], range(0, geometry.rows, tall), readings.is_stored_by_row

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..finding import SENSE, Diagnosis, Finding
 from ..geometry import MOST_ROLL, Geometry
+from .cell_sums import Survey
 from .opposite_rays import BLOCKS, OppositeRays, Pairs
-from .survey import Survey
 
 LEAST_COLUMNS, LEAST_ROWS = 16, 4  # cells, to judge at all and to judge the roll
 MODEL_ERROR = 0.05  # cells: sampling misplaces an edge by about this, at any dose

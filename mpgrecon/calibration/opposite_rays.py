@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry import Geometry
-from .survey import Survey
+from .cell_sums import Survey
 
 POINTS, BLOCKS = 12288, 16  # pairs of rays, and the groups whose scatter gives errors
 BLUR = (0.7, 1.2)  # cell rows and columns: past the aliasing of sharp edges

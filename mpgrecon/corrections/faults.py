@@ -1,0 +1,71 @@
+"""The few pixels whose gain is far off, which no Gaussian prior would allow.
+
+Such a pixel stands off from level neighbours. The wall of a centred tube does not: its shadow falls
+off slowly towards the axis. A wire on the axis does, and so is told by its mirror image.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..calibration.medians import running_median
+from .evidence import SURE
+from .pixels import Mirror, sector_weights, smoothed
+
+WINDOW = 9  # columns; a fault may cover four
+MIRRORED = 0.2  # of an offset, in the columns across the axis
+# An offset over its neighbours' range: if it is mirrored, if it has no mirror image, and if it is
+# not mirrored and so is no wall.
+OVER_UNEVEN = 8.0, 2.5, 0.5
+TO_DEVIATION = 1.4826  # from the median absolute value
+
+
+class Faults(NamedTuple):
+    """The logarithms of their `gains` (rows, columns), and True where one is `spared` as matter.
+
+    `unsteady` is how far a pixel stands off in a few sectors only, in standard errors.
+    """
+
+    gains: np.ndarray
+    spared: np.ndarray
+    unsteady: np.ndarray
+
+
+def find_faults(
+    residuals: np.ndarray, noise: np.ndarray, model: np.ndarray, axis: np.ndarray, mirror: Mirror
+) -> Faults:
+    """From arrays (sectors, rows, columns), and the `axis`'s column (rows, 1).
+
+    `model` has the image's line integrals, whose sharpest bends it cannot match exactly.
+    """
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+    levels = running_median(residuals, WINDOW, "reflect")
+    offsets = residuals - levels
+    weights = sector_weights(offsets, noise, 3)
+    total = weights.sum(axis=0).clip(1e-30)
+    offset, level, bend = (
+        np.einsum("krc,krc->rc", weights, each) / total
+        for each in (offsets, levels, bends_of(model))
+    )
+    uneven = maximum_filter1d(level, WINDOW) - minimum_filter1d(level, WINDOW)
+    uneven = np.maximum(uneven, 3 * maximum_filter1d(np.abs(bend), 5))
+    usual = TO_DEVIATION * running_median(np.abs(offset), 4 * WINDOW + 1, "reflect")
+    stands_off = offset**2 > SURE**2 * np.maximum(1 / total, usual**2)
+    across = np.where(offset > 0, *(mirror(maximum_filter1d(way * offset, 3)) for way in (1, -1)))
+    mirrored = stands_off & (across > MIRRORED * np.abs(offset))
+    spared = mirrored & (np.abs(np.arange(offset.shape[1]) - axis) < WINDOW / 2)
+    least = np.select([mirrored, np.isnan(across)], OVER_UNEVEN[:2], OVER_UNEVEN[2])
+    real = stands_off & ~spared & (np.abs(offset) > least * uneven)
+
+    offsets -= offset
+    squares = offsets**2
+    around = (smoothed(squares, WINDOW) * WINDOW - smoothed(squares, 3) * 3) / (WINDOW - 3)
+    scores = offsets / np.sqrt(np.maximum(noise, around))
+    unsteady = np.abs(scores[2:] + scores[1:-1] + scores[:-2]).max(axis=0, initial=0) / np.sqrt(3)
+    return Faults(np.where(real, offset, 0), spared, unsteady)
+
+
+def bends_of(model: np.ndarray) -> np.ndarray:
+    """Its second differences along the rows."""
+    return np.diff(model, 2, prepend=model[..., :1], append=model[..., -1:])
