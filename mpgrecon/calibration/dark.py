@@ -9,6 +9,7 @@ from .noise import OUTLIER_SQUARE, robust_variance, unlit
 from .sampling import Sampler
 from .statistics import mean_frame
 
+DARKEST, HARMLESS = 0.05, 1e-3  # a quantile of the pixels, and an error of their line integrals
 WIDTHS = (3, 9, 27)  # columns, of the boxes that part a dark into bands
 
 
@@ -35,15 +36,16 @@ def check_dark(
     return dark, Finding({"dark": origin})
 
 
-def denoised_dark(dark: np.ndarray, variance: float) -> tuple[np.ndarray, float]:
+def denoised_dark(dark: np.ndarray, variance: float, mean: np.ndarray) -> tuple[np.ndarray, float]:
     """A Wiener estimate from a mean of darks whose noise has this `variance`, and its own variance.
 
-    Behind a thick object that noise would make rings. A pixel or a band of widths that varies by
-    much more than the noise keeps its value.
+    That noise makes rings where it is no small part of the `mean` reading, behind a thick object.
+    A pixel or a band of widths that varies by much more than the noise keeps its value.
     """
     from scipy.ndimage import uniform_filter1d
 
-    if not variance or dark.shape[1] < WIDTHS[-1]:
+    darkest = np.quantile(np.nan_to_num(mean - dark), DARKEST)
+    if np.sqrt(variance) <= max(HARMLESS * darkest, 0) or dark.shape[1] < WIDTHS[-1]:
         return dark, variance
     rest, left = fill_gaps(dark[None].copy())[0], 0.0
     response, noise = np.eye(1, dark.shape[1], dark.shape[1] // 2), np.zeros_like(dark)

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
+from . import sampling
 from .noise import robust_variance, typical
 from .photons import Readings
-from .sampling import SAMPLE_VALUES, SAMPLE_VIEWS
 
 WIDTHS = (1, 4, 16)  # columns that are added up: a pixel, a small detail, and a broad region
 CLASSES, LEAST_IN_CLASS = 4, 2000  # of brightness
@@ -27,9 +27,9 @@ def check_excess(readings: Readings, geometry: Geometry) -> tuple[np.ndarray | N
     """The variance of sums of each of `WIDTHS` over the model's, or None if it is the model's."""
     from scipy.ndimage import uniform_filter, uniform_filter1d
 
-    run = min(geometry.views, 2 * SAMPLE_VIEWS)
+    run = min(geometry.views, 2 * sampling.SAMPLE_VIEWS)
     views = geometry.view_order[(geometry.views - run) // 2 :][:run]
-    tall = int(np.clip(SAMPLE_VALUES // (run * geometry.columns), 2, None))
+    tall = int(np.clip(sampling.SAMPLE_VALUES // (run * geometry.columns), 2, None))
     rows = range(geometry.rows)[max(geometry.rows - tall, 0) // 2 :][:tall]
     if run < 2 * WIDTHS[1] or run * len(rows) * geometry.columns < CLASSES * LEAST_IN_CLASS:
         return None, Finding()

@@ -133,7 +133,7 @@ def calibrate(
             dark = floor + dark_noise * unclipped((dark - floor) / dark_noise)
         if options.offsets:
             variance = dark_noise**2 if dark_noise else noise.dark_variance(some)
-            dark, dark_error = denoised_dark(dark, variance / darks.shape[0])
+            dark, dark_error = denoised_dark(dark, variance / darks.shape[0], statistics.mean())
     doses = Doses() if options.as_released else findings.take(check_doses(header, views_asked))
     flat = None if flat is None else (flat - dark) * doses.usual
     findings.total += check_raw(statistics, flats, flat, header, name)

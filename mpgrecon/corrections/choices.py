@@ -14,7 +14,8 @@ class Choices:
     starts at `first_column`. `hardening` is True to fit it, False if the beam is known, and None to
     only look for it. `doubt_sense` marks a sense of rotation that is only a guess. `as_0_3` keeps
     the rule for outliers that version 0.3.0 had. `dark_variance` is that of each pixel's dark, and
-    `ceiling` the reading at which many saturate, both in photons.
+    `ceiling` the reading at which many saturate, both in photons. A flat that is not steady is
+    new in each view, and its noise makes no rings.
     """
 
     outliers: bool = True
@@ -34,3 +35,4 @@ class Choices:
     offsets: bool = False
     dark_variance: float = 0.0
     ceiling: float | None = None
+    is_flat_steady: bool = True

@@ -23,14 +23,10 @@ Mirror = Callable[[np.ndarray], np.ndarray]  # the values across the axis, or Na
 
 
 class Term(NamedTuple):
-    """Its effect on each sector's logarithm, and the variance that the file implies for it.
-
-    A larger variance must stand out by `least` standard errors.
-    """
+    """Its effect on each sector's logarithm, and the variance that the file implies for it."""
 
     basis: np.ndarray
     variance: np.ndarray | float
-    least: float = SURE
 
 
 class _Sums(NamedTuple):
@@ -60,6 +56,7 @@ def fit_terms(
     `noise` is their variance, which is infinite where there is no reading.
     """
     values, half = np.zeros((len(terms), *residuals.shape[1:]), np.float32), len(residuals) // 2
+    least = np.full(len(terms), SURE)
     impulse = np.eye(1, 8 * WIDTHS[-1], 4 * WIDTHS[-1])
     for (width, band), (_, response) in zip(_bands(residuals), _bands(impulse), strict=False):
         share = np.float32(np.sum(response**2))  # of white noise's variance
@@ -67,7 +64,9 @@ def fit_terms(
         a, b, whole = (_Sums.of(weights, band, terms, some) for some in np.s_[:half, half:, :])
         square = smoothed(whole.mean**2, 2 * width + 1)
         priors = np.array([np.broadcast_to(share * term.variance, square.shape) for term in terms])
-        priors = priors + _excess(a, b, square, terms, priors, mirror, width)
+        excess = _excess(a, b, square, least, priors, mirror, width)
+        # Broad bands have few columns to judge by. An error that a finer band has shown is likely.
+        priors, least = priors + excess, np.where(excess.ravel() > 0, SURE / 2, least)
         # A residual far beyond the priors is matter, and the more so if its mirror image is too.
         expected = whole.expected(priors)
         near = smoothed(whole.mean**2, width)
@@ -112,13 +111,14 @@ def _excess(
     a: _Sums,
     b: _Sums,
     square: np.ndarray,
-    terms: list[Term],
+    least: np.ndarray,
     known: np.ndarray,
     mirror: Mirror,
     width: int,
 ) -> np.ndarray:
     """Each term's variance beyond the `known`, by regression of two halves' products.
 
+    It is zero unless it has its `least` standard errors.
     `square` is the residuals' local mean square. Where that is far above the rest, as at a wire,
     the columns count for little, so that only an error of the whole detector can stand out.
     """
@@ -126,13 +126,13 @@ def _excess(
     across = np.nan_to_num(a.mean * mirror(b.mean) + b.mean * mirror(a.mean)) / 2
     products = a.mean * b.mean - across - (known * design).sum(axis=0)
     square = np.fmax(square, mirror(square)) / USUAL
-    least, kept = np.array([term.least for term in terms]), np.ones(len(terms), bool)
-    excess = np.zeros((len(terms), 1, 1))
-    for number in range(REWEIGHTINGS + len(terms)):
+    kept = np.ones(len(least), bool)
+    excess = np.zeros((len(least), 1, 1))
+    for number in range(REWEIGHTINGS + len(least)):
         priors = known + excess.clip(0)
         spread = np.maximum(np.sqrt(a.expected(priors) * b.expected(priors)), square)
         scaled, values = (
-            (design / spread).reshape(len(terms), -1)[kept],
+            (design / spread).reshape(len(least), -1)[kept],
             (products / spread).ravel(),
         )
         inverse = _inverse(scaled @ scaled.T)
@@ -152,7 +152,7 @@ def _excess(
 
 def _inverse(normal: np.ndarray) -> np.ndarray:
     """The terms' units differ by many orders of magnitude."""
-    sizes = np.outer(*[np.sqrt(np.diag(normal)).clip(1e-150)] * 2)
+    sizes = np.outer(*[np.sqrt(np.diag(normal)).clip(1e-100)] * 2)
     return np.linalg.inv(normal / sizes + 1e-9 * np.eye(len(normal))) / sizes
 
 

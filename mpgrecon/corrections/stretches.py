@@ -4,14 +4,61 @@ Detail of the object also lingers on a pixel, at the turn of its path. But it co
 gradually, and a fault starts or stops within a view.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..analytic.line_integrals import fill_gaps
+from ..backend import workers
+from ..calibration.cell_sums import BLOCK_VALUES
+from ..distributed import Communicator
 from .evidence import SURE
+from .model import Corrections
 
 NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])  # columns, whose median a pixel is compared with
 SHORTEST = 0.08  # of the scan, for a stretch and for the rest
 FLANK, JUMP_ERROR = 0.25, 0.3  # of the stretch, in which to see its jump; of that jump
 BLOCKS = 24  # of the views: the first search's steps, and the runs whose scatter gives the error
+
+
+class Suspects(NamedTuple):
+    """Pixels with their `scores` and `row`, and the `columns` (n, 7) of each and its `NEIGHBOURS`.
+
+    `model` (n, sectors, 7) has the image's line integrals there.
+    """
+
+    scores: np.ndarray
+    row: np.ndarray
+    columns: np.ndarray
+    model: np.ndarray
+
+
+def follow(
+    readings: Corrections, found: list[Suspects], shares: np.ndarray, width: int, comm: Communicator
+) -> np.ndarray:
+    """The row, column, first and end view, and log gain of each stretch; shape (n, 5).
+
+    The ranks share one more pass over rows of that `width`, for as many suspects as a block holds.
+    """
+    views = np.arange(shares.shape[1])
+    scores, *rest = map(np.concatenate, zip(*found, strict=True))
+    best = np.argsort(-scores, kind="stable")[: BLOCK_VALUES // len(views)]
+    if not best.size:
+        return np.zeros((0, 5))
+    row, columns, model = (each[best] for each in rest)
+    rows, mine = range(row.min(), row.max() + 1), views[comm.part(len(views))]
+    series = np.zeros((2, len(views), *columns.shape), np.float32)
+    for run in workers.runs(len(mine), len(rows) * width, BLOCK_VALUES):
+        layers = np.broadcast_arrays(*readings.read(mine[run], rows))
+        series[:, mine[run]] = [layer[:, row[:, None] - rows.start, columns] for layer in layers]
+    counts, blank = comm.allreduce_sum(series)
+    integrals = np.einsum("kv,nki->vni", shares / shares.sum(axis=0).clip(1e-9), model)
+    variance = readings.sigma**2 + 1
+    logs = fill_gaps(np.log(np.maximum(counts, np.sqrt(variance)) / blank) + integrals)
+    level = np.nan_to_num(counts).mean(axis=2).clip(1e-3)
+    noise = np.where(np.isnan(counts[..., 0]), np.inf, (level + variance) / level**2)
+    real = [(row[index], columns[index, 0], *span) for index, *span in find_stretches(logs, noise)]
+    return np.reshape(real, (-1, 5))
 
 
 def find_stretches(logs: np.ndarray, noise: np.ndarray) -> list[tuple[int, int, int, float]]:

@@ -173,6 +173,7 @@ def _choices(
         scales=rings if options.pixel_scales is None else options.pixel_scales,
         dark_variance=pixels * calibration.dark_variance,
         ceiling=ceiling,
+        is_flat_steady=calibration.flats is None,
         roll=header.roll is None or "roll" in header.doubted,
         flats=calibration.flat_frames,
         stated=header.I0 is not None,

@@ -13,6 +13,7 @@ from ..analytic import fbp
 from ..audit import comparison
 from ..calibration import cell_sums, center
 from ..calibration.statistics import WORKING_FRAMES
+from ..corrections import polar, response
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -165,6 +166,8 @@ def reading_needs(geometry: Geometry) -> int:
     blocks = min(READING, READING_COPIES * frame * geometry.views)
     block = min(frame * geometry.views, FLOAT * cell_sums.BLOCK_VALUES)
     fitting = max(SURVEY_BLOCKS * block, FITTING_COPIES * _cells(geometry), FITTING)
+    sectors = polar.HARMONICS * (1 + geometry.is_full_turn)
+    fitting += 3 * sectors * min(frame, FLOAT * response.READ_PIXELS)
     fitting += FLOAT * geometry.columns**2  # the polar image's matrices
     return PROGRAM + max(WORKING_FRAMES * frame + blocks, _survey(geometry) + fitting)
 

@@ -9,7 +9,7 @@ from mpgrecon.audit.checks import CHECKS
 from mpgrecon.audit.measure import measure
 from mpgrecon.audit.pictures import packed_slice, unpacked_slice
 from mpgrecon.backend import CpuBackend
-from mpgrecon.calibration.saturation import check_clipping
+from mpgrecon.calibration.clipping import check_clipping
 from mpgrecon.distributed import LocalScan
 from mpgrecon.projector import make_operator, to_columns
 from tests.support import geometry_of
@@ -131,7 +131,7 @@ def test_clipping_is_told_from_a_counting_detectors_zeros():
     clipped = (photons + random.normal(0, 20, photons.shape)).round().clip(0)
 
     def count(sample, noise):
-        return check_clipping(sample, noise, sample.size).counts["clipped_readings"]
+        return check_clipping(sample, noise, sample.size, False)[1].counts["clipped_readings"]
 
     assert count(clipped, 20) == (clipped == 0).sum()
     assert count(photons, 0.1) == count(photons + random.normal(0, 20, photons.shape), 20) == 0

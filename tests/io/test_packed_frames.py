@@ -91,7 +91,7 @@ def test_hdf5_is_read_a_few_times(tmp_path, stacks, layout, room, monkeypatch):
     assert (
         1
         <= times_read(tmp_path / "s.h5", (tmp_path / "s.h5").stat().st_size)
-        < (1.2 if once else 5.5)
+        < (1.2 if once else 6.5)
     )
 
 

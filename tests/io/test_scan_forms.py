@@ -35,7 +35,8 @@ def assert_same(scan, clean):
     )
 
 
-def test_clean_file_gives_photons(clean):
+def test_clean_file_gives_photons(path):
+    clean = read_scan(data_exchange(path), pixel_offsets=False)
     gain = clean.provenance["found"]["values"]["gain"]["value"]
     np.testing.assert_allclose(clean.counts, (M.data - M.darks.mean(axis=0)) / gain, rtol=1e-5)
     assert clean.geometry.center_column == pytest.approx(CENTER, abs=0.25)
