@@ -96,8 +96,11 @@ def solve(scan, method="mpg", **settings):
     )
 
 
-def ring_size(image):
-    """The RMS, within the object, of what the radial detail has in common over each half circle."""
+def ring_size(image, arcs):
+    """The RMS, within the object, of what the radial detail has in common along each arc.
+
+    A full turn makes whole circles, and a half turn two `arcs`.
+    """
     middle, level = (len(image) - 1) / 2, np.median(image[image > np.quantile(image, 0.98) / 3])
     turn, radii = (
         np.linspace(0, 2 * np.pi, 720, endpoint=False)[:, None],
@@ -107,8 +110,8 @@ def ring_size(image):
         image, middle + radii * np.array([np.sin(turn), np.cos(turn)]), order=1
     )
     smooth = ndimage.median_filter(polar, (1, 21))
-    rings = np.array([np.median(half, axis=0) for half in np.split(polar - smooth, 2)])
-    inside = np.array([(half > level / 3).mean(axis=0) for half in np.split(smooth, 2)])
+    rings = np.array([np.median(half, axis=0) for half in np.split(polar - smooth, arcs)])
+    inside = np.array([(half > level / 3).mean(axis=0) for half in np.split(smooth, arcs)])
     return float(100 * np.sqrt(np.average(rings**2, weights=inside)) / level)
 
 
@@ -124,7 +127,7 @@ def rings(name):
         for size in (11, 21, 31)
     ]
     images = [solve(each, "fbp").data[0] for each in (plain, fitted, *peers)]
-    sizes = list(map(ring_size, images))
+    sizes = [ring_size(each, 2 - plain.geometry.is_full_turn) for each in images]
     best = 2 + int(np.argmin(sizes[2:]))
     cut = slice(len(images[0]) // 2 - RINGED[name], len(images[0]) // 2 + RINGED[name])
     row = np.hstack(

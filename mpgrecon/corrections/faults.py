@@ -17,6 +17,7 @@ MIRRORED = 0.2  # of an offset, in the columns across the axis
 # An offset over its neighbours' range: if it is mirrored, if it has no mirror image, and if it is
 # not mirrored and so is no wall.
 OVER_UNEVEN = 8.0, 2.5, 0.5
+LARGE = 0.1  # of the logarithm. Larger faults are rarer than sharp edges, and earn no more trust
 TO_DEVIATION = 1.4826  # from the median absolute value
 
 
@@ -56,7 +57,7 @@ def find_faults(
     mirrored = stands_off & (across > MIRRORED * np.abs(offset))
     spared = mirrored & (np.abs(np.arange(offset.shape[1]) - axis) < WINDOW / 2)
     least = np.select([mirrored, np.isnan(across)], OVER_UNEVEN[:2], OVER_UNEVEN[2])
-    real = stands_off & ~spared & (np.abs(offset) > least * uneven)
+    real = stands_off & ~spared & (np.abs(offset).clip(max=LARGE) > least * uneven)
 
     offsets -= offset
     squares = offsets**2

@@ -13,8 +13,8 @@ import numpy as np
 
 from .evidence import HARMLESS, SURE
 
-WIDTHS = (3, 5, 9, 17, 33, 65)  # of the boxes that part the bands, in columns
-WIDEST = 1 / 12  # of the detector; broader errors are the beam's shape
+WIDTHS = (3, 5, 9, 17, 33, 65, 129)  # of the boxes that part the bands, in columns
+WIDEST = 1 / 8  # of the detector; broader errors are the beam's shape
 OVERLAP = 1.5  # times the variance of a mean of sectors, since they share views
 USUAL = 2.0  # times a variance: a local mean square up to this is chance
 REWEIGHTINGS = 3

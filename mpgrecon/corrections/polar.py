@@ -20,7 +20,7 @@ from ..calibration.medians import running_median
 from ..geometry import Geometry
 
 HARMONICS = 16  # and as many sectors in a half turn
-MEDIAN, LEAST_MEDIAN = 1 / 24, 9  # of the detector, and in pixels: twice the widest ring
+MEDIAN, LEAST_MEDIAN = 1 / 10, 9  # of the detector, and in pixels: twice the widest ring
 RUN_VALUES = 1 << 16  # of the matrices at a time, to stay in the cache
 
 

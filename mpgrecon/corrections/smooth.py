@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from .evidence import SURE
 
-FINE = 1e-3  # of the evidence for any shape: finer detail is not worth a rougher prior
+FINE = 2e-4  # of the evidence for any shape: finer detail is not worth a rougher prior
 DEGREES = (4, 8)  # along rows and columns
 AMPLITUDES, DECAYS = (0.003, 0.03, 0.1), (0.03, 0.1, 0.25, 0.5, 0.7)
 

@@ -106,7 +106,7 @@ def make_pilot(
         usable,
         work,
         bounds,
-        excess=float(excess_of(scan.model)[1]),
+        excess=math.sqrt(excess_of(scan.model)[1:].prod()),
     )
     if not most_weight:
         return pilot
