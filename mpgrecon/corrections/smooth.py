@@ -13,7 +13,6 @@ from numpy.polynomial import legendre
 
 from .evidence import SURE
 
-FINE = 2e-4  # of the evidence for any shape: finer detail is not worth a rougher prior
 DEGREES = (4, 8)  # along rows and columns
 AMPLITUDES, DECAYS = (0.003, 0.03, 0.1), (0.03, 0.1, 0.25, 0.5, 0.7)
 
@@ -63,20 +62,18 @@ def fit_surface(
     trials = product(AMPLITUDES, DECAYS[::2] if shape[0] > 1 else [0], DECAYS)
     priors = np.array([0 * i, *(a * tau**i * rho**j for a, tau, rho in trials)], float)
     priors[:, 0] = 1  # the level is free, and the first trial has nothing else
+    if evenness:
+        mean = up.mean(axis=0)
+        normal += np.kron(np.outer(mean, mean), evenness.normal)
+        pull += np.kron(mean, evenness.pull)
     systems = normal * priors[:, None] * priors[:, :, None] + np.eye(len(pull))
     solutions = np.linalg.solve(systems, (pull * priors)[..., None])[..., 0] * priors
     evidence = ((solutions * pull).sum(axis=1) - np.linalg.slogdet(systems)[1]) / 2
     # The smoothest prior that is not surely worse, since a rough one swings behind the object.
-    is_near = evidence >= evidence.max() - SURE**2 / 2 - FINE * (evidence.max() - evidence[0])
+    is_near = evidence >= evidence.max() - SURE**2 / 4
     best = int(np.where(is_near, priors @ (i + j) ** 4, np.inf).argmin())
-    if evenness:  # it has no say in the prior, so an uneven object cannot widen that
-        mean = up.mean(axis=0)
-        normal += np.kron(np.outer(mean, mean), evenness.normal)
-        pull += np.kron(mean, evenness.pull)
-    sizes = np.outer(priors[best], priors[best])
-    covariance = np.linalg.inv(normal * sizes + np.eye(len(pull))) * sizes
-    coefficients = (covariance @ pull).reshape(shape)
-    return Surface(coefficients, covariance, float(evidence[best] - evidence[0]))
+    covariance = np.linalg.inv(systems[best]) * np.outer(priors[best], priors[best])
+    return Surface(solutions[best].reshape(shape), covariance, float(evidence[best] - evidence[0]))
 
 
 def _basis(v: np.ndarray, u: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
