@@ -78,6 +78,7 @@ def check_dark_edges(
     # Each column in its brightest sector, since the object may hide the air in the others.
     light = np.fmax.reduce(fill_gaps(light).mean(axis=1))[known]
     air = float(running_median(light, NEIGHBOURS).max())
+    air = air if flat is None else min(air, 1)  # negative contrast is brighter than any air
     for way in (1, -1) if flat is None or air > 1 - SHADED / 2 else ():
         line = light[::way]
         middle = int((line > SHADED * air).argmax())

@@ -79,6 +79,12 @@ def test_a_dense_tube_at_the_edges_is_no_slit(tmp_path):
     assert "dark edges" not in flaws_of(rods.read(tmp_path, center=99.5))
 
 
+def test_air_beside_negative_contrast_is_no_slit(tmp_path):
+    geometry = Geometry(np.arange(90) * 2.0, 2, 200)
+    rods = Rods(0.03, 1e4, geometry, ((55, 0, 30, -1.0),)).record()
+    assert "dark edges" not in flaws_of(rods.read(tmp_path, center=99.5))
+
+
 @pytest.mark.parametrize("blur", [0.0, 0.6, 1.2])
 def test_noise_that_neighbours_share_is_measured(blur):
     geometry, random = Geometry(np.arange(300) * 0.6, 1, 256), np.random.default_rng(0)
