@@ -87,7 +87,11 @@ def held_out(name):
         lambda_ = volume.provenance["settings"]["lambda"]
         mean = I0 * np.exp(-Projector(flat, volume.grid).forward(volume.data))
         misfits.append((z - mean, mean + scan.sigma**2 + 1))
-    return [float(np.nanmean((each**2 / misfits[0][1])[hidden])) for each, _ in misfits]
+    squares = np.array([np.where(hidden, each**2 / misfits[0][1], np.nan) for each, _ in misfits])
+    # The readings of one view share their errors, so the views count as the independent ones.
+    changes = np.nansum(squares[1] - squares[0], axis=(1, 2))
+    error = changes.std() * np.sqrt(len(changes)) / np.nansum(squares[0])
+    return [*(float(np.nanmean(each)) for each in squares), float(error)]
 
 
 def solve(scan, method="mpg", **settings):
@@ -143,9 +147,10 @@ def main():
     if "held-out" in arguments.parts:
         rows = []
         for name in arguments.names or command_lines():
-            plain, fitted = remembered("fit", f"{name}_held_out", partial(held_out, name))
-            rows.append([name, f"{plain:.3f}", f"{fitted:.3f}", f"{fitted / plain:.3f}"])
-        print_table(["scan", "χ² with the file's values", "with the fit", "ratio"], rows)
+            plain, fitted, error = remembered("fit", f"{name}_held_out", partial(held_out, name))
+            change = f"{100 * (fitted / plain - 1):+.2f} ± {100 * error:.2f}"
+            rows.append([name, f"{plain:.3f}", f"{fitted:.3f}", change])
+        print_table(["scan", "χ² with the file's values", "with the fit", "change, %"], rows)
     if "rings" in arguments.parts:
         sizes = {name: remembered("fit", f"{name}_rings", partial(rings, name)) for name in RINGED}
         rows = [[name, *(f"{each:.2f}" for each in own)] for name, own in sizes.items()]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..calibration.cell_sums import Survey
 from ..calibration.medians import running_median
+from ..calibration.noise import typical
 from ..finding import Diagnosis, Finding
 from .evidence import SURE
 from .profiles import Profiles
@@ -18,20 +19,28 @@ LEAST_VIEWS = 16
 def air_by_view(
     survey: Survey, profiles: Profiles, logs: np.ndarray, air: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each view's air over I0 exp(`logs`), and the variance of that; NaN for a view with none."""
-    ratios, variances = np.full((2, len(survey.views)), np.nan)
-    for group, chosen in enumerate(air[:, profiles.band]):
-        views = profiles.group == group
-        photons = survey.photons[views][:, chosen].sum(axis=1, dtype=float)
+    """Each view's air over I0 exp(`logs`), and the variance of that; NaN for a view with none.
+
+    Pixels may share their noise, so the variance is raised as far as the two sides disagree.
+    """
+    photons, expected, number = np.zeros((3, 2, len(survey.views)))
+    for group, side in np.ndindex(len(air), 2):
+        views, chosen = (
+            profiles.group == group,
+            air[group, profiles.band] & (side == (profiles.u > 0)),
+        )
         factors = np.exp(logs[group, profiles.band][chosen])
-        expected = (survey.blank[views][:, chosen] * factors).sum(axis=1)
-        expected[expected <= 0] = np.nan
-        ratios[views] = photons / expected
-        noise = photons.clip(1) + chosen.sum() * survey.dark_variance
-        # Each group has air in other pixels, and so another share of the flats' noise.
-        pattern = np.median(profiles.pattern) / max(air[group].sum(), 1)
-        variances[views] = profiles.inflation * noise / expected**2 + pattern
-    return ratios, variances
+        photons[side, views] = survey.photons[views][:, chosen].sum(axis=1, dtype=float)
+        expected[side, views] = (survey.blank[views][:, chosen] * factors).sum(axis=1)
+        number[side, views] = chosen.sum()
+    noise = profiles.inflation * (photons.clip(1) + number * survey.dark_variance) * (number > 0)
+    sides, whole = (np.where(each > 0, each, np.nan) for each in (expected, expected.sum(axis=0)))
+    apart = np.subtract(*photons / sides) / np.sqrt((noise / sides**2).sum(axis=0))
+    steps = np.diff(apart[np.isfinite(apart)])  # which a slow tilt does not reach
+    excess = max(typical(steps**2 / 2), 1) if len(steps) >= LEAST_VIEWS else 1
+    # Each group has air in other pixels, and so another share of the flats' noise.
+    pattern = np.median(profiles.pattern) / air.sum(axis=(1, 2)).clip(1)[profiles.group]
+    return photons.sum(axis=0) / whole, excess * noise.sum(axis=0) / whole**2 + pattern
 
 
 def is_drifting(ratios: np.ndarray, variances: np.ndarray, group: np.ndarray, least: float) -> bool:

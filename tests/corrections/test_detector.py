@@ -97,6 +97,16 @@ def test_noise_that_neighbours_share_is_measured(blur):
     assert excess == pytest.approx(expected, rel=0.12) if blur else excess is None
 
 
+def test_noise_that_neighbours_share_is_no_flicker():
+    geometry, random = Geometry(np.arange(600) * 0.3, 1, 256), np.random.default_rng(0)
+    mean = 1e3 * np.exp(-Rods(0.01, geometry=geometry, rods=((4, -2, 70, 1.0),)).integrals)
+    white = random.normal(size=(2, *mean.shape))
+    # As a scintillator's glare does, which reaches far past the neighbours.
+    noise = white[0] + 6 * ndimage.gaussian_filter1d(white[1], 8)
+    scan = Scan(mean + noise * np.sqrt(mean), geometry, 1e3)
+    assert len(corrected(scan).I0) == 1
+
+
 def test_detail_is_not_taken_for_noise(tmp_path):
     grains = [(x, y, 1.0, 3.0) for x, y in np.random.default_rng(0).uniform(-18, 18, (60, 2))]
     rods = Rods(DENSE, 1e6, scanner(rows=8), grains).record()
