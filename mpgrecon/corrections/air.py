@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..calibration.noise import typical
 from .evidence import SURE
 from .model import MODES, sway_modes
 from .profiles import Profiles
@@ -123,7 +124,8 @@ def _motion(
     moments = products.reshape(-1, MODES, MODES) - np.einsum("g,gk,gl->gkl", total, means, means)
     # The steady part is the shape's, but is fitted too, lest the sway stand in for it.
     waves = legendre.legvander(profiles.t, SWAY_DEGREE)
-    pull = (waves.T @ (weights * (logs - levels[:, None])) @ modes.T).ravel()
+    pulls = (weights * (logs - levels[:, None])) @ modes.T
+    pull = (waves.T @ pulls).ravel()
     normal = np.einsum("gi,gj,gkl->ikjl", waves, waves, moments).reshape(len(pull), -1)
 
     def solved(size: float) -> np.ndarray:
@@ -133,7 +135,10 @@ def _motion(
         return np.linalg.solve(system, pull * prior) * prior
 
     fitted, sway = solved(SWAY), np.zeros((SWAY_DEGREE + 1, MODES))
-    is_sure = (fitted - solved(0)) @ pull > SURE**2 * MODES
+    # Pixels may share their noise, so it is judged by how the groups' own tilts scatter.
+    rest = pulls[:, 1] - np.einsum("gk,gk->g", moments[:, 1], waves @ fitted.reshape(-1, MODES))
+    excess = max(typical(rest**2 / moments[:, 1, 1].clip(1e-30)), 1)
+    is_sure = (fitted - solved(0)) @ pull > SURE**2 * MODES * excess
     # With air on one side only, a tilt cannot be told from a level.
     left, right = (half.any(axis=(1, 2)) for half in np.array_split(seen, 2, axis=2))
     if (

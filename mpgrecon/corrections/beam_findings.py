@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..finding import Diagnosis, Finding
+from ..finding import INTERIOR, Diagnosis, Finding
 from .evidence import LARGE_MISMATCH, MUCH
 from .profiles import Profiles
 from .smooth import Surface
@@ -16,7 +16,7 @@ def interior_finding(profiles: Profiles) -> Finding:
     if np.quantile(edges - noise, 0.25) <= MUCH * profiles.depth + profiles.tolerance:
         return Finding()
     diagnosis = Diagnosis(
-        "interior scan",
+        INTERIOR,
         100 * float(np.median(np.exp(-edges))),
         "% transmission at the edges",
         "the sample covers both edges of the detector, so local contrast is right but the level "

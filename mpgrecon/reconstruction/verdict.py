@@ -15,7 +15,7 @@ from ..audit.checks import (
     OF_SCAN,
 )
 from ..audit.measure import Figures
-from ..finding import NEGATIVE_CONTRAST, SEVERITIES, UNMODELLED, Diagnosis
+from ..finding import INTERIOR, NEGATIVE_CONTRAST, SEVERITIES, UNMODELLED, Diagnosis
 from ..model import Model
 from ..remedies import options_of, untried
 from ..settings import Settings
@@ -48,6 +48,9 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
     checks["convergence"] = CHECKS["convergence"].entry(bool(numbers.get("stopped after")))
     if not settings.tol:
         checks["convergence"] = CHECKS["convergence"].skipped(NOT_APPLICABLE, "--tol is 0")
+    if INTERIOR in serious:
+        reason = "detail outside the field crosses the views, and no image can hold it"
+        checks["consistency"] = CHECKS["consistency"].skipped(NOT_APPLICABLE, reason)
     for name in () if settings.is_iterative else OF_A_FIT:
         checks[name] = CHECKS[name].skipped(NOT_APPLICABLE, "FBP fits nothing to the readings")
 

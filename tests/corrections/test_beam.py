@@ -148,3 +148,12 @@ def test_a_porous_container_that_overhangs_the_field_is_matter(tmp_path):
     scan = rods.read(tmp_path, center=CENTER)
     assert "interior scan" in flaws_of(scan)
     assert abs(rods.beam_error(scan).mean()) < 0.005
+
+
+def test_grains_outside_the_field_do_not_make_an_interior_scan_poor(tmp_path):
+    places = np.random.default_rng(0).uniform(-90, 90, (300, 2))
+    grains = [(x, y, 3.0, 3.0) for x, y in places if 50 < np.hypot(x, y) < 90]
+    rods = Rods(0.005, 1e5, scanner(views=360, rows=1), ((0, 0, 95, 1.0), *BODY[1:], *grains))
+    fit = solved(rods.record().read(tmp_path, center=CENTER)).provenance["fit"]
+    assert fit["checks"]["consistency"]["status"] == "does not apply"
+    assert fit["verdict"] == "doubtful"
