@@ -52,8 +52,9 @@ def check_excess(readings: Readings, geometry: Geometry) -> tuple[np.ndarray | N
     chance = np.sqrt(4 * WIDTHS[1] * CLASSES / usable.sum())
     is_noise = gaps < WHITE * (found[:, 1] - 1).clip(0) + chance * found[:, 1]
     # Noise is also normal, where detail that the views alias has long tails.
-    tails = [robust_variance(sums[1][own]) for own in classes] / found[:, 1].clip(1e-30)
-    is_noise &= tails < 1 + WHITE + chance
+    trimmed = np.array([[robust_variance(each[own]) for each in sums] for own in classes])
+    is_noise &= trimmed[:, 1] < (1 + WHITE + chance) * found[:, 1]
+    found = np.minimum(found, trimmed)  # detail can only raise either estimate
     is_noise &= found[:, 0] < min(HARDENED * found[-1, 0], MOST_IN_PIXEL)
     if not is_noise.any():
         return None, Finding()

@@ -21,7 +21,7 @@ from .stretches import follow
 
 LEAST_VIEWS, LEAST_COLUMNS = 24, 16
 BAND_PIXELS = 1 << 13  # that are fitted together, and share their priors
-READ_PIXELS = 1 << 20  # whose sums are held at a time
+READ_PIXELS, MOST_PASSES = 1 << 18, 4  # whose sums are held at a time, unless that needs more
 Result = TypeVar("Result")
 
 
@@ -64,7 +64,7 @@ def fit_response(
     bands = [range(part[0], part[-1] + 1) for part in np.array_split(np.arange(rows), count)]
     parts, stretches = [], [np.zeros((0, 5))]
     # Many bands are read together, since a frame may be packed whole or be a file of its own.
-    for run in workers.runs(count, len(bands[0]) * columns, READ_PIXELS):
+    for run in workers.runs(count, 1, -(-count // passes_of(geometry))):
         some = range(bands[run][0].start, bands[run][-1].stop)
         sums = _sector_sums(readings, some, columns, shares, comm)
         if choices.rings:
@@ -89,13 +89,18 @@ def fit_response(
     return fitted, _finding(found)
 
 
+def passes_of(geometry: Geometry) -> int:
+    """In how many parts the detector's rows are added up, which bounds the sums' memory."""
+    return min(-(-geometry.rows * geometry.columns // READ_PIXELS), MOST_PASSES)
+
+
 def _sector_sums(
     readings: Corrections, rows: range, columns: int, shares: np.ndarray, comm: Communicator
 ) -> np.ndarray:
     """Of the usable readings, their I0 and their number: (3, sectors, rows, columns)."""
     total = np.zeros((3, len(shares), len(rows), columns), np.float32)
     mine = np.arange(shares.shape[1])[comm.part(shares.shape[1])]
-    in_view = BLOCK_VALUES // len(shares.T) if readings.is_stored_by_row else READ_PIXELS
+    in_view = BLOCK_VALUES // len(shares.T) if readings.is_stored_by_row else total[0, 0].size
     for part in workers.runs(len(rows), columns, in_view):
         for run in workers.runs(len(mine), len(rows[part]) * columns, BLOCK_VALUES):
             counts, blank = readings.read(mine[run], rows[part])

@@ -165,9 +165,8 @@ def reading_needs(geometry: Geometry) -> int:
     frame = FLOAT * geometry.rows * geometry.columns
     blocks = min(READING, READING_COPIES * frame * geometry.views)
     block = min(frame * geometry.views, FLOAT * cell_sums.BLOCK_VALUES)
-    fitting = max(SURVEY_BLOCKS * block, FITTING_COPIES * _cells(geometry), FITTING)
-    sectors = polar.HARMONICS * (1 + geometry.is_full_turn)
-    fitting += 3 * sectors * min(frame, FLOAT * response.READ_PIXELS)
+    sums = 3 * polar.HARMONICS * (1 + geometry.is_full_turn) * frame // response.passes_of(geometry)
+    fitting = max(max(SURVEY_BLOCKS * block, FITTING) + sums, FITTING_COPIES * _cells(geometry))
     fitting += FLOAT * geometry.columns**2  # the polar image's matrices
     return PROGRAM + max(WORKING_FRAMES * frame + blocks, _survey(geometry) + fitting)
 

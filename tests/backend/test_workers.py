@@ -5,7 +5,8 @@ import pytest
 
 from mpgrecon import read_scan, reconstruct, write_scan
 from mpgrecon.backend import Backend, CpuBackend, workers
-from mpgrecon.calibration import survey
+from mpgrecon.calibration import cell_sums
+from mpgrecon.corrections import response
 from mpgrecon.projector import from_columns, to_columns
 from mpgrecon.raw import frames
 from mpgrecon.reconstruction import problem
@@ -61,7 +62,8 @@ def test_the_pieces_barely_change_an_image_and_the_threads_not_at_all(tmp_path, 
     whole = image(1)
     for owner, name in (
         (frames, "BLOCK_VALUES"),
-        (survey, "BLOCK_VALUES"),
+        (cell_sums, "BLOCK_VALUES"),
+        (response, "BLOCK_VALUES"),
         (pilot, "RUN_VALUES"),
         (merged_rays, "RUN_VALUES"),
         (problem, "RUN_VOXELS"),

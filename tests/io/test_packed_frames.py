@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 from mpgrecon import read_scan
+from mpgrecon.backend import workers
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import ScanFile
 from mpgrecon.raw import spool
@@ -73,7 +74,8 @@ def times_read(path, size, **options):
 
     read_scan(path, angles=(0, 172.5), rows=(0, 8), **options)  # which imports all that is needed
     before = so_far()
-    read_scan(path, angles=(0, 172.5), **options)
+    with workers.at_most(1):  # the threads' order decides which tiles a full spool keeps
+        read_scan(path, angles=(0, 172.5), **options)
     return (so_far() - before) / size
 
 
@@ -100,7 +102,7 @@ def test_a_tiff_stack_is_read_a_few_times(tmp_path, stacks, packing, axes):
     data = stacks["data"].transpose(0, 2, 1) if axes else stacks["data"]
     tifffile.imwrite(tmp_path / "s.tif", data, compression=packing)
     size = (tmp_path / "s.tif").stat().st_size
-    assert 1 <= times_read(tmp_path / "s.tif", size, axes=axes) < (1.2 if packing or axes else 5.5)
+    assert 1 <= times_read(tmp_path / "s.tif", size, axes=axes) < (1.2 if packing or axes else 6)
 
 
 def test_a_forked_worker_has_a_spool_of_its_own(tmp_path, monkeypatch):

@@ -367,6 +367,7 @@ def test_rows_views_and_binning_keep_the_centre_and_the_noise(path, seed):
     random = np.random.default_rng(seed)
     factor, first, step = random.integers(1, 4), random.integers(0, 3), random.integers(1, 4)
     fixed = {"center": CENTER, "gain": 2.5, "sigma": 4.0, "rings": False, "pixel_size": PIXEL}
+    fixed["pixel_offsets"] = False  # the dark is denoised over the rows that are read
     whole = read_scan(data_exchange(path), **fixed)
     part = read_scan(path, rows=slice(first, 6), views=slice(1, None, step), bin=factor, **fixed)
     rows, columns = (6 - first) // factor, 64 // factor
