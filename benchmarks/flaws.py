@@ -2,7 +2,7 @@
 
 The scanners have 128 columns unless --columns says otherwise. Each scan is written as an instrument
 would record it, and read with no options. Only where mpgrecon cannot decide, and names an option,
-is that option given: for negative contrast and a wrong sense of rotation. An interior scan has no
+is that option given: for a wrong sense of rotation. An interior scan has no
 level to compare, so it is judged by the contrast of a rod. With --clean, it measures what the
 checks cost on scans that need none.
 """
@@ -27,9 +27,9 @@ DENSITIES = {"dense": 1.0, "faint": 0.02}  # line integrals of up to 9, and of u
 SIGMA, FIELD = 5.0, 540.0  # photons; mm across
 FLAWS = ("zingers", "lost-frames", "drift", "flat-shape", "rings", "negative", "roll", "reversed")
 READING = {"reversed": {"reverse_rotation": True}}
-SOLVING = {"negative": {"allow_negative": True}}
 INTERIOR = (1.5, 2.3, 4.0)
-UNCHECKED = dict.fromkeys(("outliers", "lost_frames", "drift", "rescale_flat", "rings"), False)
+CHECKS = ("outliers", "lost_frames", "drift", "rescale_flat", "rings", "pixel_offsets", "fit_noise")
+UNCHECKED = dict.fromkeys(CHECKS, False)
 
 
 @cache
@@ -64,13 +64,13 @@ def exposure(kind, columns, subject, flaw):
     return flawed_exposure(*scanner(kind, columns), phantom(subject), {flaw: None})
 
 
-def solve(measured, threads, reading=None, solving=None):
+def solve(measured, threads, reading=None):
     """The volume, and the seconds that reading and solving took."""
     with tempfile.TemporaryDirectory() as folder:
         store_measurement(measured, {}, path := Path(folder, "scan.h5"))
         start = time.perf_counter()
         scan = read_scan(path, **reading or {})
-    volume = reconstruct(scan, device="cpu", threads=threads, **solving or {})
+    volume = reconstruct(scan, device="cpu", threads=threads)
     return volume, time.perf_counter() - start
 
 
@@ -82,7 +82,7 @@ def measurement(arguments, kind, body, dose, flaw, seed=0):
 
 def score(arguments, kind, body, dose, flaw):
     measured = measurement(arguments, kind, body, dose, flaw)
-    volume, _ = solve(measured, arguments.threads, READING.get(flaw), SOLVING.get(flaw))
+    volume, _ = solve(measured, arguments.threads, READING.get(flaw))
     return evaluate(volume, measured.truth)["rmse_hu"]
 
 

@@ -1,4 +1,4 @@
-"""Whole jobs beside release 0.2.0, which is built from the repository's history.
+"""Whole jobs beside an earlier release, which is built from the repository's history.
 
 Each time is the best of --repeats, with the contenders taking turns. The full field is the chest
 in padding that reaches the rim, so that no air can be left out.
@@ -14,15 +14,16 @@ from common import RESULTS, backend_of, parser, phantom, print_table
 
 from mpgrecon import Grid, Volume, write_volume
 
-COMMIT, FOLDER = "3581acc", RESULTS / "release"
+COMMITS, FOLDER = {"0.2.0": "3581acc", "0.3.0": "bf4c14b"}, RESULTS / "release"
 PADDING, RIM = 0.002, 246  # 1/mm and mm
 
 
 def release() -> Commands:
-    tree = (FOLDER / COMMIT).absolute()
+    commit = COMMITS[arguments.release]
+    tree = (FOLDER / commit).absolute()
     if not list(tree.glob("mpgrecon/backend/*.so")):
         tree.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.check_output(["git", "archive", COMMIT], cwd=Path(__file__).parents[1])
+        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
         subprocess.run([sys.executable, "setup.py", "-q", "build_ext", "-i"], cwd=tree, check=True)
     return Commands(FOLDER, arguments, variables={"PYTHONPATH": str(tree)})
@@ -47,7 +48,7 @@ def subject(name: str) -> str:
 def compare(name: str, scale: float) -> list:
     line = f"--preset lightspeed-axial --scale {scale} --phantom {subject(name)}"
     scan = today.scan(f"{name}_{scale:g}.h5", line)
-    jobs = (before, "--prior l1"), (today, "--prior l1"), (today, "")
+    jobs = (before, ""), (today, "--prior l1"), (today, "")
     runs = [
         [commands.recon(f"{scan} {options}") for commands, options in jobs]
         for _ in range(arguments.repeats)
@@ -63,13 +64,14 @@ def compare(name: str, scale: float) -> list:
 options = parser(__doc__)
 options.add_argument("--objects", nargs="+", choices=["torso", "field"], default=["torso", "field"])
 options.add_argument("--scales", nargs="+", type=float, default=[2])
+options.add_argument("--release", choices=COMMITS, default="0.3.0", help="with its defaults")
 options.add_argument("--repeats", type=int, default=3)
 arguments = options.parse_args()
 print(backend_of(arguments).description, "\n")
 before, today = release(), Commands(FOLDER, arguments)
-columns = ["times as fast", "iterations", "RMSE over 0.2.0's"]
+columns = ["times as fast", "iterations", "RMSE over the release's"]
 print_table(
-    ["object", "scale", "0.2.0: s", "iterations"]
+    ["object", "scale", f"{arguments.release}: s", "iterations"]
     + [f"{prior}: {column}" for prior in ("l1", "default") for column in columns],
     [compare(name, scale) for scale in arguments.scales for name in arguments.objects],
 )
