@@ -66,6 +66,8 @@ class Scan:
                 f"the readings have shape {counts.shape} and the geometry {self.geometry.shape}",
                 "give both as (views, rows, columns)",
             )
+        if self.spectrum:
+            self.spectrum.require_columns(self.geometry.columns)
         if any(np.isinf(view).any() for view in counts):
             raise InputError("some readings are infinite", "make them NaN, which gets no weight")
         blank = _frames("I0", self.I0, counts.shape)

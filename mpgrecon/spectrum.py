@@ -1,17 +1,18 @@
 """Beam hardening: the transmission exp(-f(u)) of a tube's spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError, require_hardening
+from .materials import ENERGIES, against_water, water_attenuation
 
-ENERGIES = 0.1, 800.0  # keV, of the tables of Elam et al. that xraydb holds
 MOST_LINES, TOLERANCE = 16, 1e-4  # the fewest lines are kept that give f to this share
 DEEPEST, LONGEST = 14.0, 1e4  # f and u, up to which they must; few photons go deeper
 NEGLIGIBLE = 1e-15  # of the weights' sum
+KNOTS, KNOTS_PER_UNIT = 512, 16  # of f, in each column's table of its inverse
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,14 @@ class Spectrum:
     So f′(0) = 1, and the image is the attenuation that a thin layer has in the whole beam. All
     matter is taken to harden the beam as water does. `of_energies` and `of_hardening` make one.
 
+    Behind a bowtie filter each column has weights of its own, which `behind` gives. The image is
+    then that of the central ray's beam. Below zero, a column's f goes on with its slope at zero.
+
     Args:
         weights: The share w of the open beam's signal in each line.
         attenuations: Each line's attenuation a, over the beam's mean.
         mu_water: Water's attenuation in that beam in 1/mm, if it is known.
+        column_weights: In place of `weights`, those of each detector column; (columns, lines).
 
     Example:
         >>> Spectrum.of_hardening(0.02).hardened(np.array([0.0, 5.0])).round(3).tolist()
@@ -34,6 +39,7 @@ class Spectrum:
     weights: tuple[float, ...]
     attenuations: tuple[float, ...]
     mu_water: float | None = None
+    column_weights: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         weights, attenuations = _pairs(self.weights, self.attenuations, "attenuations")
@@ -46,24 +52,19 @@ class Spectrum:
             )
         object.__setattr__(self, "weights", tuple(weights.tolist()))
         object.__setattr__(self, "attenuations", tuple(attenuations.tolist()))
+        if self.column_weights is not None:
+            object.__setattr__(self, "column_weights", _shares(self.column_weights, len(weights)))
 
     @classmethod
     def of_energies(cls, energies: Any, weights: Any) -> "Spectrum":
         """From energies in keV, and the signal in any unit that the open beam gives at each."""
-        import xraydb  # takes a second
-
         weights, energies = _pairs(weights, energies, "energies")
         if not ENERGIES[0] <= energies.min() <= energies.max() <= ENERGIES[1]:
             raise InputError(
                 f"the spectrum spans {energies.min():g} to {energies.max():g} keV",
                 f"give energies from {ENERGIES[0]:g} to {ENERGIES[1]:g} keV",
             )
-        hydrogen, oxygen = 2 * xraydb.atomic_mass("H"), xraydb.atomic_mass("O")
-        per_cm = sum(
-            mass / (hydrogen + oxygen) * xraydb.mu_elam(element, energies * 1e3)
-            for element, mass in (("H", hydrogen), ("O", oxygen))
-        )
-        water, weights = np.atleast_1d(per_cm) / 10, weights / weights.sum()
+        water, weights = water_attenuation(energies), weights / weights.sum()
         mean = float(weights @ water)
         return cls(*_few_lines(weights, water / mean), mean)
 
@@ -81,38 +82,126 @@ class Spectrum:
         weights = np.exp(shape * (logarithms - np.expm1(logarithms)))
         return cls(*_few_lines(weights / weights.sum(), np.exp(logarithms)))
 
+    def behind(self, material: str, dimming: Any) -> "Spectrum":
+        """With a filter whose thickness varies from column to column.
+
+        Args:
+            material: The filter's, by name or by formula.
+            dimming: ln(I0 of the central ray / I0) for each column, which gives its thickness.
+        """
+        if not self.mu_water:
+            raise InputError("a bowtie needs the beam's energies", "give the tube's --spectrum")
+        water, dimming = np.multiply(self.attenuations, self.mu_water), np.ravel(dimming)
+        lines = np.exp(np.interp(np.log(water), *np.log(against_water(material))))
+        thickness = np.zeros(len(dimming))
+        for _ in range(12):  # Newton's method, on a function that is concave and nearly straight
+            passed = np.exp(-np.outer(thickness, lines)) * self.weights
+            total = passed.sum(axis=1)
+            thickness += (dimming + np.log(total)) * total / (passed @ lines)
+        return replace(self, column_weights=_shares(passed / total[:, None], len(lines)))
+
+    def window(self, columns: range) -> "Spectrum":
+        """For some columns. With a step, each is the first of a bin of so many."""
+        if self.column_weights is None:
+            return self
+        bins = self.shares[:, np.add.outer(columns, range(columns.step))].mean(axis=2)
+        return replace(self, column_weights=_shares(bins.T, len(bins)))
+
+    def require_columns(self, columns: int) -> None:
+        """Refuse a spectrum that was made for a detector of another width."""
+        if self.column_weights is not None and len(self.column_weights) != columns:
+            raise InputError(
+                f"the spectrum has {len(self.column_weights)} columns and the scan {columns}",
+                "give one that was made for the same detector",
+            )
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The weights, with the shape (lines, 1 or columns)."""
+        return np.array(self.column_weights or [self.weights]).T
+
     @property
     def hardening(self) -> float:
         """X = -f″(0) / 2."""
         return max(0.0, (float(np.dot(self.weights, np.square(self.attenuations))) - 1) / 2)
 
     def moments(self, u: Any, xp: Any = np) -> list[Any]:
-        """Σ w aⁿ exp(-a u) for n = 0, 1 and 2, with the array module `xp`."""
+        """Σ w aⁿ exp(-a u) for n = 0, 1 and 2, with the array module `xp`.
+
+        Here and below, the last axis runs over the columns.
+        """
         sums = [0 * u, 0 * u, 0 * u]
-        for weight, attenuation in zip(self.weights, self.attenuations, strict=True):
+        for weight, attenuation in zip(self._weights(u, xp), self.attenuations, strict=True):
             passed = weight * xp.exp(-attenuation * u.clip(0))
             for power, total in enumerate(sums):
                 total += attenuation**power * passed
-        return [xp.where(u > 0, total, xp.exp(-u.clip(None, 0))) for total in sums]
+        below = xp.exp(-sums[1] * u.clip(None, 0))
+        return [xp.where(u > 0, total, below * sums[1] ** n) for n, total in enumerate(sums)]
 
     def hardened(self, u: np.ndarray) -> np.ndarray:
         """f(u), which is what the logarithm of a reading measures."""
-        return np.where(u > 0, _hardened(self.weights, self.attenuations, u.clip(0)), u)
+        weights = self._weights(u, np)
+        below = u if self.column_weights is None else u * (self.attenuations @ weights)
+        f = np.where(u > 0, _hardened(weights, self.attenuations, u.clip(0)), below)
+        return f.astype(np.result_type(u, np.float32), copy=False)
 
     def linearised(self, p: np.ndarray) -> np.ndarray:
         """The inverse of f, in the type of `p`. NaN stays NaN."""
+        if self.column_weights is not None:
+            return p * _looked_up(self._column_tables[0], p)
         lengths, measured = self._table
         return np.where(p > 0, np.interp(p, measured, lengths), p).astype(p.dtype)
 
     def slope(self, p: np.ndarray) -> np.ndarray:
         """f′ where f is `p`, in the type of `p`."""
+        if self.column_weights is not None:
+            return _looked_up(self._column_tables[1], p)
         lengths, measured = self._table
         return np.interp(p, measured, np.gradient(measured, lengths)).astype(p.dtype)
+
+    def _weights(self, u: Any, xp: Any) -> Any:
+        if self.column_weights is None:
+            return self.weights
+        return xp.asarray(self.shares, np.result_type(u.dtype, np.float32))
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         lengths = np.append(0, np.geomspace(1e-4, LONGEST, 2000))
         return lengths, self.hardened(lengths)
+
+    @cached_property
+    def _column_tables(self) -> np.ndarray:
+        """u / f and f′ at evenly spaced f, by Newton's method; shape (2, KNOTS + 1, columns)."""
+        wanted = (np.arange(KNOTS + 1) / KNOTS_PER_UNIT).clip(1e-6)[:, None]
+        u = wanted / (self.attenuations @ self.shares)
+        for _ in range(8):
+            mean, first, _ = self.moments(u)
+            u += (wanted + np.log(mean)) * mean / first
+        return np.array([u / wanted, first / mean], np.float32)
+
+
+def _looked_up(table: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Each column's value at `p`, which is that at the table's end beyond it."""
+    place = np.fmax(np.fmin(p * KNOTS_PER_UNIT, KNOTS - 0.01), 0)
+    knot, columns = np.floor(place), table.shape[1]
+    index = knot.astype(np.int32) * columns + np.arange(columns, dtype=np.int32)
+    low = table.take(index)
+    return low + (place - knot) * (table.take(index + columns) - low)
+
+
+def _shares(weights: Any, lines: int) -> tuple[tuple[float, ...], ...]:
+    """Each column's weights, checked."""
+    try:
+        table = np.array(weights, np.float64)
+    except (TypeError, ValueError):
+        table = np.zeros(0)
+    is_table = table.ndim == 2 and table.size and table.shape[1] == lines
+    if not (is_table and table.min() >= 0 and np.allclose(table.sum(axis=1), 1, rtol=1e-5)):
+        raise InputError(
+            f"each column of the spectrum needs {lines} weights, from zero up, that add up to 1",
+            "make it with Spectrum.behind",
+        )
+    return tuple(map(tuple, table.tolist()))
 
 
 def _pairs(weights: Any, values: Any, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -34,7 +34,10 @@ LIKELIHOOD_KERNELS = _names_in("likelihoods.h")
 POTENTIAL_KERNELS = _names_in("potentials.h")
 
 _RAYS = "int views, int64 pixels, int64 blank_stride, float variance, float epsilon"
-_BEAM = "int lines, float*? spectrum, int64 background_stride, float*? background"
+_BEAM = (
+    "int lines, float*? spectrum, int columns, float*? column_weights, "
+    "int64 background_stride, float*? background"
+)
 _VOXELS = "int ny, int nx, int nz, int first, int end"
 _DERIVATIVES = f"{_VOXELS}, float beta_y, float beta_x, float beta_z"
 _GRADIENT = (

@@ -216,6 +216,19 @@ _calibration = together(
         help="Model beam hardening from this table of the tube's energies and weights.",
     ),
     option(
+        "--bowtie",
+        metavar="MATERIAL",
+        help="Model a bowtie filter of this material, such as aluminium or C2F4. The spectrum is "
+        "then the central ray's, and the flat gives the thickness in each column.",
+    ),
+    option(
+        "--water-scan",
+        type=click.Path(readable=False),
+        metavar="SCAN",
+        help="Calibrate each column's spectrum, and the scale of HU, from this scan of a water "
+        "cylinder.",
+    ),
+    option(
         "--hardening",
         type=Parsed("X|auto", _number_or_auto),
         help="Model beam hardening without a spectrum: a line integral u reads as about u - X "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.bowtie import check_bowtie
 from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
 from ..calibration.excess import check_excess
@@ -38,6 +39,7 @@ class FitOptions:
     censored: bool | None = None
     dark_edges: bool | None = None
     fit_noise: bool | None = None
+    bowtie: str | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -118,6 +120,12 @@ def fit_model(
         if header.row_offset:
             row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
             geometry, found = with_center_row(geometry, row), found + side
+    bins = range(0, geometry.columns * selection.wide, selection.wide)
+    spectrum = header.spectrum.window(bins) if header.spectrum else readings.spectrum
+    # A scanner that corrects its readings has also made them those of one energy.
+    if options.bowtie or not (begun or header.is_corrected or options.hardening == 0):
+        spectrum, bowtie = check_bowtie(readings, geometry, spectrum, options.bowtie)
+        found += bowtie
     own, excess = calibration, None
     if options.fit_noise is not False:
         excess, noise = comm.broadcast(check_excess(readings, geometry))
@@ -143,7 +151,7 @@ def fit_model(
         offset=readings.offset,
         floor=own.floor,
         ceiling=readings.ceiling,
-        spectrum=header.spectrum or readings.spectrum,
+        spectrum=spectrum,
         found=header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found,
         first_release=bool(begun),
         third_release=as_0_3 and not begun,

@@ -57,7 +57,7 @@ def _add(group: h5py.Group, values: dict[str, Any]) -> None:
             continue
         if name in GROUPS:
             _add(group.create_group(name), _fields_of(value))
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray) or np.ndim(value) > 1:
             group[name] = value
         else:
             group.attrs[name] = value

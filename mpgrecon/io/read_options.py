@@ -76,6 +76,8 @@ class ReadOptions:
     censored: bool | None = None
     dark_edges: bool | None = None
     fit_noise: bool | None = None
+    bowtie: str | None = None
+    water_scan: str | Path | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):
@@ -133,6 +135,12 @@ class ReadOptions:
             require_type("spectrum", self.spectrum, str | os.PathLike | None, "name its file")
         if self.spectrum and self.hardening is not None:
             raise InputError("a spectrum and a hardening both describe the beam", "keep one")
+        require_type("bowtie", self.bowtie, str | None, "name its material")
+        require_type("water_scan", self.water_scan, str | os.PathLike | None, "name its file")
+        if self.water_scan and (self.spectrum or self.bowtie or self.hardening is not None):
+            raise InputError(
+                "a water scan describes the whole beam", "drop --spectrum, --bowtie and --hardening"
+            )
         if isinstance(self.hardening, str):
             require_choice("hardening", self.hardening, ["auto"])
         else:

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..spectrum import ENERGIES, Spectrum
+from ..materials import ENERGIES
+from ..spectrum import Spectrum
 from .number_table import read_table
 
 log = logging.getLogger(__name__)

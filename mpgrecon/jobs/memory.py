@@ -88,7 +88,8 @@ class Chores:
             truth.grid if truth else None,
             file.reader.bytes_per_view * file.raw.readings.shape[0]
             + file.tile_bytes
-            + XRAYDB * bool(file.options.spectrum),
+            + XRAYDB
+            * bool(file.options.spectrum or file.options.bowtie or file.options.water_scan),
             threads,
         )
 

@@ -15,6 +15,7 @@ from .newton import Terms, newton_shift
 
 PROX_STEPS = 60  # a bound only: the kernel stops when u has settled
 THICKEST = 80.0  # a line integral whose exponential still fits float32
+WRAPPED_COLUMNS = 16  # as in backend/kernels/rays.h
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,14 @@ class Likelihood:
         spectrum, background = self.spectrum, self.background
         lines = [spectrum.weights, spectrum.attenuations] if spectrum else [(), ()]
         per_view = background is not None and len(background) > 1
+        columns, table = 0, None
+        if spectrum and spectrum.column_weights:
+            columns = len(spectrum.column_weights)
+            wrapped = np.pad(spectrum.shares, ((0, 0), (0, WRAPPED_COLUMNS)), "wrap")
+            table = self.backend.to_device(np.ascontiguousarray(wrapped))
         return {
+            "columns": columns,
+            "column_weights": table,
             "lines": len(lines[0]),
             "spectrum": self.backend.to_device(np.array(lines)) if spectrum else None,
             "background_stride": background[0].size if background is not None and per_view else 0,

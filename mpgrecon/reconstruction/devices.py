@@ -110,7 +110,8 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
         )
 
     scan = Scan(50 * np.exp(-rays), geometry, I0=50, sigma=2)
-    scan = replace(scan, spectrum=Spectrum((0.5, 0.5), (0.8, 1.2)), background=rays)
+    shares = tuple((each, 1 - each) for each in np.linspace(0.5, 0.9, geometry.columns))
+    scan = replace(scan, spectrum=Spectrum((0.5, 0.5), (0.8, 1.2), None, shares), background=rays)
     subsets = Rays(LocalScan.whole(scan), operator, 2, resident=True)
     differences = Differences(grid, 3, backend)
     image = backend.to_device(random.uniform(0, 0.2, operator.column_shape))

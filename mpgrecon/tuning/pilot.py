@@ -23,7 +23,7 @@ from ..projector import Bounds, Operator, Region, make_operator
 from ..renaming import formerly
 from ..volume import Volume
 from .bounds import find_bounds
-from .merged_rays import LEAST_INTEGRAL, RUN_VALUES, MergedRays, merged_sums
+from .merged_rays import LEAST_INTEGRAL, RUN_VALUES, MergedRays, Merging, merged_sums
 
 keep_moved_names(__name__)
 
@@ -81,11 +81,12 @@ def make_pilot(
     With `most_weight`, which gives the cap on a ray's weight, it has `weights`. They take two more
     coarse backprojections.
     """
-    geometry, sums = merged_sums(local)
+    geometry, sums = merged_sums(local, merging := Merging.of(local.geometry))
     if not sums[2].any():
         raise InputError("the scan has no usable reading", "check the flats, darks and the data")
     scan, comm = local.scan, local.comm
-    rays = MergedRays.of(sums, scan.sigma**2, scan.spectrum, allow_negative, comm)
+    spectrum = scan.spectrum and scan.spectrum.window(merging.columns)
+    rays = MergedRays.of(sums, scan.sigma**2, spectrum, allow_negative, comm)
     object_radius = radius_of_object(rays.at_edge(geometry), rays.thicknesses(), geometry)
     region = pilot_region(geometry, object_radius)
     image = rays.image(geometry, region, backend, allow_negative, comm)

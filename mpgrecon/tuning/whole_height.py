@@ -102,7 +102,7 @@ def _band(
         sums = merged_sums(LocalScan.whole(scan), boxes)[1]
         # Some rows may have no background.
         parts.append(np.pad(sums, ((0, 4 - len(sums)), (0, 0), (0, 0), (0, 0))))
-        variance, spectrum = scan.sigma**2, scan.spectrum
+        variance, spectrum = scan.sigma**2, scan.spectrum and scan.spectrum.window(merging.columns)
         del scan
     sums, geometry = np.concatenate(parts, axis=2), merging.geometry.window(band, columns)
     if not sums[2].any():

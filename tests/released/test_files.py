@@ -33,6 +33,13 @@ def test_scans_of_version_2():
         assert logged.counts == pytest.approx(1e4 * np.exp(-other["exchange/data"][()]), rel=1e-5)
 
 
+def test_a_scan_of_version_3():
+    scan = read_scan(ROOT / "sample_data" / "v3" / "scan.h5")
+    chords = 2 * np.sqrt((120**2 - scan.geometry.axis_distances() ** 2).clip(0))
+    found = scan.spectrum.linearised(-np.log(scan.counts / scan.I0)).mean(axis=0)[0]
+    assert found[8:-8] / scan.mu_water == pytest.approx(chords[8:-8], rel=0.005)
+
+
 def test_scan():
     scan = read_scan(V1 / "scan.h5")
     with h5py.File(V1 / "scan.h5") as file:

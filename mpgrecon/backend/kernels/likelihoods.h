@@ -128,10 +128,13 @@ struct Exact {
     X(pwls, Pwls) X(sp, ShiftedPoisson) X(mpg, MixedPoissonGaussian) X(exact, Exact)
 
 // The mean is I0 exp(-f(u)) + background, where exp(-f) adds up weight exp(-attenuation u) over the
-// lines of a spectrum. Their mean attenuation is 1, and f(u) = u below zero or with no lines.
+// lines of a spectrum. Below zero f goes on with its slope at zero, and with no lines f(u) = u.
 template <class T> struct Beam {
     int lines;
     const float* spectrum;  // the weights, then the attenuations
+    // If each column has weights of its own: the first line's from this ray's column on, or null.
+    const float* column_weights;
+    int line_stride;
     bool has_background;
     T background;
 };
@@ -142,15 +145,20 @@ FORMULA Terms<T> beam_terms(T u, T z, T blank, Noise noise, const Beam<T>& beam)
     const bool plain = !beam.lines && !beam.has_background;
     T g = u, slope = constant<T>(1.0f), bend = constant<T>(0.0f);
     if (!plain) {
-        T mean = exponential(-u), first = mean, second = mean;  // the moments of the attenuation
+        T sums[3] = {bend, bend, bend};
+        for (int k = 0; k < beam.lines; ++k) {
+            const float attenuation = beam.spectrum[beam.lines + k];
+            const T weight = beam.column_weights ? fetch(beam.column_weights + k * beam.line_stride,
+                                                         0, beam.line_stride)
+                                                 : constant<T>(beam.spectrum[k]);
+            const T passed = weight * exponential(-attenuation * greater(u, 0.0f));
+            sums[0] = sums[0] + passed, sums[1] = sums[1] + attenuation * passed;
+            sums[2] = sums[2] + attenuation * attenuation * passed;
+        }
+        const T rate = beam.lines ? sums[1] : slope;
+        // The moments of the attenuation.
+        T mean = exponential(-rate * u), first = rate * mean, second = rate * first;
         if (beam.lines) {
-            T sums[3] = {bend, bend, bend};
-            for (int k = 0; k < beam.lines; ++k) {
-                const float attenuation = beam.spectrum[beam.lines + k];
-                const T passed = beam.spectrum[k] * exponential(-attenuation * greater(u, 0.0f));
-                sums[0] = sums[0] + passed, sums[1] = sums[1] + attenuation * passed;
-                sums[2] = sums[2] + attenuation * attenuation * passed;
-            }
             mean = u > 0.0f ? sums[0] : mean, first = u > 0.0f ? sums[1] : first;
             second = u > 0.0f ? sums[2] : second;
         }

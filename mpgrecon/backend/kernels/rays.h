@@ -1,8 +1,11 @@
 // The per-ray kernels of both devices; elementwise.cpp and elementwise.cu supply the loops.
 //
 // Arrays hold `views` frames of `pixels` rays. The blank has one frame for all
-// (blank_stride = 0) or one for each, and so has the background, which may be null.
+// (blank_stride = 0) or one for each, and so has the background, which may be null. `column_weights`,
+// which may be null too, is (lines, columns + WRAPPED_COLUMNS): a vector of rays may span two rows.
 #pragma once
+
+constexpr int WRAPPED_COLUMNS = 16;
 
 #define RAY_PARAMETERS int views, int64 pixels, int64 blank_stride, float variance, float epsilon
 #define FRAME(array, stride) stream(array + view * (stride), pixel, pixels)
@@ -11,13 +14,15 @@
 // ray_terms: `terms` takes the values, then the slopes, then the curvatures.
 #define RAY_KERNELS(name, Likelihood)                                                              \
     KERNEL(update_rays_##name, RAY_PARAMETERS, float most_weight, float relaxation, int steps,     \
-           int lines, const float* spectrum, int64 background_stride, const float* background,     \
-           const float* counts, const float* blank, const float* mu, float* multipliers,           \
-           float* rays) {                                                                          \
+           int lines, const float* spectrum, int columns, const float* column_weights,             \
+           int64 background_stride, const float* background, const float* counts,                  \
+           const float* blank, const float* mu, float* multipliers, float* rays) {                 \
         FOR_EACH(view, pixel, views, pixels) {                                                     \
             const Real b = FRAME(multipliers, pixels);                                             \
-            const Beam<Real> beam{lines, spectrum, background != nullptr,                          \
-                                  background ? FRAME(background, background_stride) : Real{}};     \
+            const float* weights = column_weights ? column_weights + pixel % columns : nullptr;    \
+            const Real added = background ? FRAME(background, background_stride) : Real{};         \
+            const Beam<Real> beam{                                                                 \
+                lines, spectrum, weights, columns + WRAPPED_COLUMNS, background != nullptr, added};\
             const Real change =                                                                    \
                 relaxation *                                                                       \
                 multiplier_change<Likelihood>(FRAME(rays, pixels), b, FRAME(mu, pixels),           \

@@ -58,6 +58,8 @@ def read_scan(
     censored: bool | None = None,
     dark_edges: bool | None = None,
     fit_noise: bool | None = None,
+    bowtie: str | None = None,
+    water_scan: str | Path | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -108,6 +110,9 @@ def read_scan(
         censored: Whether clipped and saturated readings count as bounds.
         dark_edges: Whether the columns that a slit shades get no weight.
         fit_noise: Whether to measure the noise that neighbours share, and the gain behind matter.
+        bowtie: The material of a bowtie filter, by name or by formula. It needs the `spectrum` of
+            the central ray, and the flat gives its thickness in each column.
+        water_scan: In place of both, a scan of a water cylinder with the same tube and filter.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

@@ -49,7 +49,7 @@ def store_converted(scan: ScanFile, provenance: dict[str, Any], path: Path) -> N
         for name in () if header.data_kind else ("flat", "dark"):
             if value := getattr(header, f"{name}_value"):
                 file[f"{ACQUISITION}/{name}_fields/{name}_field_value"] = value
-        fitted = scan.options.hardening == "auto"
+        fitted = scan.options.hardening == "auto" or scan.options.bowtie
         add_spectrum(
             file, scan.read(np.arange(2), range(1)).spectrum if fitted else header.spectrum
         )

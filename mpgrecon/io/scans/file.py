@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ...calibration.bowtie import middle_rows
 from ...calibration.doses import check_doses
 from ...calibration.flat_field import has_flat_per_view
 from ...calibration.photons import PhotonReader
 from ...calibration.pipeline import Calibration
 from ...calibration.statistics import WORKING_FRAMES
+from ...calibration.water import calibrate_water
 from ...distributed import Communicator
+from ...errors import InputError
 from ...finding import Finding, warnings_of
 from ...fitting import FitOptions, Fitted, fit_model
 from ...fitting.motion import apply_motion
@@ -23,7 +26,7 @@ from ...fitting.summary import summarise
 from ...geometry import Geometry
 from ...grid import Grid
 from ...model import Model
-from ...raw import Frames, RawScan, Selection
+from ...raw import Frames, Header, RawScan, Selection
 from ...raw.parts import about_columns, cropped, in_detector_units, tile_bytes, unpacked
 from ...remedies import with_untried_remedies
 from ...renaming import formerly
@@ -84,10 +87,13 @@ class ScanFile:
         options, stored = self.options, self.reader.read()
         header, shape = stored.header, stored.readings.shape
         apply_options(header, shape, options)
+        if options.water_scan:
+            self._calibrate_beam(header, shape[2])
         self._name_what_is_left_out(stored)
         self.selection = chosen = Selection.of(
             shape, options.views, options.rows, options.bin, options.columns
         )
+        header.spectrum = header.spectrum and header.spectrum.window(chosen.columns)
         require_memory(f"calibrating {self.path}", (len(chosen.rows), shape[2]), WORKING_FRAMES)
         whole, origin = header_geometry(header, shape, chosen.views, options.angle_units, self.path)
         if options.reverse_rotation:
@@ -112,6 +118,29 @@ class ScanFile:
         self.tile_bytes = tile_bytes(stored.readings)
         self.stored = cropped(stored, chosen.columns) if options.columns else stored
         self.raw = in_detector_units(self.stored)
+
+    def _calibrate_beam(self, header: Header, columns: int) -> None:
+        """From the water scan, which is read with those options that describe the instrument."""
+        path = str(self.options.water_scan)
+        own = ("water_scan", "rows", "columns", "views", "z_range", "I0", "mu_water", "background")
+        options = replace(self.options, **dict.fromkeys(own), bin=1, hardening=0.0, rings=False)
+        with ScanFile(path, options) as water:
+            geometry = water.nominal_geometry
+        if geometry.unit != "mm":
+            raise InputError(
+                f"{path} does not state its lengths", "give --pixel-size or --geometry"
+            )
+        if geometry.columns != columns:
+            raise InputError(
+                f"{path} has {geometry.columns} columns and {self.path} has {columns}",
+                "scan the water with the same detector",
+            )
+        rows = middle_rows(geometry)
+        with ScanFile(path, replace(options, rows=slice(rows.start, rows.stop))) as water:
+            spectrum = calibrate_water(water.read(), path)
+        header.insist("spectrum", spectrum, path)
+        if not self.options.mu_water:
+            header.insist("mu_water", spectrum.mu_water, path)
 
     def _name_what_is_left_out(self, stored: RawScan) -> None:
         places = [self.path, *map(Path, filter(names_tiffs, frame_options(self.options).values()))]

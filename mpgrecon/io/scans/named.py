@@ -52,7 +52,7 @@ def named_beside(options: ReadOptions, home: Path) -> list[Path]:
 def files_by_option(options: ReadOptions) -> dict[str, list[Path]]:
     """The files beside the scan that each option may name."""
     found, frames = {}, frame_options(options)
-    for name in ("geometry", *DATASETS, "spectrum", "background"):
+    for name in ("geometry", *DATASETS, "spectrum", "water_scan", "background"):
         option, spec = f"--{name.replace('_', '-')}", getattr(options, name)
         if spec and isinstance(spec, str | os.PathLike):
             tiffs = named_tiffs(Path(spec), option) if option in frames else []

@@ -72,7 +72,8 @@ def _read_beam(raw: RawScan, group: h5py.Group) -> None:
     if "attenuations" in group.attrs:
         lines = (np.ravel(group.attrs.get(name, [])) for name in ("weights", "attenuations"))
         weights, attenuations = map(tuple, lines)
-        spectrum = Spectrum(weights, attenuations, _attribute(group, "mu_water"))
+        by_column = None if (table := hdf5.dataset(group, "column_weights")) is None else table[()]
+        spectrum = Spectrum(weights, attenuations, _attribute(group, "mu_water"), by_column)
         raw.header.offer("spectrum", spectrum, "/beam")
     if (data := hdf5.dataset(group, "background")) is not None:
         assert isinstance(raw.readings, Hdf5Frames)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...materials import mass_shares
 from ...raw import Frames, Header
 from ...raw.header import Motion
 from ...spectrum import Spectrum
@@ -65,6 +66,15 @@ def _apply_beam(header: Header, shape: tuple[int, int, int], options: ReadOption
         header.spectrum = None
         if options.hardening and not isinstance(options.hardening, str):
             header.insist("spectrum", Spectrum.of_hardening(options.hardening), OPTION)
+    if header.spectrum:
+        header.spectrum.require_columns(shape[2])
+    if options.bowtie:
+        mass_shares(options.bowtie)
+        if not (header.spectrum and header.spectrum.mu_water):
+            raise InputError(
+                "--bowtie needs the energies of the central ray",
+                "give the tube's --spectrum too, or a --water-scan in place of both",
+            )
     in_mm = (header.column_pitch or header.row_pitch) and header.unit != "pixel"
     if options.spectrum and header.spectrum and in_mm:
         header.insist("mu_water", header.spectrum.mu_water, "the spectrum")

@@ -17,7 +17,7 @@ from ...spectrum import Spectrum
 from .. import hdf5
 from ..atomic import creating_hdf5, replacing
 from ..paths import as_path
-from ..provenance import FORMAT_VERSION, NEWEST_SCAN_VERSION, plain
+from ..provenance import FORMAT_VERSION, plain
 from ..volumes.native import add_tree, add_volume, with_own_bytes
 
 NEWER_ENTRIES = (
@@ -28,6 +28,7 @@ NEWER_ENTRIES = (
     "noise/mask",
 )
 NEWER_NOISE = ("data_kind", "corrected", "saturation", "flat_per_view")
+COLUMN_WEIGHTS = "beam/column_weights"
 
 
 def write_scan(scan: Scan, path: str | Path) -> None:
@@ -123,9 +124,11 @@ def add_geometry(file: h5py.File, geometry: Geometry, grid: Grid | None) -> None
 
 
 def add_spectrum(file: h5py.File, spectrum: Spectrum | None) -> None:
-    """Its lines, as attributes of /beam."""
+    """Its lines, as attributes of /beam, and any weights for each column."""
     if spectrum:
         stated = {name: value for name, value in asdict(spectrum).items() if value}
+        if by_column := stated.pop("column_weights", None):
+            file[COLUMN_WEIGHTS] = by_column
         file.require_group("beam").attrs.update(stated)
 
 
@@ -133,4 +136,4 @@ def mark_version(file: h5py.File) -> None:
     """The oldest format version that has all of a scan file's entries."""
     noise = file["noise"].attrs if "noise" in file else {}
     newer = any(path in file for path in NEWER_ENTRIES) or any(key in noise for key in NEWER_NOISE)
-    file.attrs["format_version"] = NEWEST_SCAN_VERSION if newer else FORMAT_VERSION
+    file.attrs["format_version"] = 3 if COLUMN_WEIGHTS in file else 2 if newer else FORMAT_VERSION

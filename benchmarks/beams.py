@@ -1,0 +1,104 @@
+"""Real beams: XCIST's scans behind a bowtie filter, with each way of describing the beam.
+
+All values are in HU. Water is given in rings from the centre to the rim, and the pelvis by the bias
+and the RMSE of its soft tissue. Lower doses redraw the noise from the readings at 200 mAs. The band
+is the water between the two cortical bones of `inserts`, less the water beside it. With --time, it
+measures a pass of the default with a bowtie, over one without, on the paper's axial scan.
+"""
+
+import logging
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from common import parser, print_table, public_data, remembered
+from scipy import ndimage
+
+from mpgrecon import Spectrum, read_scan, reconstruct, simulate
+from mpgrecon.simulation import preset
+
+RINGS = (0, 30, 60, 90, 120, 145)  # mm
+DOSES = (200, 10, 5, 2)  # mAs
+
+
+def beams():
+    folder = public_data() / "xcist"
+    spectrum = folder / "spectrum_central_ray.txt"
+    return {
+        "none": {},
+        "--spectrum": {"spectrum": spectrum},
+        "--spectrum, --bowtie": {"spectrum": spectrum, "bowtie": "aluminium"},
+        "--water-scan": {"water_scan": folder / "water_200mAs.h5"},
+    }
+
+
+def at_dose(scan, share):
+    """With a share of the photons. The readings keep their own noise, and get the rest added."""
+    random, mean = np.random.default_rng(0), share * scan.counts.clip(0)
+    variance = (1 - share) * mean + (1 - share**2) * scan.sigma**2
+    counts = share * scan.counts + np.sqrt(variance) * random.normal(size=mean.shape)
+    return replace(scan, counts=counts, I0=share * scan.I0)
+
+
+def image(name, beam, dose=200, method="mpg"):
+    """The result and the truth in HU, and the voxels' y and x."""
+    scan = read_scan(public_data() / "xcist" / f"{name}_200mAs.h5", **beams()[beam])
+    scan = scan if dose == 200 else at_dose(scan, dose / 200)
+    volume = reconstruct(scan, method, device="cpu", threads=arguments.threads)
+    found, true = (1000 * (each.data[0] / each.mu_water - 1) for each in (volume, scan.truth))
+    _, y, x = volume.grid.coordinates()
+    return found, true, y[:, None], x
+
+
+def water(beam, dose):
+    found, _, y, x = image("water", beam, dose)
+    ring = np.digitize(np.hypot(y, x), RINGS)
+    return [float(found[ring == k].mean()) for k in range(1, len(RINGS))]
+
+
+def pelvis(beam, dose):
+    found, true, *_ = image("pelvis", beam, dose)
+    errors = (found - true)[ndimage.minimum_filter(np.abs(true) < 100, 5)]
+    return [float(errors.mean()), float(np.sqrt(np.mean(errors**2)))]
+
+
+def pass_times():
+    scanner = preset("lightspeed-axial", scale=2)
+    energies = np.arange(20.0, 120)
+    spectrum = Spectrum.of_energies(energies, (120 - energies) * np.exp(-((40 / energies) ** 3)))
+    scan = simulate(*scanner, I0=1e4, sigma=60)
+    bowtie = spectrum.behind("Al", 3 * np.linspace(-1, 1, scan.geometry.columns) ** 2)
+
+    def seconds(beam, iterations):
+        start = time.perf_counter()
+        settings = {"iterations": iterations, "tol": 0, "check_lambda": False, "corrections": False}
+        reconstruct(
+            replace(scan, spectrum=beam), device="cpu", threads=arguments.threads, **settings
+        )
+        return time.perf_counter() - start
+
+    times = [[[seconds(beam, n) for n in (2, 22)] for beam in (None, bowtie)] for _ in range(3)]
+    plain, filtered = np.diff(np.min(times, axis=0))[:, 0]
+    print(f"a pass with a bowtie takes {filtered / plain:.2f} times as long as one without")
+
+
+def main():
+    rows = []
+    for beam in beams():
+        for dose in DOSES if "bowtie" in beam or "water" in beam else DOSES[:1]:
+            found = [
+                remembered("beams", f"{part.__name__} {beam} {dose}", partial(part, beam, dose))
+                for part in (water, pelvis)
+            ]
+            rows.append([beam, dose, *(f"{each:.1f}" for part in found for each in part)])
+    rings = [f"water to {radius} mm" for radius in RINGS[1:]]
+    print_table(["beam", "mAs", *rings, "pelvis: bias", "RMSE"], rows)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--time", action="store_true")
+    arguments = options.parse_args()
+    logging.disable(logging.WARNING)
+    pass_times() if arguments.time else main()
