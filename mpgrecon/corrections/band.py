@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
+from ..calibration.noise import MEDIAN_SQUARE
 from .choices import Choices
 from .evidence import SURE
 from .faults import Faults, bends_of, find_faults
-from .pixels import Term, fit_terms, smoothed
+from .pixels import USUAL, Term, fit_terms, smoothed
 from .polar import PolarImage
 from .stretches import NEIGHBOURS, Suspects
 
@@ -57,6 +58,10 @@ class Band:
         values, wanted = self.values, (choices.rings, choices.scales, choices.offsets)
         each = np.nansum(self.blank, axis=0) / self.number.sum(axis=0).clip(1) + 1e-9
         flat = (each + self.sigma**2) / each**2 / choices.flats * choices.is_flat_steady
+        # A flat that is smoother than its photons allow was averaged or computed.
+        flat = np.minimum(
+            flat, USUAL * np.median(np.diff(np.log(each), 2) ** 2) / 6 / MEDIAN_SQUARE
+        )
         chosen = [k for k in (GAIN, SCALE, OFFSET) if wanted[k]]
         # Strong faults bend the first image, so they go before the small errors are judged.
         values[FAULT] = self._faults(*self._solve()[:2]).gains * choices.rings

@@ -85,14 +85,20 @@ def find_stretches(logs: np.ndarray, noise: np.ndarray) -> list[tuple[int, int, 
     scatter = np.add.reduceat(rest, starts) ** 2 / np.add.reduceat(weights, starts)
     variances = (1 / totals).sum(axis=0) * scatter.mean(axis=0).clip(1)
     variances += np.quantile(detail - 2 * noise.clip(max=1), 0.7, axis=0).clip(0) * JUMP_ERROR
-    found = []
-    for index in np.flatnonzero(steps**2 > SURE**2 * variances):
+    # At a high dose the object's detail hides a level, but not a jump between two views.
+    changes, found = np.diff(offsets, axis=0), []
+    is_stark = steps**2 > SURE**2 * (changes**2).mean(axis=0)
+    for index in np.flatnonzero(is_stark | (steps**2 > SURE**2 * variances)):
         first, end, step = firsts[index], ends[index], steps[index]
         longest = int(FLANK * min(end - first, views - end + first))
         series = logs[:, index], noise[:, index], step, longest
         edges = [(at, sign) for at, sign in ((first, 1), (end, -1)) if 0 < at < views]
-        sudden = [_jumps(*series, *edge) for edge in edges]
-        if True in sudden and False not in sudden:
+        misses = [abs(sign * changes[at - 1, index] / step - 1) for at, sign in edges]
+        is_sure = step**2 > SURE**2 * variances[index]
+        sudden = [_jumps(*series, *edge) for edge in edges if is_sure]
+        if (is_stark[index] and max(misses, default=1) < JUMP_ERROR) or (
+            True in sudden and False not in sudden
+        ):
             spans = [(0, first, -step), (end, views, -step)]
             spans = [(first, end, step)] if abs(inside[index]) > abs(outside[index]) else spans
             found += [(int(index), *span) for span in spans if span[0] < span[1]]
