@@ -1,8 +1,7 @@
 """Real beams: XCIST's scans behind a bowtie filter, with each way of describing the beam.
 
 All values are in HU. Water is given in rings from the centre to the rim, and the pelvis by the bias
-and the RMSE of its soft tissue. Lower doses redraw the noise from the readings at 200 mAs. The band
-is the water between the two cortical bones of `inserts`, less the water beside it. With --time, it
+and the RMSE of its soft tissue. Lower doses add noise to the readings at 200 mAs. With --time, it
 measures a pass of the default with a bowtie, over one without, on the paper's axial scan.
 """
 

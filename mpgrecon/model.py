@@ -75,6 +75,10 @@ class Model:
     """The measured variance over the model's, in sums of 1, 4 and 16 neighbouring pixels."""
     brightest: float | None = None
     """The z in mm at which the readings are most clearly brighter than I0, if they are anywhere."""
+    bone: bool = False
+    """Whether a run fits the hardening of dense matter, with its first image."""
+    metal: bool = False
+    """The same for metal, whose rays then also get less weight."""
     spectrum: Spectrum | None = None
     """The beam's, as stated or fitted."""
     found: Finding = field(default_factory=Finding)

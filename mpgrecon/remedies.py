@@ -22,6 +22,7 @@ def options_of(model: Model) -> set[str]:
         "--center auto": "readings" in origins.get("center_column", ""),
         "--hardening auto": "hardening" in origins,
         "--spectrum": model.spectrum is not None and "hardening" not in origins,
+        "--metal": model.metal,
         "--gain": origins.get("gain") == "option",
         REVERSE: sources.get("reverse_rotation"),
     }

@@ -60,7 +60,7 @@ def of_residuals(
         return "convergence", "the solver was stopped before its end", "give more --iterations"
     if failed[0] == "metal":
         evidence = "the object holds metal, or matter that is as dense beside the rest"
-        return "metal", evidence, "scan with a harder beam or a higher dose"
+        return "metal", evidence, "give --metal; scan with a harder beam or a higher dose"
     if "misfit" in failed and figures["few views"] > NEARLY_ALL:
         remedy = "give --lost-frames; leave them out with --views"
         return "a few bad views", "nearly all of that lies in a tenth of the views", remedy

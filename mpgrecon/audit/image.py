@@ -18,13 +18,6 @@ SOLID = 0.75  # of the outline, which one material must fill
 UNEVEN = 7.0  # times the cells' scatter. A step between two materials has about a fifth
 
 
-def typical_level(image: np.ndarray) -> float:
-    """The value below which half of all the attenuation lies. Air and metal hardly move it."""
-    values = np.sort(np.abs(image), axis=None)
-    mass = np.cumsum(values, dtype=np.float64)
-    return float(values[np.searchsorted(mass, mass[-1] / 2)])
-
-
 def rings(image: np.ndarray, grid: Grid, radius: float, level: float) -> float:
     """The RMS over the object of what follows circles about the axis, out to `radius` in mm.
 

@@ -11,6 +11,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Operator, make_operator
 from ..resampling import Resampled
+from ..tuning.dense_matter import METAL, typical_level
 from ..tuning.pilot import pilot_region
 from ..volume import Volume
 from . import coverage, image, sinogram
@@ -20,7 +21,6 @@ from .sinogram import SLACK, share
 BAND = 1.0, 6.0  # Gaussians' widths in coarse voxels. Finer is aliasing, and broader is the misfit
 SLICES, POINTS = 5, 64  # that are searched for rings and cupping; whose directions are counted
 FBP_BLUR = 4.0  # voxels, over which FBP and its projection spread an edge
-METAL = 4.0  # times the typical attenuation. Bone stays below it
 GRAZED = 0.5  # a line integral of metal, from which on a ray counts as crossing it
 
 # A number, or why there is none.
@@ -48,7 +48,7 @@ def measure(
     seen, inside = _seen_slices(geometry, grid), grid.radii() < field
     columns = operator.backend.to_host(x)
     coarse = _coarsened(columns, fine, grid)
-    level = image.typical_level(coarse[seen][:, inside]) or 1 / field
+    level = typical_level(coarse[seen][:, inside]) or 1 / field
     body = (np.abs(coarse[seen]) > image.BODY * level) & inside
     voxel = max(fine.voxel_size[1:]) * geometry.magnification / geometry.column_pitch
     figures = sinogram.figures(found, local.scan, voxel * (1 if is_fitted else FBP_BLUR))

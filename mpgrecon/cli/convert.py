@@ -24,6 +24,8 @@ CORRECTIONS = (
     "censored",
     "dark_edges",
     "fit_noise",
+    "bone",
+    "metal",
 )
 EXAMPLES = [
     (

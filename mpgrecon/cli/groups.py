@@ -301,6 +301,18 @@ _corrections = together(
         default=None,
         help="Measure the noise that neighbours share, for the prior tv2. This is on by default.",
     ),
+    option(
+        "--bone/--no-bone",
+        default=None,
+        help="Fit how dense matter hardens the beam, which removes the bands between bones. This "
+        "is on if the beam has a spectrum.",
+    ),
+    option(
+        "--metal/--no-metal",
+        default=None,
+        help="Look for metal, fit how it hardens the beam, and give its rays less weight. That "
+        "clears the matter around it, and raises the metal's own values. This is off by default.",
+    ),
 )
 _layout = together(
     heading("Where the data lie in the file"),

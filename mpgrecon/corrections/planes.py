@@ -1,19 +1,15 @@
 """A few coarse 2-D scans, cut from the survey of a scan of any geometry."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..analytic.line_integrals import fill_gaps
 from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
-from ..tuning.merged_rays import smoothed_transmission
+from ..tuning.logarithms import sharp_logarithms
 
 MOST_PLANES, MOST_VIEWS, LEAST_VIEWS, LEAST_COLUMNS = 2, 120, 40, 32
 THICKNESS = 3  # widths of a cell: rows are added up to this, against the noise
-BLUR, SHARPENINGS = 1.5, 3  # cells; steps
-CLEAR = 0.3  # noise in a line integral, up to which it needs no smoothing
 
 
 class Plane(NamedTuple):
@@ -48,29 +44,9 @@ def planes_of(survey: Survey, geometry: Geometry) -> list[Plane]:
         starts = np.arange(0, flat.views, count)
         photons, blank = np.add.reduceat(sums[:, flat.view_order], starts, axis=1)[:, :, None]
         dark = np.full_like(photons, survey.dark_variance * tall * count)
-        planes.append(Plane(flat.merged_views(count), *_logarithms(photons, blank, dark)))
+        integrals, deviations = sharp_logarithms(photons, blank, dark)
+        planes.append(Plane(flat.merged_views(count), integrals[:, 0], deviations[:, 0]))
     return planes
-
-
-def _logarithms(
-    photons: np.ndarray, blank: np.ndarray, dark: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Line integrals and their noise (views, columns), from sums and the variance in the dark.
-
-    Smoothing rounds off the thickest rays, as hardening does. So the smooth estimate is sharpened
-    against the sums, and a sum stands wherever it can, less the bias of its logarithm.
-    """
-    from scipy.ndimage import gaussian_filter
-
-    smooth = partial(gaussian_filter, sigma=(BLUR, 0, BLUR), mode="nearest")
-    passed, wanted = fill_gaps(smoothed_transmission(photons, blank, dark)), smooth(photons)
-    for _ in range(SHARPENINGS):
-        passed *= (wanted / smooth(passed * blank).clip(1e-12)).clip(0.7, 1.4)
-    mean = (passed * blank).clip(1)
-    deviations = np.sqrt(mean + dark) / mean
-    clear = (deviations < CLEAR) & (photons > mean / 4)
-    own = photons / np.where(clear, blank, 1) * np.exp(deviations.clip(max=CLEAR) ** 2 / 2)
-    return -np.log(np.where(clear, own, passed.clip(1e-12)))[:, 0], deviations[:, 0]
 
 
 def _cuts(coarse: Geometry, layers: np.ndarray, tall: int) -> list[tuple[np.ndarray, np.ndarray]]:

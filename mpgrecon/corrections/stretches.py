@@ -38,11 +38,12 @@ def follow(
 ) -> np.ndarray:
     """The row, column, first and end view, and log gain of each stretch; shape (n, 5).
 
-    The ranks share one more pass over rows of that `width`, for as many suspects as a block holds.
+    The ranks share one more pass over rows of that `width`, for as many suspects as a few blocks
+    hold.
     """
     views = np.arange(shares.shape[1])
     scores, *rest = map(np.concatenate, zip(*found, strict=True))
-    best = np.argsort(-scores, kind="stable")[: BLOCK_VALUES // len(views)]
+    best = np.argsort(-scores, kind="stable")[: BLOCK_VALUES // len(views) // 2]
     if not best.size:
         return np.zeros((0, 5))
     row, columns, model = (each[best] for each in rest)
@@ -51,13 +52,15 @@ def follow(
     for run in workers.runs(len(mine), len(rows) * width, BLOCK_VALUES):
         layers = np.broadcast_arrays(*readings.read(mine[run], rows))
         series[:, mine[run]] = [layer[:, row[:, None] - rows.start, columns] for layer in layers]
-    counts, blank = comm.allreduce_sum(series)
-    integrals = np.einsum("kv,nki->vni", shares / shares.sum(axis=0).clip(1e-9), model)
-    variance = readings.sigma**2 + 1
-    logs = fill_gaps(np.log(np.maximum(counts, np.sqrt(variance)) / blank) + integrals)
-    level = np.nan_to_num(counts).mean(axis=2).clip(1e-3)
-    noise = np.where(np.isnan(counts[..., 0]), np.inf, (level + variance) / level**2)
-    real = [(row[index], columns[index, 0], *span) for index, *span in find_stretches(logs, noise)]
+    series, real = comm.allreduce_sum(series), []
+    variance, sectors = readings.sigma**2 + 1, shares / shares.sum(axis=0).clip(1e-9)
+    for run in workers.runs(len(best), series[0, :, 0].size, BLOCK_VALUES // 8):
+        (counts, blank), places = series[:, :, run], np.stack([row[run], columns[run, 0]], 1)
+        integrals = np.einsum("kv,nki->vni", sectors, model[run])
+        logs = fill_gaps(np.log(np.maximum(counts, np.sqrt(variance)) / blank) + integrals)
+        level = np.nan_to_num(counts).mean(axis=2).clip(1e-3)
+        noise = np.where(np.isnan(counts[..., 0]), np.inf, (level + variance) / level**2)
+        real += [(*places[index], *span) for index, *span in find_stretches(logs, noise)]
     return np.reshape(real, (-1, 5))
 
 
@@ -93,7 +96,11 @@ def find_stretches(logs: np.ndarray, noise: np.ndarray) -> list[tuple[int, int, 
         longest = int(FLANK * min(end - first, views - end + first))
         series = logs[:, index], noise[:, index], step, longest
         edges = [(at, sign) for at, sign in ((first, 1), (end, -1)) if 0 < at < views]
-        misses = [abs(sign * changes[at - 1, index] / step - 1) for at, sign in edges]
+        misses = [
+            abs(sign * changes[view, index] / step - (view == at - 1))
+            for at, sign in edges
+            for view in range(max(at - 2, 0), min(at + 1, views - 1))
+        ]
         is_sure = step**2 > SURE**2 * variances[index]
         sudden = [_jumps(*series, *edge) for edge in edges if is_sure]
         if (is_stark[index] and max(misses, default=1) < JUMP_ERROR) or (

@@ -40,6 +40,8 @@ class FitOptions:
     dark_edges: bool | None = None
     fit_noise: bool | None = None
     bowtie: str | None = None
+    bone: bool | None = None
+    metal: bool | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -67,9 +69,8 @@ def fit_model(
     header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
     outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
     if begun or as_0_3:  # such a run keeps its λ, and is recognised by its readings
-        options = replace(
-            options, pixel_offsets=False, censored=False, dark_edges=False, fit_noise=False
-        )
+        options = replace(options, pixel_offsets=False, censored=False, dark_edges=False)
+        options = replace(options, fit_noise=False, bone=False, metal=False)
     offsets = options.rings is not False if options.pixel_offsets is None else options.pixel_offsets
     frames = FrameOptions(
         outliers,
@@ -157,6 +158,8 @@ def fit_model(
         third_release=as_0_3 and not begun,
         excess=excess,
         brightest=readings.brightest,
+        bone=spectrum is not None if options.bone is None else options.bone,
+        metal=bool(options.metal),
     )
 
 

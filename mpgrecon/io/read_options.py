@@ -78,6 +78,8 @@ class ReadOptions:
     fit_noise: bool | None = None
     bowtie: str | None = None
     water_scan: str | Path | None = None
+    bone: bool | None = None
+    metal: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):

@@ -22,6 +22,7 @@ from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.auditing import fbp_sample
+from ..reconstruction.dense_rays import merging_for
 from ..reconstruction.memory import FLOAT, PROGRAM, needs, scan_bytes
 from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
@@ -40,9 +41,10 @@ CALIBRATION_FRAMES = 3  # the dark, I0 and the bad pixels
 RING_FRAMES = 16  # the pixels' terms, as they are fitted, gathered and stored
 # Beside the survey: copies of a block, or later of its sums, and the least of either.
 SURVEY_BLOCKS, FITTING_COPIES, FITTING = 10, 8, 12 * MIB
-OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise to the readings
+OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise, or dense matter
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
+DENSE_SINOGRAMS, DENSE_VOLUMES = 24, 24  # merged ones, for bone and metal
 AUDIT_SINOGRAMS, AUDIT_VOLUMES = 7, 8  # merged ones too
 AUDIT_BLOCKS, AUDIT_RUNS = 2, 12  # of the rays that are projected, and compared, at a time
 SLICE_COPIES = 3  # of the slice that FBP makes for the preview
@@ -61,7 +63,8 @@ WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
 @dataclass(frozen=True)
 class Chores:
     """What a job does besides solving. `truth` is the grid that it scores against, and
-    `index` the bytes that its reader and its spectrum's tables take. It has `threads` threads."""
+    `index` the bytes that its reader and its spectrum's tables take. It has `threads` threads,
+    and may fit `bone` or `metal`."""
 
     fits_noise: bool = False
     finds_center: bool = False
@@ -70,6 +73,8 @@ class Chores:
     truth: Grid | None = None
     index: int = 0
     threads: int = 1
+    bone: bool = False
+    metal: bool = False
 
     @classmethod
     def of(cls, file: ScanFile, format: str, preview: bool, threads: int = 1) -> "Chores":
@@ -91,13 +96,15 @@ class Chores:
             + XRAYDB
             * bool(file.options.spectrum or file.options.bowtie or file.options.water_scan),
             threads,
+            *file.dense_matter,
         )
 
     @property
     def libraries(self) -> int:
         """The bytes of code and tables that only some jobs load."""
         writer = format_named(self.format).library_bytes
-        return OPTIMISER * self.fits_noise + writer + PILLOW * self.preview + self.index
+        optimises = self.fits_noise or self.bone or self.metal
+        return OPTIMISER * optimises + writer + PILLOW * self.preview + self.index
 
     def finding_center(self, geometry: Geometry) -> int:
         """The peak of the search for the centre, which comes while the survey is held."""
@@ -134,6 +141,8 @@ def peak_memory(
     output = wanted + chores.writing(region.wanted)
     reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
     program = PROGRAM + chores.libraries + _sketches(geometry, chores.threads)
+    if chores.bone or chores.metal:
+        reading = max(reading, readings + _dense_matter(geometry, region, chores.metal))
     if not settings.is_iterative:
         views, rows = fbp_sample(geometry, geometry.middle_z)
         part = geometry[views].window(rows, range(geometry.columns))
@@ -179,6 +188,13 @@ def worker_bytes(geometry: Geometry, region: Region, refine: bool = False) -> in
     blocks = min(PHOTON_COPIES * BLOCK_VALUES, WORKER_COPIES * largest)
     arrays = FLOAT * max(blocks, WORKER_FRAMES * frame, SCORING_PLANES * plane)
     return arrays + refine * tile_bytes(region.grid.shape)
+
+
+def _dense_matter(geometry: Geometry, region: Region, metal: bool) -> int:
+    """What its fit takes beside the readings."""
+    merged = merging_for(geometry, metal).geometry
+    voxels = pilot_region(merged, region.radius).grid.size
+    return FLOAT * (DENSE_SINOGRAMS * math.prod(merged.shape) + DENSE_VOLUMES * voxels)
 
 
 def _audit(geometry: Geometry) -> int:

@@ -50,7 +50,9 @@ class Supervisor(Observer):
     def identity(self) -> dict[str, Any]:
         """The run's fingerprint. Every rank takes part in making it."""
         problem = self.run.problem
-        return checkpoint.fingerprint(problem.local, problem.grid, problem.settings, self.strengths)
+        return checkpoint.fingerprint(
+            self.run.local, problem.grid, problem.settings, self.strengths
+        )
 
     def require_same_run(self, stored: dict[str, Any], name: Path) -> bool:
         """Refuse another run's fingerprint. False if it is this run's, under an earlier model."""

@@ -21,6 +21,7 @@ from ..solvers.admm import Step
 from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
+from .dense_rays import Modelled, with_dense_matter
 from .memory import rays_fit_device
 from .observer import Observer
 from .record import Trial
@@ -51,12 +52,20 @@ class Problem:
         self.geometry = geometry = local.geometry
         self.grid = (grid or local.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
         make_operator(geometry, self.grid, backend)  # refuses a grid that cannot work
-        self.trial = Trial()
+        self.trial, self.modelled = Trial(), Modelled(local)
 
     @property
     def is_signed(self) -> bool:
         """Whether the image may be negative, as the user or the readings ask."""
         return self.settings.allow_negative or self.trial.is_signed
+
+    def model_dense_matter(self) -> None:
+        """Go on with the rays under the model of their bone and metal, before any solve."""
+        if not self.modelled.figures:
+            self.modelled = with_dense_matter(self.local, self.backend, self.settings.is_iterative)
+            self.local = self.modelled.local
+            if self.modelled.figures:
+                vars(self).pop("pilot", None)
 
     def follow(self, trial: Trial) -> None:
         """Take what held-out views have shown, before any solve."""
@@ -70,6 +79,11 @@ class Problem:
         self.observer.working("first image", 0, 1)
         cap = self._most_weight if self.settings.is_local else None  # a local λ weighs the rays
         own = make_pilot(self.local, self.backend, self.is_signed, cap)
+        if start := self.modelled.start:
+            image = start.resampled(own.image.grid)
+            own = replace(
+                own, image=image if self.is_signed else replace(image, data=image.data[:].clip(0))
+            )
         if not self.sample:
             return own
         return replace(

@@ -61,12 +61,13 @@ class Reconstruction:
         With `resume`, the stages before it are skipped and yield nothing.
         """
         problem = self.problem
+        problem.model_dense_matter()
         if not problem.settings.is_iterative:
             yield self._volume(*analytic_image(problem))
             return
         if self.trial is None:
             problem.observer.working("held-out views", 0, 1)
-            scan = self.local.gathered, problem.geometry, self.local.scan.model, problem.grid
+            scan = problem.local.gathered, problem.geometry, self.local.scan.model, problem.grid
             self.trial = self.local.comm.broadcast(
                 try_out(*scan, problem.settings, problem.backend)
             )
@@ -90,8 +91,10 @@ class Reconstruction:
             "held-out factor": problem.trial.factor,
             "relaxed": float(problem.trial.is_signed),
         }
-        figures = self.local.comm.broadcast(figures)
+        figures = self.local.comm.broadcast(figures | problem.modelled.figures)
         fit, evidence = judge(figures, model, settings), beside_image(problem, audit)
+        if pieces := problem.modelled.pieces:
+            evidence["metal"] = pieces
         if residuals:
             fit["picture"] = packed_residuals(residuals.picture)
         if settings.refine:

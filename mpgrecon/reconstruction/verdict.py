@@ -30,6 +30,7 @@ WORSE_FIT = 1.25
 MOST_CENSORED = 33.0  # % of the readings, if the model allows for their clipping
 REFINED = "refinement"  # the cause of all findings that concern it
 OF_A_FIT = ("unexplained", "misfit", "noise", "grain", "convergence")  # checks that FBP is spared
+OF_DENSE_MATTER = "dense hardening", "metal volume"
 Entries = dict[str, dict[str, Any]]
 
 
@@ -59,7 +60,7 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
     # The residuals of a scan that is known to be poor need no second explanation.
     if OF_RESIDUALS.keys() & failed and not any(each.severity == "poor" for each in found):
         found.append(_of_residuals(failed, checks, numbers, settings))
-    found += _of_trial(numbers)
+    found += _of_trial(numbers) + _of_dense_matter(numbers)
     if "convergence" in failed:
         count = int(numbers["stopped after"])
         message = f"the solver had not converged after {count} iterations"
@@ -93,7 +94,12 @@ def of_all_slabs(slabs: list[Figures]) -> Figures:
         entries = (check.entry(slab[name]) for name, check in OF_RESIDUALS.items())
         return max(abs(entry["value"]) / entry["limit"] for entry in entries)
 
-    names = {name for each in scaled for name in each} & {*CHECKS, "shadow", "stopped after"}
+    names = {name for each in scaled for name in each} & {
+        *CHECKS,
+        *OF_DENSE_MATTER,
+        "shadow",
+        "stopped after",
+    }
     worst = {
         name: max((float(each.get(name, 0.0)) for each in scaled), key=abs)
         for name in sorted(names)
@@ -166,6 +172,19 @@ def _of_trial(numbers: dict[str, float]) -> list[Diagnosis]:
     return found
 
 
+def _of_dense_matter(numbers: dict[str, float]) -> list[Diagnosis]:
+    shortfall, volume = (numbers.get(name, 0.0) for name in OF_DENSE_MATTER)
+    hardens = f"hardens the beam by up to {shortfall:.2g} in a line integral"
+    if volume:
+        message = "the object holds metal, or matter as dense beside the rest"
+        message += f", which {hardens}" * bool(shortfall)
+        done = "the model has that, and rays that it starves or distorts count for less"
+        return [Diagnosis("metal", volume, "volume", message, done, "--no-metal leaves it out")]
+    done, remedy = "I0 has that", "--no-bone leaves it out"
+    bone = Diagnosis("bone", shortfall, "line integral", f"dense matter {hardens}", done, remedy)
+    return [bone] if shortfall else []
+
+
 def _of_check(name: str, entry: dict[str, Any]) -> Diagnosis:
     check, (cause, remedy) = CHECKS[name], causes.of_check(name, entry["value"])
     return Diagnosis(
@@ -181,7 +200,10 @@ def _of_residuals(
     names.sort(key=lambda name: -abs(checks[name]["value"]) / checks[name]["limit"])
     cause, evidence, remedy = causes.of_residuals(numbers, [names[0], *failed], settings)
     words = [CHECKS[name].words(checks[name]) for name in names[:2]]
-    severity = max((CHECKS[name].severity(checks[name]) for name in names), key=SEVERITIES.index)
+    severities = {name: CHECKS[name].severity(checks[name]) for name in names}
+    if "metal" in names and numbers.get("metal volume"):  # the prior fills in for those rays
+        severities["metal"] = "doubtful"
+    severity = max(severities.values(), key=SEVERITIES.index)
     worst, message = checks[names[0]], f"{', and '.join(words)}; {evidence}"
     return Diagnosis(cause, worst["value"], worst["unit"], message, "", remedy, severity)
 

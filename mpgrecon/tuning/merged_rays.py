@@ -123,12 +123,12 @@ class Merging(NamedTuple):
     geometry: Geometry
 
     @classmethod
-    def of(cls, whole: Geometry, some: slice = slice(None)) -> "Merging":
+    def of(cls, whole: Geometry, some: slice = slice(None), most: int = COLUMNS) -> "Merging":
         """Boxes that are about square on the detector, with the geometry of their centres.
 
-        They hold all views, or those at `some` places along the orbit.
+        They hold all views, or those at `some` places along the orbit, and `most` span a row.
         """
-        step = max(2, math.ceil(whole.columns / COLUMNS)) if whole.columns >= LEAST_COLUMNS else 1
+        step = max(2, math.ceil(whole.columns / most)) if whole.columns >= LEAST_COLUMNS else 1
         square = round(step * whole.column_pitch / whole.row_pitch)
         tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS))
         wide = int(np.clip(whole.views_per_voxel / (some.step or 1) // LEAST_VIEWS, 1, step))

@@ -13,6 +13,7 @@ from tests.files import data_exchange
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_memory import budget_for_slabs
 from tests.support import call, rms_hu, run, small_scan
+from tests.test_dense_matter import rods
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="the mpich wheel is not installed")
@@ -79,6 +80,15 @@ atexit.register(lambda: open(f"{os.getpid()}.views", "w").write(str(sorted(seen)
     ]
     run("recon scan.h5 --iterations 4 -o alone.h5", tmp_path, prelude=spy)
     assert difference(tmp_path) < 0.5
+
+
+def test_ranks_share_the_model_of_metal(tmp_path):
+    write_scan(rods("titanium", 14), tmp_path / "scan.h5")
+    line = "recon scan.h5 --metal --iterations 6 --tol 0"
+    run(f"{line} -o alone.h5", tmp_path)
+    ranks(3, line, tmp_path)
+    assert read_volume(tmp_path / "scan_mpg.h5").provenance["audit"]["figures"]["dense hardening"]
+    assert difference(tmp_path) < 1
 
 
 def test_more_ranks_than_slabs(tmp_path):

@@ -60,6 +60,8 @@ def read_scan(
     fit_noise: bool | None = None,
     bowtie: str | None = None,
     water_scan: str | Path | None = None,
+    bone: bool | None = None,
+    metal: bool | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -113,6 +115,9 @@ def read_scan(
         bowtie: The material of a bowtie filter, by name or by formula. It needs the `spectrum` of
             the central ray, and the flat gives its thickness in each column.
         water_scan: In place of both, a scan of a water cylinder with the same tube and filter.
+        bone: Whether `reconstruct` fits how dense matter hardens the beam. By default it does if
+            the beam has a spectrum.
+        metal: Whether it looks for metal, fits its hardening and gives its rays less weight.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

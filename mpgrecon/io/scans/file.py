@@ -225,10 +225,22 @@ class ScanFile:
 
     @property
     def stacks_per_view(self) -> int:
-        """How many of I0 and the background take as much memory as the readings."""
-        background = self.raw.header.background
-        return self.has_blank_per_view + (
+        """How many arrays beside the readings take as much memory as they do.
+
+        Those are I0 and the background, and the copies that a run makes for bone or metal.
+        """
+        background, (bone, metal) = self.raw.header.background, self.dense_matter
+        stacks = self.has_blank_per_view + (
             isinstance(background, Frames) and background.shape[0] > 1
+        )
+        return stacks + (2 + bool(background) if metal else bone)
+
+    @property
+    def dense_matter(self) -> tuple[bool, bool]:
+        """Whether a run looks for bone, and for metal. The first is known only after the fit."""
+        fitted = vars(self).get("_fitted")
+        return (
+            (fitted.model.bone, fitted.model.metal) if fitted else (False, bool(self.options.metal))
         )
 
     @property

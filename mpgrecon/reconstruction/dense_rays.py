@@ -1,0 +1,143 @@
+"""A scan's rays under the model of its bone and metal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..backend import Backend, workers
+from ..distributed import LocalScan
+from ..geometry import Geometry
+from ..grid import Grid
+from ..projector import make_operator, to_columns
+from ..tuning.dense_matter import GUESS, Coarse, DenseMatter, fit_dense_matter
+from ..tuning.merged_rays import MergedRays, Merging, merged_sums
+from ..tuning.pilot import pilot_region, radius_of_object
+from ..volume import Volume
+
+DOUBT = 0.2  # of δ, which the model of metal may be off by
+PARTIAL = 0.25  # times the squared step in v from pixel to pixel: a pixel averages light, not v
+METAL_COLUMNS = 512  # since fillings and screws are small
+MOST = 15.0  # of δ; no photon is left long before
+UNCLIPPED = 10.0  # photons, to which FBP's dark rays are scaled so that it clips none
+RUN_RAYS = 1 << 18
+MOST_PIECES = 32  # of metal, that are listed
+
+
+@dataclass(frozen=True)
+class Modelled:
+    """The scan to solve, a first image if metal spoils the pilot's, and what to report."""
+
+    local: LocalScan
+    start: Volume | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+    pieces: dict[str, list] = field(default_factory=dict)
+
+
+def merging_for(geometry: Geometry, metal: bool) -> Merging:
+    """The boxes of rays in which dense matter is fitted."""
+    return Merging.of(geometry, most=METAL_COLUMNS) if metal else Merging.of(geometry)
+
+
+def with_dense_matter(local: LocalScan, backend: Backend, weighs_rays: bool) -> Modelled:
+    """Of what the scan's model looks for. Every rank takes part, and each gets the same fit.
+
+    I0 takes the factor exp(δ). If the method `weighs_rays`, those through metal get a larger gain,
+    which gives them the variance of the model's own error. FBP has no weights, so for it they
+    move towards the first image's by as much as they are in doubt.
+    """
+    scan, model, comm = local.scan, local.scan.model, local.comm
+    if not (model and (model.bone or model.metal)):
+        return Modelled(local)
+    geometry, sums = merged_sums(local, merging := merging_for(local.geometry, model.metal))
+    if not sums[2].any():
+        return Modelled(local)
+    spectrum = scan.spectrum and scan.spectrum.window(merging.columns)
+    rays = MergedRays.of(sums, scan.sigma**2, spectrum, False, comm)
+    radius = radius_of_object(rays.at_edge(geometry), rays.thicknesses(), geometry)
+    coarse = Coarse(rays, geometry, pilot_region(geometry, radius), backend, spectrum)
+    dense = comm.broadcast(fit_dense_matter(coarse, model.bone, model.metal))
+    del rays, sums, coarse
+    if dense is None:
+        return Modelled(local)
+    has_metal = bool(dense.mask.any())
+    modelled, largest = _applied(local, dense, backend, weighs_rays)
+    figures = {
+        "dense hardening": max(comm.allgather(largest)),
+        "metal volume": float(dense.mask.sum() * np.prod(dense.image.grid.voxel_size)),
+    }
+    return Modelled(
+        modelled, dense.image if has_metal else None, figures, _pieces(dense) if has_metal else {}
+    )
+
+
+def _applied(
+    local: LocalScan, dense: DenseMatter, backend: Backend, weighs_rays: bool
+) -> tuple[LocalScan, float]:
+    """The scan with new arrays, and the largest δ in it."""
+
+    def projector(volume: Volume) -> Callable[[slice], np.ndarray]:
+        operator = make_operator(local.geometry, volume.grid, backend)
+        columns = to_columns(volume.data[:], backend)
+        return lambda run: backend.to_host(operator[local.views[run]].project(columns))
+
+    scan, variance, largest = local.scan, np.float32(local.scan.sigma**2), 0.0
+    excess, body = projector(_refined(dense.excess)), projector(dense.body)
+    whole = projector(dense.image) if dense.mask.any() else None
+    counts, blank = scan.counts.copy() if whole else scan.counts, np.empty_like(scan.counts)
+    background = scan.background
+    if whole and background is not None:
+        background = np.broadcast_to(background, counts.shape).copy()
+    for run in workers.runs(len(counts), counts[0].size, RUN_RAYS):
+        shortfall = dense.shortfall(v := excess(run), body(run), scan.spectrum).clip(None, MOST)
+        blank[run], largest = scan.blank(run) * np.exp(shortfall), max(largest, shortfall.max())
+        if not whole:
+            continue
+        exponent = scan.spectrum.hardened(whole(run)) if scan.spectrum else whole(run)
+        mean = (blank[run] * np.exp(-exponent.clip(0))).clip(1e-6)
+        steps = sum(np.gradient(v, axis=axis) ** 2 for axis in (1, 2) if v.shape[axis] > 1)
+        doubt = (DOUBT * shortfall) ** 2 + (PARTIAL * steps) ** 2
+        error = (mean + variance) / mean / mean + doubt
+        if weighs_rays:  # a gain g gives the logarithm the variance (ȳ / g + σ²) / (ȳ / g)²
+            half = 0.5 / error
+            share = np.where(doubt > 0, (half + np.sqrt(half * (half + 2 * variance))) / mean, 1)
+        else:
+            added = 0 if background is None else background[run]
+            moved = mean * ((counts[run] - added).clip(1) / mean) ** (GUESS**2 / (GUESS**2 + error))
+            counts[run] = np.where(v > 0, moved + added, counts[run])
+            share = np.where(v > 0, (UNCLIPPED / mean).clip(1), 1)
+        for layer in (counts, blank) if background is None else (counts, blank, background):
+            layer[run] *= share
+    modelled = replace(scan, counts=counts, I0=blank, background=background)
+    return replace(local, scan=modelled), float(largest)
+
+
+def _refined(coarse: Volume) -> Volume:
+    """In voxels half as wide, whose shadows have no steps, and without the empty ones around."""
+    grid, used = coarse.grid, np.nonzero(coarse.data[:])
+    if not used[0].size:
+        return coarse
+    shape, size, origin = [grid.shape[0]], [grid.voxel_size[0]], [grid.start[0]]
+    for places, side, start in zip(used[1:], grid.voxel_size[1:], grid.start[1:], strict=True):
+        shape.append(2 * (int(np.ptp(places)) + 3))
+        size.append(side / 2)
+        origin.append(start + (places.min() - 1.25) * side)
+    return coarse.resampled(Grid(shape, size, origin))
+
+
+def _pieces(dense: DenseMatter) -> dict[str, list]:
+    """The largest connected pieces of metal: their volumes, and their boxes in (z, y, x)."""
+    from scipy import ndimage
+
+    labels, grid = ndimage.label(dense.mask)[0], dense.image.grid
+    boxes, sizes = ndimage.find_objects(labels), np.bincount(labels.ravel())[1:]
+
+    def corner(indices: list[int]) -> list[float]:
+        return (grid.start + (np.array(indices) - 0.5) * grid.voxel_size).tolist()
+
+    largest = np.argsort(-sizes, kind="stable")[:MOST_PIECES]
+    return {
+        "volumes": (sizes[largest] * np.prod(grid.voxel_size)).tolist(),
+        "from": [corner([side.start for side in boxes[k]]) for k in largest],
+        "to": [corner([side.stop for side in boxes[k]]) for k in largest],
+    }

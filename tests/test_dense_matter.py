@@ -1,0 +1,152 @@
+"""Bone and metal in a tube's beam, against sums over all energies."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import xraydb
+from scipy.ndimage import gaussian_filter
+
+from mpgrecon import Scan, read_scan, read_volume, reconstruct, write_scan
+from mpgrecon.corrections import corrected
+from tests import ellipsoids
+from tests.jobs.test_checkpoints import at_iteration
+from tests.jobs.test_memory import measured_mib
+from tests.support import call, geometry_of, run
+from tests.test_bowtie import TUBE
+from tests.test_spectrum import ENERGIES, MEAN, WATER, WEIGHTS
+
+FORMULAS = {"bone": ("CaC2H6O6P0.5", 1.9), "titanium": ("Ti", 4.5), "steel": ("Fe", 7.9)}
+APART = 60  # mm from the axis to each rod
+
+
+@cache
+def rods(material, radius, kind="fan-arc", I0=1e6, hardens=True):
+    """Two rods in a body of water. Unless they harden in their own way, they are dense water."""
+    geometry = geometry_of(kind, views=240, rows=4, columns=192, width=320.0)
+    body = ellipsoids.line_integrals(geometry, [(1, (0, 0, 0), (130, 95, 1e4))])
+    shapes = [(1, (side * APART, 0, 0), (radius, radius, 1e4)) for side in (-1, 1)]
+    dense = ellipsoids.line_integrals(geometry, shapes)
+    formula, density = FORMULAS[material]
+    own = xraydb.material_mu(formula, ENERGIES * 1e3, density=density) / 10
+    own = own if hardens else 2.5 * WATER
+    lines = zip(WEIGHTS / WEIGHTS.sum(), WATER, own, strict=True)
+    mean = I0 * sum(w * np.exp(-a * (body - dense) - b * dense) for w, a, b in lines)
+    random = np.random.default_rng(0)
+    counts = random.poisson(mean) + 3 * random.normal(size=mean.shape)
+    return Scan(counts, geometry, I0, 3, mu_water=MEAN, spectrum=TUBE)
+
+
+def with_metal(scan):
+    return replace(scan, model=replace(scan.model, metal=True))
+
+
+def without(scan):
+    return replace(scan, model=replace(scan.model, bone=False, metal=False))
+
+
+def band(volume, radius):
+    """The RMS error in HU of the water between the rods, with its finest noise smoothed away."""
+    _, y, x = volume.grid.coordinates()
+    between = (np.abs(y[:, None]) < 0.6 * radius) & (np.abs(x) < APART - radius - 10)
+    image = gaussian_filter(volume.data[len(volume.data) // 2], 1.5)
+    return 1000 * np.sqrt(np.mean((image[between] / MEAN - 1) ** 2))
+
+
+def causes(volume):
+    return {each["cause"] for each in volume.provenance["fit"]["findings"]}
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [("fan-arc", "mpg"), ("parallel", "fbp"), ("cone-flat", "fbp"), ("helical-arc", "fbp")],
+)
+def test_the_band_between_bones_goes(kind, method):
+    scan = corrected(rods("bone", 18, kind))
+    before, after = (reconstruct(each, method, device="cpu") for each in (without(scan), scan))
+    assert band(before, 18) > 10 and band(after, 18) < 5
+    assert "bone" in causes(after) - causes(before)
+
+
+@pytest.mark.parametrize("I0", [3e3, 1e6])
+def test_dense_water_is_left_alone(I0):
+    scan = corrected(rods("bone", 18, I0=I0, hardens=False))
+    before, after = (reconstruct(each, "fbp", device="cpu") for each in (without(scan), scan))
+    assert scan.model.bone and np.array_equal(before.data, after.data)
+
+
+@pytest.mark.parametrize(
+    ("material", "radius", "kind", "I0"),
+    [
+        ("titanium", 14, "fan-arc", 1e6),
+        ("titanium", 14, "parallel", 1e4),
+        ("steel", 7, "cone-flat", 1e6),
+    ],
+)
+def test_metal_is_found_and_keeps_its_shape(material, radius, kind, I0):
+    scan = with_metal(corrected(rods(material, radius, kind, I0)))
+    counts = scan.counts.copy()
+    before, after = (reconstruct(each, device="cpu") for each in (without(scan), scan))
+    assert band(after, radius) < min(40, band(before, radius) / 2)
+    assert np.array_equal(scan.counts, counts, equal_nan=True)
+    _, y, x = after.grid.coordinates()
+    apart, image = np.hypot(y[:, None], np.abs(x) - APART), after.data[len(after.data) // 2]
+    found = image > np.median(image[apart < radius]) / 2
+    assert found[apart < radius - 2].all() and not found[apart > radius + 2].any()
+    pieces = after.provenance["audit"]["metal"]
+    middles = np.sort(np.add(pieces["from"], pieces["to"])[:, 2] / 2)
+    assert middles == pytest.approx([-APART, APART], abs=3) and "metal" in causes(after)
+
+
+def test_a_dense_pin_in_a_beam_of_one_energy_is_not_harmed():
+    geometry = geometry_of("parallel", views=240, rows=2, columns=192, width=320.0)
+    shapes = [(0.004, (0, 0, 0), (130, 110, 1e4)), (0.1, (40, 10, 0), (10, 10, 1e4))]
+    mean = 1e5 * np.exp(-ellipsoids.line_integrals(geometry, shapes))
+    scan = with_metal(corrected(Scan(np.random.default_rng(0).poisson(mean), geometry, 1e5)))
+    before, after = (reconstruct(each, device="cpu") for each in (without(scan), scan))
+    _, y, x = after.grid.coordinates()
+    apart = np.hypot(y[:, None] - 10, x - 40)
+    assert "metal" in causes(after)
+    assert after.data[:, apart < 7].mean() == pytest.approx(0.104, rel=0.01)
+    around = [each.data[:, (apart > 14) & (apart < 60)] - 0.004 for each in (before, after)]
+    assert np.mean(around[1] ** 2) < 1.1 * np.mean(around[0] ** 2)
+
+
+def test_the_verdict_asks_for_the_model_of_metal_and_the_command_has_it(tmp_path):
+    write_scan(rods("steel", 7), tmp_path / "s.h5")
+    call("recon s.h5 --metal -o on.h5", tmp_path)
+    call("recon s.h5 -o off.h5", tmp_path)
+    assert "give --metal" in (tmp_path / "off.json").read_text()
+    assert "give --metal" not in (tmp_path / "on.json").read_text()
+    on, off = (read_volume(tmp_path / f"{name}.h5") for name in ("on", "off"))
+    assert band(on, 7) < 40 < band(off, 7)
+    report = json.loads((tmp_path / "on.json").read_text())
+    assert report["fit"]["verdict"] != "poor" and len(report["audit"]["metal"]["volumes"]) == 2
+    in_memory = reconstruct(read_scan(tmp_path / "s.h5", metal=True), device="cpu")
+    assert in_memory.data == pytest.approx(on.data[:], abs=1e-5)
+
+
+def test_a_stopped_run_with_metal_resumes_exactly(tmp_path):
+    write_scan(rods("titanium", 14), tmp_path / "s.h5")
+    line, stop = "recon s.h5 --metal --iterations 5 --tol 0", "os.kill(os.getpid(), signal.SIGTERM)"
+    call(f"{line} -o whole.h5", tmp_path)
+    run(line, tmp_path, status=75, prelude=at_iteration(2, stop))
+    call(f"{line} --resume", tmp_path)
+    whole, resumed = (read_volume(tmp_path / name).data[:] for name in ("whole.h5", "s_mpg.h5"))
+    assert np.array_equal(whole, resumed)
+
+
+@pytest.mark.parametrize("options", ["--method fbp", "--iterations 1"])
+def test_metal_stays_within_the_memory_that_is_planned(tmp_path, options):
+    scan = rods("titanium", 14, "parallel")
+    tall = scan.geometry.replaced(rows=64, center_row=31.5)
+    write_scan(Scan(np.repeat(scan.counts, 16, axis=1), tall, 1e6, 3), tmp_path / "scan.h5")
+    assert measured_mib(f"recon scan.h5 --metal {options} --max-memory 240M", tmp_path) < 240
+    assert "metal" in causes(read_volume(next(tmp_path.glob("scan_*.h5"))))
+
+
+def test_a_sharp_edge_that_lingers_on_a_pixel_is_no_passing_fault():
+    I0 = corrected(rods("titanium", 14, "parallel")).I0
+    assert np.ptp(I0, axis=0).max() < 0.01 * I0.mean()
