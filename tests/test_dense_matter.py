@@ -13,6 +13,7 @@ from mpgrecon import Scan, read_scan, read_volume, reconstruct, write_scan
 from mpgrecon.corrections import corrected
 from tests import ellipsoids
 from tests.jobs.test_checkpoints import at_iteration
+from tests.jobs.test_estimate import estimated_mib
 from tests.jobs.test_memory import measured_mib
 from tests.support import call, geometry_of, run
 from tests.test_bowtie import TUBE
@@ -65,6 +66,8 @@ def causes(volume):
 )
 def test_the_band_between_bones_goes(kind, method):
     scan = corrected(rods("bone", 18, kind))
+    assert scan.model.bone == (kind != "parallel")
+    scan = replace(scan, model=replace(scan.model, bone=True))
     before, after = (reconstruct(each, method, device="cpu") for each in (without(scan), scan))
     assert band(before, 18) > 10 and band(after, 18) < 5
     assert "bone" in causes(after) - causes(before)
@@ -95,7 +98,7 @@ def test_metal_is_found_and_keeps_its_shape(material, radius, kind, I0):
     apart, image = np.hypot(y[:, None], np.abs(x) - APART), after.data[len(after.data) // 2]
     found = image > np.median(image[apart < radius]) / 2
     assert found[apart < radius - 2].all() and not found[apart > radius + 2].any()
-    pieces = after.provenance["audit"]["metal"]
+    pieces = after.provenance["fit"]["metal"]
     middles = np.sort(np.add(pieces["from"], pieces["to"])[:, 2] / 2)
     assert middles == pytest.approx([-APART, APART], abs=3) and "metal" in causes(after)
 
@@ -114,18 +117,12 @@ def test_a_dense_pin_in_a_beam_of_one_energy_is_not_harmed():
     assert np.mean(around[1] ** 2) < 1.1 * np.mean(around[0] ** 2)
 
 
-def test_the_verdict_asks_for_the_model_of_metal_and_the_command_has_it(tmp_path):
+def test_the_command_reports_the_metal_and_agrees_with_python(tmp_path):
     write_scan(rods("steel", 7), tmp_path / "s.h5")
     call("recon s.h5 --metal -o on.h5", tmp_path)
-    call("recon s.h5 -o off.h5", tmp_path)
-    assert "give --metal" in (tmp_path / "off.json").read_text()
-    assert "give --metal" not in (tmp_path / "on.json").read_text()
-    on, off = (read_volume(tmp_path / f"{name}.h5") for name in ("on", "off"))
-    assert band(on, 7) < 40 < band(off, 7)
-    report = json.loads((tmp_path / "on.json").read_text())
-    assert report["fit"]["verdict"] != "poor" and len(report["audit"]["metal"]["volumes"]) == 2
+    assert len(json.loads((tmp_path / "on.json").read_text())["fit"]["metal"]["volumes"]) == 2
     in_memory = reconstruct(read_scan(tmp_path / "s.h5", metal=True), device="cpu")
-    assert in_memory.data == pytest.approx(on.data[:], abs=1e-5)
+    assert in_memory.data == pytest.approx(read_volume(tmp_path / "on.h5").data[:], abs=1e-5)
 
 
 def test_a_stopped_run_with_metal_resumes_exactly(tmp_path):
@@ -143,7 +140,9 @@ def test_metal_stays_within_the_memory_that_is_planned(tmp_path, options):
     scan = rods("titanium", 14, "parallel")
     tall = scan.geometry.replaced(rows=64, center_row=31.5)
     write_scan(Scan(np.repeat(scan.counts, 16, axis=1), tall, 1e6, 3), tmp_path / "scan.h5")
-    assert measured_mib(f"recon scan.h5 --metal {options} --max-memory 240M", tmp_path) < 240
+    line = f"recon scan.h5 --metal {options} --threads 1"
+    estimate, peak = estimated_mib(line, tmp_path), measured_mib(line, tmp_path)
+    assert peak <= estimate <= 1.5 * peak
     assert "metal" in causes(read_volume(next(tmp_path.glob("scan_*.h5"))))
 
 

@@ -169,7 +169,7 @@ _geometry = together(
     ),
 )
 _calibration = together(
-    heading("Noise and beam"),
+    heading("Noise and units"),
     option(
         "--I0",
         "--i0",
@@ -209,6 +209,7 @@ _calibration = together(
         type=click.Choice(DATA_KINDS),
         help="Say what the stored values are. By default they are counts, in any unit.",
     ),
+    heading("Beam hardening and scatter"),
     option(
         "--spectrum",
         type=click.Path(),
@@ -233,6 +234,18 @@ _calibration = together(
         type=Parsed("X|auto", _number_or_auto),
         help="Model beam hardening without a spectrum: a line integral u reads as about u - X "
         "u^2. With auto, X is fitted to the readings.",
+    ),
+    option(
+        "--bone/--no-bone",
+        default=None,
+        help="Fit how dense matter hardens the beam, which removes the bands between bones. This "
+        "is on for a fan or a cone whose tube's spectrum is known.",
+    ),
+    option(
+        "--metal/--no-metal",
+        default=None,
+        help="Look for metal, fit how it hardens the beam, and give its rays less weight. That "
+        "clears the matter around it, and raises the metal's own values. This is off by default.",
     ),
     option(
         "--background",
@@ -300,18 +313,6 @@ _corrections = together(
         "--fit-noise/--no-fit-noise",
         default=None,
         help="Measure the noise that neighbours share, for the prior tv2. This is on by default.",
-    ),
-    option(
-        "--bone/--no-bone",
-        default=None,
-        help="Fit how dense matter hardens the beam, which removes the bands between bones. This "
-        "is on if the beam has a spectrum.",
-    ),
-    option(
-        "--metal/--no-metal",
-        default=None,
-        help="Look for metal, fit how it hardens the beam, and give its rays less weight. That "
-        "clears the matter around it, and raises the metal's own values. This is off by default.",
     ),
 )
 _layout = together(

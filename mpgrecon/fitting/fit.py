@@ -131,6 +131,8 @@ def fit_model(
     if options.fit_noise is not False:
         excess, noise = comm.broadcast(check_excess(readings, geometry))
         found += noise
+    # A parallel beam may be cut into slabs, which would each fit their own bone.
+    has_tube = bool(spectrum and spectrum.mu_water) and geometry.is_cone
     return Model(
         geometry=geometry,
         dark=own.dark,
@@ -158,7 +160,7 @@ def fit_model(
         third_release=as_0_3 and not begun,
         excess=excess,
         brightest=readings.brightest,
-        bone=spectrum is not None if options.bone is None else options.bone,
+        bone=has_tube if options.bone is None else options.bone,
         metal=bool(options.metal),
     )
 

@@ -94,7 +94,7 @@ class Reconstruction:
         figures = self.local.comm.broadcast(figures | problem.modelled.figures)
         fit, evidence = judge(figures, model, settings), beside_image(problem, audit)
         if pieces := problem.modelled.pieces:
-            evidence["metal"] = pieces
+            fit["metal"] = pieces
         if residuals:
             fit["picture"] = packed_residuals(residuals.picture)
         if settings.refine:

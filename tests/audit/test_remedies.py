@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
+from mpgrecon import read_volume, write_scan
 from mpgrecon.audit import causes
 from mpgrecon.remedies import OPTION
+from tests import test_dense_matter as dense
 from tests.rods import BODY, CENTER, Rods, scanner
 from tests.support import call
 
@@ -115,6 +117,17 @@ def test_an_option_that_did_not_help_is_not_advised_again(tmp_path):
         assert findings(line, tmp_path)["rings left"]["remedy"].startswith("take more flats")
 
 
+def test_the_model_of_metal_helps_and_is_not_repeated(tmp_path):
+    """The doubt stays, since no model brings back the photons that metal has stopped."""
+    write_scan(dense.rods("steel", 7), tmp_path / "scan.h5")
+    found, bands = [], []
+    for line in ("", "--metal"):
+        found.append(findings(line, tmp_path)["metal"])
+        bands.append(dense.band(read_volume(tmp_path / "out.h5"), 7))
+    assert [each["severity"] for each in found] == ["poor", "doubtful"] and bands[1] < bands[0] / 2
+    assert "--metal" in found[0]["remedy"] and "--metal" not in found[1]["remedy"]
+
+
 def test_every_option_that_the_audit_advises_is_followed_above():
     advised = set(OPTION.findall(Path(causes.__file__).read_text()))
-    assert advised <= {option for case in CASES for option in OPTION.findall(case[3])}
+    assert advised <= {"--metal", *(name for case in CASES for name in OPTION.findall(case[3]))}

@@ -162,7 +162,7 @@ def test_ranks_find_the_figures_of_one_process(tmp_path, kind, method):
 )
 def test_scans_from_xcist(real_data, name, cause):
     fit = fit_of(read_scan(real_data / "xcist" / f"{name}.h5", views=slice(None, None, 3)))
-    assert causes_in(fit) == ([cause] if cause else [])
+    assert causes_in(fit) == ["bowtie", *[cause] * bool(cause)]
     assert not any("zingers" in each["cause"] for each in fit["findings"])
 
 

@@ -115,8 +115,8 @@ def read_scan(
         bowtie: The material of a bowtie filter, by name or by formula. It needs the `spectrum` of
             the central ray, and the flat gives its thickness in each column.
         water_scan: In place of both, a scan of a water cylinder with the same tube and filter.
-        bone: Whether `reconstruct` fits how dense matter hardens the beam. By default it does if
-            the beam has a spectrum.
+        bone: Whether `reconstruct` fits how dense matter hardens the beam. By default it does for
+            a fan or a cone whose tube's spectrum is known.
         metal: Whether it looks for metal, fits its hardening and gives its rays less weight.
 
     Returns:
