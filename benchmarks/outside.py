@@ -27,7 +27,7 @@ MEASURED = {
     "wood": f"real/wood.tif --angles 0,360 {LOGGED}",
     "neutron_phantom": f"real/neutron_phantom.tif --angles 0,359.68 --pixel-size 0.029 {LOGGED}",
     "drifting_stage": f"real/drifting_stage.tif --angles 0,180 {LOGGED}",
-    # Whole, it never converges, and 200 iterations would take longer than all the other scans.
+    # Whole, it converges slowly, and would take longer than all the other scans.
     "slits": "real/slits.tif --angles 0,749 --iterations 10",
     "slits_cropped": "real/slits.tif --angles 0,749 --columns 230:930",
     "scanning_probe": "real/scanning_probe.h5",
@@ -36,14 +36,11 @@ MEASURED = {
 # What is wrong with each image, or None.
 LOOKS = {
     **dict.fromkeys(("tooth", "diamond", "thorax", "walnut", "scanning_probe", "gamma_spots")),
-    **dict.fromkeys(("pelvis_10mAs", "pelvis_200mAs", "skull_70keV", "neck_70keV_8mAs")),
-    "skull_80kVp": None,
-    "dendrites": "rings",
-    "wood": "faint rings",
-    "neutron_phantom": "mottled",
+    **dict.fromkeys(("wood", "neutron_phantom", "skull_70keV", "neck_70keV_8mAs", "skull_80kVp")),
+    **dict.fromkeys(("pelvis_10mAs", "pelvis_200mAs"), "too dark throughout"),
+    "dendrites": "faint broad rings",
     "drifting_stage": "streaks",
-    "slits": "doubled edges; a false wall",
-    "slits_cropped": "mottled; rings",
+    **dict.fromkeys(("slits", "slits_cropped"), "mottled"),
     "hips_200mAs": "a black band",
     **dict.fromkeys(("water_200mAs", "inserts_200mAs", "inserts_5mAs"), "a bright middle"),
     "inserts_no_bowtie_200mAs": "a dark middle",
