@@ -80,8 +80,8 @@ def measurement(arguments, kind, body, dose, flaw, seed=0):
     return measure(exposed, dose, SIGMA, {flaw: None}, seed)
 
 
-def score(arguments, kind, body, dose, flaw):
-    measured = measurement(arguments, kind, body, dose, flaw)
+def score(arguments, kind, body, dose, flaw, seed):
+    measured = measurement(arguments, kind, body, dose, flaw, seed)
     volume, _ = solve(measured, arguments.threads, READING.get(flaw))
     return evaluate(volume, measured.truth)["rmse_hu"]
 
@@ -147,6 +147,7 @@ def main():
     options.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     options.add_argument("--doses", nargs="+", type=float, default=DOSES)
     options.add_argument("--flaws", nargs="+", choices=(*FLAWS, "interior"), default=FLAWS)
+    options.add_argument("--seeds", type=int, default=1, help="draws, of which the worst counts")
     options.add_argument("--clean", type=int, metavar="RUNS")
     arguments = options.parse_args()
     if arguments.clean:
@@ -157,8 +158,15 @@ def main():
     def known(function, *case):
         return remembered(study, "_".join(map(str, case)), lambda: function(arguments, *case))
 
+    def worst(kind, body, dose, flaw):
+        return max(
+            known(score, kind, body, dose, flaw, seed)
+            / known(score, kind, body, dose, "none", seed)
+            for seed in range(arguments.seeds)
+        )
+
     if flaws := [flaw for flaw in arguments.flaws if flaw != "interior"]:
-        table(arguments, flaws, lambda *case: known(score, *case) / known(score, *case[:3], "none"))
+        table(arguments, flaws, worst)
     if "interior" in arguments.flaws:
         table(arguments, INTERIOR, lambda *case: known(interior_contrast, *case))
 

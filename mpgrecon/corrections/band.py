@@ -20,6 +20,7 @@ class Band:
     """`sums` (3, sectors, rows, columns) are of the usable readings, their I0 and their number.
 
     `shares` (sectors, views) are the views' parts in them, and `axis` is its column in each row.
+    `is_swept` is as for `find_faults`.
     """
 
     def __init__(
@@ -30,7 +31,9 @@ class Band:
         axis: np.ndarray,
         sigma: float,
         polar: PolarImage,
+        is_swept: bool,
     ) -> None:
+        self.is_swept = is_swept
         self.rows, self.axis, self.sigma, self.polar = rows, axis, sigma, polar
         self.photons, blank, self.number = sums
         self.blank = np.where(blank > 0, blank, np.nan)
@@ -100,7 +103,8 @@ class Band:
         return self.model - integrals, np.nan_to_num(noise, nan=np.inf, posinf=np.inf), mean
 
     def _faults(self, residuals: np.ndarray, noise: np.ndarray) -> Faults:
-        return find_faults(residuals, noise, self.model, self.axis[:, None], self._mirror)
+        axis = self.axis[:, None]
+        return find_faults(residuals, noise, self.model, axis, self._mirror, self.is_swept)
 
     def _mirror(self, values: np.ndarray) -> np.ndarray:
         columns = np.arange(values.shape[1])

@@ -33,11 +33,17 @@ class Faults(NamedTuple):
 
 
 def find_faults(
-    residuals: np.ndarray, noise: np.ndarray, model: np.ndarray, axis: np.ndarray, mirror: Mirror
+    residuals: np.ndarray,
+    noise: np.ndarray,
+    model: np.ndarray,
+    axis: np.ndarray,
+    mirror: Mirror,
+    is_swept: bool,
 ) -> Faults:
     """From arrays (sectors, rows, columns), and the `axis`'s column (rows, 1).
 
     `model` has the image's line integrals, whose sharpest bends it cannot match exactly.
+    `is_swept` says that a helix takes every row past the same matter, so that all would show it.
     """
     from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
@@ -54,6 +60,8 @@ def find_faults(
     usual = TO_DEVIATION * running_median(np.abs(offset), 4 * WINDOW + 1, "reflect")
     stands_off = offset**2 > SURE**2 * np.maximum(1 / total, usual**2)
     across = np.where(offset > 0, *(mirror(maximum_filter1d(way * offset, 3)) for way in (1, -1)))
+    if is_swept:
+        across = np.minimum(across, np.sign(offset) * np.median(offset, axis=0))
     mirrored = stands_off & (across > MIRRORED * np.abs(offset))
     spared = mirrored & (np.abs(np.arange(offset.shape[1]) - axis) < WINDOW / 2)
     least = np.select([mirrored, np.isnan(across)], OVER_UNEVEN[:2], OVER_UNEVEN[2])

@@ -49,13 +49,14 @@ def fit_response(
     plane = geometry.replaced(angles=angles, rows=1, center_row=0, roll=0.0, **orbit)
     lean = geometry.row_offsets() * np.tan(np.radians(geometry.roll)) / geometry.column_pitch
     axis, shared = geometry.center_column + lean, None if geometry.roll else PolarImage(plane)
+    is_swept = bool(np.ptp(geometry.source_z) > rows * geometry.row_pitch / geometry.magnification)
 
     def over(bands: list[range], sums: np.ndarray, step: Callable[[Band], Result]) -> list[Result]:
         def of_band(band: range) -> Result:
             center = axis[band].mean().clip(0, columns - 1)
             polar = shared or PolarImage(plane.replaced(center_column=center))
             own = sums[:, :, np.subtract(band, bands[0].start)]
-            return step(Band(band, own, shares, axis[band], readings.sigma, polar))
+            return step(Band(band, own, shares, axis[band], readings.sigma, polar, is_swept))
 
         mine = list(workers.in_order(of_band, bands[comm.part(len(bands))]))
         return list(chain(*comm.allgather(mine)))

@@ -36,6 +36,12 @@ def test_steady_and_passing_rings(tmp_path, kind):
     assert np.array_equal(scan.counts, plain.counts)
 
 
+def test_a_helix_tells_a_pixel_on_the_axis_from_a_wire(tmp_path):
+    rods = Rods(FAINT, 1e6, scanner("helical"))
+    rods.beam[:, 1, round(CENTER)] *= 0.96
+    assert np.abs(rods.beam_error(rods.record().read(tmp_path, center=CENTER))).max() < 0.004
+
+
 def test_a_column_too_faint_for_any_one_row(tmp_path):
     rods = Rods(FAINT, 1e3, scanner(rows=16))
     rods.beam[..., 20] *= 1.02
@@ -58,7 +64,12 @@ MATTER = {
 @pytest.mark.parametrize("name", MATTER)
 @pytest.mark.parametrize(
     ("kind", "rows", "level", "I0"),
-    [("parallel", 2, DENSE, 1e4), ("parallel", 16, FAINT, 1e6), ("cone", 8, FAINT, 1e4)],
+    [
+        ("parallel", 2, DENSE, 1e4),
+        ("parallel", 16, FAINT, 1e6),
+        ("cone", 8, FAINT, 1e4),
+        ("helical", 8, FAINT, 1e6),
+    ],
 )
 def test_matter_is_never_taken_for_a_ring(tmp_path, name, kind, rows, level, I0):
     rods = Rods(level, I0, scanner(kind, rows=rows), MATTER[name]).record()
