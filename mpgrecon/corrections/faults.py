@@ -45,7 +45,7 @@ def find_faults(
     `model` has the image's line integrals, whose sharpest bends it cannot match exactly.
     `is_swept` says that a helix takes every row past the same matter, so that all would show it.
     """
-    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+    from scipy.ndimage import maximum_filter, maximum_filter1d, minimum_filter1d
 
     levels = running_median(residuals, WINDOW, "reflect")
     offsets = residuals - levels
@@ -56,14 +56,19 @@ def find_faults(
         for each in (offsets, levels, bends_of(model))
     )
     uneven = maximum_filter1d(level, WINDOW) - minimum_filter1d(level, WINDOW)
-    uneven = np.maximum(uneven, 3 * maximum_filter1d(np.abs(bend), 5))
     usual = TO_DEVIATION * running_median(np.abs(offset), 4 * WINDOW + 1, "reflect")
-    stands_off = offset**2 > SURE**2 * np.maximum(1 / total, usual**2)
+    error = np.maximum(total**-0.5, usual)
+    stands_off = np.abs(offset) > SURE * error
     across = np.where(offset > 0, *(mirror(maximum_filter1d(way * offset, 3)) for way in (1, -1)))
     if is_swept:
         across = np.minimum(across, np.sign(offset) * np.median(offset, axis=0))
     mirrored = stands_off & (across > MIRRORED * np.abs(offset))
     spared = mirrored & (np.abs(np.arange(offset.shape[1]) - axis) < WINDOW / 2)
+    # A fault bends the image, and so the level. But even the thinnest wall leaves over a fifth of
+    # its offset in the next pixel.
+    beside = maximum_filter(np.abs(offset), footprint=[[1, 0, 1]]).clip(SURE / 2 * error)
+    uneven = np.where(mirrored, np.minimum(uneven, beside), uneven)
+    uneven = np.maximum(uneven, 3 * maximum_filter1d(np.abs(bend), 5))
     least = np.select([mirrored, np.isnan(across)], OVER_UNEVEN[:2], OVER_UNEVEN[2])
     real = stands_off & ~spared & (np.abs(offset).clip(max=LARGE) > least * uneven)
 

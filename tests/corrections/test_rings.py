@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from mpgrecon import Geometry, Scan, read_scan
+from mpgrecon import Geometry, Grid, Scan, read_scan
 from mpgrecon.corrections import corrected
 from mpgrecon.corrections.polar import HARMONICS, PolarImage, sectors_of
+from mpgrecon.simulation import flawed_exposure
 from tests.rods import (
     BODY,
     CENTER,
@@ -40,6 +41,17 @@ def test_a_helix_tells_a_pixel_on_the_axis_from_a_wire(tmp_path):
     rods = Rods(FAINT, 1e6, scanner("helical"))
     rods.beam[:, 1, round(CENTER)] *= 0.96
     assert np.abs(rods.beam_error(rods.record().read(tmp_path, center=CENTER))).max() < 0.004
+
+
+@pytest.mark.parametrize("column", [41, 47, 53])
+def test_two_faults_that_face_each_other_are_no_tube(column):
+    geometry = Geometry(
+        np.arange(192) * 180 / 192, 8, 128, "parallel", 4.2, 4.2, center_column=63.8
+    )
+    torso = flawed_exposure(geometry, Grid((8, 128, 128), (4.2,) * 3), "torso", {}).scaled(0.02)
+    beam = np.where(np.isin(np.arange(128), [column, 128 - column]), 1.03e6, 1e6)
+    counts = np.random.default_rng(0).poisson(beam * np.exp(-torso.integrals))
+    assert np.abs(corrected(Scan(counts, geometry, 1e6, 5)).I0 / beam - 1).max() < 0.004
 
 
 def test_a_column_too_faint_for_any_one_row(tmp_path):
