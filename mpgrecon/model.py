@@ -79,6 +79,8 @@ class Model:
     """Whether a run fits the hardening of dense matter, with its first image."""
     metal: bool = False
     """The same for metal, whose rays then also get less weight."""
+    scatter: np.ndarray | None = None
+    """A fitted background in photons, (1 or views, m, n). Its points span the detector evenly."""
     spectrum: Spectrum | None = None
     """The beam's, as stated or fitted."""
     found: Finding = field(default_factory=Finding)

@@ -21,6 +21,7 @@ def options_of(model: Model) -> set[str]:
         "--rings": "ring_corrected_pixels" in model.found.counts,
         "--center auto": "readings" in origins.get("center_column", ""),
         "--hardening auto": "hardening" in origins,
+        "--background auto": "background" in origins,
         "--spectrum": model.spectrum is not None and "hardening" not in origins,
         "--metal": model.metal,
         "--gain": origins.get("gain") == "option",

@@ -100,6 +100,12 @@ class Spectrum:
             thickness += (dimming + np.log(total)) * total / (passed @ lines)
         return replace(self, column_weights=_shares(passed / total[:, None], len(lines)))
 
+    def hardened_by(self, lengths: Any) -> "Spectrum":
+        """After each column has passed so much of the object's own matter, as a line integral."""
+        passed = np.exp(-np.outer(lengths, self.attenuations)) * self.weights
+        shares = _shares(passed / passed.sum(axis=1, keepdims=True), len(self.weights))
+        return replace(self, column_weights=shares)
+
     def window(self, columns: range) -> "Spectrum":
         """For some columns. With a step, each is the first of a bin of so many."""
         if self.column_weights is None:

@@ -16,7 +16,7 @@ OF_CHECK = {
     "grain": _RINGS,
     "cupping": (
         "cupping",
-        "if the beam hardens, give the tube's --spectrum; if it scatters, give --background",
+        "if the beam hardens, give the tube's --spectrum; if it scatters, give --background auto",
     ),
     "coverage": ("missing views", "scan from more directions"),
     "corrections": (

@@ -41,6 +41,12 @@ def dimming_in(blank: np.ndarray, geometry: Geometry) -> np.ndarray:
     return logs - np.interp(geometry.center_column, np.arange(len(logs)), logs)
 
 
+def times_dimmer(dimming: np.ndarray, geometry: Geometry) -> float:
+    """At the edges than in the middle. An offset detector sees only one side of a filter."""
+    edges = np.exp(dimming[[0, -1]])
+    return float(edges.max() if geometry.is_half_beam else edges.min())
+
+
 def check_bowtie(
     readings: Readings, geometry: Geometry, spectrum: Spectrum | None, material: str | None
 ) -> tuple[Spectrum | None, Finding]:
@@ -48,9 +54,7 @@ def check_bowtie(
     if not material and (not geometry.is_cone or (spectrum and spectrum.column_weights)):
         return spectrum, Finding()
     dimming = dimming_of(readings, geometry)
-    # An offset detector sees one side of the filter.
-    edges = np.exp(dimming[[0, -1]])
-    times = float(edges.max() if geometry.is_half_beam else edges.min())
+    times = times_dimmer(dimming, geometry)
     message = f"the flat is {times:.3g} times dimmer at the edge than in the middle"
     seen = Diagnosis(CAUSE, times, "times", message)
     if material and spectrum:

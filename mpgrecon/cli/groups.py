@@ -249,8 +249,9 @@ _calibration = together(
     ),
     option(
         "--background",
-        type=Parsed("PHOTONS|[FILE::]PATH", _number_or_name),
-        help="Model photons that add to each reading, such as scatter, as a number or as frames.",
+        type=Parsed("PHOTONS|[FILE::]PATH|auto", _number_or_name),
+        help="Model photons that add to each reading, such as scatter, as a number or as frames. "
+        "With auto, they are fitted to the readings.",
     ),
 )
 _corrections = together(

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..spectrum import Spectrum
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -15,7 +17,8 @@ class Choices:
     only look for it. `doubt_sense` marks a sense of rotation that is only a guess. `as_0_3` keeps
     the rule for outliers that version 0.3.0 had. `dark_variance` is that of each pixel's dark, and
     `ceiling` the reading at which many saturate, both in photons. A flat that is not steady is
-    new in each view, and its noise makes no rings.
+    new in each view, and its noise makes no rings. `scatter` asks for a background, which is
+    fitted under the beam's known `spectrum`.
     """
 
     outliers: bool = True
@@ -36,3 +39,5 @@ class Choices:
     dark_variance: float = 0.0
     ceiling: float | None = None
     is_flat_steady: bool = True
+    scatter: bool = False
+    spectrum: Spectrum | None = None

@@ -1,224 +1,241 @@
-"""Beam hardening, seen in the readings: the X of f(u) = ln(1 + 2 X u) / (2 X).
+"""Beam hardening and scatter, fitted so that the readings give true line integrals.
 
-Two witnesses speak, and each is weighed by its error. The n-th moment of true line integrals has no
-harmonic of the direction above n (Helgason and Ludwig), which tells X for an object that is not
-round. And even regions of the image are level, which tells it for one that is of one material.
-Both need the whole object in view.
+Both make thick rays read too bright. With the line integral u, the readings' means are
+
+    ȳ = I0 exp(-f(u)) + r,    f(u) = ln(1 + 2 X u / (1 + 2 X κ d)) / (2 X),
+
+where a bowtie filter dims a column by exp(-d), and hardens it as κ d of the object would. X, κ and
+the θ of scatter.py are found by Gauss-Newton steps on the equations of true_integrals.py.
 """
 
-import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import HermiteE
 
-from ..analytic import filtered_backprojection
-from ..backend import CpuBackend
+from ..calibration.bowtie import EVIDENT, dimming_in, times_dimmer
 from ..calibration.cell_sums import Survey
 from ..errors import MOST_HARDENING
-from ..finding import Diagnosis, Finding
+from ..finding import SCATTER, Diagnosis, Finding
 from ..geometry import Geometry
 from ..spectrum import Spectrum
 from .planes import Plane, planes_of
+from .scatter import WIDTHS, on_lattice, scatter_shapes, usable_pixels
+from .true_integrals import equations_of, regress
 
 CAUSE = "beam hardening"
-SIGNIFICANT, STEPS = 3.0, 3  # errors; Newton steps
+SIGNIFICANT, MOST_STEPS = 3.0, 12  # errors; Gauss-Newton steps
 LEAST_CUPPING, DOUBTFUL_CUPPING = 0.005, 0.03
 # Over X p. Hardening lowers a disc by 4 X p √(1 - r²) / π; this is its middle against r = 0.9.
 CUPPING = 0.72
-SURE, TELLING = 0.01, 0.02  # the error of X p that needs no second witness; that shows anything
+TELLING = 0.02  # the error of X p that shows anything
 LEAST_DEPTH = 0.3  # a line integral; the flats' errors outweigh the hardening of a thinner object
-ENCLOSED = 0.02  # of the depth, at the detector's edges
-MOMENTS, HARMONICS = 3, 8
-MASS_ERROR = 1e-3  # of the mass: what sampling and the beam's drift change it by
-BLUR, MARGIN, BODY = 1.0, 2, 0.4  # cells; cells from an edge; of the typical attenuation
-EDGE, LEAST_EDGE = 3.0, 0.01  # times the median gradient; of the attenuation, per cell
-LEAST_PIXELS, SECTORS, RINGS = 100, 12, 4
-UNEVEN = 0.005  # of its attenuation: what an even region may truly vary by
-MIXED = 3.0  # times the median departure from its usual level: what the whole may vary by
 STARVED = 0.04  # the cupping that smoothing can feign, per unit of noise in the darkest rays
+FILTERS = 1.0, 4.0  # the range of κ, from plastics to beyond aluminium
+USUAL = 0.01  # a clinical tube's X
+STRIDE = 0.5  # of the direct photons, which one step may take for scatter
 
 
 class Estimate(NamedTuple):
-    """X with its error, and the line integral of the thickest rays."""
+    """X, κ, and r for a pixel of each of the survey's cells.
 
-    hardening: float
-    error: float
-    depth: float
+    `rise` is the share by which they lengthen the thickest rays, which are `depth` long. `error`
+    is that of the rise, and `share` is r's in those rays' readings.
+    """
+
+    hardening: float = 0.0
+    filter: float = 0.0
+    scatter: np.ndarray | float = 0.0
+    rise: float = 0.0
+    error: float = np.inf
+    depth: float = 0.0
+    share: float = 0.0
 
     @property
-    def cupping(self) -> float:
-        """The share by which the middle of a disc as thick would lie below its rim."""
-        return CUPPING * self.hardening * self.depth
+    def is_evident(self) -> bool:
+        """Whether it stands clear of its error, and matters."""
+        return self.rise > max(SIGNIFICANT * self.error, LEAST_CUPPING / CUPPING)
 
 
 def check_hardening(
     survey: Survey, geometry: Geometry, *, fit: bool
 ) -> tuple[Spectrum | None, Finding]:
     """With `fit`, the spectrum that the readings show, if any. Without it, only the finding."""
-    found = estimate(planes_of(survey, geometry), STEPS if fit else 1)
-    if found.hardening < SIGNIFICANT * found.error or found.cupping < LEAST_CUPPING:
-        return None, _unseen(found) if fit else Finding()
+    found = estimate(survey, geometry, steps=MOST_STEPS if fit else 1)
+    if not found.is_evident:
+        origins = {"hardening": "none is seen in the readings"}
+        doubt = (
+            "this object cannot show whether the beam hardens, so none is modelled; give "
+            "--spectrum, or the --hardening X that a scan of a plain cylinder gives"
+        )
+        return None, Finding(
+            origins, warnings=[doubt] * (found.error > TELLING)
+        ) if fit else Finding()
     hardening = round(found.hardening, 4)  # so that the ranks' order of sums cannot change it
+    cupping = CUPPING * hardening * found.depth
     message = (
-        f"the beam hardens or scatters, with X = {hardening:.3g} ± {found.error:.1g}, "
-        f"which is about {found.cupping:.0%} of cupping"
+        f"the beam hardens or scatters, with X = {hardening:.3g} ± "
+        f"{hardening * found.error / found.rise:.1g}, which is about {cupping:.0%} of cupping"
     )
-    size = 100 * found.cupping
-    if fit:
-        diagnosis = Diagnosis(CAUSE, size, "%", message, "the model has that hardening")
-        finding = Finding({"hardening": "found from the readings"}, diagnoses=[diagnosis])
-        return Spectrum.of_hardening(hardening), finding
-    remedy = "give --hardening auto; give the tube's --spectrum if you know it"
-    severity = "doubtful" if found.cupping > DOUBTFUL_CUPPING else "note"
-    return None, Finding(diagnoses=[Diagnosis(CAUSE, size, "%", message, "", remedy, severity)])
+    seen = Diagnosis(CAUSE, 100 * cupping, "%", message)
+    if not fit:
+        remedy = "give --hardening auto; give the tube's --spectrum if you know it"
+        severity = "doubtful" if cupping > DOUBTFUL_CUPPING else "note"
+        return None, Finding(diagnoses=[replace(seen, remedy=remedy, severity=severity)])
+    spectrum, done = Spectrum.of_hardening(hardening), "the model has that hardening"
+    if found.filter:
+        cells = survey.cells.columns
+        middles = np.array(cells) + (cells.step - 1) / 2
+        dimming = np.interp(range(geometry.columns), middles, _dimming(survey, geometry))
+        spectrum = spectrum.hardened_by(round(found.filter, 2) * dimming)
+        done += ", and more behind the bowtie filter"
+    origins = {"hardening": "found from the readings"}
+    return spectrum, Finding(origins, diagnoses=[replace(seen, done=done)])
 
 
-def _unseen(found: Estimate) -> Finding:
-    origins = {"hardening": "none is seen in the readings"}
-    if found.error * max(found.depth, LEAST_DEPTH) < TELLING:
-        return Finding(origins)
-    guess = f" (X = {found.hardening:.2g} ± {found.error:.1g})" if found.error < 1 else ""
-    warning = (
-        f"this object cannot show whether the beam hardens{guess}, so none is modelled; give "
-        "--spectrum, or the --hardening X that a scan of a plain cylinder gives"
-    )
-    return Finding(origins, warnings=[warning])
+def check_scatter(
+    survey: Survey, geometry: Geometry, spectrum: Spectrum | None, hardens: bool
+) -> tuple[np.ndarray | None, Finding]:
+    """A model's `scatter`, if the readings show any.
+
+    The beam has that `spectrum`. If it `hardens` by an amount that is yet unknown, that is fitted
+    beside the scatter.
+    """
+    found = estimate(survey, geometry, hardens=hardens, scatters=True, spectrum=spectrum)
+    if not (found.is_evident and found.share > LEAST_CUPPING):
+        doubt = (
+            "this object cannot show whether there is scatter, so none is modelled; measure it "
+            "behind a beam stop, and give that --background"
+        )
+        origins = {"background": "none is seen in the readings"}
+        return None, Finding(origins, warnings=[doubt] * (found.error > TELLING))
+    message = f"scatter or an offset makes up {found.share:.0%} of the darkest readings"
+    diagnosis = Diagnosis(SCATTER, 100 * found.share, "%", message, "the model has it")
+    finding = Finding({"background": "found from the readings"}, diagnoses=[diagnosis])
+    return on_lattice(np.asarray(found.scatter), survey, geometry), finding
 
 
-def estimate(planes: list[Plane], steps: int) -> Estimate:
-    """The weighted mean of both witnesses. More steps are taken only if X is significant."""
-    planes = [plane for plane in planes if _depth(plane) > LEAST_DEPTH]
-    found = Estimate(0.0, np.inf, max(map(_depth, planes), default=0.0))
-    for _ in range(steps if planes else 0):
-        layers = [_linearised(plane.integrals, found.hardening) for plane in planes]
-        heard = [_pooled(list(map(_by_mass, planes, layers)))]
-        if heard[0][1] * found.depth > SURE:
-            heard.append(_pooled(list(map(_by_image, planes, layers))))
-        changes, errors = np.array(heard).T
-        if np.isinf(errors).all():
+def estimate(
+    survey: Survey,
+    geometry: Geometry,
+    *,
+    hardens: bool = True,
+    scatters: bool = False,
+    spectrum: Spectrum | None = None,
+    steps: int = MOST_STEPS,
+) -> Estimate:
+    """Of the terms that are asked for. More steps are taken only while they are evident."""
+    terms = _Terms(survey, geometry, hardens, scatters, spectrum)
+    sizes, found = np.zeros(terms.count), Estimate()
+    for step in range(steps):
+        if not (planes := terms.planes(sizes)):
             break
-        errors += (-found.hardening - changes).clip(0)  # no beam softens: that witness is misled
-        hardening = found.hardening + np.average(changes, weights=errors**-2)
+        layers = [terms.linearised(plane, sizes) for plane in planes]
+        if not step:  # what the sizes mean for the thickest rays, as those were read
+            (length, *rises), shares = (
+                _darkest(planes[0], a) for a in (layers[0], planes[0].shares)
+            )
+            rises, depth = np.array(rises) / length, _depth(planes[0])
+        equations = list(map(equations_of, layers, (plane.geometry for plane in planes)))
+        best, normal = regress(equations, sizes, terms.prior, terms.costs)
+        change = best - sizes
+        sizes = sizes + change / max(1, terms.taken(planes, change) / STRIDE)
+        # With no size to go by, the error is that of the term which is best determined.
+        way = best if best.any() else np.eye(len(best))[np.argmax(np.diag(normal) / rises**2)]
         noise = max(float(np.quantile(plane.deviations, 0.95)) for plane in planes)
-        error = np.hypot(np.sum(errors**-2) ** -0.5, STARVED * noise / found.depth)
-        found = Estimate(float(hardening.clip(0, MOST_HARDENING)), float(error), found.depth)
-        if found.hardening < SIGNIFICANT * found.error:
+        error = np.hypot(rises @ way / np.sqrt(way @ normal @ way + 1e-30), STARVED * noise)
+        share = float(shares @ terms.split(sizes)[1])
+        found = Estimate(*terms.beam(sizes), float(rises @ best), float(error), depth, share)
+        if not found.is_evident or change @ normal @ change < 1 / SIGNIFICANT**2:
             break
     return found
+
+
+class _Terms:
+    """What some sizes do to a survey. Those of hardening come first, and then scatter's θ.
+
+    Behind a bowtie, X is the sum of two sizes, one for each end of `FILTERS`.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        geometry: Geometry,
+        hardens: bool,
+        scatters: bool,
+        spectrum: Spectrum | None,
+    ) -> None:
+        self.survey, self.geometry, self.scatters = survey, geometry, scatters
+        self.spectrum = spectrum and spectrum.window(survey.cells.columns)
+        self.dimming = _dimming(survey, geometry)
+        self.filters = np.array(() if not hardens else FILTERS if self.dimming.any() else (0.0,))
+        self.count = len(self.filters) + scatters * (1 + len(WIDTHS))
+        self.shapes = np.zeros((0, *survey.photons.shape), np.float32)
+        # A round object cannot part the two sizes, so they are expected to be alike.
+        apart = np.zeros(self.count)
+        apart[: len(self.filters)] = np.sign(self.filters - np.mean(FILTERS)) * (self.filters > 0)
+        self.prior = np.outer(apart, apart) / USUAL**2
+        # A shape that is not needed would add its noise, which only one sign may take.
+        self.costs = 1.0 * (np.arange(self.count) >= len(self.filters))
+
+    def split(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of hardening and those of scatter."""
+        return sizes[: len(self.filters)], sizes[len(self.filters) :].astype(np.float32)
+
+    def beam(self, sizes: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """X, κ and r."""
+        own, strengths = self.split(sizes)
+        hardening, scatter = float(own.sum()), np.tensordot(strengths, self.shapes, 1)
+        filter_ = float(own @ self.filters) / (hardening or 1)
+        return min(hardening, MOST_HARDENING), filter_, scatter
+
+    def planes(self, sizes: np.ndarray) -> list[Plane]:
+        """Of the direct photons, with the shapes of the scatter that those would give."""
+        survey, further = self.survey, self.shapes
+        if self.scatters:
+            known = self.beam(sizes)[2] if len(self.shapes) else 0.0
+            self.shapes, pixels = (
+                scatter_shapes(survey, self.geometry, known),
+                usable_pixels(survey),
+            )
+            survey = replace(survey, photons=survey.photons - pixels * self.beam(sizes)[2])
+            further = pixels * self.shapes
+        planes = planes_of(survey, self.geometry, further)
+        return [plane for plane in planes if _depth(plane) > LEAST_DEPTH]
+
+    def linearised(self, plane: Plane, sizes: np.ndarray) -> np.ndarray:
+        """u, and its derivative by each size; shape (1 + count, views, columns)."""
+        p = plane.integrals.astype(float)
+        if self.spectrum:
+            return np.array([self.spectrum.linearised(p), *plane.shares / self.spectrum.slope(p)])
+        own = self.split(sizes)[0]
+        hardening = min(own.sum(), MOST_HARDENING) + 1e-7
+        slope, u = np.exp(2 * hardening * p), np.expm1(2 * hardening * p) / (2 * hardening)
+        factor = 1 + 2 * (own @ self.filters) * self.dimming
+        harder = factor * (p * slope - u) / hardening
+        by_filter = [harder + 2 * each * self.dimming * u for each in self.filters]
+        return np.array([factor * u, *by_filter, *factor * slope * plane.shares])
+
+    def taken(self, planes: list[Plane], change: np.ndarray) -> float:
+        """The share of the darkest rays' direct photons that a change would take for scatter."""
+        more = (np.tensordot(self.split(change)[1], plane.shares, 1) for plane in planes)
+        return float(max(np.quantile(each, 0.995) for each in more))
+
+
+def _dimming(survey: Survey, geometry: Geometry) -> np.ndarray:
+    """The d of each column of cells, which is zero unless the flat shows a bowtie."""
+    columns = survey.cells.columns
+    if not (geometry.is_cone and columns.start < geometry.center_column < columns[-1]):
+        return np.zeros(len(columns))
+    blank, coarse = survey.blank[:: len(survey.views) // 8 + 1], geometry.window(range(1), columns)
+    dimming = dimming_in(np.where(blank > 0, blank, np.nan), coarse)
+    return dimming.clip(0) * (times_dimmer(dimming, coarse) >= EVIDENT)
 
 
 def _depth(plane: Plane) -> float:
     return float(np.median(plane.integrals.max(axis=1)))
 
 
-def _pooled(results: list[tuple[float, float]]) -> tuple[float, float]:
-    """Planes of one object share their faults, so several are no surer than the best."""
-    changes, errors = np.array(results).T
-    if np.isinf(errors).all():
-        return 0.0, np.inf
-    return float(np.average(changes, weights=errors**-2)), float(errors.min())
-
-
-def _linearised(p: np.ndarray, hardening: float) -> np.ndarray:
-    """u = f⁻¹(p), and its derivative by X; shape (2, views, columns)."""
-    if hardening < 1e-6:
-        return np.array([p, p * p])
-    exponent = 2 * hardening * p.astype(float)
-    u = np.expm1(exponent) / (2 * hardening)
-    return np.array([u, (p * np.exp(exponent) - u) / hardening])
-
-
-def _by_mass(plane: Plane, layers: np.ndarray) -> tuple[float, float]:
-    """The change of X that makes the first moments ∫ u sⁿ ds consistent, and its error."""
-    geometry = plane.geometry
-    edges = np.convolve(plane.integrals[:, [0, -1]].max(axis=1), np.ones(5) / 5, "valid")
-    if edges.max() > ENCLOSED * _depth(plane) + 2 * np.median(plane.deviations[:, [0, -1]]):
-        return 0.0, np.inf
-    angles, fan = np.radians(geometry.unwrapped_angles), geometry.fan_angles()
-    period = 2 * np.pi if geometry.is_full_turn else None
-    low, high = (angles[0], angles[-1]) if period else (angles[0] + fan[-1], angles[-1] + fan[0])
-    if high - low < 0.75 * np.pi:
-        return 0.0, np.inf
-    directions = np.linspace(low, high, len(angles))
-    widths = np.diff(geometry.axis_distances(np.arange(geometry.columns + 1) - 0.5))
-    parallel = np.empty(layers.shape)
-    for layer, column in np.ndindex(2, geometry.columns):
-        line = layers[layer, geometry.view_order, column] * widths[column]
-        parallel[layer, :, column] = np.interp(
-            directions - fan[column], angles, line, period=period
-        )
-    places, profile = geometry.axis_distances(), parallel[0].mean(axis=0).clip(0)
-    if not profile.any():
-        return 0.0, np.inf
-    places = places / np.sqrt(np.average(places**2, weights=profile))
-    sums = []
-    for order in range(MOMENTS):
-        moments = parallel @ HermiteE.basis(order)(places) / math.sqrt(math.factorial(order))
-        moments -= _waves(moments, directions, order)
-        # Only their slow parts count, since both share the noise and the aliasing.
-        sums.append(_waves(moments, directions, HARMONICS))
-    mass, slope = np.concatenate(sums, axis=1)
-    if (lever := np.mean(slope**2) * MOMENTS) <= 0:
-        return 0.0, np.inf
-    change = -np.sum(slope * mass) / np.sum(slope**2)
-    rest = np.std(mass + change * slope)
-    return change, np.hypot(rest, MASS_ERROR * profile.sum()) / np.sqrt(lever)
-
-
-def _waves(values: np.ndarray, directions: np.ndarray, most: int) -> np.ndarray:
-    """The part of each row of `values` that lies in the harmonics 0 to `most` of the directions."""
-    phases = np.outer(directions, np.arange(most + 1))
-    design = np.hstack([np.cos(phases), np.sin(phases[:, 1:])])
-    return (design @ np.linalg.lstsq(design, values.T, rcond=1e-3)[0]).T
-
-
-def _by_image(plane: Plane, layers: np.ndarray) -> tuple[float, float]:
-    """The change of X that levels the image's even regions, and its error."""
-    from scipy import ndimage
-
-    geometry, backend = plane.geometry, CpuBackend(1)
-    grid = geometry.default_grid()
-    image, slope = (
-        ndimage.gaussian_filter(
-            filtered_backprojection(rays.__getitem__, geometry, grid, backend)[..., 0], BLUR
-        )
-        for rays in layers[:, :, None].astype(np.float32)
-    )
-    level = float(np.sum(image.clip(0) ** 2) / image.clip(1e-30).sum())
-    body = image > BODY * level
-    # An object that the detector cuts off has a cupping of its own.
-    if (body & (grid.radii() > geometry.field_radius - 2 * grid.voxel_size[2])).any():
-        return 0.0, np.inf
-    if body.sum() < LEAST_PIXELS:
-        return 0.0, np.inf
-    gradients = np.array([np.gradient(each) for each in (image, slope)])
-    steepness = np.hypot(*gradients[0])
-    even = body & (steepness < max(EDGE * np.median(steepness[body]), LEAST_EDGE * level))
-    even = ndimage.binary_erosion(even, iterations=MARGIN)
-    if even.sum() < LEAST_PIXELS:
-        return 0.0, np.inf
-    # The object's own detail is in both images, so the way inwards comes from its outline alone.
-    outline = ndimage.binary_fill_holes(body)
-    radius = np.sqrt(outline.sum() / np.pi)
-    depths = ndimage.gaussian_filter(outline.astype(np.float32), radius / 3)
-    inwards = np.array(np.gradient(depths))
-    rises, levers = ((each * inwards).sum(axis=0)[even] for each in gradients)
-    if levers.sum() <= 0:
-        return 0.0, np.inf
-    change = -rises.sum() / levers.sum()
-    # All sectors must agree, and all rings: a wall that the noise hides lies in one of those.
-    sector = (np.arctan2(*inwards)[even] / (2 * np.pi) % 1 * SECTORS).astype(int)
-    ring = np.argsort(np.argsort(depths[even])) * RINGS // even.sum()
-    left = (np.bincount(part, rises + change * levers) for part in (sector, ring))
-    scatter = max(map(np.linalg.norm, left)) / levers.sum()
-    # An object of several materials may well be denser inside than out, or the reverse.
-    inner = ndimage.binary_erosion(outline, iterations=2 * MARGIN)
-    sums, counts = (
-        ndimage.gaussian_filter(each * inner, max(MARGIN, radius / 6))[inner]
-        for each in (image + change * slope, 1.0)
-    )
-    levels = sums / counts
-    mixed = np.median(np.abs(levels - np.median(levels))) / level if levels.size else np.inf
-    uneven = UNEVEN * outline.sum() / even.sum() + MIXED * mixed
-    return change, np.hypot(scatter, uneven / _depth(plane))
+def _darkest(plane: Plane, layers: np.ndarray) -> np.ndarray:
+    """The mean of each layer over the views, at their thickest ray."""
+    return layers[:, np.arange(plane.geometry.views), plane.integrals.argmax(axis=1)].mean(axis=1)

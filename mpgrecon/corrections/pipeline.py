@@ -19,7 +19,7 @@ from ..geometry import Geometry
 from .beam import Beam, fit_beam
 from .bright import check_bright
 from .choices import Choices
-from .hardening import check_hardening
+from .hardening import check_hardening, check_scatter
 from .model import Corrections
 from .response import fit_response
 from .spikes import with_small_outliers
@@ -87,9 +87,13 @@ def correct(
         placed, alignment, where = comm.broadcast(
             _place(corrections, survey, geometry, choices, find_center)
         )
-    if choices.hardening is not False:
-        # The flats' errors are out of the survey by now, and cannot pass for cupping.
-        best = placed.replaced(center_column=alignment.center)
+    # The flats' errors are out of the survey by now, and cannot pass for cupping.
+    best = placed.replaced(center_column=alignment.center)
+    if choices.scatter and not alignment.is_reversed:
+        seen = check_scatter(survey, best, choices.spectrum, bool(choices.hardening))
+        scatter, scattering = comm.broadcast(seen)
+        corrections, where = replace(corrections, scatter=scatter), where + scattering
+    if choices.hardening is not False and corrections.scatter is None:
         seen = check_hardening(survey, best, fit=bool(choices.hardening))
         spectrum, hardening = comm.broadcast(seen)
         if not alignment.is_reversed:

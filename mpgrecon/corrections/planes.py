@@ -1,5 +1,6 @@
 """A few coarse 2-D scans, cut from the survey of a scan of any geometry."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,25 +14,33 @@ THICKNESS = 3  # widths of a cell: rows are added up to this, against the noise
 
 
 class Plane(NamedTuple):
-    """Line integrals (views, columns), their noise before any smoothing, and their geometry."""
+    """Line integrals (views, columns), their noise before any smoothing, and their geometry.
+
+    `shares` (n, views, columns) are some further photons over those that were read.
+    """
 
     geometry: Geometry
     integrals: np.ndarray
     deviations: np.ndarray
+    shares: np.ndarray
 
 
-def planes_of(survey: Survey, geometry: Geometry) -> list[Plane]:
+def planes_of(survey: Survey, geometry: Geometry, further: np.ndarray) -> list[Plane]:
     """Near the source's plane in a cone, where the object is thickest in a parallel beam, and
-    from single turns of a helix. There are none if the scan is too small."""
+    from single turns of a helix. There are none if the scan is too small.
+
+    `further` (n, views, rows, columns) are photons in the survey's cells.
+    """
     cells, columns = survey.cells, survey.cells.columns
     inside = columns.start < geometry.center_column < columns[-1]
     if len(columns) < LEAST_COLUMNS or len(survey.views) < LEAST_VIEWS or not inside:
         return []
     coarse = geometry[survey.views].window(cells.rows, columns)
-    layers = np.array(survey.without_shifts(geometry))
+    more = (replace(survey, photons=each).without_shifts(geometry)[0] for each in further)
+    layers = np.array([*survey.without_shifts(geometry), *more])
     tall = int(np.clip(THICKNESS * coarse.column_pitch // coarse.row_pitch, 1, coarse.rows))
     planes = []
-    for views, rows in _cuts(coarse, layers, tall):
+    for views, rows in _cuts(coarse, layers[:2], tall):
         flat = coarse[views].replaced(
             rows=1, center_row=0, roll=0.0, source_z=None, source_offsets=None, detector_shifts=None
         )
@@ -42,11 +51,27 @@ def planes_of(survey: Survey, geometry: Geometry) -> list[Plane]:
         sums = np.einsum("lvrc,vr->lvc", layers[:, views], shares.astype(np.float32))
         count = -(-flat.views // MOST_VIEWS)
         starts = np.arange(0, flat.views, count)
-        photons, blank = np.add.reduceat(sums[:, flat.view_order], starts, axis=1)[:, :, None]
+        sums = np.add.reduceat(sums[:, flat.view_order], starts, axis=1)
+        photons, blank = sums[:2, :, None]
         dark = np.full_like(photons, survey.dark_variance * tall * count)
-        integrals, deviations = sharp_logarithms(photons, blank, dark)
-        planes.append(Plane(flat.merged_views(count), integrals[:, 0], deviations[:, 0]))
+        integrals, deviations = (each[:, 0] for each in sharp_logarithms(photons, blank, dark))
+        shares = sums[2:] * np.exp(integrals) / sums[1].clip(1e-30)
+        planes.append(Plane(flat.merged_views(count), _means(integrals), deviations, shares))
     return planes
+
+
+def _means(integrals: np.ndarray) -> np.ndarray:
+    """The mean line integral in each cell, from the logarithm of its mean light.
+
+    That logarithm is too low by half their variance within the cell, which would pass for
+    hardening. A step Δ from cell to cell gives the variance Δ² / 12.
+    """
+    means = integrals.copy()
+    for own, lines in ((means, integrals), (means.T, integrals.T)):
+        squares = np.diff(lines, axis=0) ** 2 / 48
+        own[1:] += squares
+        own[:-1] += squares
+    return means
 
 
 def _cuts(coarse: Geometry, layers: np.ndarray, tall: int) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from ..calibration.pipeline import Calibration, FrameOptions, calibrate
 from ..corrections import Choices, Corrections, correct
 from ..corrections.background import without_background
 from ..distributed import Communicator
-from ..finding import BEGUN_BY_RELEASE, SENSE, Diagnosis, Finding
+from ..finding import BEGUN_BY_RELEASE, SCATTER, SENSE, Diagnosis, Finding
 from ..geometry import Geometry
 from ..model import Model
-from ..raw import RawScan, Selection
+from ..raw import Header, RawScan, Selection
+from .fitted import background_of
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class FitOptions:
     bowtie: str | None = None
     bone: bool | None = None
     metal: bool | None = None
+    background: float | str | Path | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -84,6 +87,7 @@ def fit_model(
         options.dark_edges is not False,
     )
     calibration: Calibration
+    scatter = None
 
     def calibrated(lost: np.ndarray | None) -> Readings:
         nonlocal calibration
@@ -92,13 +96,14 @@ def fit_model(
             raw, *part, name=name, flat_per_view=per_view, options=frames, lost=lost
         )
         photons = PhotonReader(raw.readings, selection, calibration, header.background)
-        return without_background(photons, photons.background, geometry)
+        return without_background(photons, background_of(photons, scatter, geometry), geometry)
 
     def find_center(readings: Readings) -> tuple[float, Finding]:
         required, expected = options.center == "auto", header.describes_geometry
         return check_center(readings, geometry, comm, required=required, expects_middle=expected)
 
-    source = calibrated(None)
+    source, bins = calibrated(None), range(0, geometry.columns * selection.wide, selection.wide)
+    stated = header.spectrum and header.spectrum.window(bins)
     if begun:
         if header.center_column is None:
             center = np.clip(begun["center_column"], 0, geometry.columns - 1)
@@ -108,21 +113,28 @@ def fit_model(
         choices = replace(
             _choices(raw, selection, options, calibration), as_0_3=as_0_3, offsets=offsets
         )
+        if options.background == "auto":
+            beam = check_bowtie(source, geometry, stated, options.bowtie)[0]
+            choices = replace(choices, scatter=True, spectrum=beam)
         search = find_center if header.center_column is None else None
         fit = partial(correct, comm=comm, find_center=search, without=calibrated)
         readings, placed, found = fit(source, geometry, choices)
+        kept = Finding()
         if choices.doubt_sense and any(each.cause == SENSE for each in found.diagnoses):
-            geometry = geometry.replaced(angles=-geometry.angles)
+            geometry, kept = geometry.replaced(angles=-geometry.angles), _reversed(header)
+            choices = replace(choices, doubt_sense=False)
+            readings, placed, found = fit(readings.source, geometry, choices)
+        if (scatter := readings.scatter) is not None:  # the other terms took it for direct photons
+            seen = [each for each in found.diagnoses if each.cause == SCATTER]
+            kept += Finding({"background": found.origins["background"]}, diagnoses=seen)
             readings, placed, found = fit(
-                readings.source, geometry, replace(choices, doubt_sense=False)
+                calibrated(None), geometry, replace(choices, scatter=False)
             )
-            found += _reversed(header.origin("angles"))
-        geometry = placed
+        geometry, found = placed, found + kept
         if header.row_offset:
             row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
             geometry, found = with_center_row(geometry, row), found + side
-    bins = range(0, geometry.columns * selection.wide, selection.wide)
-    spectrum = header.spectrum.window(bins) if header.spectrum else readings.spectrum
+    spectrum = stated or readings.spectrum
     # A scanner that corrects its readings has also made them those of one energy.
     if options.bowtie or not (begun or header.is_corrected or options.hardening == 0):
         spectrum, bowtie = check_bowtie(readings, geometry, spectrum, options.bowtie)
@@ -154,6 +166,7 @@ def fit_model(
         offset=readings.offset,
         floor=own.floor,
         ceiling=readings.ceiling,
+        scatter=scatter,
         spectrum=spectrum,
         found=header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found,
         first_release=bool(begun),
@@ -203,7 +216,8 @@ def _begun_finding() -> Finding:
     return Finding(diagnoses=[Diagnosis(BEGUN_BY_RELEASE, 1, "run", message, "", remedy)])
 
 
-def _reversed(origin: str) -> Finding:
+def _reversed(header: Header) -> Finding:
+    origin = header.origin("angles")
     message = f"opposite rays agree only if the scan turns against the angles of {origin}"
     diagnosis = Diagnosis(SENSE, -1, "times the angles", message, "the angles are negated")
     return Finding({"angles": "negated as the readings show"}, diagnoses=[diagnosis])

@@ -1,6 +1,7 @@
 """Applying a model: from a scan's raw frames to any part of it in photons."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,21 @@ import numpy as np
 from ..calibration.photons import PhotonReader
 from ..calibration.pipeline import Calibration
 from ..corrections import Corrections
+from ..corrections.background import Background
+from ..corrections.scatter import scatter_at
+from ..geometry import Geometry
 from ..model import Model
 from ..raw import RawScan, Selection
 from ..scan import Scan
+
+
+def background_of(
+    photons: PhotonReader, scatter: np.ndarray | None, geometry: Geometry
+) -> Background:
+    """That of a model's `scatter`, or else the one that the scan states."""
+    return (
+        photons.background if scatter is None else partial(scatter_at, scatter, geometry.shape[1:])
+    )
 
 
 class Fitted:
@@ -70,7 +83,9 @@ class Fitted:
             blank,
             self.readings.sigma,
             spectrum=self.model.spectrum,
-            background=self.photons.background(views, rows),
+            background=background_of(self.photons, self.model.scatter, self.model.geometry)(
+                views, rows
+            ),
             model=self.model,
             **more,
         )

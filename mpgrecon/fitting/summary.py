@@ -57,6 +57,8 @@ def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
         origins["hardening"] = header.origin("spectrum")
     if header.background:
         values["background"] = None if isinstance(header.background, Frames) else header.background
+    if "background" in found.origins:
+        values["background"] = 0.0 if (r := fitted.model.scatter) is None else float(r.mean())
     if header.data_kind:
         values["data_kind"] = header.data_kind
     if header.patient_axes:

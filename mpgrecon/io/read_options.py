@@ -148,7 +148,8 @@ class ReadOptions:
         else:
             require_hardening(self.hardening)
         if isinstance(self.background, str | os.PathLike):
-            self._set("background", os.fspath(self.background))
+            name = os.fspath(self.background)  # a path that bears the name of the choice stays one
+            self._set("background", f"./{name}" if name == "auto" != self.background else name)
         else:
             require_within("the background", self.background, 0, MOST_PHOTONS, or_zero=True)
 
@@ -156,6 +157,12 @@ class ReadOptions:
     def keeps_detector(self) -> bool:
         """Whether the detector is still the one that a file's default grid was made for."""
         return not (self.rows or self.columns or self.bin > 1 or self.pixel_size)
+
+    @property
+    def background_frames(self) -> str | None:
+        """The name of the background's frames, unless it is a number or is to be fitted."""
+        named = self.background
+        return named if isinstance(named, str) and named != "auto" else None
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

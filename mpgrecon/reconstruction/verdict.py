@@ -111,7 +111,7 @@ def _options_in_force(figures: Figures, model: Model | None, settings: Settings)
     had = {
         f"--method {settings.method}": True,
         "--allow-negative": settings.allow_negative,
-        "--background": figures.get("background"),
+        "--background auto": figures.get("background"),
     }
     return {option for option in had if had[option]} | (options_of(model) if model else set())
 

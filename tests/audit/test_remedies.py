@@ -79,7 +79,7 @@ CASES = [
     ("a few bad views", lambda: scaled(rods(), 1 - 0.9 * (VIEWS == 40) * (COLUMNS < 32)), f"{KNOWN} --no-lost-frames --no-drift", "--lost-frames"),
     ("beam hardening", lambda: lit(rods(0.06, rods=PAIR), lambda t: (1 - 0.2 * np.log(t)) ** -5), KNOWN, "--hardening auto"),
     ("cupping", lambda: hardened(rods(0.1, rods=ROUND)), KNOWN, "--spectrum spectrum.txt"),
-    ("cupping", lambda: lit(rods(0.05, rods=ROUND), lambda t: (t + 0.03) / 1.03), KNOWN, "--background 2913"),
+    ("cupping", lambda: lit(rods(0.05, rods=ROUND), lambda t: (t + 0.03) / 1.03), KNOWN, "--background auto"),
 ]  # fmt: skip
 
 

@@ -102,7 +102,8 @@ def read_scan(
         data_kind: What the stored values are: "counts", "transmission" or "line-integrals".
         spectrum: The tube's, or a text file of its energies and weights.
         hardening: In place of a spectrum, the X of f(u) ≈ u - X u², or "auto".
-        background: Photons that add to each reading's mean: a number, or frames named like flats.
+        background: Photons that add to each reading's mean: a number, frames named like flats, or
+            "auto" to fit them.
         z_range: The lowest and the highest z wanted, in mm. Only the rays through it are read.
         patient_position: For DICOM-CT-PD: "HFS", "FFS", or "gantry" for the file's own axes.
         patient_axes: In its place, where the file's x, y and z point in the patient, such as "RAI".

@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ...corrections.scatter import scatter_at
 from ...raw import Frames
 from ...raw.frames import blocks
 from ..atomic import creating_hdf5
@@ -58,6 +59,8 @@ def store_converted(scan: ScanFile, provenance: dict[str, Any], path: Path) -> N
             _copy(some, chosen.rows, file, "beam/background")
         elif background:
             file["beam/background"] = background
+        elif scan.options.background == "auto" and scan.model.scatter is not None:
+            _add_scatter(file, scan.model.scatter / (chosen.tall * chosen.wide))
         if header.mu_water:
             file.attrs["mu_water"] = header.mu_water
         if truth := scan.truth():
@@ -67,6 +70,14 @@ def store_converted(scan: ScanFile, provenance: dict[str, Any], path: Path) -> N
         )
         mark_version(file)
     scan.watch.require_unchanged()
+
+
+def _add_scatter(file: h5py.File, lattice: np.ndarray) -> None:
+    """A fitted background, at each pixel of the readings that the file holds."""
+    shape = file["exchange/data"].shape[1:]
+    frames = file.create_dataset("beam/background", (len(lattice), *shape), np.float32)
+    for view in range(len(lattice)):
+        frames[view] = scatter_at(lattice, shape, np.array([view]), range(shape[0]))[0]
 
 
 def _copy(

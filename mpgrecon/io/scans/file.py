@@ -230,10 +230,13 @@ class ScanFile:
         Those are I0 and the background, and the copies that a run makes for bone or metal.
         """
         background, (bone, metal) = self.raw.header.background, self.dense_matter
-        stacks = self.has_blank_per_view + (
-            isinstance(background, Frames) and background.shape[0] > 1
+        is_fitted = self.options.background == "auto"
+        varies = is_fitted or (isinstance(background, Frames) and background.shape[0] > 1)
+        return (
+            self.has_blank_per_view
+            + varies
+            + (2 + (is_fitted or bool(background)) if metal else bone)
         )
-        return stacks + (2 + bool(background) if metal else bone)
 
     @property
     def dense_matter(self) -> tuple[bool, bool]:
@@ -307,7 +310,7 @@ class ScanFile:
 
     def _sources(self) -> dict[str, Any]:
         chosen = vars(FitOptions.of(self.options))
-        for name in ("center", "hardening"):  # a number is the header's by now
+        for name in ("center", "hardening", "background"):  # a number is the header's by now
             chosen[name] = chosen[name] == "auto"
         options = {f"corrections ({name})": value for name, value in chosen.items()} | {
             "reverse_rotation": bool(self.options.reverse_rotation),

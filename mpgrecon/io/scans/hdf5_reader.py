@@ -93,8 +93,8 @@ def completed(raw: RawScan, file: h5py.File, options: ReadOptions) -> RawScan:
         header.flat_doses = None
     if options.dark_path:
         raw.darks = named(options.dark_path, "--dark-path", "/exchange/data_dark")
-    if isinstance(options.background, str):
-        background = named(options.background, "--background", "/beam/background")
+    if options.background_frames:
+        background = named(options.background_frames, "--background", "/beam/background")
         header.insist("background", background, background.name)
     if options.theta_path:
         take_angles(raw, named_dataset(file, options.theta_path, "--theta-path"))

@@ -38,7 +38,9 @@ def named_tiffs(place: Path, option: str) -> list[Path]:
 
 def frame_options(options: ReadOptions) -> dict[str, str]:
     """The values of the options that may name TIFF frames."""
-    given = zip(USUAL, (options.flat_path, options.dark_path, options.background), strict=True)
+    given = zip(
+        USUAL, (options.flat_path, options.dark_path, options.background_frames), strict=True
+    )
     return {option: spec for option, spec in given if spec and isinstance(spec, str)}
 
 
@@ -53,7 +55,8 @@ def files_by_option(options: ReadOptions) -> dict[str, list[Path]]:
     """The files beside the scan that each option may name."""
     found, frames = {}, frame_options(options)
     for name in ("geometry", *DATASETS, "spectrum", "water_scan", "background"):
-        option, spec = f"--{name.replace('_', '-')}", getattr(options, name)
+        option = f"--{name.replace('_', '-')}"
+        spec = options.background_frames if name == "background" else getattr(options, name)
         if spec and isinstance(spec, str | os.PathLike):
             tiffs = named_tiffs(Path(spec), option) if option in frames else []
             found[option] = [*tiffs, Path(str(spec).rpartition("::")[0] or spec)]

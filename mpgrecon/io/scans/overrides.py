@@ -78,9 +78,11 @@ def _apply_beam(header: Header, shape: tuple[int, int, int], options: ReadOption
     in_mm = (header.column_pitch or header.row_pitch) and header.unit != "pixel"
     if options.spectrum and header.spectrum and in_mm:
         header.insist("mu_water", header.spectrum.mu_water, "the spectrum")
-    if isinstance(options.background, str):
+    if options.background == "auto":
+        header.background = None
+    elif options.background_frames:
         if not isinstance(header.background, Frames):  # unless the reader has found them
-            named = named_frames(options.background, "--background", shape[1:])
+            named = named_frames(options.background_frames, "--background", shape[1:])
             header.insist("background", named, named.name)
     else:
         header.insist("background", options.background, OPTION)

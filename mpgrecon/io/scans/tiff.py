@@ -165,7 +165,7 @@ def completed(raw: RawScan, options: ReadOptions, home: Path) -> RawScan:
 
     raw.readings = upright(raw.readings)
     raw.flats, raw.darks = (frames and upright(frames) for frames in (raw.flats, raw.darks))
-    if isinstance(options.background, str):
-        background = named_frames(options.background, "--background", shape, home)
+    if options.background_frames:
+        background = named_frames(options.background_frames, "--background", shape, home)
         header.insist("background", upright(background), background.name)
     return raw
