@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 SEVERITIES = ("note", "doubtful", "poor")
 NEGATIVE_CONTRAST, BEGUN_BY_RELEASE = "negative contrast", "begun by 0.2.0"
-INTERIOR, SCATTER = "interior scan", "scatter"
+INTERIOR, SCATTER, PHASE_CONTRAST = "interior scan", "scatter", "phase contrast"
 SENSE, UNMODELLED, UNKNOWN = "sense of rotation", "not modelled", "unknown"
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .finding import Finding
 from .geometry import Geometry
+from .paganin import noise_left
 from .spectrum import Spectrum
 
 
@@ -81,6 +82,8 @@ class Model:
     """The same for metal, whose rays then also get less weight."""
     scatter: np.ndarray | None = None
     """A fitted background in photons, (1 or views, m, n). Its points span the detector evenly."""
+    fringes: np.ndarray | None = None
+    """The α of Paganin's filter, over the square of the pixel's height and of its width."""
     spectrum: Spectrum | None = None
     """The beam's, as stated or fitted."""
     found: Finding = field(default_factory=Finding)
@@ -100,6 +103,13 @@ class Model:
 def excess_of(model: Model | None) -> np.ndarray:
     """A model's `excess`, which is 1 if it has none."""
     return np.ones(3) if model is None or model.excess is None else model.excess
+
+
+def noise_kept(model: Model | None) -> float:
+    """The share of the noise's variance that phase retrieval leaves, which is 1 without it."""
+    if model is None or model.fringes is None:
+        return 1.0
+    return noise_left(model.geometry.shape[1:], model.fringes)
 
 
 def _frozen(value: Any) -> Any:

@@ -23,6 +23,7 @@ def options_of(model: Model) -> set[str]:
         "--hardening auto": "hardening" in origins,
         "--background auto": "background" in origins,
         "--spectrum": model.spectrum is not None and "hardening" not in origins,
+        "--paganin": model.fringes is not None,
         "--metal": model.metal,
         "--gain": origins.get("gain") == "option",
         REVERSE: sources.get("reverse_rotation"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..finding import NEGATIVE_CONTRAST, UNKNOWN
+from ..finding import NEGATIVE_CONTRAST, PHASE_CONTRAST, UNKNOWN
 from ..settings import Settings
 
 MOSTLY, NEARLY_ALL = 0.5, 0.8  # of some evidence, for it to name a cause
@@ -52,7 +52,8 @@ def of_residuals(
     if "unexplained" in failed and settings.is_iterative and figures["negative"] > MOSTLY:
         if figures["fringes"] > NEARLY_ALL and "alignment" not in failed:
             evidence = "bright fringes line the object's edges, as in phase contrast"
-            return "phase contrast", evidence, "give --allow-negative, which keeps the level right"
+            remedy = "give --paganin with the sample's δ/β; --allow-negative keeps the fringes and the level"
+            return PHASE_CONTRAST, evidence, remedy
         if explicable and not figures.get("relaxed"):
             evidence = "they ask for negative values, which the image may not take"
             return NEGATIVE_CONTRAST, evidence, "give --allow-negative"

@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import Array, workers
 from ..distributed import LocalScan
 from ..geometry import Geometry
+from ..paganin import reach
 from ..projector import Operator
 from ..tuning.merged_rays import Merging
 
@@ -95,6 +96,9 @@ def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
     steady = [np.zeros((len(rows), geometry.columns // width - 2)) for width in widths]
     by_view, sums = np.zeros((geometry.views, 7)), np.zeros((levels, 4, len(rows)))
 
+    fringes = scan.model.fringes if scan.model else None
+    gap = 0 if fringes is None else math.ceil(reach(fringes[1]) / 2 / NARROWEST)
+
     def of_run(job: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, list]:
         own, integrals = job
         exponent = scan.spectrum.hardened(integrals) if scan.spectrum else integrals
@@ -109,7 +113,9 @@ def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
         for _ in widths[1:]:
             pyramid.append(_added(pyramid[-1], range(0, pyramid[-1].shape[3] - 1, 2), 3))
         boxes = [Boxes(*each) for each in pyramid]
-        by_view[places[own]] = np.hstack([_slopes(boxes[0]), _broad(boxes[max(0, levels - 3)])])
+        by_view[places[own]] = np.hstack(
+            [_slopes(boxes[0], gap), _broad(boxes[max(0, levels - 3)])]
+        )
         firsts = np.flatnonzero(places[own][:-1] % 2 == 0)
         return own, _added(bands, columns, 3), [_detail(each, firsts) for each in boxes]
 
@@ -172,13 +178,17 @@ def _detail(boxes: Boxes, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array([np.full(r.shape[1], len(firsts)), *sums]), (a + b).sum(axis=0)
 
 
-def _slopes(boxes: Boxes) -> np.ndarray:
-    """The halves are alternate stretches of the row, long enough for a detector's blur to end."""
+def _slopes(boxes: Boxes, gap: int) -> np.ndarray:
+    """The halves are alternate stretches of the row, long enough for a detector's blur to end.
+
+    Phase retrieval spreads the noise farther, so a `gap` of so many boxes then parts them.
+    """
     p, r = boxes.integrals, boxes.residuals[..., 1:-1]
     slope = (p[..., 2:] - p[..., :-2]) * _least_clarity(boxes) / (2 * NARROWEST)
     sums = np.stack([(r * slope).sum(axis=1), (slope * slope).sum(axis=1)], axis=1)
-    is_odd = np.arange(r.shape[2]) // max(1, r.shape[2] // LEAST_BOXES) % 2 == 1
-    return np.hstack([sums[..., half].sum(axis=2) for half in (~is_odd, is_odd)])
+    gap = min(gap, r.shape[2] // 4)
+    stretch, place = np.divmod(range(r.shape[2]), max(1, r.shape[2] // LEAST_BOXES, 2 * gap))
+    return np.hstack([sums[..., (stretch % 2 == k) & (place >= gap)].sum(axis=2) for k in (0, 1)])
 
 
 def _broad(boxes: Boxes) -> np.ndarray:

@@ -26,6 +26,7 @@ CORRECTIONS = (
     "fit_noise",
     "bone",
     "metal",
+    "paganin",
 )
 EXAMPLES = [
     (

@@ -253,6 +253,25 @@ _calibration = together(
         help="Model photons that add to each reading, such as scatter, as a number or as frames. "
         "With auto, they are fitted to the readings.",
     ),
+    heading("Phase contrast"),
+    option(
+        "--paganin",
+        type=float,
+        metavar="DELTA_OVER_BETA",
+        help="Undo the fringes of a coherent beam by Paganin's filter, for a sample of this ratio.",
+    ),
+    option(
+        "--energy",
+        type=float,
+        metavar="KEV",
+        help="Give the beam's energy, if the file does not.",
+    ),
+    option(
+        "--distance",
+        type=float,
+        metavar="MM",
+        help="Give the distance from the sample to the detector, if the file does not.",
+    ),
 )
 _corrections = together(
     heading("Corrections"),

@@ -132,10 +132,8 @@ def estimate(
             break
         layers = [terms.linearised(plane, sizes) for plane in planes]
         if not step:  # what the sizes mean for the thickest rays, as those were read
-            (length, *rises), shares = (
-                _darkest(planes[0], a) for a in (layers[0], planes[0].shares)
-            )
-            rises, depth = np.array(rises) / length, _depth(planes[0])
+            lengths, shares = (_darkest(planes[0], a) for a in (layers[0], planes[0].shares))
+            rises, depth = lengths[1:] / lengths[0], _depth(planes[0])
         equations = list(map(equations_of, layers, (plane.geometry for plane in planes)))
         best, normal = regress(equations, sizes, terms.prior, terms.costs)
         change = best - sizes

@@ -90,8 +90,9 @@ def correct(
     # The flats' errors are out of the survey by now, and cannot pass for cupping.
     best = placed.replaced(center_column=alignment.center)
     if choices.scatter and not alignment.is_reversed:
-        seen = check_scatter(survey, best, choices.spectrum, bool(choices.hardening))
-        scatter, scattering = comm.broadcast(seen)
+        scatter, scattering = comm.broadcast(
+            check_scatter(survey, best, choices.spectrum, bool(choices.hardening))
+        )
         corrections, where = replace(corrections, scatter=scatter), where + scattering
     if choices.hardening is not False and corrections.scatter is None:
         seen = check_hardening(survey, best, fit=bool(choices.hardening))

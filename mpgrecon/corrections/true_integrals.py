@@ -68,11 +68,11 @@ def regress(
         _variances(each, rest[0] ** 2) for each, rest in zip(everything, alone, strict=True)
     ]
     for _ in range(REWEIGHTINGS if everything else 0):
-        rests, products = [], 0
+        rests, products = [], np.zeros((1 + len(start),) * 2)
         for (layers, free, _, sets), variance in zip(everything, variances, strict=True):
             root = np.sqrt(INDEPENDENT / len(planes) / np.bincount(sets)[sets] / variance)
             rests.append(_rest(layers, free, root))
-            products = products + (rests[-1] * root**2) @ rests[-1].T
+            products += (rests[-1] * root**2) @ rests[-1].T
         normal = products[1:, 1:]
         sizes = _least_from_zero_up(normal + prior, normal @ start - products[0, 1:], costs)
         squares = [(rest[0] + (sizes - start) @ rest[1:]) ** 2 for rest in rests]

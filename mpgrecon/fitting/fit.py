@@ -12,16 +12,18 @@ from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
 from ..calibration.excess import check_excess
 from ..calibration.flat_field import has_flat_per_view
+from ..calibration.fringes import check_fringes
 from ..calibration.photons import PhotonReader, Readings
 from ..calibration.pipeline import Calibration, FrameOptions, calibrate
 from ..corrections import Choices, Corrections, correct
 from ..corrections.background import without_background
 from ..distributed import Communicator
-from ..finding import BEGUN_BY_RELEASE, SCATTER, SENSE, Diagnosis, Finding
+from ..finding import BEGUN_BY_RELEASE, NEGATIVE_CONTRAST, SCATTER, SENSE, Diagnosis, Finding
 from ..geometry import Geometry
 from ..model import Model
 from ..raw import Header, RawScan, Selection
 from .fitted import background_of
+from .phase import check_retrieval
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class FitOptions:
     bone: bool | None = None
     metal: bool | None = None
     background: float | str | Path | None = None
+    paganin: float | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -87,7 +90,9 @@ def fit_model(
         options.dark_edges is not False,
     )
     calibration: Calibration
-    scatter = None
+    scatter, fringes, phase = None, None, Finding()
+    if options.paganin:
+        fringes, phase = check_retrieval(header, geometry, options.paganin)
 
     def calibrated(lost: np.ndarray | None) -> Readings:
         nonlocal calibration
@@ -143,6 +148,13 @@ def fit_model(
     if options.fit_noise is not False:
         excess, noise = comm.broadcast(check_excess(readings, geometry))
         found += noise
+    if options.paganin:  # the fringes were the readings that are brighter than I0
+        found = replace(
+            found, diagnoses=[d for d in found.diagnoses if d.cause != NEGATIVE_CONTRAST]
+        )
+    elif not (begun or header.is_corrected):
+        phase = comm.broadcast(check_fringes(readings, geometry))
+    found += phase
     # A parallel beam may be cut into slabs, which would each fit their own bone.
     has_tube = bool(spectrum and spectrum.mu_water) and geometry.is_cone
     return Model(
@@ -167,6 +179,7 @@ def fit_model(
         floor=own.floor,
         ceiling=readings.ceiling,
         scatter=scatter,
+        fringes=fringes,
         spectrum=spectrum,
         found=header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found,
         first_release=bool(begun),

@@ -15,6 +15,7 @@ from ..geometry import Geometry
 from ..model import Model
 from ..raw import RawScan, Selection
 from ..scan import Scan
+from .phase import read_retrieved
 
 
 def background_of(
@@ -77,15 +78,17 @@ class Fitted:
         part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
         views = np.arange(geometry.views) if views is None else views
         counts, blank = self.readings.read(views, rows)
+        background = background_of(self.photons, self.model.scatter, self.model.geometry)
+        if self.model.fringes is not None:
+            del counts
+            counts = read_retrieved(self.readings, background, self.model, views, rows)
         return Scan(
             counts,
             part.level() if rows.step > 1 else part,
             blank,
             self.readings.sigma,
             spectrum=self.model.spectrum,
-            background=background_of(self.photons, self.model.scatter, self.model.geometry)(
-                views, rows
-            ),
+            background=background(views, rows),
             model=self.model,
             **more,
         )

@@ -59,6 +59,9 @@ def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
         values["background"] = None if isinstance(header.background, Frames) else header.background
     if "background" in found.origins:
         values["background"] = 0.0 if (r := fitted.model.scatter) is None else float(r.mean())
+    values |= {
+        name: header.stated[name] for name in ("energy", "distance") if name in header.stated
+    }
     if header.data_kind:
         values["data_kind"] = header.data_kind
     if header.patient_axes:

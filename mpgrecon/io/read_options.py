@@ -80,13 +80,25 @@ class ReadOptions:
     water_scan: str | Path | None = None
     bone: bool | None = None
     metal: bool | None = None
+    paganin: float | None = None
+    energy: float | None = None
+    distance: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):
             require_type(name, getattr(self, name), str | os.PathLike | None, "give it as text")
             if name in DATASETS and getattr(self, name):
                 self._set(name, os.fspath(getattr(self, name)))
-        for name in ("pixel_size", "gain", "saturation", "mu_water", "bin"):
+        for name in (
+            "pixel_size",
+            "gain",
+            "saturation",
+            "mu_water",
+            "bin",
+            "paganin",
+            "energy",
+            "distance",
+        ):
             require_positive(name, getattr(self, name))
         require_within("I0", self.I0, 1 / MOST_PHOTONS, MOST_PHOTONS)
         require_within("sigma", self.sigma, 0, MOST_PHOTONS, or_zero=True)

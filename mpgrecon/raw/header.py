@@ -112,6 +112,10 @@ class Header:
     """Where a clinical file's own x, y and z point in the patient, such as "RAI"."""
     found: Finding = field(default_factory=Finding)
     """What was noticed while the scan was opened, such as damaged views."""
+    energy: float | None = None
+    """The beam's, in keV."""
+    distance: float | None = None
+    """From the sample to the detector, in mm."""
 
     def offer(self, name: str, value: Any, origin: str) -> None:
         """Take a field's value, unless it is None or an earlier source gave one."""

@@ -11,6 +11,7 @@ from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
 from ..likelihoods import LIKELIHOODS, Likelihood
+from ..model import noise_kept
 from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..priors.denoising import Denoiser, Denoising, Identity
 from ..projector import Bounds, Operator, Region, make_operator
@@ -149,9 +150,11 @@ class Problem:
             )
         differences = Differences(self.region.grid, settings.directions, self.backend)
         if lambda_ is None:
-            automatic = regularisation.automatic_lambda(
-                self.pilot, self.operator, differences, variance
-            )
+            # Retrieved readings are as precise as so many more photons, with their noise, would be.
+            more = 1 / noise_kept(self.local.scan.model)
+            pilot = replace(self.pilot, readings=more * self.pilot.readings)
+            scan = pilot, self.operator, more * variance
+            automatic = regularisation.automatic_lambda(*scan[:2], differences, scan[2]) / more
             lambda_ = strength * kind.strength * automatic
         delta = settings.delta or kind.delta_share * self.pilot.attenuation
         return kind(differences, lambda_, delta, self._certainty)

@@ -18,7 +18,7 @@ from ..distributed.volumes import shared_adjoint
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..model import excess_of
+from ..model import excess_of, noise_kept
 from ..projector import Bounds, Operator, Region, make_operator
 from ..renaming import formerly
 from ..volume import Volume
@@ -107,7 +107,7 @@ def make_pilot(
         usable,
         work,
         bounds,
-        excess=math.sqrt(excess_of(scan.model)[1:].prod()),
+        excess=math.sqrt(excess_of(scan.model)[1:].prod()) * noise_kept(scan.model),
     )
     if not most_weight:
         return pilot

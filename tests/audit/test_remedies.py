@@ -60,6 +60,7 @@ RINGS = 1 + 0.04 * np.isin(COLUMNS, (20, 27, 35)) - 0.04 * np.isin(COLUMNS, (16,
 CASES = [
     ("negative contrast", lambda: rods(0.02, rods=((10, 4, 5, 1.0), (-8, -9, 7, -1.0))), KNOWN, "--allow-negative"),
     ("phase contrast", lambda: lit(rods(0.004), lambda t: t - 8 * gaussian_filter1d(t, 0.9, order=2, truncate=8)), KNOWN, "--allow-negative"),
+    ("phase contrast", lambda: lit(rods(0.004), lambda t: t - 8 * gaussian_filter1d(t, 0.9, order=2, truncate=8)), KNOWN, "--paganin 1.6e6 --energy 20 --distance 1000 --pixel-size 1"),
     ("the bias of the logarithm", lambda: rods(0.15, 1e3), f"{KNOWN} --method pwls", "--method mpg"),
     ("the bias of the logarithm", lambda: rods(0.15, 1e3), f"{KNOWN} --method fbp", "--method mpg"),
     ("centre of rotation", rods, f"--center {CENTER + 4}", "--center auto"),

@@ -62,6 +62,9 @@ def read_scan(
     water_scan: str | Path | None = None,
     bone: bool | None = None,
     metal: bool | None = None,
+    paganin: float | None = None,
+    energy: float | None = None,
+    distance: float | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -119,6 +122,9 @@ def read_scan(
         bone: Whether `reconstruct` fits how dense matter hardens the beam. By default it does for
             a fan or a cone whose tube's spectrum is known.
         metal: Whether it looks for metal, fits its hardening and gives its rays less weight.
+        paganin: The sample's δ/β, which asks for single-distance phase retrieval.
+        energy: The beam's energy in keV, for that.
+        distance: The distance from the sample to the detector in mm, for that.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

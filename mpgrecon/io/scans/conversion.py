@@ -13,7 +13,7 @@ from ..atomic import creating_hdf5
 from ..paths import reading
 from ..provenance import plain
 from ..volumes.native import add_tree, add_volume
-from .data_exchange import ACQUISITION
+from .data_exchange import ACQUISITION, DISTANCES, ENERGY
 from .file import ScanFile
 from .writer import add_geometry, add_spectrum, mark_version
 
@@ -61,6 +61,9 @@ def store_converted(scan: ScanFile, provenance: dict[str, Any], path: Path) -> N
             file["beam/background"] = background
         elif scan.options.background == "auto" and scan.model.scatter is not None:
             _add_scatter(file, scan.model.scatter / (chosen.tall * chosen.wide))
+        places = (ENERGY, header.energy, "keV"), (next(iter(DISTANCES)), header.distance, "mm")
+        for place, value, unit in (each for each in places if each[1]):
+            file.create_dataset(place, data=value).attrs["units"] = unit
         if header.mu_water:
             file.attrs["mu_water"] = header.mu_water
         if truth := scan.truth():

@@ -17,6 +17,7 @@ from .candidates import stacks_in
 from .hdf5_frames import Hdf5Frames, frames_of, named_dataset, per_frame
 from .hdf5_reader import Hdf5Reader, take_angles
 from .our_groups import read_our_groups
+from .propagation import offer_distance, offer_energy
 
 ACQUISITION = "/process/acquisition"
 DETECTOR = "/measurement/instrument/detector"
@@ -24,6 +25,14 @@ OBJECTIVES = (
     "/measurement/instrument/objective",
     "/measurement/instrument/detection_system/objective",
 )
+ENERGY = "/measurement/instrument/monochromator/energy"
+# With their default units. The standard's is the metre, and the motors are the APS's and the ALS's.
+DISTANCES = {
+    "/measurement/instrument/sample/detector_distance": "m",
+    "/measurement/instrument/sample_motor_stack/detector_distance": "mm",
+    "/measurement/instrument/detector_motor_stack/setup/z": "mm",
+    "/measurement/instrument/camera_motor_stack/setup/camera_distance": "mm",
+}
 LARGEST_PIXEL = 100.0  # mm; a larger size is in another unit than the standard's
 BIT_DEPTHS = range(8, 33)
 
@@ -80,6 +89,7 @@ def read(file: h5py.File, group: h5py.Group, options: ReadOptions) -> RawScan:
         _read_angles(raw, file, group)
     read_our_groups(raw, file)
     _read_pixel_size(raw, file)
+    _read_propagation(raw, file)
     bits = hdf5.number(hdf5.child(file, f"{DETECTOR}/bit_depth"))
     if bits and bits in BIT_DEPTHS:
         raw.header.offer("full_scale", 2.0**bits - 1, f"{DETECTOR}/bit_depth")
@@ -157,6 +167,11 @@ def _shifts_in_pixels(raw: RawScan, data: h5py.Dataset, way: str) -> np.ndarray:
     if not (pitch and (scale := millimetres_per(units))):
         raise InputError(f"{data.name} is in {units!r}, which gives no pixels", remedy)
     return shifts * scale / pitch
+
+
+def _read_propagation(raw: RawScan, file: h5py.File) -> None:
+    offer_energy(raw.header, [hdf5.child(file, ENERGY)])
+    offer_distance(raw.header, ((hdf5.child(file, path), unit) for path, unit in DISTANCES.items()))
 
 
 def _read_pixel_size(raw: RawScan, file: h5py.File) -> None:

@@ -21,6 +21,7 @@ from ...errors import InputError
 from ...finding import Finding, warnings_of
 from ...fitting import FitOptions, Fitted, fit_model
 from ...fitting.motion import apply_motion
+from ...fitting.phase import check_retrieval
 from ...fitting.sources import sources_of
 from ...fitting.summary import summarise
 from ...geometry import Geometry
@@ -106,6 +107,8 @@ class ScanFile:
             header.found += replace(found, warnings=[])
         self._unbinned = about_columns(whole, header, chosen.columns) if options.columns else whole
         self.nominal_geometry = chosen.binned(self._unbinned)
+        if options.paganin:  # it is refused before any pass over the readings
+            check_retrieval(header, self.nominal_geometry, options.paganin)
         self._slices: Grid | None = None
         if options.z_range:
             grid = (header.grid or self.nominal_geometry.default_grid()).placed(
@@ -122,7 +125,17 @@ class ScanFile:
     def _calibrate_beam(self, header: Header, columns: int) -> None:
         """From the water scan, which is read with those options that describe the instrument."""
         path = str(self.options.water_scan)
-        own = ("water_scan", "rows", "columns", "views", "z_range", "I0", "mu_water", "background")
+        own = (
+            "water_scan",
+            "rows",
+            "columns",
+            "views",
+            "z_range",
+            "I0",
+            "mu_water",
+            "background",
+            "paganin",
+        )
         options = replace(self.options, **dict.fromkeys(own), bin=1, hardening=0.0, rings=False)
         with ScanFile(path, options) as water:
             geometry = water.nominal_geometry

@@ -15,10 +15,16 @@ from .candidates import lists_in, only_angles, stacks_in
 from .hdf5_frames import Hdf5Frames, named_dataset, parse_axes, per_frame
 from .hdf5_reader import Hdf5Reader, take_angles
 from .nxtomo_motion import mounting, per_frame_if_any, read_translations, transposed
+from .propagation import offer_distance, offer_energy
 
 PROJECTION, FLAT, DARK = 0, 1, 2
 KNOWN_KEYS = (-1, 0, 1, 2, 3, 4)  # the others mark alignment, invalid and background frames
 PARALLEL_WITHIN = math.radians(0.25)  # half a fan this narrow moves no ray by a pixel
+ENERGIES = (
+    "instrument/beam/incident_energy",
+    "beam/incident_energy",
+    "instrument/monochromator/energy",
+)
 FAULT_BITS = 0xFFFF  # of a pixel_mask; the higher ones only tag a pixel
 
 
@@ -169,6 +175,11 @@ def _read_distances(raw: RawScan, entry: h5py.Group, detector: str) -> None:
             ("source_to_detector", source + behind),
         ):
             raw.header.offer(name, value, origin)
+    else:  # the fringes are those of a parallel beam at this distance, with the sample's pixels
+        offer_distance(raw.header, [(hdf5.child(entry, "sample/propagation_distance"), "mm")])
+        behind_sample = hdf5.child(entry, f"{detector}/distance"), "mm"
+        offer_distance(raw.header, [behind_sample], 1 / magnification)
+    offer_energy(raw.header, (hdf5.child(entry, path) for path in ENERGIES))
     for name, axis in (("column_pitch", "x"), ("row_pitch", "y")):
         at_sample = f"sample/{axis}_pixel_size"
         at_detector = f"{detector}/{axis}_pixel_size"

@@ -32,7 +32,7 @@ def apply_options(header: Header, shape: tuple[int, int, int], options: ReadOpti
         header.unit = "mm"
     _apply_data_kind(header, options)
     _apply_beam(header, shape, options)
-    for name in ("I0", "sigma", "gain", "saturation", "mu_water"):
+    for name in ("I0", "sigma", "gain", "saturation", "mu_water", "energy", "distance"):
         header.insist(name, getattr(options, name), OPTION)
     for name, value in (("center_column", options.center), ("roll", options.roll)):
         if value == "auto":

@@ -1,0 +1,61 @@
+"""Phase retrieval: a rod with pores and grains, in a wave that Fresnel's formula has propagated.
+
+The figures are the RMSE in percent of the rod's attenuation. nabu's filter, with its default
+padding, is followed by our FBP with the window that suits it best.
+"""
+
+import logging
+import sys
+import tempfile
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from common import parser, print_table, remembered
+from nabu.preproc.phase import PaganinPhaseRetrieval
+
+from mpgrecon import read_scan, reconstruct, write_scan
+from mpgrecon.analytic.filters import WINDOWS
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests import ellipsoids, fresnel
+
+GEOMETRY, DISTANCE = fresnel.geometry_of(400, 32, 256), 30.0
+PHASE = 100.0  # δ/β times the attenuation in 1/mm, which is about that of plastic at 20 keV
+
+
+@cache
+def sample(ratio):
+    shapes = fresnel.rod_with_balls(GEOMETRY.columns, GEOMETRY.rows, PHASE / ratio)
+    truth = ellipsoids.voxels(GEOMETRY.default_grid().placed(0), shapes)
+    return fresnel.intensity(GEOMETRY, shapes, ratio, DISTANCE), truth
+
+
+def errors(ratio, I0):
+    light, truth = sample(ratio)
+    scan = fresnel.scan_of(GEOMETRY, light, I0)
+
+    def error(scan, method="mpg", **settings):
+        volume = reconstruct(scan, method, device=arguments.device, **settings)
+        rmse = 100 * np.sqrt(np.mean((volume.data - truth) ** 2)) * ratio / PHASE
+        return float(rmse), volume.provenance["fit"]["verdict"]
+
+    own = {"energy": fresnel.ENERGY, "delta_beta": ratio, "pixel_size": fresnel.PIXEL / 1e3}
+    nabu = PaganinPhaseRetrieval(GEOMETRY.shape[1:], DISTANCE / 1e3, **own)
+    theirs = replace(scan, counts=np.array([nabu.apply_filter(f).copy() for f in scan.counts]))
+    peer = min(error(theirs, "fbp", filter=each, corrections=False)[0] for each in WINDOWS)
+    with tempfile.TemporaryDirectory() as folder:
+        write_scan(scan, path := Path(folder, "scan.h5"))
+        ours = read_scan(path, paganin=ratio, energy=fresnel.ENERGY, distance=DISTANCE)
+    return [error(scan, "fbp", corrections=False)[0], peer, error(ours, "fbp")[0], *error(ours)]
+
+
+arguments = parser(__doc__).parse_args()
+logging.disable(logging.WARNING)
+rows = [
+    [f"{ratio:g}", f"{I0:g}", *remembered("phase", f"{ratio} {I0}", partial(errors, ratio, I0))]
+    for ratio in (200.0, 1000.0)
+    for I0 in (100.0, 1e3, 1e4)
+]
+print_table(["δ/β", "I0", "No retrieval", "nabu", "FBP", "Default", "Verdict"], rows)
