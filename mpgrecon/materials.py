@@ -9,6 +9,12 @@ from .errors import InputError
 ENERGIES = 0.1, 800.0  # keV, of those tables
 # Names that xraydb's own list lacks, or spells otherwise.
 FORMULAS = {"aluminium": "Al", "graphite": "C", "ptfe": "C2F4"}
+# By mass, with the density in g/cm³: cortical bone after ICRU Report 44, and the steel 316L.
+MIXTURES = {
+    "bone": ({"H": 0.034, "C": 0.155, "N": 0.042, "O": 0.435, "Na": 0.001,
+              "Mg": 0.002, "P": 0.103, "S": 0.003, "Ca": 0.225}, 1.92),
+    "steel": ({"Fe": 0.665, "Cr": 0.17, "Ni": 0.12, "Mo": 0.025, "Mn": 0.02}, 8.0),
+}  # fmt: skip
 
 
 @cache
@@ -16,6 +22,8 @@ def mass_shares(material: str) -> dict[str, float]:
     """Each element's share of the mass, for a name such as "teflon" or a formula such as "C2F4"."""
     import xraydb  # takes a second
 
+    if material.lower() in MIXTURES:
+        return MIXTURES[material.lower()][0]
     known = xraydb.get_materials().get(material.lower())
     formula = FORMULAS.get(material.lower(), known.formula if known else material)
     try:
@@ -39,6 +47,30 @@ def mass_attenuation(material: str, energies: np.ndarray) -> np.ndarray:
 
     shares = mass_shares(material).items()
     return np.atleast_1d(sum(part * xraydb.mu_elam(name, energies * 1e3) for name, part in shares))
+
+
+def attenuation(material: str, energies: np.ndarray, density: float | None = None) -> np.ndarray:
+    """In 1/mm, at energies in keV. By default, the `density` in g/cm³ is the usual one."""
+    return mass_attenuation(material, energies) * (density or _density(material)) / 10
+
+
+def _density(material: str) -> float:
+    import xraydb
+
+    if material.lower() in MIXTURES:
+        return MIXTURES[material.lower()][1]
+    listed, shares = xraydb.get_materials(), mass_shares(material)
+    if material.lower() in listed:
+        return listed[material.lower()].density
+    if len(shares) == 1:
+        return xraydb.atomic_density(*shares)
+    formula = FORMULAS.get(material.lower(), material)
+    if found := [each.density for each in listed.values() if each.formula == formula]:
+        return found[0]
+    raise InputError(
+        f"the density of {material[:40]!r} is unknown",
+        "give an element, or a name such as titanium, steel, bone, teflon or pmma",
+    )
 
 
 def water_attenuation(energies: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ def fringe_areas(geometry: Geometry, ratio: float, energy: float, distance: floa
 
 
 def reach(area: float) -> int:
-    """How many pixels on each side a pixel's retrieval needs, along the axis of one of the areas."""
+    """How many pixels on each side a pixel's retrieval needs, along that area's axis."""
     return math.ceil(REACH * math.sqrt(area))
 
 

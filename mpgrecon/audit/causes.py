@@ -52,7 +52,7 @@ def of_residuals(
     if "unexplained" in failed and settings.is_iterative and figures["negative"] > MOSTLY:
         if figures["fringes"] > NEARLY_ALL and "alignment" not in failed:
             evidence = "bright fringes line the object's edges, as in phase contrast"
-            remedy = "give --paganin with the sample's δ/β; --allow-negative keeps the fringes and the level"
+            remedy = "give --paganin with the sample's δ/β; --allow-negative keeps the level"
             return PHASE_CONTRAST, evidence, remedy
         if explicable and not figures.get("relaxed"):
             evidence = "they ask for negative values, which the image may not take"

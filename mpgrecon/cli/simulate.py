@@ -1,8 +1,10 @@
 """mpgrecon simulate."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -26,12 +28,18 @@ PRESETS = (
 )
 SCAN_COPIES = 2.2  # the line integrals, the readings, and a few views in double precision
 DENSITIES = 1e-4, 100
+PLAIN = "density", "flaws", "spectrum", "hardening", "background"
+CLINICAL = "kvp", "mas", "bowtie", "modulation", "crosstalk", "implants"
 PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in two layouts
 EXAMPLES = [
     ("Scan the torso at an ultra-low dose.", "mpgrecon simulate --I0 1e4 --sigma 60"),
     (
         "Record a parallel-beam scan with zingers and rings.",
         "mpgrecon simulate --preset small-parallel --flaw zingers,rings -o flawed.h5",
+    ),
+    (
+        "Scan with a clinical tube and a bowtie, and with a titanium rod in the body.",
+        "mpgrecon simulate --kvp 120 --mas 20 --bowtie Al --implants titanium,0,60,8 -o rod.h5",
     ),
     ("Halve the dose of a scan.", "mpgrecon simulate --from scan.h5 --I0 5e3 -o low.h5"),
 ]
@@ -40,6 +48,16 @@ EXAMPLES = [
 def _parse_flaws(text: str) -> dict[str, float | None]:
     parts = (part.partition("=") for part in text.lower().split(",") if part.strip())
     return {name.strip(): float(size) if equals else None for name, equals, size in parts}
+
+
+def _parse_implants(text: str) -> list[tuple]:
+    implants = []
+    for material, *words in (part.split(",") for part in text.split(";") if part.strip()):
+        numbers = [float(word) for word in words]
+        if len(numbers) not in (3, 4) or not (math.isfinite(sum(numbers)) and numbers[2] > 0):
+            raise ValueError(text)
+        implants.append((material.strip(), *numbers))
+    return implants
 
 
 @click.command(cls=Command, examples=EXAMPLES)
@@ -67,7 +85,7 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     default=60.0,
     show_default=True,
     metavar="PHOTONS",
-    help="Add electronic noise of this standard deviation.",
+    help="Add electronic noise of this standard deviation. With --kvp, the default is 3.",
 )
 @option(
     "--seed",
@@ -140,6 +158,43 @@ def _parse_flaws(text: str) -> dict[str, float | None]:
     metavar="PHOTONS",
     help="Add this to each reading's mean, as scatter would.",
 )
+@heading("A clinical scanner")
+@option(
+    "--kvp",
+    type=float,
+    metavar="KV",
+    help="Scan water and bone with a tube at this voltage, and a detector that adds up energy. "
+    "It needs mpgrecon[tube].",
+)
+@option(
+    "--mas",
+    type=float,
+    default=200.0,
+    show_default=True,
+    metavar="MAS",
+    help="Give the tube this charge in each turn, in place of --I0.",
+)
+@option("--bowtie", metavar="MATERIAL", help="Put a bowtie filter of this material in the beam.")
+@option(
+    "--modulation",
+    type=float,
+    default=0.0,
+    metavar="POWER",
+    help="Let the tube's current follow this power of each view's attenuation, such as 0.5.",
+)
+@option(
+    "--crosstalk",
+    type=float,
+    default=0.0,
+    metavar="SHARE",
+    help="Let each pixel give this share of its light to each neighbour.",
+)
+@option(
+    "--implants",
+    type=types.Parsed("MATERIAL,X,Y,RADIUS[,Z];...", _parse_implants),
+    help="Put rods, or with a z balls, of materials such as titanium or steel into the phantom. "
+    "Lengths are in mm.",
+)
 @heading("Device")
 @groups.device
 @groups.common
@@ -161,6 +216,12 @@ def simulate(
     spectrum: str | None = None,
     hardening: float | None = None,
     background: float = 0.0,
+    kvp: float | None = None,
+    mas: float = 200.0,
+    bowtie: str | None = None,
+    modulation: float = 0.0,
+    crosstalk: float = 0.0,
+    implants: list[tuple] | None = None,
 ) -> None:
     """Write a noisy scan of a phantom with its truth, or a measured scan at a lower dose."""
     if source:
@@ -191,8 +252,18 @@ def simulate(
         ReadOptions(spectrum=spectrum, hardening=hardening, background=background)  # checks them
         sizes = checked_flaws(flaws or {})
         scanner, grid = simulation.coarsened(*whole, scale)
-    require_memory("the scan", scanner.shape, SCAN_COPIES)
-    require_memory("the phantom", Region.around(grid, scanner).grid.shape, PHANTOM_COPIES)
+        if kvp is None and (bowtie or modulation or crosstalk or implants):
+            raise click.UsageError("a clinical scanner needs its tube; give --kvp")
+        protocol = (
+            None if kvp is None else _protocol(kvp, mas, bowtie, modulation, crosstalk, sigma)
+        )
+    config.warn_of_unused(
+        dict.fromkeys(("I0", *PLAIN), "with --kvp") if protocol else {"mas": "without --kvp"}
+    )
+    materials = 1 + len({each[0] for each in implants or ()}) if protocol else 0
+    require_memory("the scan", scanner.shape, SCAN_COPIES + materials)
+    copies = PHANTOM_COPIES * (3 if protocol else 1) + materials
+    require_memory("the phantom", Region.around(grid, scanner).grid.shape, copies)
 
     if phantom not in PHANTOMS and not Path(phantom).exists():
         raise InputError(
@@ -209,16 +280,24 @@ def simulate(
         subject = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
         progress = Progress()
         backend = choose_backend(device, threads)
+        projecting = backend, partial(progress.show, "projecting")
         with backend.explained():
-            exposure = simulation.flawed_exposure(
-                scanner, grid, subject, sizes, backend, partial(progress.show, "projecting")
-            )
-        exposure = exposure.in_beam(beam, background)
-        exposure = exposure if density == 1 else exposure.scaled(density)
+            if protocol:
+                parts = [simulation.Implant(*each) for each in implants or ()]
+                body = simulation.expose_body(scanner, grid, subject, parts, *projecting)
+            else:
+                exposure = simulation.flawed_exposure(scanner, grid, subject, sizes, *projecting)
+                exposure = exposure.in_beam(beam, background)
+                exposure = exposure if density == 1 else exposure.scaled(density)
         progress.close()
         command = console.command_line()
         record = {"version": VERSION, "command": command, "phantom": phantom, "seed": seed}
-        if sizes:
+        if protocol:
+            measured = simulation.clinical_scan(body, protocol, seed)
+            outputs.write(path, partial(store_measurement, measured, record))
+            photons = protocol.open_beam(scanner).sum(axis=0).max()
+            shape, summary = scanner.shape, f"{photons:.3g} photons in the middle of the open beam"
+        elif sizes:
             measured = simulation.measure(exposure, I0, sigma, sizes, seed)
             outputs.write(path, partial(store_measurement, measured, record | {"flaws": sizes}))
             shape, summary = measured.readings.shape, f"flaws: {', '.join(sizes)}"
@@ -230,6 +309,17 @@ def simulate(
             summary = f"{scan.share_not_positive():.2%} of the readings are not positive"
     log.info("%s: %d views of %d x %d; %s", scanner.kind, *shape, summary)
     console.announce(path)
+
+
+def _protocol(
+    kvp: float, mas: float, bowtie: str | None, modulation: float, crosstalk: float, sigma: float
+) -> Any:
+    """A clinical detector is far quieter than the default of --sigma, which is the paper's."""
+    from ..simulation import Protocol, Tube
+
+    is_given = click.get_current_context().get_parameter_source("sigma") != ParameterSource.DEFAULT
+    noise = sigma if is_given else Protocol.sigma
+    return Protocol(Tube.of_voltage(kvp), mas, bowtie, None, modulation, crosstalk, noise)
 
 
 def _lower_dose(source: Path, path: Path, force: bool, I0: float, sigma: float, seed: int) -> None:
@@ -246,9 +336,8 @@ def _lower_dose(source: Path, path: Path, force: bool, I0: float, sigma: float, 
         raise click.UsageError("--from needs the new dose; give --I0 (info shows the scan's own)")
     with types.as_usage_error():
         check_dose(I0, sigma, seed)
-    unused = "preset", "geometry", "scale", "phantom", "density", "flaws"
-    beam = "spectrum", "hardening", "background"
-    config.warn_of_unused(dict.fromkeys(unused + beam, "with --from"))
+    unused = "preset", "geometry", "scale", "phantom", *PLAIN, *CLINICAL
+    config.warn_of_unused(dict.fromkeys(unused, "with --from"))
     with Outputs(Inputs([source, *config.config_files()]), force, simulating=True) as outputs:
         outputs.reserve(path)
         stated = None if origin("sigma") is ParameterSource.DEFAULT else sigma

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..flaw_names import checked_flaws
 from ..geometry import Geometry
 from ..grid import Grid
+from ..spectrum import Spectrum
 from ..volume import Volume
 from .scanning import Exposure, check_dose, expose
 from .shapes import Rod, paint
@@ -28,7 +29,8 @@ BUBBLE_PLACE, BUBBLE_RADIUS = 0.72, 0.15  # in radii of the field
 class Measurement:
     """Frames (frames, rows, columns) of one unit a photon, and what their file says of them.
 
-    `geometry` is the stated one, which a flaw may make wrong. `grid` is the default grid.
+    `geometry` is the stated one, which a flaw may make wrong. `grid` is the default grid. A
+    clinical scanner also states its `spectrum`, and `doses`: each view's over the flats'.
     """
 
     readings: np.ndarray
@@ -37,6 +39,8 @@ class Measurement:
     geometry: Geometry
     grid: Grid
     truth: Volume
+    spectrum: Spectrum | None = None
+    doses: np.ndarray | None = None
 
 
 def flawed_exposure(

@@ -1,6 +1,6 @@
 """From an object to noisy readings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -135,20 +135,45 @@ def expose(
     The object fills all that the rays cross, however small `grid` is. It is centred on the
     middle of the scan.
     """
+    return expose_parts(geometry, grid, phantom, lambda whole: [whole.data], backend, progress)[0]
+
+
+def expose_parts(
+    geometry: Geometry,
+    grid: Grid | None,
+    phantom: str | Volume,
+    parts: Callable[[Volume], Iterable[np.ndarray]],
+    backend: Backend | None,
+    progress: Callable[[int, int], None],
+) -> list[Exposure]:
+    """The same for each of the `parts` into which the object is split on its fine grid."""
     require_type("the geometry", geometry, Geometry, "give one, as in simulate(*preset(name))")
     require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
     backend = backend or CpuBackend()
     grid = (grid or geometry.default_grid()).placed(geometry.middle_z)
     region = Region.around(grid, geometry)
     fine = _object_on(fine_grid(region.grid), phantom, geometry)
+    return [
+        _exposure(replace(fine, data=part), region, geometry, backend, progress)
+        for part in parts(fine)
+    ]
+
+
+def _exposure(
+    fine: Volume,
+    region: Region,
+    geometry: Geometry,
+    backend: Backend,
+    progress: Callable[[int, int], None],
+) -> Exposure:
     fine.data[:, fine.grid.radii() > region.radius] = 0
     averaged = sum(fine.data[:, y::2, x::2] for y in (0, 1) for x in (0, 1)) / 4
-    truth = Volume(region.crop(averaged), grid, f"1/{geometry.unit}", fine.mu_water)
+    truth = Volume(region.crop(averaged), region.wanted, f"1/{geometry.unit}", fine.mu_water)
 
     panel = _fine_panel(geometry) if geometry.roll else geometry
     projector = make_operator(panel, fine.grid, backend, radius=region.radius)
     columns = to_columns(fine.data, backend)
-    del fine, averaged
+    del averaged
     integrals = np.empty(geometry.shape, np.float32)
     block = max(1, BLOCK_RAYS // (panel.rows * panel.columns))
     for first in range(0, geometry.views, block):

@@ -85,6 +85,9 @@ def store_measurement(measured: Measurement, provenance: dict[str, Any], path: P
     with creating_hdf5(path) as file:
         _add_frames(file, measured.readings, measured.flats, measured.darks)
         _describe(file, measured, measured.truth.mu_water, provenance)
+        add_spectrum(file, measured.spectrum)
+        if measured.doses is not None:
+            file["noise/view_doses"], file["noise/flat_doses"] = measured.doses, [1.0]
         mark_version(file)
 
 
