@@ -2,20 +2,25 @@
 
 All values are in HU. Water is given in rings from the centre to the rim, and the pelvis by the bias
 and the RMSE of its soft tissue. Lower doses add noise to the readings at 200 mAs. With --time, it
-measures a pass of the default with a bowtie, over one without, on the paper's axial scan.
+times the default with a bowtie, bone and metal, on the paper's axial scanner at scale 2.
 """
 
 import logging
+import tempfile
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from common import parser, print_table, public_data, remembered
+from common import backend_of, parser, print_table, public_data, remembered
 from scipy import ndimage
 
-from mpgrecon import Spectrum, read_scan, reconstruct, simulate
-from mpgrecon.simulation import preset
+from mpgrecon import Settings, read_scan, reconstruct
+from mpgrecon.distributed import LocalScan
+from mpgrecon.io.scans.writer import store_measurement
+from mpgrecon.reconstruction import Observer, Reconstruction
+from mpgrecon.simulation import Implant, Protocol, Tube, clinical_scan, expose_body, preset
 
 RINGS = (0, 30, 60, 90, 120, 145)  # mm
 DOSES = (200, 10, 5, 2)  # mAs
@@ -63,23 +68,35 @@ def pelvis(beam, dose):
 
 
 def pass_times():
-    scanner = preset("lightspeed-axial", scale=2)
-    energies = np.arange(20.0, 120)
-    spectrum = Spectrum.of_energies(energies, (120 - energies) * np.exp(-((40 / energies) ** 3)))
-    scan = simulate(*scanner, I0=1e4, sigma=60)
-    bowtie = spectrum.behind("Al", 3 * np.linspace(-1, 1, scan.geometry.columns) ** 2)
+    scanner, tube = preset("lightspeed-axial", scale=2), Tube.of_voltage(120)
+    implants = [Implant("titanium", side * 25, 66, 5) for side in (-1, 1)]
+    with tempfile.TemporaryDirectory() as folder:
+        scans = {}
+        for name, metal, options in (
+            ("a plain beam", [], {"hardening": 0}),
+            ("a bowtie", [], {"bone": False}),
+            ("a bowtie and bone", [], {}),
+            ("a bowtie and metal", implants, {"metal": True}),
+        ):
+            body, path = expose_body(*scanner, "torso", metal), Path(folder, f"{len(scans)}.h5")
+            store_measurement(clinical_scan(body, Protocol(tube, 20, "Al")), {}, path)
+            scans[name] = read_scan(path, **options)
 
-    def seconds(beam, iterations):
-        start = time.perf_counter()
-        settings = {"iterations": iterations, "tol": 0, "check_lambda": False, "corrections": False}
-        reconstruct(
-            replace(scan, spectrum=beam), device="cpu", threads=arguments.threads, **settings
-        )
-        return time.perf_counter() - start
+    def run(scan):
+        """The seconds of the usual iteration, and of the whole run."""
+        ends, observer, start = [], Observer(), time.perf_counter()
+        observer.iterated = lambda *_: ends.append(time.perf_counter())
+        settings = Settings(iterations=10, tol=0, check_lambda=False)
+        next(Reconstruction(LocalScan.whole(scan), None, settings, backend, observer).volumes())
+        return np.median(np.diff(ends)), time.perf_counter() - start
 
-    times = [[[seconds(beam, n) for n in (2, 22)] for beam in (None, bowtie)] for _ in range(3)]
-    plain, filtered = np.diff(np.min(times, axis=0))[:, 0]
-    print(f"a pass with a bowtie takes {filtered / plain:.2f} times as long as one without")
+    backend = backend_of(arguments)
+    times = np.min([[run(scan) for scan in scans.values()] for _ in range(3)], axis=0)
+    rows = [
+        [name, *(f"{r:.2f}" for r in own / times[0])]
+        for name, own in zip(scans, times, strict=True)
+    ]
+    print_table(["With", "A pass, times as long", "A run of 10 passes"], rows)
 
 
 def main():

@@ -1,7 +1,7 @@
 """Phase retrieval: a rod with pores and grains, in a wave that Fresnel's formula has propagated.
 
-The figures are the RMSE in percent of the rod's attenuation. nabu's filter, with its default
-padding, is followed by our FBP with the window that suits it best.
+The figures are the RMSE in percent of the rod's attenuation. nabu's filter is followed by our FBP,
+with the padding and the window that suit it best.
 """
 
 import logging
@@ -42,9 +42,11 @@ def errors(ratio, I0):
         return float(rmse), volume.provenance["fit"]["verdict"]
 
     own = {"energy": fresnel.ENERGY, "delta_beta": ratio, "pixel_size": fresnel.PIXEL / 1e3}
-    nabu = PaganinPhaseRetrieval(GEOMETRY.shape[1:], DISTANCE / 1e3, **own)
-    theirs = replace(scan, counts=np.array([nabu.apply_filter(f).copy() for f in scan.counts]))
-    peer = min(error(theirs, "fbp", filter=each, corrections=False)[0] for each in WINDOWS)
+    peer = np.inf
+    for padding in ("edge", "symmetric"):
+        nabu = PaganinPhaseRetrieval(GEOMETRY.shape[1:], DISTANCE / 1e3, padding=padding, **own)
+        theirs = replace(scan, counts=np.array([nabu.apply_filter(f).copy() for f in scan.counts]))
+        peer = min(peer, *(error(theirs, "fbp", filter=w, corrections=False)[0] for w in WINDOWS))
     with tempfile.TemporaryDirectory() as folder:
         write_scan(scan, path := Path(folder, "scan.h5"))
         ours = read_scan(path, paganin=ratio, energy=fresnel.ENERGY, distance=DISTANCE)

@@ -21,6 +21,11 @@ NOTICE = "<!-- docs/generate.py writes this page from the code. Change the code 
 BEYOND_THE_TOP = (
     "simulation.preset",
     "simulation.lower_dose",
+    "simulation.expose_body",
+    "simulation.Implant",
+    "simulation.Tube",
+    "simulation.Protocol",
+    "simulation.clinical_scan",
     "report.metrics.Roi",
     "likelihoods.Likelihood",
     "priors.Prior",

@@ -90,6 +90,24 @@ def test_the_solver_beats_fbp_and_both_are_judged_good(tmp_path, I0, prior):
     assert [each.provenance["fit"]["verdict"] for each in (fbp, mpg)] == ["good"] * 2
 
 
+def test_a_starved_faint_sample_keeps_its_level(tmp_path):
+    """Half a photon of 60 would be a tenth of its line integrals."""
+    scan = read_scan(written(tmp_path, 60), **PHASE)
+    volume = reconstruct(scan, device="cpu")
+    inside = volume.grid.radii() < 34 * fresnel.PIXEL
+    truth = ellipsoids.voxels(volume.grid, SHAPES)
+    assert volume.data[:, inside].mean() == pytest.approx(truth[:, inside].mean(), rel=0.04)
+
+
+@pytest.mark.parametrize("options", [{}, PHASE])
+def test_the_fringe_of_a_centred_rod_is_no_pair_of_faulty_columns(tmp_path, options):
+    geometry = fresnel.geometry_of(60, 2, 256)
+    light = fresnel.intensity(geometry, fresnel.rod_with_balls(256, 2, 0.1)[:1], 1000, 30)
+    gains = np.where(np.arange(256) == 90, 1.1, 1)
+    write_scan(fresnel.scan_of(geometry, gains * light, 1e4), tmp_path / "s.h5")
+    assert read_scan(tmp_path / "s.h5", **options).I0[0, 0] == pytest.approx(1e4 * gains, rel=0.01)
+
+
 def test_misplaced_views_are_still_seen_after_retrieval(tmp_path):
     geometry, light = lit()
     shifts = np.random.default_rng(0).integers(-1, 2, len(light))

@@ -67,6 +67,7 @@ def check_bowtie(
     message += ", as behind a bowtie filter, which shades the image by tens of HU"
     remedy = (
         "give the central ray's spectrum with --bowtie MATERIAL, or a --water-scan; "
+        "give --hardening auto, which only levels the image; "
         "if the beam has one energy, give --hardening 0"
     )
     doubt = replace(seen, message=message, remedy=remedy, severity="doubtful")

@@ -17,6 +17,7 @@ from .dark import check_dark, check_lit_darks, denoised_dark
 from .doses import Doses, check_doses
 from .flat_field import check_blank, mean_flat
 from .flat_frames import check_lit_flats, dark_variance, without_zingers, zingers_in
+from .fringes import check_fringes
 from .gain import FRAMES_IN_A_FLAT, MOST_FRAMES, check_noise
 from .logged import check_noise_in_air, loss_finding
 from .processed import check_raw, count_step
@@ -202,6 +203,9 @@ def calibrate(
         blank = findings.take(corrected_as_released(blank, statistics, dark, gain, air, rings))
     if flat_per_view and flat is not None:
         blank = blank / np.where(dead, 1, flat / doses.usual)
+    elif not options.as_released:
+        open_beam = np.where(blank > 0, blank, np.nan)[sampler.part]
+        findings.total += check_fringes(signals(sample) / gain, open_beam, sigma)
 
     in_each = findings.total.counts.get(FRAMES_IN_A_FLAT, 1)
     return Calibration(

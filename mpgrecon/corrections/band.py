@@ -20,7 +20,7 @@ class Band:
     """`sums` (3, sectors, rows, columns) are of the usable readings, their I0 and their number.
 
     `shares` (sectors, views) are the views' parts in them, and `axis` is its column in each row.
-    `is_swept` is as for `find_faults`.
+    `is_swept` and `has_fringes` are as for `find_faults`.
     """
 
     def __init__(
@@ -32,8 +32,9 @@ class Band:
         sigma: float,
         polar: PolarImage,
         is_swept: bool,
+        has_fringes: bool = False,
     ) -> None:
-        self.is_swept = is_swept
+        self.kind = is_swept, has_fringes
         self.rows, self.axis, self.sigma, self.polar = rows, axis, sigma, polar
         self.photons, blank, self.number = sums
         self.blank = np.where(blank > 0, blank, np.nan)
@@ -104,7 +105,7 @@ class Band:
 
     def _faults(self, residuals: np.ndarray, noise: np.ndarray) -> Faults:
         axis = self.axis[:, None]
-        return find_faults(residuals, noise, self.model, axis, self._mirror, self.is_swept)
+        return find_faults(residuals, noise, self.model, axis, self._mirror, *self.kind)
 
     def _mirror(self, values: np.ndarray) -> np.ndarray:
         columns = np.arange(values.shape[1])

@@ -18,7 +18,7 @@ class Choices:
     the rule for outliers that version 0.3.0 had. `dark_variance` is that of each pixel's dark, and
     `ceiling` the reading at which many saturate, both in photons. A flat that is not steady is
     new in each view, and its noise makes no rings. `scatter` asks for a background, which is
-    fitted under the beam's known `spectrum`.
+    fitted under the beam's known `spectrum`. `fringes` are those of phase contrast.
     """
 
     outliers: bool = True
@@ -41,3 +41,4 @@ class Choices:
     is_flat_steady: bool = True
     scatter: bool = False
     spectrum: Spectrum | None = None
+    fringes: bool = False

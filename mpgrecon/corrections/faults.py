@@ -39,11 +39,13 @@ def find_faults(
     axis: np.ndarray,
     mirror: Mirror,
     is_swept: bool,
+    has_fringes: bool = False,
 ) -> Faults:
     """From arrays (sectors, rows, columns), and the `axis`'s column (rows, 1).
 
     `model` has the image's line integrals, whose sharpest bends it cannot match exactly.
     `is_swept` says that a helix takes every row past the same matter, so that all would show it.
+    A centred object that `has_fringes` draws thin lines that have mirror images, as no wall does.
     """
     from scipy.ndimage import maximum_filter, maximum_filter1d, minimum_filter1d
 
@@ -70,7 +72,11 @@ def find_faults(
     uneven = np.where(mirrored, np.minimum(uneven, beside), uneven)
     uneven = np.maximum(uneven, 3 * maximum_filter1d(np.abs(bend), 5))
     least = np.select([mirrored, np.isnan(across)], OVER_UNEVEN[:2], OVER_UNEVEN[2])
-    real = stands_off & ~spared & (np.abs(offset).clip(max=LARGE) > least * uneven)
+    real = (
+        stands_off
+        & ~(mirrored if has_fringes else spared)
+        & (np.abs(offset).clip(max=LARGE) > least * uneven)
+    )
 
     offsets -= offset
     squares = offsets**2

@@ -75,12 +75,14 @@ def check_hardening(
     cupping = CUPPING * hardening * found.depth
     message = (
         f"the beam hardens or scatters, with X = {hardening:.3g} ± "
-        f"{hardening * found.error / found.rise:.1g}, which is about {cupping:.0%} of cupping"
+        f"{hardening * found.error / found.rise:.1g}"
     )
+    # A bowtie works against the cupping, and has a finding of its own.
+    message += "" if found.filter else f", which is about {cupping:.0%} of cupping"
     seen = Diagnosis(CAUSE, 100 * cupping, "%", message)
     if not fit:
         remedy = "give --hardening auto; give the tube's --spectrum if you know it"
-        severity = "doubtful" if cupping > DOUBTFUL_CUPPING else "note"
+        severity = "doubtful" if cupping > DOUBTFUL_CUPPING and not found.filter else "note"
         return None, Finding(diagnoses=[replace(seen, remedy=remedy, severity=severity)])
     spectrum, done = Spectrum.of_hardening(hardening), "the model has that hardening"
     if found.filter:
@@ -225,7 +227,8 @@ def _dimming(survey: Survey, geometry: Geometry) -> np.ndarray:
     columns = survey.cells.columns
     if not (geometry.is_cone and columns.start < geometry.center_column < columns[-1]):
         return np.zeros(len(columns))
-    blank, coarse = survey.blank[:: len(survey.views) // 8 + 1], geometry.window(range(1), columns)
+    blank = survey.blank[:: len(survey.views) // 8 + 1]
+    coarse = geometry.replaced(roll=0.0).window(range(1), columns)
     dimming = dimming_in(np.where(blank > 0, blank, np.nan), coarse)
     return dimming.clip(0) * (times_dimmer(dimming, coarse) >= EVIDENT)
 

@@ -56,7 +56,8 @@ def fit_response(
             center = axis[band].mean().clip(0, columns - 1)
             polar = shared or PolarImage(plane.replaced(center_column=center))
             own = sums[:, :, np.subtract(band, bands[0].start)]
-            return step(Band(band, own, shares, axis[band], readings.sigma, polar, is_swept))
+            kind = is_swept, choices.fringes
+            return step(Band(band, own, shares, axis[band], readings.sigma, polar, *kind))
 
         mine = list(workers.in_order(of_band, bands[comm.part(len(bands))]))
         return list(chain(*comm.allgather(mine)))

@@ -12,13 +12,20 @@ from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
 from ..calibration.excess import check_excess
 from ..calibration.flat_field import has_flat_per_view
-from ..calibration.fringes import check_fringes
 from ..calibration.photons import PhotonReader, Readings
 from ..calibration.pipeline import Calibration, FrameOptions, calibrate
 from ..corrections import Choices, Corrections, correct
 from ..corrections.background import without_background
 from ..distributed import Communicator
-from ..finding import BEGUN_BY_RELEASE, NEGATIVE_CONTRAST, SCATTER, SENSE, Diagnosis, Finding
+from ..finding import (
+    BEGUN_BY_RELEASE,
+    NEGATIVE_CONTRAST,
+    PHASE_CONTRAST,
+    SCATTER,
+    SENSE,
+    Diagnosis,
+    Finding,
+)
 from ..geometry import Geometry
 from ..model import Model
 from ..raw import Header, RawScan, Selection
@@ -118,6 +125,8 @@ def fit_model(
         choices = replace(
             _choices(raw, selection, options, calibration), as_0_3=as_0_3, offsets=offsets
         )
+        is_fringed = any(each.cause == PHASE_CONTRAST for each in calibration.diagnoses)
+        choices = replace(choices, fringes=(is_fringed or bool(options.paganin)) and not as_0_3)
         if options.background == "auto":
             beam = check_bowtie(source, geometry, stated, options.bowtie)[0]
             choices = replace(choices, scatter=True, spectrum=beam)
@@ -148,13 +157,10 @@ def fit_model(
     if options.fit_noise is not False:
         excess, noise = comm.broadcast(check_excess(readings, geometry))
         found += noise
-    if options.paganin:  # the fringes were the readings that are brighter than I0
-        found = replace(
-            found, diagnoses=[d for d in found.diagnoses if d.cause != NEGATIVE_CONTRAST]
-        )
-    elif not (begun or header.is_corrected):
-        phase = comm.broadcast(check_fringes(readings, geometry))
-    found += phase
+    found = header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found
+    if options.paganin:  # the fringes were also the readings that are brighter than I0
+        left = [d for d in found.diagnoses if d.cause not in (PHASE_CONTRAST, NEGATIVE_CONTRAST)]
+        found = replace(found, diagnoses=left) + phase
     # A parallel beam may be cut into slabs, which would each fit their own bone.
     has_tube = bool(spectrum and spectrum.mu_water) and geometry.is_cone
     return Model(
@@ -181,7 +187,7 @@ def fit_model(
         scatter=scatter,
         fringes=fringes,
         spectrum=spectrum,
-        found=header.found + Finding(own.origins, own.counts, own.warnings, own.diagnoses) + found,
+        found=found,
         first_release=bool(begun),
         third_release=as_0_3 and not begun,
         excess=excess,

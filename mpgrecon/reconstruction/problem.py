@@ -128,7 +128,13 @@ class Problem:
         )
 
     def likelihood(self, method: str) -> Likelihood:
-        """The data term of that name, for this scan's noise."""
+        """The data term of that name, for this scan's noise.
+
+        MPG and the exact likelihood also learn the mean from the readings' spread, so they would
+        take retrieved readings for half a photon too few. Shifted Poisson has their weights alone.
+        """
+        if method in ("mpg", "exact") and noise_kept(self.local.scan.model) < 1:
+            method = "sp"
         found = LIKELIHOODS[method](self.backend, self.local.scan.sigma, self.settings.epsilon)
         return found.capped(self._most_weight(self.pilot)) if self.settings.caps_rays else found
 
