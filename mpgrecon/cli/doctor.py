@@ -103,7 +103,5 @@ def _mpi() -> str:
         return "none: mpi4py is not installed"
     except RuntimeError:
         return f"none: mpi4py {mpi4py.__version__} finds no MPI library"
-    return (
-        f"{' '.join(MPI.Get_library_version().splitlines()[0].split())}, "
-        f"through mpi4py {mpi4py.__version__}"
-    )
+    name = MPI.Get_library_version().rstrip("\0").splitlines()[0]  # Open MPI counts its final NUL
+    return f"{' '.join(name.split())}, through mpi4py {mpi4py.__version__}"

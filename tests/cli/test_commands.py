@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -288,3 +289,10 @@ def test_doctor(tmp_path):
         r"self-check +cpu .* passed",
     ):
         assert re.search(line, report)
+
+
+def test_doctor_prints_no_nul_from_open_mpi(monkeypatch, tmp_path):
+    library = SimpleNamespace(Get_library_version=lambda: "Open MPI v4.1.6, Sep 30, 2023\0")
+    mpi4py = SimpleNamespace(MPI=library, rc=SimpleNamespace(), __version__="4.1.2")
+    monkeypatch.setitem(sys.modules, "mpi4py", mpi4py)
+    assert "Sep 30, 2023, through mpi4py" in call("doctor", tmp_path).stdout
