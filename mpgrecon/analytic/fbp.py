@@ -107,7 +107,7 @@ def _circular_fbp(
 
     def filter_into(job: tuple[Array, np.ndarray, np.ndarray]) -> None:
         filtered, some, values = job
-        weighted = backend.to_device(values * redundancy.weights(some))
+        weighted = backend.to_device(values) * backend.to_device(redundancy.weights(some))
         if geometry.is_cone and geometry.has_offsets:
             weighted *= backend.to_device(_offset_weights(geometry, some))
         measured = filtered[:, below : below + geometry.rows]

@@ -186,23 +186,26 @@ def _backproject(
             places = views.advance(angles + turn * np.pi)
             yield turn, places, integrals(rebinning.order[places]) if places.size else places
 
-    def filter_into(data: Array, sources: np.ndarray, angles: np.ndarray, new: tuple) -> None:
+    def rebinned(sources: np.ndarray, angles: np.ndarray, new: tuple) -> tuple[int, np.ndarray]:
         turn, places, frames = new
-        way, own = -1 if turn % 2 else 1, angles + turn * np.pi
+        own = angles + turn * np.pi
         windows[turn].add(frames, places)
-        filtered = ramp(backend.to_device(windows[turn].rays(own)))
-        data[:, turn] = filtered[..., ::way].transpose(0, 2, 1)
-        heights = [rebinning.sources(angle)[::way] for angle in own]
+        heights = [rebinning.sources(angle)[:: (-1) ** turn] for angle in own]
         sources[:, turn] = np.pad(heights, ((0, 0), (margin, margin)), "edge")
+        return turn, windows[turn].rays(own)
+
+    def filter_into(data: Array, job: tuple[int, np.ndarray]) -> None:
+        turn, rays = job
+        data[:, turn] = ramp(backend.to_device(rays))[..., :: (-1) ** turn].transpose(0, 2, 1)
 
     for block in blocks:
         angles = every[block]
         shape = (len(angles), half_turns, columns, geometry.rows)
         buffer = backend.zeros((math.prod(shape) + SPARE_FLOATS,))
         data, sources = buffer[:-SPARE_FLOATS].reshape(shape), np.empty(shape[:3])
-        workers.for_each(
-            partial(filter_into, data, sources, angles), fetched(angles), backend.threads
-        )
+        # The host's threads rebin for any device, and one of them feeds a GPU.
+        turns = workers.in_order(partial(rebinned, sources, angles), fetched(angles))
+        workers.for_each(partial(filter_into, data), turns, backend.threads)
         slices = (sources - grid.start[0]) / grid.voxel_size[0] + 0.5
         views = np.zeros((len(angles), VIEW_FLOATS))
         views[:, 0], views[:, 1] = np.cos(angles), np.sin(angles)

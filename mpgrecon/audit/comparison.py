@@ -18,7 +18,7 @@ from ..paganin import reach
 from ..projector import Operator
 from ..tuning.merged_rays import Merging
 
-BLOCK_RAYS, RUN_RAYS = 1 << 21, 1 << 15  # projected at a time; compared by a thread at a time
+BLOCK_RAYS, RUN_RAYS = 1 << 21, 1 << 18  # projected at a time; compared by a thread at a time
 INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
 CLEAR = 5.0  # the signal-to-noise ratio of a box, below which its residual fades out
 NARROWEST, LEAST_BOXES = 4, 8  # columns in a box; boxes across a row

@@ -103,14 +103,23 @@ def _sector_sums(
     total = np.zeros((3, len(shares), len(rows), columns), np.float32)
     mine = np.arange(shares.shape[1])[comm.part(shares.shape[1])]
     in_view = BLOCK_VALUES // len(shares.T) if readings.is_stored_by_row else total[0, 0].size
-    for part in workers.runs(len(rows), columns, in_view):
-        for run in workers.runs(len(mine), len(rows[part]) * columns, BLOCK_VALUES):
-            counts, blank = readings.read(mine[run], rows[part])
-            usable, own = ~np.isnan(counts), shares[:, mine[run]]
-            touched = np.flatnonzero(own.any(axis=1))
-            counts[~usable] = 0
-            for sums, layer in zip(total, (counts, blank * usable, usable), strict=True):
-                sums[touched, part] += np.tensordot(own[touched], layer, 1)
+    blocks = [
+        (part, mine[run])
+        for part in workers.runs(len(rows), columns, in_view)
+        for run in workers.runs(len(mine), len(rows[part]) * columns, BLOCK_VALUES)
+    ]
+
+    def of_block(block: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray, list[np.ndarray]]:
+        part, views = block
+        counts, blank = readings.read(views, rows[part])
+        usable, touched = ~np.isnan(counts), np.flatnonzero(shares[:, views].any(axis=1))
+        counts[~usable] = 0
+        own, layers = shares[np.ix_(touched, views)], (counts, blank * usable, usable)
+        return part, touched, [np.tensordot(own, layer, 1) for layer in layers]
+
+    for part, touched, layers in workers.in_order(of_block, blocks):
+        for sums, layer in zip(total, layers, strict=True):
+            sums[touched, part] += layer
     return comm.allreduce_sum(total)
 
 

@@ -49,9 +49,12 @@ def follow(
     row, columns, model = (each[best] for each in rest)
     rows, mine = range(row.min(), row.max() + 1), views[comm.part(len(views))]
     series = np.zeros((2, len(views), *columns.shape), np.float32)
-    for run in workers.runs(len(mine), len(rows) * width, BLOCK_VALUES):
+
+    def read(run: slice) -> None:
         layers = np.broadcast_arrays(*readings.read(mine[run], rows))
         series[:, mine[run]] = [layer[:, row[:, None] - rows.start, columns] for layer in layers]
+
+    workers.for_each(read, workers.runs(len(mine), len(rows) * width, BLOCK_VALUES))
     series, real = comm.allreduce_sum(series), []
     variance, sectors = readings.sigma**2 + 1, shares / shares.sum(axis=0).clip(1e-9)
     for run in workers.runs(len(best), series[0, :, 0].size, BLOCK_VALUES // 8):

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..analytic import filtered_backprojection, line_integrals
 from ..analytic.fbp import NEAREST, Share
-from ..backend import Array
+from ..backend import Array, workers
 from ..grid import Grid
 from .problem import Problem
 
 ALL = slice(None)
+RUN_RAYS = 1 << 19  # whose logarithms a thread takes at a time
 
 
 def fbp_columns(problem: Problem, grid: Grid, radius: float | None = None) -> Array:
@@ -82,11 +83,19 @@ def measured_views(problem: Problem) -> np.ndarray:
 def _own_integrals(problem: Problem, views: np.ndarray, rows: slice) -> np.ndarray:
     """Line integrals in some rows, at views of the whole scan that this rank has."""
     scan, own = problem.local.scan, np.searchsorted(problem.local.views, views)
-    counts, background = scan.counts[own, rows], scan.background_at(own)
-    direct = counts if background is None else counts - background[:, rows]
-    blank = scan.I0[own if len(scan.I0) > 1 else [0], rows]
-    found = line_integrals(direct, blank, problem.settings.epsilon)
-    return scan.spectrum.linearised(found) if scan.spectrum else found
+
+    def of_views(some: np.ndarray) -> np.ndarray:
+        counts, background = scan.counts[some, rows], scan.background_at(some)
+        direct = counts if background is None else counts - background[:, rows]
+        blank = scan.I0[some if len(scan.I0) > 1 else [0], rows]
+        found = line_integrals(direct, blank, problem.settings.epsilon)
+        return scan.spectrum.linearised(found) if scan.spectrum else found
+
+    # A GPU asks for many views at once, and would wait for one thread.
+    runs = [own[run] for run in workers.runs(len(own), scan.counts[0, rows].size, RUN_RAYS)]
+    if len(runs) < 2:
+        return of_views(own)
+    return np.concatenate(list(workers.in_order(of_views, runs)))
 
 
 def integrals_at(problem: Problem, views: np.ndarray, rows: slice = ALL) -> np.ndarray:
