@@ -18,7 +18,8 @@ from ..paganin import reach
 from ..projector import Operator
 from ..tuning.merged_rays import Merging
 
-BLOCK_RAYS, RUN_RAYS = 1 << 21, 1 << 18  # projected at a time; compared by a thread at a time
+BLOCK_RAYS = 1 << 21  # projected at a time
+RUN_RAYS, LEAST_RUNS = (1 << 15, 1 << 18), 32  # the range of those that a thread compares at a time
 INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
 CLEAR = 5.0  # the signal-to-noise ratio of a box, below which its residual fades out
 NARROWEST, LEAST_BOXES = 4, 8  # columns in a box; boxes across a row
@@ -139,6 +140,13 @@ def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
     return Comparison(boxed, found, by_view[:, :4].reshape(-1, 2, 2), by_view[:, 4:])
 
 
+def run_rays(geometry: Geometry) -> int:
+    """How many a thread compares at a time. Short runs would wait for Python's lock, and long ones
+    would add much to the memory of a small scan."""
+    pair = 2 * geometry.rows * geometry.columns
+    return max(pair, int(np.clip(math.prod(geometry.shape) // LEAST_RUNS, *RUN_RAYS)))
+
+
 def _projected(
     local: LocalScan, operator: Operator, x: Array
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -146,8 +154,8 @@ def _projected(
     places, pair = local.orbit_positions(), 2 * local.geometry.rows * local.geometry.columns
     order = np.argsort(places)
     starts = np.unique([0, *np.flatnonzero(places[order] % 2 == 0)])
-    runs = np.split(order, starts[:: max(1, RUN_RAYS // pair)][1:])
-    for block in workers.runs(len(runs), max(pair, RUN_RAYS), BLOCK_RAYS):
+    runs = np.split(order, starts[:: run_rays(local.geometry) // pair][1:])
+    for block in workers.runs(len(runs), run_rays(local.geometry), BLOCK_RAYS):
         views = local.views[np.concatenate(runs[block])]
         integrals = operator.backend.to_host(operator[views].project(x))
         ends = np.cumsum([len(run) for run in runs[block]])

@@ -202,7 +202,7 @@ def _audit(geometry: Geometry) -> int:
     merged, sinogram = Merging.of(geometry).geometry, math.prod(geometry.shape)
     coarse = AUDIT_SINOGRAMS * math.prod(merged.shape)
     coarse += AUDIT_VOLUMES * pilot_region(merged, 0.0).grid.size
-    run = max(comparison.RUN_RAYS, 2 * geometry.rows * geometry.columns)
+    run = comparison.run_rays(geometry)
     rays = AUDIT_BLOCKS * min(sinogram, comparison.BLOCK_RAYS) + AUDIT_RUNS * min(sinogram, run)
     return FLOAT * (coarse + rays)
 
