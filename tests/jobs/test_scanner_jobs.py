@@ -50,3 +50,18 @@ def test_a_checkpoint_belongs_to_its_beam(tmp_path):
     call(f"{line} --resume", tmp_path)
     call(f"{line} -o whole.h5", tmp_path)
     assert rms_hu(*(read_volume(tmp_path / name) for name in ("whole.h5", "scan_mpg.h5"))) == 0
+
+
+def test_a_fitted_background_and_a_retrieval_resume_exactly(tmp_path):
+    geometry = geometry_of("fan-flat", views=90, columns=64)
+    write_scan(
+        replace(simulate(geometry, I0=1e6, background=1e4), background=None), tmp_path / "s.h5"
+    )
+    line = "recon s.h5 --iterations 4 --tol 0 --background auto --energy 20 --paganin"
+    call(f"{line} 1e6 -o whole.h5", tmp_path)
+    stop = at_iteration(2, "os.kill(os.getpid(), signal.SIGTERM)")
+    run(f"{line} 1e6", tmp_path, status=75, prelude=stop)
+    assert "paganin" in call(f"{line} 2e6 --resume", tmp_path, status=1).stderr
+    call(f"{line} 1e6 --resume", tmp_path)
+    whole, resumed = (read_volume(tmp_path / name) for name in ("whole.h5", "s_mpg.h5"))
+    assert resumed.model.scatter is not None and np.array_equal(whole.data, resumed.data)
