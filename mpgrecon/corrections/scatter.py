@@ -9,7 +9,7 @@ gives y p. θ_0 is an even background, such as an offset that no dark records.
 
 import numpy as np
 
-from ..calibration.cell_sums import Cells, Survey
+from ..calibration.cell_sums import Survey
 from ..calibration.medians import running_median
 from ..geometry import Geometry
 
@@ -39,7 +39,7 @@ def on_lattice(scatter: np.ndarray, survey: Survey, geometry: Geometry) -> np.nd
     """From the survey's cells to a model's `scatter`. An even one takes a single value."""
     if not np.ptp(scatter):
         return scatter[:1, :1, :1].astype(np.float32)
-    cells: Cells = survey.cells
+    cells = survey.cells
     down, across = (
         _interpolation((np.linspace(0, size - 1, len(own)) - own.start + 0.5) / own.step - 0.5, own)
         for size, own in zip(geometry.shape[1:], (cells.rows, cells.columns), strict=True)

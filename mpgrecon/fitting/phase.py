@@ -1,13 +1,12 @@
 """Readings whose fringes Paganin's filter has undone, in any part of a scan."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
 from ..backend import workers
 from ..calibration.cell_sums import BLOCK_VALUES
 from ..calibration.photons import Readings
+from ..corrections.background import Background
 from ..errors import InputError
 from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
@@ -42,7 +41,7 @@ def check_retrieval(header: Header, geometry: Geometry, ratio: float) -> tuple[n
 
 def read_retrieved(
     readings: Readings,
-    background: Callable[[np.ndarray, range], np.ndarray | None],
+    background: Background,
     model: Model,
     views: np.ndarray,
     rows: range,

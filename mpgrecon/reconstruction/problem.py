@@ -159,9 +159,10 @@ class Problem:
             # Retrieved readings are as precise as so many more photons, with their noise, would be.
             more = 1 / noise_kept(self.local.scan.model)
             pilot = replace(self.pilot, readings=more * self.pilot.readings)
-            scan = pilot, self.operator, more * variance
-            automatic = regularisation.automatic_lambda(*scan[:2], differences, scan[2]) / more
-            lambda_ = strength * kind.strength * automatic
+            automatic = regularisation.automatic_lambda(
+                pilot, self.operator, differences, more * variance
+            )
+            lambda_ = strength * kind.strength * (automatic / more)
         delta = settings.delta or kind.delta_share * self.pilot.attenuation
         return kind(differences, lambda_, delta, self._certainty)
 
