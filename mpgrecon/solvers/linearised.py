@@ -209,5 +209,8 @@ def _gain_of_views(operator: Operator, subsets: int) -> float:
 def _chords(operator: Operator) -> np.ndarray:
     """A 1: each ray's length within the solved cylinder, shape (rows, columns)."""
     distances = np.minimum(np.abs(operator.geometry.axis_distances()), operator.radius)
-    chords = 2 * np.sqrt(operator.radius**2 - distances**2) + operator.grid.voxel_size[2]
+    chords = (
+        2 * np.sqrt((operator.radius - distances) * (operator.radius + distances))
+        + operator.grid.voxel_size[2]
+    )
     return chords * operator.geometry.obliquity()
