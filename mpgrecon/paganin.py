@@ -52,6 +52,15 @@ def noise_left(shape: tuple[int, ...], areas: np.ndarray) -> float:
     return float(np.average((_response(shape, areas) ** 2).mean(axis=0), weights=ramp))
 
 
+def noise_spectrum(shape: tuple[int, ...], areas: np.ndarray, rows: int) -> np.ndarray:
+    """The variance at each cosine (rows, columns) of a part of such frames, over `noise_left`.
+
+    A single row has the noise of all frequencies up the frame.
+    """
+    left = _response((shape[0] if rows == 1 else rows, shape[1]), areas) ** 2
+    return (left.mean(axis=0, keepdims=True) if rows == 1 else left) / noise_left(shape, areas)
+
+
 def _response(shape: tuple[int, ...], areas: np.ndarray) -> np.ndarray:
     up, across = (a * (np.pi * np.arange(n) / n) ** 2 for a, n in zip(areas, shape, strict=True))
     return 1 / (1 + np.add.outer(up, across, dtype=np.float32))

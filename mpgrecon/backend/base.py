@@ -88,6 +88,19 @@ class Backend(ABC):
         """The contiguous transpose of a float32 matrix on the device."""
         return self.xp.ascontiguousarray(matrix.transpose())
 
+    def convolve_mirrored(self, frames: Array, response: Array) -> Array:
+        """Filter frames (views, rows, columns) that are mirrored at their edges.
+
+        `response` (rows, columns) has a factor for each cosine of their DCT.
+        """
+        views, rows, columns = frames.shape
+        spectrum = self.zeros((2 * rows, columns + 1))
+        spectrum[:rows, :-1], spectrum[rows + 1 :, :-1] = response, response[:0:-1]
+        whole = self.empty((views, 2 * rows, 2 * columns))
+        whole[:, :rows, :columns], whole[:, :rows, columns:] = frames, frames[..., ::-1]
+        whole[:, rows:] = whole[:, rows - 1 :: -1]
+        return self.convolve(whole, spectrum, whole.shape[1:], (1, 2))[:, :rows, :columns]
+
     def in_pieces(self, function: Callable[..., Any], *arrays: Array) -> list[Any]:
         """A function's results for the same runs of the arrays, along their first axis.
 

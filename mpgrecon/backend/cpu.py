@@ -143,3 +143,11 @@ class CpuBackend(Backend):
         transform = fft.rfftn(array, shape, axes, workers=threads)
         transform *= spectrum
         return fft.irfftn(transform, shape, axes, workers=threads, overwrite_x=True)
+
+    def convolve_mirrored(self, frames: Array, response: Array) -> Array:
+        """As `Backend.convolve_mirrored`, by SciPy's DCT."""
+        from scipy import fft
+
+        waves = fft.dctn(frames, axes=(1, 2))
+        waves *= response
+        return fft.idctn(waves, axes=(1, 2), overwrite_x=True)

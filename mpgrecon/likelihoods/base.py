@@ -11,10 +11,12 @@ import numpy as np
 from ..backend import Array, Backend
 from ..backend.signatures import LIKELIHOOD_KERNELS
 from ..spectrum import Spectrum
+from .fringes import Fringes
 from .newton import Terms, newton_shift
 
 PROX_STEPS = 60  # a bound only: the kernel stops when u has settled
 THICKEST = 80.0  # a line integral whose exponential still fits float32
+FARTHEST = 3.0  # of a line integral: the largest residual of a retrieved reading
 WRAPPED_COLUMNS = 16  # as in backend/kernels/rays.h
 
 
@@ -32,6 +34,7 @@ class Likelihood:
     Once `capped`, every method but `terms` and `information` works on ω D, with ω from `shares`.
     Once `in_beam`, those methods have the mean ȳ = I0 exp(-f(u)) + r. They give `terms` the u that
     has that mean without f and r, so a subclass needs to know of neither.
+    Once `with_fringes`, `update` weighs the residuals of each frame together, as `Fringes` says.
     """
 
     name: ClassVar[str]
@@ -42,6 +45,7 @@ class Likelihood:
     most_weight: float = field(default=math.inf, init=False)
     spectrum: Spectrum | None = field(default=None, init=False)
     background: Array | None = field(default=None, init=False, compare=False)
+    fringes: Fringes | None = field(default=None, init=False, compare=False)
 
     @property
     def variance(self) -> float:
@@ -55,6 +59,10 @@ class Likelihood:
     def in_beam(self, spectrum: Spectrum | None, background: Array | None) -> "Likelihood":
         """A copy with a spectrum's f, and a background r in photons that is shaped like `blank`."""
         return self._with(spectrum=spectrum, background=background)
+
+    def with_fringes(self, fringes: Fringes) -> "Likelihood":
+        """A copy for readings behind Paganin's filter, unless it has `terms` of its own."""
+        return self._with(fringes=fringes) if self._is_compiled() else self
 
     def exponent(self, u: Array, blank: Array) -> Terms:
         """g = -ln(ȳ / I0) for each ray, and its first two derivatives by u."""
@@ -112,6 +120,10 @@ class Likelihood:
         """
         if self._is_compiled():
             return self._update_in_kernel(rays, multipliers, mu, counts, blank, steps, 1.0)
+        if self.fringes:
+            arrays = rays, multipliers, mu, counts, blank, self.background
+            self.backend.in_pieces(self._update_frames, *arrays)
+            return None
         xp = self.backend.xp
         shift = newton_shift(self._terms_at(counts, blank), rays, multipliers, mu, steps, xp)
         rays[...] = xp.where(xp.isnan(counts), 0, -mu * shift)
@@ -154,6 +166,20 @@ class Likelihood:
             rays=rays,
         )
 
+    def _update_frames(
+        self, rays: Array, multipliers: Array, mu: Array, counts: Array, blank: Array, added: Array
+    ) -> None:
+        assert self.fringes
+        xp = self.backend.xp
+        g, slope, _ = self.in_beam(self.spectrum, added).exponent(rays, blank)
+        ratio = counts / blank * xp.exp(g.clip(-THICKEST, THICKEST))
+        # z / ȳ - 1 has no bias. Where x is far too dense, it would overshoot without its bound.
+        residuals = xp.where(xp.isnan(counts), 0, ((ratio - 1) / slope).clip(-FARTHEST, FARTHEST))
+        rays[...] = self.fringes.change(
+            residuals, multipliers, mu * ~xp.isnan(counts), self.backend
+        )
+        multipliers += rays
+
     def _with(self, **changes: Any) -> "Likelihood":
         other = copy.copy(self)  # a subclass may have a constructor of its own
         for name, value in changes.items():
@@ -179,7 +205,8 @@ class Likelihood:
         }
 
     def _is_compiled(self) -> bool:
-        return type(self).terms is Likelihood.terms and self.name in LIKELIHOOD_KERNELS
+        is_own = type(self).terms is Likelihood.terms and self.name in LIKELIHOOD_KERNELS
+        return is_own and not self.fringes
 
     def _terms_at(self, counts: Array, blank: Array) -> Callable[[Array], Terms]:
         """ω times `terms`, as a function of u alone. It never sees a NaN."""

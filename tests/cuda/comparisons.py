@@ -12,6 +12,7 @@ from mpgrecon.analytic import filtered_backprojection
 from mpgrecon.backend import CpuBackend
 from mpgrecon.backend.signatures import POTENTIAL_KERNELS
 from mpgrecon.likelihoods import LIKELIHOODS
+from mpgrecon.likelihoods.fringes import Fringes
 from mpgrecon.priors import PRIORS, Derivatives, Differences, Tv2
 from tests.support import KINDS, geometry_of, random_problem, with_offsets
 
@@ -57,6 +58,21 @@ def ray_step(method, sigma, steps, shape, backend, beam=False):
         value = likelihood.value(rays, z, open_beam)
         likelihood.relaxed_update(1.5, rays, multipliers, mu, z, open_beam, steps)
         results.append((value, rays, multipliers))
+    for found, expected in zip(*results, strict=True):
+        assert_close(backend, found, expected)
+
+
+def fringed_step(shape, backend):
+    random, results = np.random.default_rng(3), []
+    u, mu = random.uniform(0, 1, shape), random.uniform(20, 50, shape)
+    counts = 100 * np.exp(-u) + random.normal(size=shape)
+    counts.flat[::11] = np.nan
+    arrays = u, np.where(np.isnan(counts), 0, u), mu, counts, np.full((1, *shape[1:]), 100)
+    for device in (backend, CpuBackend()):
+        fringes = Fringes.of(np.array([3.0, 5.0]), shape[1:], shape[1], 1.0, 0.7, device)
+        rays, multipliers, *rest = map(device.to_device, arrays)
+        LIKELIHOODS["mpg"](device, 2).with_fringes(fringes).update(rays, multipliers, *rest, 1)
+        results.append((rays, multipliers))
     for found, expected in zip(*results, strict=True):
         assert_close(backend, found, expected)
 
@@ -108,6 +124,7 @@ COMPARISONS = {
     **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
     **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
     **{f"pair-offsets-{seed}": _offset_pair(seed) for seed in range(15)},
+    **{f"fringes-{rows}": partial(fringed_step, (3, rows, 13)) for rows in (1, 6)},
     "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),
     "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),
     "pair-tall": _pair("cone-flat", views=3, rows=67, columns=5),
