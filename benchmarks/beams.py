@@ -76,7 +76,7 @@ def pass_times():
             ("a plain beam", [], {"hardening": 0}),
             ("a bowtie", [], {"bone": False}),
             ("a bowtie and bone", [], {}),
-            ("a bowtie and metal", implants, {"metal": True}),
+            ("a bowtie and metal", implants, {}),
         ):
             body, path = expose_body(*scanner, "torso", metal), Path(folder, f"{len(scans)}.h5")
             store_measurement(clinical_scan(body, Protocol(tube, 20, "Al")), {}, path)

@@ -31,6 +31,10 @@ def solve(scan, method="mpg"):
     return reconstruct(scan, method, device="cpu", threads=arguments.threads)
 
 
+def without_model(scan):
+    return replace(scan, model=replace(scan.model, bone=False, metal=False))
+
+
 def nmar(scan, water):
     """Its images over water's attenuation, for each of its settings."""
     integrals = line_integrals(scan.counts, scan.I0, max(scan.sigma, 1.0))
@@ -66,9 +70,8 @@ def compared(name, scan, water, true, region):
     def error(image):
         return float(1000 * np.sqrt(np.mean((image - true)[region] ** 2)))
 
-    plain = replace(scan, model=replace(scan.model, bone=False, metal=False))
-    images = [solve(plain).data[0] / water, min(nmar(scan, water), key=error)]
-    images.append(solve(replace(scan, model=replace(scan.model, metal=True))).data[0] / water)
+    images = [solve(without_model(scan)).data[0] / water, min(nmar(scan, water), key=error)]
+    images.append(solve(scan).data[0] / water)
     (RESULTS / "metal").mkdir(parents=True, exist_ok=True)
     level = np.median(true[region])
     grey = np.interp(np.hstack([*images, true]), (level - 0.25, level + 0.25), (0, 255))
@@ -100,7 +103,7 @@ def implants(name):
             xcist.store_scan(case, SCANS / f"{case}.h5")
     scan, without = read_scan(SCANS / f"{name}.h5"), solve(read_scan(SCANS / f"no_{name}.h5"))
     true = without.data[0]
-    added = solve(scan, "fbp").data[0] - true
+    added = solve(without_model(scan), "fbp").data[0] - true
     water = float(np.median(true[(true > 0.015) & (true < 0.025)]))
     apart = ndimage.distance_transform_edt(added < added.max() / 3) * without.grid.voxel_size[2]
     soft = ndimage.minimum_filter(np.abs(true / water - 1) < 0.15, 3)
@@ -120,7 +123,7 @@ def main():
     cases = {f"hips at {dose} mAs": partial(hips, dose) for dose in (200, 10)}
     cases |= {name: partial(implants, name) for name in IMPLANTS}
     rows = [[name, *remembered("metal", name, case)] for name, case in cases.items()]
-    print_table(["scan", "no model", "NMAR", "--metal"], rows)
+    print_table(["scan", "no model", "NMAR", "default"], rows)
     rows = [[dose, *remembered("metal", f"band {dose}", partial(band, dose))] for dose in (200, 5)]
     print_table(["band in the inserts, at mAs", "--no-bone", "default"], rows)
 

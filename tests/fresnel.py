@@ -1,9 +1,9 @@
-"""Scans of balls of one material in a coherent beam, by Fresnel propagation of the wave."""
+"""Scans of one material in a coherent beam, by Fresnel propagation of the wave."""
 
 import numpy as np
 from scipy import fft, ndimage
 
-from mpgrecon import Geometry, Scan
+from mpgrecon import Geometry, Projector, Scan, Volume
 from tests import ellipsoids
 
 ENERGY, PIXEL, FINER = 20.0, 2e-3, 3  # keV; mm at the sample; points of the wave in a pixel
@@ -34,16 +34,39 @@ def geometry_of(views, rows, columns, source=None, distance=0.0):
 
 def intensity(geometry, shapes, ratio, distance):
     """I / I0 of each pixel. A cone is a parallel beam at the distance R₁ R₂ / (R₁ + R₂)."""
+    fine = _finer(geometry)
+    integrals = (
+        ellipsoids.line_integrals(fine[v : v + 1], shapes, 1)[0] for v in range(fine.views)
+    )
+    return _propagated(geometry, integrals, ratio, distance)
+
+
+def of_volume(geometry, volume, mu, ratio, distance):
+    """The same for a CT volume's middle slices, shrunk to the field, and the truth in 1/mm."""
+    fine, first = _finer(geometry), (len(volume.data) - geometry.rows) // 2
+    density = np.array(volume.data[first : first + geometry.rows]) / volume.mu_water
+    density = ndimage.gaussian_filter(density * (density > 0.1), (0, 0.7, 0.7))
+    grid = fine.default_grid()
+    density = ndimage.zoom(density, np.divide(grid.shape, density.shape), order=1)
+    density *= mu * (grid.radii() < 0.47 * geometry.columns * PIXEL)
+    light = _propagated(geometry, Projector(fine, grid).forward(density), ratio, distance)
+    return light, Volume(density, grid).resampled(geometry.default_grid()).data
+
+
+def _finer(geometry):
     sizes = {"rows": FINER * geometry.rows, "columns": FINER * geometry.columns}
     sizes |= {f"{side}_pitch": geometry.row_pitch / FINER for side in ("row", "column")}
-    fine = geometry.replaced(**sizes, center_row=None, center_column=None)
+    return geometry.replaced(**sizes, center_row=None, center_column=None)
+
+
+def _propagated(geometry, integrals, ratio, distance):
+    fine = _finer(geometry)
     distance /= geometry.magnification
     # Mirrored in its rows, the rod has no ends.
     up, across = (fft.fftfreq(n, PIXEL / FINER) for n in (2 * fine.rows, fine.columns))
     propagator = np.exp(-1j * np.pi * WAVELENGTH * distance * np.add.outer(up**2, across**2))
     frames = []
-    for view in range(geometry.views):
-        u = ellipsoids.line_integrals(fine[view : view + 1], shapes, 1)[0]
+    for u in integrals:
         wave = np.exp(-np.vstack([u, u[::-1]]) / 2 * (1 + 1j * ratio))
         light = np.abs(fft.ifft2(fft.fft2(wave) * propagator))[: fine.rows] ** 2
         light = ndimage.gaussian_filter(light, FINER / 3)  # the scintillator

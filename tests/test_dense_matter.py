@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 import xraydb
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, minimum_filter
 
 from mpgrecon import Scan, read_scan, read_volume, reconstruct, write_scan
 from mpgrecon.corrections import corrected
@@ -38,10 +38,6 @@ def rods(material, radius, kind="fan-arc", I0=1e6, hardens=True):
     random = np.random.default_rng(0)
     counts = random.poisson(mean) + 3 * random.normal(size=mean.shape)
     return Scan(counts, geometry, I0, 3, mu_water=MEAN, spectrum=TUBE)
-
-
-def with_metal(scan):
-    return replace(scan, model=replace(scan.model, metal=True))
 
 
 def without(scan):
@@ -89,7 +85,7 @@ def test_dense_water_is_left_alone(I0):
     ],
 )
 def test_metal_is_found_and_keeps_its_shape(material, radius, kind, I0):
-    scan = with_metal(corrected(rods(material, radius, kind, I0)))
+    scan = corrected(rods(material, radius, kind, I0))
     counts = scan.counts.copy()
     before, after = (reconstruct(each, device="cpu") for each in (without(scan), scan))
     assert band(after, radius) < min(40, band(before, radius) / 2)
@@ -103,11 +99,53 @@ def test_metal_is_found_and_keeps_its_shape(material, radius, kind, I0):
     assert middles == pytest.approx([-APART, APART], abs=3) and "metal" in causes(after)
 
 
+@pytest.mark.parametrize("kind", ["fan-arc", "parallel", "helical-arc"])
+@pytest.mark.parametrize("method", ["mpg", "fbp"])
+def test_metal_reads_as_in_the_beam_that_it_has_hardened(kind, method):
+    """A rod's mean is its line integrals' mean over its shadow, by the formula for water."""
+    scan, radius = corrected(rods("titanium", 14, kind)), 14
+    volume = reconstruct(scan, method, device="cpu")
+    own = xraydb.material_mu("Ti", ENERGIES * 1e3, density=4.5) / 10
+    chords = 2 * radius * np.sqrt(1 - np.linspace(-1, 1, 41) ** 2)
+    passed = np.exp(-np.outer(200 - chords, WATER) - np.outer(chords, own)) @ WEIGHTS
+    lengths = np.arange(900)
+    water = np.interp(-passed, -np.exp(-np.outer(lengths, WATER)) @ WEIGHTS, lengths)
+    expected = MEAN * np.sum(water - (200 - chords)) / np.sum(chords)
+    _, y, x = volume.grid.coordinates()
+    apart, image = np.hypot(y[:, None], np.abs(x) - APART), volume.data[len(volume.data) // 2]
+    assert image[apart < radius - 2].mean() == pytest.approx(expected, rel=0.08)
+    assert image[apart < 5].mean() < 1.02 * image[(apart > 8) & (apart < 11)].mean()  # no dome
+
+
+def test_a_scan_with_no_metal_does_not_look_for_it_again():
+    assert corrected(rods("steel", 7)).model.metal and not corrected(rods("bone", 18)).model.metal
+
+
+def test_a_fitted_hardening_brings_the_term_for_bone(tmp_path):
+    write_scan(replace(rods("bone", 18), spectrum=None), tmp_path / "s.h5")
+    assert read_scan(tmp_path / "s.h5", hardening="auto").model.bone
+    assert not read_scan(tmp_path / "s.h5").model.bone
+
+
+def test_a_measured_pin_stays_even_and_a_dense_wall_whole(real_data):
+    pin = reconstruct(read_scan(real_data / "diamond_i13.nxs"), device="cpu")
+    core = pin.data[65][minimum_filter(pin.data[65] > 0.05, 5)]
+    assert "metal" in causes(pin) and core.std() < 0.05 * core.mean()
+    options = {"angles": (0, 749), "columns": (230, 930)}
+    wall = reconstruct(read_scan(real_data / "real" / "slits.tif", **options), device="cpu")
+    line = wall.data[0, 500, 530:570]
+    rising = line[: line.argmax() + 1]
+    assert (
+        "metal" in causes(wall)
+        and (np.maximum.accumulate(rising) - rising).max() < 0.05 * line.max()
+    )
+
+
 def test_a_dense_pin_in_a_beam_of_one_energy_is_not_harmed():
     geometry = geometry_of("parallel", views=240, rows=2, columns=192, width=320.0)
     shapes = [(0.004, (0, 0, 0), (130, 110, 1e4)), (0.1, (40, 10, 0), (10, 10, 1e4))]
     mean = 1e5 * np.exp(-ellipsoids.line_integrals(geometry, shapes))
-    scan = with_metal(corrected(Scan(np.random.default_rng(0).poisson(mean), geometry, 1e5)))
+    scan = corrected(Scan(np.random.default_rng(0).poisson(mean), geometry, 1e5))
     before, after = (reconstruct(each, device="cpu") for each in (without(scan), scan))
     _, y, x = after.grid.coordinates()
     apart = np.hypot(y[:, None] - 10, x - 40)
@@ -117,17 +155,30 @@ def test_a_dense_pin_in_a_beam_of_one_energy_is_not_harmed():
     assert np.mean(around[1] ** 2) < 1.1 * np.mean(around[0] ** 2)
 
 
+@pytest.mark.parametrize(("mu", "I0"), [(0.06, 2e4), (0.3, 1e6)])
+def test_dense_beads_in_a_beam_of_one_energy_get_no_hardening_and_keep_their_caps(mu, I0):
+    geometry = geometry_of("cone-flat", views=110, rows=8, columns=96, width=100.0)
+    shapes = [(0.006, (0, 0, 0), (40, 33, 1e4)), (mu, (7.2, -6.6, 0), (5, 6, 3))]
+    mean = I0 * np.exp(-ellipsoids.line_integrals(geometry, shapes))
+    scan = corrected(Scan(np.random.default_rng(0).poisson(mean), geometry, I0))
+    before, after = (reconstruct(each, device="cpu") for each in (without(scan), scan))
+    (found, *_) = (f for f in after.provenance["fit"]["findings"] if f["unit"] == "volume")
+    truth = ellipsoids.voxels(after.grid, shapes)
+    assert "hardens" not in found["message"]
+    assert np.std(after.data - truth) < 1.05 * np.std(before.data - truth)
+
+
 def test_the_command_reports_the_metal_and_agrees_with_python(tmp_path):
     write_scan(rods("steel", 7), tmp_path / "s.h5")
-    call("recon s.h5 --metal -o on.h5", tmp_path)
+    call("recon s.h5 -o on.h5", tmp_path)
     assert len(json.loads((tmp_path / "on.json").read_text())["fit"]["metal"]["volumes"]) == 2
-    in_memory = reconstruct(read_scan(tmp_path / "s.h5", metal=True), device="cpu")
+    in_memory = reconstruct(read_scan(tmp_path / "s.h5"), device="cpu")
     assert in_memory.data == pytest.approx(read_volume(tmp_path / "on.h5").data[:], abs=1e-5)
 
 
 def test_a_stopped_run_with_metal_resumes_exactly(tmp_path):
     write_scan(rods("titanium", 14), tmp_path / "s.h5")
-    line, stop = "recon s.h5 --metal --iterations 5 --tol 0", "os.kill(os.getpid(), signal.SIGTERM)"
+    line, stop = "recon s.h5 --iterations 5 --tol 0", "os.kill(os.getpid(), signal.SIGTERM)"
     call(f"{line} -o whole.h5", tmp_path)
     run(line, tmp_path, status=75, prelude=at_iteration(2, stop))
     call(f"{line} --resume", tmp_path)

@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 from mpgrecon import Geometry, Scan, read_scan, read_volume, reconstruct, write_scan
+from mpgrecon.backend import CpuBackend
 from mpgrecon.errors import InputError
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import ScanFile
+from mpgrecon.likelihoods import LIKELIHOODS, Likelihood
+from mpgrecon.likelihoods.fringes import Fringes
 from mpgrecon.paganin import fringe_areas, noise_left, retrieved
 from tests import ellipsoids, files, fresnel
 from tests.jobs.test_memory import budget_for_slabs
@@ -90,6 +93,33 @@ def test_the_solver_beats_fbp_and_both_are_judged_good(tmp_path, I0, prior):
     assert [each.provenance["fit"]["verdict"] for each in (fbp, mpg)] == ["good"] * 2
 
 
+def test_the_step_on_the_rays_solves_its_least_squares():
+    """By dense matrices, with the second difference's eigenvectors and the filter's formula."""
+    (rows, columns), areas, random = (4, 6), np.array([2.0, 3.0]), np.random.default_rng(0)
+    u, b, noise = random.normal(0, 0.1, (3, 1, rows, columns)).astype("f4")
+    mu, blank = random.uniform(20, 50, u.shape).astype("f4"), np.full(u.shape, 100, "f4")
+    waves, squares = [], []
+    for size, area in zip((rows, columns), areas, strict=True):
+        steps = np.diff(np.eye(size), axis=0)
+        waves.append(np.linalg.eigh(steps.T @ steps)[1])
+        squares.append(area * (np.pi * np.arange(size) / size) ** 2)
+    left = (1 + np.add.outer(*squares).ravel()) ** -2 / noise_left((rows, columns), areas)
+    basis = np.sqrt(mu).reshape(-1, 1) * np.kron(*waves)
+    weights = basis / (0.8 + 0.2 * left) @ basis.T / 0.5
+    shift = np.linalg.solve(weights + np.diag(mu.ravel()), b.ravel() - weights @ noise.ravel())
+    fringes = Fringes.of(areas, (rows, columns), rows, 4.0, 0.5, backend := CpuBackend())
+    counts = blank * np.exp(-u) * (1 + noise)
+    LIKELIHOODS["mpg"](backend, 0).with_fringes(fringes).update(u, b, mu, counts, blank, 1)
+    assert u.ravel() == pytest.approx(-mu.ravel() * shift, abs=1e-4)
+
+
+def test_the_stage_removes_the_cloudy_noise_of_a_starved_scan(tmp_path, monkeypatch):
+    scan = read_scan(written(tmp_path, 30), **PHASE)
+    staged = reconstruct(scan, device="cpu")
+    monkeypatch.setattr(Likelihood, "with_fringes", lambda self, fringes: self)
+    assert error(staged) < 0.8 * error(reconstruct(scan, "sp", device="cpu"))
+
+
 def test_a_starved_faint_sample_keeps_its_level(tmp_path):
     """Half a photon of 60 would be a tenth of its line integrals."""
     scan = read_scan(written(tmp_path, 60), **PHASE)
@@ -106,6 +136,15 @@ def test_the_fringe_of_a_centred_rod_is_no_pair_of_faulty_columns(tmp_path, opti
     gains = np.where(np.arange(256) == 90, 1.1, 1)
     write_scan(fresnel.scan_of(geometry, gains * light, 1e4), tmp_path / "s.h5")
     assert read_scan(tmp_path / "s.h5", **options).I0[0, 0] == pytest.approx(1e4 * gains, rel=0.01)
+
+
+def test_the_fringe_around_a_faint_body_is_no_shape_of_the_beam(real_data, tmp_path):
+    geometry = fresnel.geometry_of(300, 8, 192)
+    mouse = read_volume(real_data / "volumes" / "microct_mouse_thorax.nii.gz")
+    light = fresnel.of_volume(geometry, mouse, 0.2, 500, 30)[0]
+    write_scan(fresnel.scan_of(geometry, light, 900), tmp_path / "s.h5")
+    scan = read_scan(tmp_path / "s.h5", **PHASE | {"paganin": 500, "distance": 30})
+    assert scan.I0.mean(axis=(0, 1)) == pytest.approx(900, rel=0.01)
 
 
 def test_misplaced_views_are_still_seen_after_retrieval(tmp_path):

@@ -71,12 +71,21 @@ def measure(
     halves = [_backprojected(each, half.residuals, grid, operator) for each, half in found.halves]
     whole = (halves[0] + halves[1]) / 2
     figures["explicable"] = _explicable(found, whole, grid, operator)
-    a, b = (_in_band(each[seen])[:, inside] for each in halves)
+    light = _clear_of_metal(coarse[seen], level)
+    a, b = ((_in_band(each[seen]) * light)[:, inside] for each in halves)
     norm = level**2 * float(body.sum(axis=(1, 2)).max())
     figures |= _agreement(a, b, coarse[seen][:, inside], norm)
     # The prior hides the noise from the eye, but not from the error. Rings below it do no harm.
     figures["rings"] = share(figures["rings"] ** 2 - figures["coarse noise"] ** 2, 1)
     return Audit({**figures}, level, Volume(whole, grid))
+
+
+def _clear_of_metal(coarse: np.ndarray, level: float) -> np.ndarray | bool:
+    """False in and beside metal. A tiny share of its value would outweigh all other errors."""
+    from scipy.ndimage import maximum_filter
+
+    metal = coarse > METAL * level
+    return not metal.any() or ~maximum_filter(metal, (3, *[2 * round(BAND[1]) + 1] * 2))
 
 
 def _agreement(a: np.ndarray, b: np.ndarray, held: np.ndarray, norm: float) -> dict[str, float]:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..analytic.line_integrals import fill_gaps
 from ..analytic.spot import spot_positions
 from ..backend import workers
 from ..distributed import Communicator
 from ..geometry import Geometry
 from ..offsets import moved_back
+from ..paganin import retrieved
 from ..raw.frames import in_stored_order
 from .outliers import HALO, Rule, find_outliers, search_window
 from .photons import Readings
@@ -113,6 +115,14 @@ class Survey:
             for layer in (self.photons, self.blank)
         )
         return photons, blank
+
+    def without_fringes(self, areas: np.ndarray | None) -> "Survey":
+        """After Paganin's filter, whose `areas` are for single pixels. None leaves it as it is."""
+        if areas is None:
+            return self
+        steps = np.array([self.cells.rows.step, self.cells.columns.step])
+        passed = self.photons / np.where(self.blank > 0, self.blank, np.float32(np.nan))
+        return replace(self, photons=retrieved(fill_gaps(passed), areas / steps**2) * self.blank)
 
     def corrected(self, corrections: Any) -> "Survey":
         """With the terms of some `Corrections`, as a new pass would nearly give it."""

@@ -244,8 +244,8 @@ _calibration = together(
     option(
         "--metal/--no-metal",
         default=None,
-        help="Look for metal, fit how it hardens the beam, and give its rays less weight. That "
-        "clears the matter around it, and raises the metal's own values. This is off by default.",
+        help="Fit how metal hardens the beam, and give its rays less weight. By default this is "
+        "done if a coarse image shows metal. --metal also looks for smaller pieces.",
     ),
     option(
         "--background",

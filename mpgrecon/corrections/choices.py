@@ -18,7 +18,8 @@ class Choices:
     the rule for outliers that version 0.3.0 had. `dark_variance` is that of each pixel's dark, and
     `ceiling` the reading at which many saturate, both in photons. A flat that is not steady is
     new in each view, and its noise makes no rings. `scatter` asks for a background, which is
-    fitted under the beam's known `spectrum`. `fringes` are those of phase contrast.
+    fitted under the beam's known `spectrum`. `fringes` are those of phase contrast. Their `areas`
+    are those of Paganin's filter, if it is wanted. `metal` asks for a first look for it.
     """
 
     outliers: bool = True
@@ -42,3 +43,5 @@ class Choices:
     scatter: bool = False
     spectrum: Spectrum | None = None
     fringes: bool = False
+    areas: np.ndarray | None = None
+    metal: bool = False

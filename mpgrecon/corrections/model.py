@@ -49,7 +49,7 @@ class Corrections:
     (rows, columns) are factors on I0, or None for 1. `sway` (views, MODES) has the
     amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
     the hardening, if that was fitted. `scale` and `offset` (rows, columns) are as in `Model`, and
-    so are `ceiling`, `brightest` and `scatter`, which `read` leaves in the counts.
+    so are `ceiling`, `brightest`, `metal` and `scatter`, which `read` leaves in the counts.
     """
 
     source: Readings
@@ -65,6 +65,7 @@ class Corrections:
     ceiling: float | None = None
     brightest: float | None = None
     scatter: np.ndarray | None = None
+    metal: bool = False
 
     @property
     def sigma(self) -> float:

@@ -20,6 +20,7 @@ from .beam import Beam, fit_beam
 from .bright import check_bright
 from .choices import Choices
 from .hardening import check_hardening, check_scatter
+from .metal import shows_metal
 from .model import Corrections
 from .response import fit_response
 from .spikes import with_small_outliers
@@ -76,7 +77,7 @@ def correct(
     if choices.rings or choices.scales or choices.offsets:
         corrections, rings = fit_response(corrections, best, choices, comm)
         found += rings
-    beam, beams = comm.broadcast(fit_beam(survey.corrected(corrections), best, choices))
+    beam, beams = comm.broadcast(_beam(survey.corrected(corrections), best, choices))
     corrections = _with_beam(corrections, beam, survey.views, geometry)
     corrections = replace(corrections, ceiling=beam.ceiling)
     ringed = found.counts.get("ring_corrected_pixels", 0) >= geometry.rows
@@ -89,14 +90,18 @@ def correct(
         )
     # The flats' errors are out of the survey by now, and cannot pass for cupping.
     best = placed.replaced(center_column=alignment.center)
+    survey = survey.without_fringes(choices.areas)
+    if choices.metal:
+        corrections = replace(corrections, metal=comm.broadcast(shows_metal(survey, placed)))
     if choices.scatter and not alignment.is_reversed:
         scatter, scattering = comm.broadcast(
             check_scatter(survey, best, choices.spectrum, bool(choices.hardening))
         )
         corrections, where = replace(corrections, scatter=scatter), where + scattering
     if choices.hardening is not False and corrections.scatter is None:
-        seen = check_hardening(survey, best, fit=bool(choices.hardening))
-        spectrum, hardening = comm.broadcast(seen)
+        spectrum, hardening = comm.broadcast(
+            check_hardening(survey, best, fit=bool(choices.hardening))
+        )
         if not alignment.is_reversed:
             corrections, where = replace(corrections, spectrum=spectrum), where + hardening
     if choices.outliers and not choices.as_0_3:
@@ -104,6 +109,14 @@ def correct(
     if choices.outliers:
         found = _outlier_finding(corrections.outliers.shape[1], geometry) + found
     return corrections, placed, found + beams + bright + where
+
+
+def _beam(survey: Survey, geometry: Geometry, choices: Choices) -> tuple[Beam, Finding]:
+    """The bright fringe around an object may pass for the beam's shape, until it is retrieved."""
+    beam, found = fit_beam(survey, geometry, choices)
+    if choices.areas is None or beam.shape is None:
+        return beam, found
+    return fit_beam(survey.without_fringes(choices.areas), geometry, choices)
 
 
 def _with_beam(

@@ -25,6 +25,13 @@ class Plane(NamedTuple):
     shares: np.ndarray
 
 
+def can_be_imaged(survey: Survey, geometry: Geometry) -> bool:
+    """Whether it has enough cells and views for a coarse image, and sees the axis."""
+    columns = survey.cells.columns
+    inside = columns.start < geometry.center_column < columns[-1]
+    return len(columns) >= LEAST_COLUMNS and len(survey.views) >= LEAST_VIEWS and inside
+
+
 def planes_of(survey: Survey, geometry: Geometry, further: np.ndarray) -> list[Plane]:
     """Near the source's plane in a cone, where the object is thickest in a parallel beam, and
     from single turns of a helix. There are none if the scan is too small.
@@ -32,8 +39,7 @@ def planes_of(survey: Survey, geometry: Geometry, further: np.ndarray) -> list[P
     `further` (n, views, rows, columns) are photons in the survey's cells.
     """
     cells, columns = survey.cells, survey.cells.columns
-    inside = columns.start < geometry.center_column < columns[-1]
-    if len(columns) < LEAST_COLUMNS or len(survey.views) < LEAST_VIEWS or not inside:
+    if not can_be_imaged(survey, geometry):
         return []
     coarse = geometry[survey.views].window(cells.rows, columns)
     more = (replace(survey, photons=each).without_shifts(geometry)[0] for each in further)

@@ -127,6 +127,7 @@ def fit_model(
         )
         is_fringed = any(each.cause == PHASE_CONTRAST for each in calibration.diagnoses)
         choices = replace(choices, fringes=(is_fringed or bool(options.paganin)) and not as_0_3)
+        choices = replace(choices, areas=fringes)
         if options.background == "auto":
             beam = check_bowtie(source, geometry, stated, options.bowtie)[0]
             choices = replace(choices, scatter=True, spectrum=beam)
@@ -162,7 +163,7 @@ def fit_model(
         left = [d for d in found.diagnoses if d.cause not in (PHASE_CONTRAST, NEGATIVE_CONTRAST)]
         found = replace(found, diagnoses=left) + phase
     # A parallel beam may be cut into slabs, which would each fit their own bone.
-    has_tube = bool(spectrum and spectrum.mu_water) and geometry.is_cone
+    has_tube = bool(spectrum) and geometry.is_cone
     return Model(
         geometry=geometry,
         dark=own.dark,
@@ -193,7 +194,7 @@ def fit_model(
         excess=excess,
         brightest=readings.brightest,
         bone=has_tube if options.bone is None else options.bone,
-        metal=bool(options.metal),
+        metal=readings.metal or bool(options.metal),
     )
 
 
@@ -225,6 +226,7 @@ def _choices(
         wide=selection.wide,
         hardening=options.hardening == "auto" or (False if known else None),
         doubt_sense="angles" in header.doubted,
+        metal=options.metal is None,
         first_column=selection.columns.start,
     )
 

@@ -7,6 +7,7 @@ from ..projector import Region, from_columns, make_operator, to_columns
 from .auditing import audit_fbp
 from .backprojection import fbp_columns, integrals_at, measured_views
 from .memory import rays_fit_device
+from .metal_values import restore_metal
 from .problem import Problem
 from .record import Outcome
 from .residuals import sample_residuals
@@ -29,4 +30,6 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
         operator = make_operator(geometry, grid, backend, radius=region.radius)
         residuals = sample_residuals(problem.local, operator, to_columns(data, backend))
     used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
-    return data, Outcome(used, residuals, audit_fbp(problem, data))
+    outcome = Outcome(used, residuals, audit_fbp(problem, data))
+    restore_metal(problem, data, grid)
+    return data, outcome

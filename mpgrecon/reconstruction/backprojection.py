@@ -9,17 +9,26 @@ import numpy as np
 from ..analytic import filtered_backprojection, line_integrals
 from ..analytic.fbp import NEAREST, Share
 from ..backend import Array, workers
+from ..distributed import LocalScan
 from ..grid import Grid
 from .problem import Problem
 
 ALL = slice(None)
 RUN_RAYS = 1 << 19  # whose logarithms a thread takes at a time
+# Gives line integrals (views, rows, columns), at some views of this rank's own scan.
+Integrals = Callable[[np.ndarray], np.ndarray]
 
 
 def fbp_columns(problem: Problem, grid: Grid, radius: float | None = None) -> Array:
     """FBP out to `radius` in mm, as (y, x, z) on the device. Every rank takes part."""
     progress = partial(problem.observer.working, "fbp")
-    return _fbp(problem, grid, radius, measured_views(problem), ALL, progress)
+    integrals = partial(own_integrals, problem)
+    return _fbp(problem, grid, integrals, measured_views(problem), ALL, radius, progress)
+
+
+def fbp_of(problem: Problem, grid: Grid, own: Integrals) -> Array:
+    """The same of other line integrals."""
+    return _fbp(problem, grid, own, measured_views(problem))
 
 
 def fbp_of_slices(problem: Problem, grid: Grid) -> Array:
@@ -43,23 +52,29 @@ def fbp_of_slices(problem: Problem, grid: Grid) -> Array:
         margin = geometry.roll_reach[1] + geometry.offset_reach[1] + 1
         first = int(np.clip(math.floor(places.min() - margin), 0, max(geometry.rows - 2, 0)))
         rows = slice(first, max(math.ceil(places.max() + margin) + 1, first + 2))
-    return _fbp(problem, grid, None, views, rows, lambda done, total: None)
+    return _fbp(problem, grid, partial(own_integrals, problem, rows=rows), views, rows)
 
 
 def _fbp(
     problem: Problem,
     grid: Grid,
-    radius: float | None,
+    own: Integrals,
     views: np.ndarray,
-    rows: slice,
-    progress: Callable[[int, int], None],
+    rows: slice = ALL,
+    radius: float | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Array:
     local, geometry = problem.local, problem.geometry[views]
     if rows is not ALL:
         geometry = geometry.window(range(geometry.rows)[rows], range(geometry.columns))
-    integrals = integrals_at if geometry.is_helical else _own_integrals
+
+    def integrals(some: np.ndarray) -> np.ndarray:
+        if geometry.is_helical:
+            return _from_any_rank(local, own, views[some], geometry.shape[1:])
+        return own(np.searchsorted(local.views, views[some]))
+
     return filtered_backprojection(
-        lambda some: integrals(problem, views[some], rows),
+        integrals,
         geometry,
         grid,
         problem.backend,
@@ -80,9 +95,9 @@ def measured_views(problem: Problem) -> np.ndarray:
     return views if len(views) > 1 else np.arange(problem.geometry.views)
 
 
-def _own_integrals(problem: Problem, views: np.ndarray, rows: slice) -> np.ndarray:
-    """Line integrals in some rows, at views of the whole scan that this rank has."""
-    scan, own = problem.local.scan, np.searchsorted(problem.local.views, views)
+def own_integrals(problem: Problem, own: np.ndarray, rows: slice = ALL) -> np.ndarray:
+    """The measured ones, in some rows."""
+    scan = problem.local.scan
 
     def of_views(some: np.ndarray) -> np.ndarray:
         counts, background = scan.counts[some, rows], scan.background_at(some)
@@ -98,12 +113,19 @@ def _own_integrals(problem: Problem, views: np.ndarray, rows: slice) -> np.ndarr
     return np.concatenate(list(workers.in_order(of_views, runs)))
 
 
-def integrals_at(problem: Problem, views: np.ndarray, rows: slice = ALL) -> np.ndarray:
-    """The same at any views, from whichever rank has them. Every rank must ask for the same."""
-    local = problem.local
+def integrals_at(problem: Problem, views: np.ndarray) -> np.ndarray:
+    """The measured line integrals at any views. Every rank must ask for the same."""
+    own = partial(own_integrals, problem)
+    return _from_any_rank(problem.local, own, views, problem.geometry.shape[1:])
+
+
+def _from_any_rank(
+    local: LocalScan, own: Integrals, views: np.ndarray, frame: tuple[int, ...]
+) -> np.ndarray:
     if local.comm.size == 1:
-        return _own_integrals(problem, views, rows)
+        return own(np.searchsorted(local.views, views))
     held = np.isin(views, local.views)
-    integrals = np.zeros((len(views), *local.scan.counts[0, rows].shape), np.float32)
-    integrals[held] = _own_integrals(problem, views[held], rows)
+    integrals = np.zeros((len(views), *frame), np.float32)
+    if held.any():
+        integrals[held] = own(np.searchsorted(local.views, views[held]))
     return local.comm.allreduce_sum(integrals)

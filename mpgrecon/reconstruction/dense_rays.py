@@ -5,14 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..backend import Backend, workers
+from ..backend import Array, Backend, workers
 from ..distributed import LocalScan
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import make_operator, to_columns
 from ..tuning.dense_matter import GUESS, Coarse, DenseMatter, fit_dense_matter
 from ..tuning.merged_rays import MergedRays, Merging, merged_sums
-from ..tuning.pilot import pilot_region, radius_of_object
 from ..volume import Volume
 
 DOUBT = 0.2  # of δ, which the model of metal may be off by
@@ -26,12 +25,33 @@ MOST_PIECES = 32  # of metal, that are listed
 
 @dataclass(frozen=True)
 class Modelled:
-    """The scan to solve, a first image if metal spoils the pilot's, and what to report."""
+    """The scan to solve, any `metal` that was found in it, and what to report."""
 
     local: LocalScan
-    start: Volume | None = None
+    metal: DenseMatter | None = None
     figures: dict[str, float] = field(default_factory=dict)
     pieces: dict[str, list] = field(default_factory=dict)
+
+
+class DenseRays:
+    """What fitted dense matter does to the rays of a rank's scan, in any of its views."""
+
+    def __init__(self, local: LocalScan, dense: DenseMatter, backend: Backend) -> None:
+        def projector(volume: Volume) -> Callable[[slice | np.ndarray], np.ndarray]:
+            operator = make_operator(local.geometry, volume.grid, backend)
+            columns = to_columns(volume.data[:], backend)
+            return lambda views: backend.to_host(operator[local.views[views]].project(columns))
+
+        self.dense, self.spectrum = dense, local.scan.spectrum
+        self.excess, self.body = projector(_refined(dense.excess)), projector(dense.body)
+        self.first_image = projector(dense.image)
+
+    def at(self, views: slice | np.ndarray) -> tuple[Array, Array, Array]:
+        """v, δ, and the variance that an edge within the pixel gives the logarithm."""
+        v = self.excess(views)
+        shortfall = self.dense.shortfall(v, self.body(views), self.spectrum).clip(None, MOST)
+        steps = sum(np.gradient(v, axis=axis) ** 2 for axis in (1, 2) if v.shape[axis] > 1)
+        return v, shortfall, (PARTIAL * steps) ** 2
 
 
 def merging_for(geometry: Geometry, metal: bool) -> Merging:
@@ -54,49 +74,40 @@ def with_dense_matter(local: LocalScan, backend: Backend, weighs_rays: bool) -> 
         return Modelled(local)
     spectrum = scan.spectrum and scan.spectrum.window(merging.columns)
     rays = MergedRays.of(sums, scan.sigma**2, spectrum, False, comm)
-    radius = radius_of_object(rays.at_edge(geometry), rays.thicknesses(), geometry)
-    coarse = Coarse(rays, geometry, pilot_region(geometry, radius), backend, spectrum)
+    coarse = Coarse.of(rays, geometry, backend, spectrum)
     dense = comm.broadcast(fit_dense_matter(coarse, model.bone, model.metal))
     del rays, sums, coarse
     if dense is None:
         return Modelled(local)
-    has_metal = bool(dense.mask.any())
     modelled, largest = _applied(local, dense, backend, weighs_rays)
     figures = {
         "dense hardening": max(comm.allgather(largest)),
         "metal volume": float(dense.mask.sum() * np.prod(dense.image.grid.voxel_size)),
     }
-    return Modelled(
-        modelled, dense.image if has_metal else None, figures, _pieces(dense) if has_metal else {}
-    )
+    if not dense.mask.any():
+        return Modelled(modelled, figures=figures)
+    return Modelled(modelled, dense, figures, _pieces(dense))
 
 
 def _applied(
     local: LocalScan, dense: DenseMatter, backend: Backend, weighs_rays: bool
 ) -> tuple[LocalScan, float]:
     """The scan with new arrays, and the largest δ in it."""
-
-    def projector(volume: Volume) -> Callable[[slice], np.ndarray]:
-        operator = make_operator(local.geometry, volume.grid, backend)
-        columns = to_columns(volume.data[:], backend)
-        return lambda run: backend.to_host(operator[local.views[run]].project(columns))
-
     scan, variance, largest = local.scan, np.float32(local.scan.sigma**2), 0.0
-    excess, body = projector(_refined(dense.excess)), projector(dense.body)
-    whole = projector(dense.image) if dense.mask.any() else None
-    counts, blank = scan.counts.copy() if whole else scan.counts, np.empty_like(scan.counts)
+    rays, is_metal = DenseRays(local, dense, backend), dense.mask.any()
+    counts, blank = scan.counts.copy() if is_metal else scan.counts, np.empty_like(scan.counts)
     background = scan.background
-    if whole and background is not None:
+    if is_metal and background is not None:
         background = np.broadcast_to(background, counts.shape).copy()
     for run in workers.runs(len(counts), counts[0].size, RUN_RAYS):
-        shortfall = dense.shortfall(v := excess(run), body(run), scan.spectrum).clip(None, MOST)
+        v, shortfall, at_edges = rays.at(run)
         blank[run], largest = scan.blank(run) * np.exp(shortfall), max(largest, shortfall.max())
-        if not whole:
+        if not is_metal:
             continue
-        exponent = scan.spectrum.hardened(whole(run)) if scan.spectrum else whole(run)
+        u = rays.first_image(run)
+        exponent = scan.spectrum.hardened(u) if scan.spectrum else u
         mean = (blank[run] * np.exp(-exponent.clip(0))).clip(1e-6)
-        steps = sum(np.gradient(v, axis=axis) ** 2 for axis in (1, 2) if v.shape[axis] > 1)
-        doubt = (DOUBT * shortfall) ** 2 + (PARTIAL * steps) ** 2
+        doubt = (DOUBT * shortfall) ** 2 + at_edges
         error = (mean + variance) / mean / mean + doubt
         if weighs_rays:  # a gain g gives the logarithm the variance (ȳ / g + σ²) / (ȳ / g)²
             half = 0.5 / error

@@ -15,6 +15,7 @@ from ..solvers.admm import has_converged
 from ..volume import Volume
 from .auditing import audit_solve
 from .backprojection import fbp_columns
+from .metal_values import restore_metal
 from .observer import SolverSnapshot
 from .problem import Problem
 from .record import Convergence, Outcome
@@ -115,6 +116,7 @@ def _finished(
     image = solved_image(problem, state)
     if problem.settings.refine:
         outcome = replace(outcome, refinement=refine(problem, state, image, strength))
+    restore_metal(problem, image, problem.region.grid, state.x)
     return problem.region.crop(image), outcome
 
 

@@ -11,6 +11,7 @@ from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
 from ..likelihoods import LIKELIHOODS, Likelihood
+from ..likelihoods.fringes import Fringes
 from ..model import noise_kept
 from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..priors.denoising import Denoiser, Denoising, Identity
@@ -53,7 +54,7 @@ class Problem:
         self.geometry = geometry = local.geometry
         self.grid = (grid or local.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
         make_operator(geometry, self.grid, backend)  # refuses a grid that cannot work
-        self.trial, self.modelled = Trial(), Modelled(local)
+        self.trial, self.measured, self.modelled = Trial(), local, Modelled(local)
 
     @property
     def is_signed(self) -> bool:
@@ -80,8 +81,8 @@ class Problem:
         self.observer.working("first image", 0, 1)
         cap = self._most_weight if self.settings.is_local else None  # a local λ weighs the rays
         own = make_pilot(self.local, self.backend, self.is_signed, cap)
-        if start := self.modelled.start:
-            image = start.resampled(own.image.grid)
+        if metal := self.modelled.metal:  # its streaks spoil the pilot's own image
+            image = metal.image.resampled(own.image.grid)
             own = replace(
                 own, image=image if self.is_signed else replace(image, data=image.data[:].clip(0))
             )
@@ -128,13 +129,7 @@ class Problem:
         )
 
     def likelihood(self, method: str) -> Likelihood:
-        """The data term of that name, for this scan's noise.
-
-        MPG and the exact likelihood also learn the mean from the readings' spread, so they would
-        take retrieved readings for half a photon too few. Shifted Poisson has their weights alone.
-        """
-        if method in ("mpg", "exact") and noise_kept(self.local.scan.model) < 1:
-            method = "sp"
+        """The data term of that name, for this scan's noise."""
         found = LIKELIHOODS[method](self.backend, self.local.scan.sigma, self.settings.epsilon)
         return found.capped(self._most_weight(self.pilot)) if self.settings.caps_rays else found
 
@@ -170,6 +165,7 @@ class Problem:
         """The solver for one likelihood and one strength of the prior."""
         likelihood, prior = self.likelihood(method), self.prior(strength)
         step, defaults = self._step(likelihood, prior.differences)
+        likelihood = self._with_fringes(likelihood, step.typical_mu1)
         faint = FAINT * self.pilot.attenuation
         mus = step.typical_mu1, step.mu2, step.mu3
         ratios = [mu / default for mu, default in zip(mus, defaults, strict=True)]
@@ -187,6 +183,17 @@ class Problem:
 
         workers.for_each(fill, workers.runs(ny, nx * nz, RUN_VOXELS))
         return self.backend.to_device(columns)
+
+    def _with_fringes(self, likelihood: Likelihood, mu1: float) -> Likelihood:
+        model, variance = self.local.scan.model, likelihood.variance
+        if model is None or model.fringes is None:
+            return likelihood
+        snr = local_lambda.voxel_snr(self.pilot, self.operator, variance)
+        penalty = mu1 / self.pilot.information(variance, penalties.GEOMETRIC)
+        frames = model.geometry.shape[1:], self.geometry.rows
+        return likelihood.with_fringes(
+            Fringes.of(model.fringes, *frames, snr, penalty, self.backend)
+        )
 
     def _most_weight(self, pilot: Pilot) -> float:
         if not self.settings.caps_rays:

@@ -122,7 +122,7 @@ def test_the_model_of_metal_helps_and_is_not_repeated(tmp_path):
     """The doubt stays, since no model brings back the photons that metal has stopped."""
     write_scan(dense.rods("steel", 7), tmp_path / "scan.h5")
     found, bands = [], []
-    for line in ("", "--metal"):
+    for line in ("--no-metal", "--metal"):
         found.append(findings(line, tmp_path)["metal"])
         bands.append(dense.band(read_volume(tmp_path / "out.h5"), 7))
     assert [each["severity"] for each in found] == ["poor", "doubtful"] and bands[1] < bands[0] / 2

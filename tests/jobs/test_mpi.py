@@ -84,7 +84,7 @@ atexit.register(lambda: open(f"{os.getpid()}.views", "w").write(str(sorted(seen)
 
 def test_ranks_share_the_model_of_metal(tmp_path):
     write_scan(rods("titanium", 14), tmp_path / "scan.h5")
-    line = "recon scan.h5 --metal --iterations 6 --tol 0"
+    line = "recon scan.h5 --iterations 6 --tol 0"
     run(f"{line} -o alone.h5", tmp_path)
     ranks(3, line, tmp_path)
     assert read_volume(tmp_path / "scan_mpg.h5").provenance["audit"]["figures"]["dense hardening"]

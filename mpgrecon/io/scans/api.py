@@ -121,7 +121,8 @@ def read_scan(
         water_scan: In place of both, a scan of a water cylinder with the same tube and filter.
         bone: Whether `reconstruct` fits how dense matter hardens the beam. By default it does for
             a fan or a cone whose tube's spectrum is known.
-        metal: Whether it looks for metal, fits its hardening and gives its rays less weight.
+        metal: Whether it fits the hardening by metal and gives its rays less weight. By default,
+            it does if a coarse image shows metal.
         paganin: The sample's δ/β, which asks for single-distance phase retrieval.
         energy: The beam's energy in keV, for that.
         distance: The distance from the sample to the detector in mm, for that.

@@ -253,7 +253,7 @@ class ScanFile:
 
     @property
     def dense_matter(self) -> tuple[bool, bool]:
-        """Whether a run looks for bone, and for metal. The first is known only after the fit."""
+        """Whether a run looks for bone, and for metal. The fit may turn either on."""
         fitted = vars(self).get("_fitted")
         return (
             (fitted.model.bone, fitted.model.metal) if fitted else (False, bool(self.options.metal))
