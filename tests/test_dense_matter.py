@@ -9,8 +9,9 @@ import pytest
 import xraydb
 from scipy.ndimage import gaussian_filter, minimum_filter
 
-from mpgrecon import Scan, read_scan, read_volume, reconstruct, write_scan
+from mpgrecon import Grid, Scan, Spectrum, Volume, read_scan, read_volume, reconstruct, write_scan
 from mpgrecon.corrections import corrected
+from mpgrecon.simulation import preset, simulate
 from tests import ellipsoids
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_estimate import estimated_mib
@@ -119,6 +120,21 @@ def test_metal_reads_as_in_the_beam_that_it_has_hardened(kind, method):
 
 def test_a_scan_with_no_metal_does_not_look_for_it_again():
     assert corrected(rods("steel", 7)).model.metal and not corrected(rods("bone", 18)).model.metal
+
+
+def test_the_hearts_own_shading_is_no_band(real_data):
+    """Evenness alone takes it for one, and the readings do not confirm that."""
+    geometry, grid = preset("lightspeed-axial", 2)
+    geometry, grid = (
+        geometry.replaced(rows=12, center_row=5.5),
+        Grid((12, *grid.shape[1:]), grid.voxel_size),
+    )
+    chest = read_volume(real_data / "chest.nii.gz")
+    heart = Volume(chest.data[56:76], Grid((20, 512, 512), chest.grid.voxel_size))
+    tube = Spectrum.of_hardening(0.022)
+    scan = corrected(simulate(geometry, grid, phantom=heart, I0=1e5, sigma=10, spectrum=tube))
+    scan = replace(scan, model=replace(scan.model, bone=True))
+    assert "bone" not in causes(reconstruct(scan, "fbp", device="cpu"))
 
 
 def test_a_fitted_hardening_brings_the_term_for_bone(tmp_path):

@@ -163,7 +163,7 @@ def fit_model(
         left = [d for d in found.diagnoses if d.cause not in (PHASE_CONTRAST, NEGATIVE_CONTRAST)]
         found = replace(found, diagnoses=left) + phase
     # A parallel beam may be cut into slabs, which would each fit their own bone.
-    has_tube = bool(spectrum) and geometry.is_cone
+    has_tube = bool(spectrum and (spectrum.mu_water or options.hardening == "auto"))
     return Model(
         geometry=geometry,
         dark=own.dark,
@@ -193,7 +193,7 @@ def fit_model(
         third_release=as_0_3 and not begun,
         excess=excess,
         brightest=readings.brightest,
-        bone=has_tube if options.bone is None else options.bone,
+        bone=has_tube and geometry.is_cone if options.bone is None else options.bone,
         metal=readings.metal or bool(options.metal),
     )
 

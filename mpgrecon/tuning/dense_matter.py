@@ -125,12 +125,12 @@ def fit_dense_matter(coarse: Coarse, bone: bool, metal: bool) -> DenseMatter | N
     if not mask.any():  # smoothing lowers the darkest rays, which would pass for a band
         rays = coarse.rays
         sharp = sharp_logarithms(rays.photons, rays.blank, rays.noise)[0]
-        image = coarse.fbp(coarse.spectrum.linearised(sharp) if coarse.spectrum else sharp)
+        integrals = coarse.spectrum.linearised(sharp) if coarse.spectrum else sharp
+        image = coarse.fbp(integrals)
     for _ in range(ROUNDS if mask.any() else 1):
         excess = (image - level) * metal_share(image, level) if mask.any() else _bone(image, level)
         excess, trust = excess * seen, np.ones(1, np.float32)
         body = np.float32(level) * (_blurred(image) > SOFT[0] * level)
-        integrals = None
         if mask.any():
             integrals, trust = _bridged(coarse, body + _bone(image, level), excess)
             image = coarse.fbp(integrals)
@@ -192,13 +192,13 @@ def _without_bands(
     excess: np.ndarray,
     body: np.ndarray,
     trust: np.ndarray,
-    integrals: np.ndarray | None,
+    integrals: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float, Array]:
     """An image without the bands of some dense matter, and the θ and h̄ that do that.
 
     δ also raises the dense matter's own value, by the share of `excess` that is returned last. The
     image lacks that, since its blur would pass for a band. θ must be confirmed by the `integrals`
-    that gave the image, if they are given.
+    that gave the image.
     """
     from scipy import ndimage
 
@@ -213,7 +213,7 @@ def _without_bands(
     soft = coarse.seen() & (SOFT[0] * body < smooth) & (smooth < SOFT[1] * body)
     soft = ndimage.minimum_filter(soft, (1, *[2 * MARGIN + 1] * 2))
     strengths = _evenest(image, bands, halo, soft).astype(np.float32)
-    if integrals is not None and strengths.any():
+    if strengths.any():
         delta = (np.tensordot(strengths, each, 1) for each in (shapes, bands))
         pairs = (integrals, image), tuple(delta), (v, halo)
         strengths *= _is_confirmed(
