@@ -8,14 +8,23 @@ from ..backend.resources import format_bytes
 from ..errors import ResourceError
 from ..grid import Grid
 from ..io.formats import format_named
+from ..reconstruction.memory import FLOAT
+from .checkpoint import WorkFiles
 from .targets import Target
 
 
-def require_room(targets: list[Target], grid: Grid) -> None:
-    """Refuse volumes on `grid` that would surely not fit. They are all in one folder."""
+def require_room(targets: list[Target], grid: Grid, slabs: WorkFiles | None = None) -> None:
+    """Refuse volumes on `grid` that would surely not fit. They are all in one folder.
+
+    The files of any `slabs` lie beside them until they are written.
+    """
     first = targets[0]
     needed = len(targets) * grid.size * format_named(first.format).bytes_per_voxel(first.path.name)
     what = f"the output of {' x '.join(map(str, grid.shape))} voxels"
+    if slabs:
+        saved = sum(path.stat().st_size for path in slabs.files())
+        needed += max(len(targets) * grid.size * FLOAT - saved, 0)
+        what += ", with its slabs,"
     require_bytes(first.path, needed, what, "--shape and --voxel")
 
 

@@ -1,5 +1,6 @@
 """Fitting a job into its memory: whole, in slabs, or not at all."""
 
+import logging
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from ..reconstruction.memory import device_needs, too_small
 from ..settings import Settings
 from .memory import Chores, peak_memory, reading_needs, worker_bytes
 
+log = logging.getLogger(__name__)
+
+MOST_WORK = 2.0  # over that of a whole solve, from which on a plan warns
 OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
 MARGIN = 0.92  # of the budget for a slab, since the allocator keeps some of each for the next
 ROW_SLACK = 1e-2  # a slice that reaches less far into a row does so only by rounding
@@ -42,6 +46,17 @@ class Plan:
     budget: int
     workers: int = 1
     device_memory: int = 0
+
+    def warn_of_overlaps(self) -> None:
+        """If the slabs are so thin that most rows are solved several times."""
+        rows = [row for slab in self.slabs for row in slab.rows]
+        if (work := len(rows) / max(len(set(rows)), 1)) > MOST_WORK:
+            log.warning(
+                "the %d slabs overlap, which makes %.0f times the work of a whole solve; raise "
+                "--max-memory, or use --bin",
+                len(self.slabs),
+                work,
+            )
 
 
 def make_plan(
@@ -99,7 +114,8 @@ def make_plan(
         return finished([], whole, on_device)
     if geometry.kind != "parallel" or grid.shape[0] == 1:
         if whole > budget:
-            raise _refusal(whole, budget, "the job", grid)
+            shared = max(memory(geometry, grid, geometry.views), calibrating)
+            raise _refusal(whole, budget, "the job", grid, ranks_help=shared <= budget)
         raise too_small(on_device, device_budget)
 
     def slab_of(height: int) -> tuple[Geometry, Grid]:
@@ -158,9 +174,12 @@ def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings)
     return rows(0.5) and rows(0.5 + OVERLAP * settings.is_iterative)
 
 
-def _refusal(needed: float, budget: int, what: str, grid: Grid) -> ResourceError:
+def _refusal(
+    needed: float, budget: int, what: str, grid: Grid, ranks_help: bool = False
+) -> ResourceError:
     return ResourceError(
         f"{what} needs about {format_bytes(needed)} of memory and has {format_bytes(budget)}",
         "raise --max-memory, use --bin, --rows, larger voxels or a smaller --shape than "
-        f"{','.join(map(str, grid.shape))}, or share it among nodes with --mpi",
+        + ",".join(map(str, grid.shape))
+        + ", or share it among nodes with --mpi" * ranks_help,
     )

@@ -97,6 +97,7 @@ class ReconJob:
         """The plan, from the file's metadata alone."""
         with ScanFile(self.scan, self.request.reading, self.comm) as file:
             plan, geometry = self._first_plan(file), file.nominal_geometry
+        plan.warn_of_overlaps()
         on_device = {}
         if (budget := self._device().budget()) < math.inf:
             on_device["GPU memory estimate"] = format_bytes(plan.device_memory)
@@ -197,7 +198,7 @@ class ReconJob:
             require_gridrec(file.nominal_geometry)
         # The host's limits come first, since a GPU takes seconds to start.
         on_host = self._planner(file, file.nominal_geometry, 0.0, None)()
-        require_room(self.targets, on_host.region.wanted)
+        require_room(self.targets, on_host.region.wanted, self.work if on_host.slabs else None)
         if isinstance(self.backend, Device):
             self.backend.reserve()
         plan = self._plan(file, file.nominal_geometry, 0.0, None)

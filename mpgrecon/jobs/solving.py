@@ -83,6 +83,8 @@ def solved_volumes(
         count = comm.allgather(_resumed_count(work, planner(radius, None), geometry))[0]
     plan = planner(radius, count)
     start.store()
+    if comm.rank == 0:
+        plan.warn_of_overlaps()
     _warn_of_excess(plan)
     budget = format_bytes(plan.budget) + " and the GPU's memory" * (device().budget() < math.inf)
     log.info("solving in %d slabs, to stay within %s", len(plan.slabs), budget)
