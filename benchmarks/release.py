@@ -4,29 +4,14 @@ Each time is the best of --repeats, with the contenders taking turns. The full f
 in padding that reaches the rim, so that no air can be left out.
 """
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
-from commands import Commands
+from commands import COMMITS, Commands, released
 from common import RESULTS, backend_of, parser, phantom, print_table
 
 from mpgrecon import Grid, Volume, write_volume
 
-COMMITS, FOLDER = {"0.2.0": "3581acc", "0.3.0": "bf4c14b"}, RESULTS / "release"
+FOLDER = RESULTS / "release"
 PADDING, RIM = 0.002, 246  # 1/mm and mm
-
-
-def release() -> Commands:
-    commit = COMMITS[arguments.release]
-    tree = (FOLDER / commit).absolute()
-    if not list(tree.glob("mpgrecon/backend/*.so")):
-        tree.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
-        subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
-        subprocess.run([sys.executable, "setup.py", "-q", "build_ext", "-i"], cwd=tree, check=True)
-    return Commands(FOLDER, arguments, variables={"PYTHONPATH": str(tree)})
 
 
 def subject(name: str) -> str:
@@ -68,7 +53,7 @@ options.add_argument("--release", choices=COMMITS, default="0.3.0", help="with i
 options.add_argument("--repeats", type=int, default=3)
 arguments = options.parse_args()
 print(backend_of(arguments).description, "\n")
-before, today = release(), Commands(FOLDER, arguments)
+before, today = released(arguments.release, FOLDER, arguments), Commands(FOLDER, arguments)
 columns = ["times as fast", "iterations", "RMSE over the release's"]
 print_table(
     ["object", "scale", f"{arguments.release}: s", "iterations"]

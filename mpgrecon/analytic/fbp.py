@@ -117,7 +117,7 @@ def _circular_fbp(
 
     volume, frame = backend.zeros(projector.column_shape), geometry.rows * geometry.columns
     # Every rank reports as often, since that is when they agree on whether to stop.
-    blocks = -(-geometry.views // max(1, BLOCK_RAYS // frame))
+    blocks = -(-geometry.views // max(projector.least_views, BLOCK_RAYS // frame))
     for number, chosen in enumerate(np.array_split(views, blocks), 1):
         if chosen.size:
             filtered = backend.empty((len(chosen), wider.rows, wider.columns))

@@ -155,7 +155,8 @@ def _projected(
     order = np.argsort(places)
     starts = np.unique([0, *np.flatnonzero(places[order] % 2 == 0)])
     runs = np.split(order, starts[:: run_rays(local.geometry) // pair][1:])
-    for block in workers.runs(len(runs), run_rays(local.geometry), BLOCK_RAYS):
+    most = max(BLOCK_RAYS, operator.least_views * pair // 2)
+    for block in workers.runs(len(runs), run_rays(local.geometry), most):
         views = local.views[np.concatenate(runs[block])]
         integrals = operator.backend.to_host(operator[views].project(x))
         ends = np.cumsum([len(run) for run in runs[block]])

@@ -106,6 +106,29 @@ _DECLARATIONS = {
         "int views, int64 pixels, int64 source_pixels, int columns, float* shifts, float* source, "
         "float* target"
     ),
+    "fourier_lines": (
+        "int views, int length, int highest, int height, int width, int pairs, int adjoint, "
+        "float* steps, float* factors, float* table, float* spectrum, float* lines"
+    ),
+    "fourier_voxels": (
+        "int ny, int nx, int nz, int first, int height, int width, int pairs, int adjoint, "
+        "float* gains, float* volume, float* padded"
+    ),
+    "fourier_frames": (
+        "int views, int rows, int columns, int first, int length, int pairs, int adjoint, "
+        "float* lines, float* frames"
+    ),
+    "ramp_take": (
+        "int ny, int nx, int nz, int height, int width, int depth, float* gradient, float* waves"
+    ),
+    "ramp_divide": (
+        "int64 cells, int depth, float first, float second, float* plane, float* laplacian, "
+        "float* along_z, float* waves"
+    ),
+    "ramp_descend": (
+        "int ny, int nx, int nz, int width, int depth, float length, float* scale, float* waves, "
+        "float* x"
+    ),
     "take_lines": "int lines, int64 length, int*? indices, float*? source, float* target",
     "transpose": "int64 rows, int64 columns, float* source, float* target",
     "multiply_adds": "int64 rounds, float* count_and_sum",
@@ -119,7 +142,9 @@ _WHOLE_TYPES: Any = int, np.integer
 _REAL_TYPES = float, np.floating, *_WHOLE_TYPES
 
 # CUDA's pair is "running_sums" before "forward_columns" or "adjoint_panels", and CuPy makes copies.
-CPU_ONLY = ("forward", "adjoint", "multiply_adds", "take_lines", "transpose")
+CPU_ONLY: tuple[str, ...] = ("forward", "adjoint", "multiply_adds", "take_lines", "transpose")
+# Only a CPU takes the Fourier projector and its x-step.
+CPU_ONLY += tuple(name for name in SIGNATURES if name.startswith(("fourier_", "ramp_")))
 
 
 def in_order(kernel: str, arguments: dict[str, Any]) -> list[Any]:

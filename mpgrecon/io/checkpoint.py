@@ -15,7 +15,7 @@ from ..distributed.local_scan import LocalScan
 from ..errors import InputError
 from ..grid import Grid
 from ..model import Model
-from ..projector import Bounds
+from ..projector import Bounds, Operator
 from ..renaming import formerly
 from ..settings import Settings
 from ..solvers import Rays, Record, State
@@ -152,6 +152,7 @@ def save(
                 fingerprint=json.dumps(identity),
                 stage=stage,
                 passes=rays.passes,
+                projector=rays.operator.name,
                 step_length=state.step_length,
                 least_dual_residual=state.least_dual_residual,
             )
@@ -252,7 +253,17 @@ def restore(path: Path, state: State, rays: Rays) -> None:
         state.history = [Record(*row) for row in file["history"][()].tolist()]
         state.step_length = float(file.attrs["step_length"])
         state.least_dual_residual = float(file.attrs["least_dual_residual"])
+        if file.attrs.get("projector", Operator.name) != rays.operator.name:
+            _with_own_projector(state, rays)
         rays.passes = float(file.attrs["passes"])
+
+
+def _with_own_projector(state: State, rays: Rays) -> None:
+    """Aᵀ b1 is a running sum, so another projector's would bias all later steps."""
+    operator, to_device = rays.operator, rays.backend.to_device
+    state.x *= to_device(operator.grid.radii()[..., None] <= operator.radius)
+    state.ray_pull[...] = 0
+    rays.backproject(lambda block: to_device(state.ray_multipliers[block.index]), state.ray_pull)
 
 
 def restore_image(path: Path, state: State, rays: Rays) -> None:

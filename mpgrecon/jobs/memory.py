@@ -23,7 +23,7 @@ from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.auditing import fbp_sample
 from ..reconstruction.dense_rays import merging_for
-from ..reconstruction.memory import FLOAT, PROGRAM, needs, scan_bytes
+from ..reconstruction.memory import FLOAT, PROGRAM, fourier_bytes, needs, scan_bytes
 from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
 from ..tuning.merged_rays import Merging
@@ -148,7 +148,9 @@ def peak_memory(
         part = geometry[views].window(rows, range(geometry.columns))
         crossed = Region.around(part.default_grid(), part).grid
         audit = _audit(part) + FLOAT * (math.prod(part.shape) + crossed.size)
-        working = max(2 * wanted, wanted + max(_filtering(geometry, settings), audit), output)
+        audit += fourier_bytes(part, crossed)
+        filtering = max(_filtering(geometry, settings), fourier_bytes(geometry, region.grid))
+        working = max(2 * wanted, wanted + max(filtering, audit), output)
         return program + int(ALLOCATOR * max(reading, readings + working))
 
     merged = Merging.of(geometry).geometry
@@ -161,6 +163,7 @@ def peak_memory(
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
     audit = _audit(geometry) + SLICE_COPIES * wanted // region.wanted.shape[0] - 2 * solved
+    audit += fourier_bytes(geometry, region.grid)
     beside = max(solver.workspace, filtering, output - solved, START_COPIES * start, audit)
     if settings.refine:  # its volumes come after the solver's two that hold nothing lasting
         program += RUNTIME_BYTES

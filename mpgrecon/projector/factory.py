@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ..backend import Backend
+from ..backend import Backend, CpuBackend
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
-from .orbit import ALIGNED, OrbitOperator
+from .fourier import FourierOperator
+from .orbit import ALIGNED, OrbitOperator, slices_are_rows
 from .protocol import Operator
 from .roll import Rotation, upright
 from .stages import RowShifts, Staged
@@ -14,6 +15,8 @@ from .stages import RowShifts, Staged
 # Voxels keep this far from the source: a share of its distance, or some of their own diagonals.
 CLEAR_SHARE, CLEAR_DIAGONALS = 0.05, 2
 LEAST_RADIUS = 1 / 4  # of that distance, so that even huge voxels leave something to solve
+# The Fourier pair's time for each voxel in a call, and for each ray, over that of one footprint.
+CALL, POINT, USUAL_CALLS = 65, 100, 3
 
 
 def make_operator(
@@ -23,8 +26,13 @@ def make_operator(
     *,
     radius: float = np.inf,
     interpolate: bool = False,
+    calls: float = USUAL_CALLS,
 ) -> Operator:
-    """The projector pair that suits a scan. The arguments are those of `Projector`."""
+    """The fastest projector pair for a scan.
+
+    All views will take so many `calls`, and infinity asks for exactly the footprints of
+    `OrbitOperator`. The other arguments are those of `Projector`.
+    """
     grid = grid.placed(geometry.middle_z)
     if geometry.is_fan and grid.shape[0] != 1:
         raise InputError(
@@ -35,12 +43,24 @@ def make_operator(
     radius = min(radius, corner, clear_radius(geometry, grid))
     panel = upright(geometry)
     steady, shifts = _steady_rows(panel, grid)
-    operator: Operator = OrbitOperator(steady, grid, backend, radius, interpolate)
+    is_fourier = isinstance(backend, CpuBackend) and suits_fourier(geometry, grid, calls)
+    kind = FourierOperator if is_fourier else OrbitOperator
+    operator: Operator = kind(steady, grid, backend, radius, interpolate)
     if shifts is not None:
         operator = Staged(operator, RowShifts(shifts, (steady.rows, panel.rows), backend), panel)
     if geometry.roll:
         operator = Staged(operator, Rotation(panel, geometry, backend), geometry)
     return operator
+
+
+def suits_fourier(geometry: Geometry, grid: Grid, calls: float = USUAL_CALLS) -> bool:
+    """Whether the Fourier pair can serve a scan on a CPU, and is the faster."""
+    if geometry.is_cone or not slices_are_rows(_steady_rows(upright(geometry), grid)[0], grid):
+        return False
+    voxels = grid.shape[1] * grid.shape[2]
+    return (
+        geometry.views * voxels > CALL * calls * voxels + POINT * geometry.views * geometry.columns
+    )
 
 
 def clear_radius(geometry: Geometry, grid: Grid) -> float:

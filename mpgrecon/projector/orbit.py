@@ -54,7 +54,8 @@ class OrbitOperator(Operator):
         self.backend.launch(kernel, **tables, volume=columns, projections=projections)
 
 
-def _slices_are_rows(geometry: Geometry, grid: Grid) -> bool:
+def slices_are_rows(geometry: Geometry, grid: Grid) -> bool:
+    """Whether slice n is seen by row n alone."""
     if geometry.is_fan:
         return True
     if not geometry.has_independent_rows or grid.shape[0] != geometry.rows:
@@ -64,6 +65,18 @@ def _slices_are_rows(geometry: Geometry, grid: Grid) -> bool:
     return bool(
         max(mismatch, abs(grid.voxel_size[0] - geometry.row_pitch)) < ALIGNED * geometry.row_pitch
     )
+
+
+def rows_of_slices(geometry: Geometry, grid: Grid) -> slice | None:
+    """The rows that are a grid's slices, one for each. None if there are no such rows."""
+    if not geometry.has_independent_rows or geometry.is_cone:
+        return None
+    first = round((grid.start[0] - geometry.source_z[0]) / geometry.row_pitch + geometry.center_row)
+    rows = range(first, first + grid.shape[0])
+    if first < 0 or rows.stop > geometry.rows:
+        return None
+    is_aligned = slices_are_rows(geometry.window(rows, range(geometry.columns)), grid)
+    return slice(first, rows.stop) if is_aligned else None
 
 
 def kernel_layout(
@@ -77,7 +90,7 @@ def kernel_layout(
         **dict(zip(("nz", "ny", "nx"), grid.shape, strict=True)),
         **dict(zip(("views", "rows", "columns"), geometry.shape, strict=True)),
         "detector": {"flat": 1, "arc": 2}[geometry.detector] if geometry.is_cone else 0,
-        "planar": _slices_are_rows(geometry, grid),
+        "planar": slices_are_rows(geometry, grid),
         "interpolate": interpolate,
         "x0": grid.start[2],
         "y0": grid.start[1],

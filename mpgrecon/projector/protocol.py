@@ -32,6 +32,8 @@ class Operator(ABC):
     """
 
     dtype = np.dtype(np.float32)
+    name = "footprints"
+    least_views = 1  # that a call should take, if it also has a cost that does not grow with them
 
     def __init__(self, geometry: Geometry, grid: Grid, backend: Backend, radius: float) -> None:
         self.geometry, self.grid, self.backend, self.radius = geometry, grid, backend, radius

@@ -30,6 +30,7 @@ class Staged(Operator):
     def __init__(self, inner: Operator, stage: Stage, geometry: Geometry) -> None:
         super().__init__(geometry, inner.grid, inner.backend, inner.radius)
         self.inner, self.stage = inner, stage
+        self.name, self.least_views = inner.name, inner.least_views
 
     def __getitem__(self, views: slice | np.ndarray) -> Self:
         part = copy.copy(self)

@@ -11,6 +11,7 @@ from ..analytic.fbp import NEAREST, Share
 from ..backend import Array, workers
 from ..distributed import LocalScan
 from ..grid import Grid
+from ..projector.orbit import rows_of_slices
 from .problem import Problem
 
 ALL = slice(None)
@@ -41,6 +42,8 @@ def fbp_of_slices(problem: Problem, grid: Grid) -> Array:
         heights = geometry.source_z[views] + geometry.row_offsets().mean() / geometry.magnification
         ends = ends.clip(heights.min(), heights.max())
         views = views[(heights > ends[0] - reach) & (heights < ends[1] + reach)]
+    elif (aligned := rows_of_slices(geometry, grid)) is not None:
+        rows = aligned
     elif not geometry.is_fan:
         near = (
             min(geometry.field_radius / geometry.source_to_axis, NEAREST) if geometry.is_cone else 0

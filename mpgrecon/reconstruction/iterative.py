@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array, workers
 from ..errors import InputError
-from ..projector import Bounds, Region, from_columns
+from ..projector import Bounds, from_columns
 from ..solvers import Admm, Rays, State
 from ..solvers.admm import has_converged
 from ..volume import Volume
@@ -104,7 +104,9 @@ def solved_image(problem: Problem, state: State) -> np.ndarray:
     """The same on the whole solved region."""
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
     if problem.settings.gives_voxel_means and state.history:  # a first image holds means already
-        _to_voxel_means(data, problem.region)
+        _to_voxel_means(data)
+    outside = problem.region.grid.radii() > problem.region.radius
+    workers.for_each(lambda image: np.copyto(image, 0, where=outside), data)
     if not problem.is_signed:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
     return data
@@ -120,16 +122,14 @@ def _finished(
     return problem.region.crop(image), outcome
 
 
-def _to_voxel_means(data: np.ndarray, region: Region) -> None:
+def _to_voxel_means(data: np.ndarray) -> None:
     """In place, on the solved (z, y, x). Slices match the rows, so they need no correction."""
-    inside = region.grid.radii() <= region.radius
 
     def smooth(image: np.ndarray) -> None:
         for lines in (image, image.T):
             flow = SHARPENING * np.diff(lines, axis=0)
             lines[:-1] += flow
             lines[1:] -= flow
-        image *= inside
 
     workers.for_each(smooth, data)
 
@@ -159,6 +159,7 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "cap": settings.caps_rays,
         "voxel_means": settings.gives_voxel_means,
         "init": start if isinstance(start, str) else start.provenance.get("path", "volume"),
+        "projector": problem.operator.name,
         "subsets": len(problem.rays.subsets),
         "mu1": admm.step.typical_mu1,
         "mu2": admm.step.mu2,

@@ -14,10 +14,13 @@ from ..backend.resources import format_bytes
 from ..distributed import LocalScan
 from ..errors import DeviceError
 from ..geometry import Geometry
+from ..grid import Grid
 from ..priors.derivatives import PLANAR, SPATIAL
-from ..projector import Region
+from ..projector import Region, fourier
+from ..projector.factory import USUAL_CALLS, suits_fourier
 from ..projector.roll import TABLE_FRAMES, upright
 from ..settings import Settings
+from ..solvers import ramp
 from ..solvers.rays import BLOCK_RAYS
 from ..tuning.penalties import default_subsets
 
@@ -27,6 +30,10 @@ PROGRAM = 85 * 2**20  # Python, NumPy, SciPy, HDF5, and the library for TIFF or 
 SOLVER_VOLUMES = 7.5
 CONJUGATE_GRADIENT_VOLUMES = 8  # its vectors, and the preconditioner's transforms
 BLOCK_COPIES = 4  # a block's projections, readings, and two temporaries
+FOURIER_COPIES, RAMP_VOLUMES = (
+    2,
+    0.6,
+)  # of its larger blocks; a padded gradient for the coarse lines
 # A row is padded to 2.6 times its length. The padded rows, their transform, its product, the
 # result, its contiguous copy and the work areas of cuFFT's two plans are each that large.
 FILTERING_COPIES = 2.6 * 7 + 3
@@ -47,6 +54,33 @@ class Needs:
         return PROGRAM + self.volumes + self.rays + self.workspace
 
 
+def suits_ramp(settings: Settings, geometry: Geometry, region: Region) -> bool:
+    """Whether a run on the Fourier projector takes `RampStep`.
+
+    That step takes each voxel to be seen from all sides, and would leave a dark rim where the
+    object reaches past the field.
+    """
+    is_default = settings.is_local and settings.denoiser is None and settings.solver == "fast"
+    return is_default and region.radius <= geometry.field_radius
+
+
+def calls_in_a_pass(settings: Settings, geometry: Geometry, region: Region) -> int:
+    """For the choice of a projector. A ramp's transforms cost about as much as the projector's."""
+    if suits_ramp(settings, geometry, region):
+        return 2 * (settings.subsets or ramp.SUBSETS)
+    return (
+        USUAL_CALLS if settings.solver == "paper" else settings.subsets or default_subsets(geometry)
+    )
+
+
+def fourier_bytes(geometry: Geometry, grid: Grid) -> int:
+    """What FBP or the audit takes for the Fourier projector, with its larger block of views."""
+    if not suits_fourier(geometry, grid):
+        return 0
+    block = min(fourier.least_views(geometry), geometry.views) * geometry.rows * geometry.columns
+    return FLOAT * FOURIER_COPIES * block + fourier.scratch_bytes(geometry, grid)
+
+
 def scan_bytes(geometry: Geometry, ranks: int, blank_per_view: int) -> tuple[int, int]:
     """The bytes of one rank's sinogram, and of its readings with their I0.
 
@@ -63,6 +97,7 @@ def needs(
     *,
     ranks: int = 1,
     blank_per_view: int = False,
+    on_cpu: bool = True,
 ) -> Needs:
     """For one of `ranks` processes that share the views."""
     sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
@@ -84,6 +119,11 @@ def needs(
     # b1 and μ1; or b1, Ax and the projection of a search direction.
     per_ray = 3 if settings.solver == "paper" else 2
     workspace = BLOCK_COPIES * block
+    if on_cpu and suits_fourier(geometry, region.grid, calls_in_a_pass(settings, geometry, region)):
+        is_ramp = suits_ramp(settings, geometry, region)
+        block = sinogram // (settings.subsets or (ramp.SUBSETS if is_ramp else subsets))
+        workspace = FOURIER_COPIES * block + fourier.scratch_bytes(geometry, region.grid)
+        count += RAMP_VOLUMES * is_ramp
     if geometry.roll:  # its tables, and a block on the upright detector before and after a shear
         panel = FLOAT * math.prod(upright(geometry).shape[1:])
         workspace += panel * (
@@ -94,7 +134,7 @@ def needs(
 
 def device_needs(geometry: Geometry, region: Region, settings: Settings, ranks: int = 1) -> int:
     """The least bytes on a GPU, with the rays left on the host."""
-    needed = needs(geometry, region, settings, ranks=ranks)
+    needed = needs(geometry, region, settings, ranks=ranks, on_cpu=False)
     block = helical.BLOCK_RAYS if geometry.is_helical else fbp.BLOCK_RAYS
     frame = geometry.rows * geometry.columns
     filtering = FLOAT * FILTERING_COPIES * min(geometry.views * frame, max(block, frame))

@@ -16,15 +16,16 @@ from ..model import noise_kept
 from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..priors.denoising import Denoiser, Denoising, Identity
 from ..projector import Bounds, Operator, Region, make_operator
+from ..projector.fourier import FOURIER
 from ..resampling import Resampled
 from ..settings import Settings
-from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, tunings
+from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, ramp, tunings
 from ..solvers.admm import Step
 from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
 from .dense_rays import Modelled, with_dense_matter
-from .memory import rays_fit_device
+from .memory import calls_in_a_pass, rays_fit_device, suits_ramp
 from .observer import Observer
 from .record import Trial
 
@@ -112,15 +113,16 @@ class Problem:
     @cached_property
     def operator(self) -> Operator:
         """A, on the solved region."""
-        return make_operator(
-            self.geometry, self.region.grid, self.backend, radius=self.region.radius
-        )
+        geometry, region = self.geometry, self.region
+        calls = calls_in_a_pass(self.settings, geometry, region)
+        return make_operator(geometry, region.grid, self.backend, radius=region.radius, calls=calls)
 
     @cached_property
     def rays(self) -> Rays:
         """This rank's rays, in their subsets."""
         settings, views = self.settings, self.geometry.views
-        subsets = settings.subsets or penalties.default_subsets(self.geometry)
+        usual = ramp.SUBSETS if self._takes_ramp else penalties.default_subsets(self.geometry)
+        subsets = settings.subsets or usual
         if subsets > views:
             raise InputError(f"{views} views cannot make {subsets} subsets", "give fewer")
         resident = rays_fit_device(self.local, self.region, settings, self.backend)
@@ -213,10 +215,19 @@ class Problem:
         identity, rounds = Identity(self.region.grid, kappa, self.backend), len(self.rays.subsets)
         return Denoising(identity, strength * noise, denoiser=denoiser, rounds=rounds)
 
+    @property
+    def _takes_ramp(self) -> bool:
+        return self.operator.name == FOURIER and suits_ramp(
+            self.settings, self.geometry, self.region
+        )
+
+    @cached_property
+    def _kappa(self) -> Volume:
+        return local_lambda.certainty(self.pilot, self.operator, self.local.scan.sigma**2)
+
     @cached_property
     def _derivatives(self) -> Derivatives:
-        kappa = local_lambda.certainty(self.pilot, self.operator, self.local.scan.sigma**2)
-        return Derivatives(self.region.grid, self.on_region(kappa), self.backend)
+        return Derivatives(self.region.grid, self.on_region(self._kappa), self.backend)
 
     @cached_property
     def _certainty(self) -> Array:
@@ -252,8 +263,17 @@ class Problem:
             fewer = pilot.image.grid.size * FEWER_VOXELS < self.region.grid.size
             seen = None if fewer and self.geometry.is_cone else image
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, seen, mu1, tuning.noise_floor)
-        body = self.backend.xp.abs(image) if self.is_signed else image
         given = mu1, settings.mu2, settings.mu3
+        if self._takes_ramp:
+            del image, seen
+            scale, typical = penalties.smooth_scale(
+                pilot, likelihood, self.operator, self._kappa, mu1, tuning.noise_floor
+            )
+            snr = local_lambda.voxel_snr(pilot, self.operator, likelihood.variance)
+            parts = per_ray, self.on_region(scale), typical, snr / self.trial.factor, given
+            exact = ramp.RampStep(rays, self._derivatives, *parts)
+            return exact, (default, *exact.defaults)
+        body = self.backend.xp.abs(image) if self.is_signed else image
         step = LinearisedStep(rays, differences, per_ray, body, given, tuning, stiffness)
         return step, (default, *step.defaults)
 

@@ -50,7 +50,8 @@ def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residual
     picture, noises = np.zeros((count, len(strips))), np.zeros((4, count))
 
     def projected() -> Iterator[tuple[int, np.ndarray]]:
-        for run in workers.runs(len(chosen), rows * columns, BLOCK_RAYS):
+        most = max(BLOCK_RAYS, operator.least_views * rows * columns)
+        for run in workers.runs(len(chosen), rows * columns, most):
             integrals = operator.backend.to_host(operator[local.views[chosen[run]]].project(x))
             yield from zip(chosen[run], integrals, strict=True)
 

@@ -237,7 +237,9 @@ class Admm:
     def _sample(self, x: Array) -> Array:
         watched = x[:, :, self.watched]
         stride = math.ceil(math.sqrt(watched.size / SAMPLED_VOXELS))
-        return watched[::stride, ::stride].copy()
+        operator = self.rays.operator
+        inside = operator.grid.radii()[::stride, ::stride, None] <= operator.radius
+        return watched[::stride, ::stride] * self.backend.to_device(inside)
 
     def _round(self, state: State, subset: int, gradient: Array, misfit: Array) -> float:
         """Returns the primal residual if there is a `misfit` array to gather it in."""

@@ -42,7 +42,7 @@ class Rays:
         self.passes = 0.0
         places, whole = local.orbit_positions(), local.views
         along = np.argsort(places)
-        most = max(1, BLOCK_RAYS // local.scan.counts[0].size)
+        most = max(operator.least_views, BLOCK_RAYS // local.scan.counts[0].size)
         for number, subset in enumerate(self.subsets):
             members = along[places[along] % subsets == number]
             for views in np.array_split(members, -(-members.size // most)) if members.size else []:

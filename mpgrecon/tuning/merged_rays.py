@@ -208,6 +208,11 @@ def _blend(
     """The transmission in the views `own` of a part of a scan that has the shape `whole`."""
     from scipy.ndimage import gaussian_filter
 
+    if blank.min() > 0:  # where even the darkest sum is clear of its noise, none is smoothed
+        passed = photons / blank
+        least = passed.min() * blank
+        if ((least > 0) & (least**2 >= WANTED_SNR**2 * (least + variance))).all():
+            return passed[own]
     blur, estimate = partial(gaussian_filter, mode="nearest", truncate=TRUNCATE), None
     for width in WIDTHS:
         widths = [width if side > 2 * width else 0 for side in whole]

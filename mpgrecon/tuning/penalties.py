@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from ..backend import Array
 from ..geometry import Geometry
 from ..likelihoods import Likelihood
@@ -10,8 +12,9 @@ from ..likelihoods.newton import LEAST_PENALTY
 from ..projector import Operator, make_operator, to_columns
 from ..solvers import Rays
 from ..solvers.rays import Block
+from ..volume import Volume
 from .pilot import Pilot
-from .regularisation import voxel_snr
+from .regularisation import typical_weight, voxel_snr
 
 SUBSETS = 12
 LEAST_VIEWS = 8  # of a subset, that see each voxel
@@ -27,6 +30,7 @@ GEOMETRIC = 0.01  # a power mean this low is the geometric mean
 RHO, RHO_POWER, LEAST_RHO, MOST_RHO = 0.85, -0.2, 0.35, 0.8
 LOCAL_RHO = 1.3  # times that, for a local λ: its weak pull in a thick body damps x too little
 PAPER_RHO, PAPER_SHARE = 2, 0.3
+SMOOTH, LEAST_RATIO = 4.0, 0.15  # of `smooth_scale`: in the pilot's voxels; of a typical curvature
 THICKEST = 30  # line integral; past it the square of a mean reading would underflow
 
 
@@ -75,17 +79,41 @@ def ray_penalties(
 
     `image` is the pilot on the solver's grid. With None, it is projected as it is.
     """
-    typical = pilot.information(likelihood.variance, GEOMETRIC)
-
-    def penalty(curvature: Array) -> Array:
-        following = curvature**FOLLOW * (mu1 / typical**FOLLOW)
-        return rays.backend.xp.maximum(following, floor * curvature**0.5)
-
+    penalty = _penalty(pilot, likelihood, mu1, floor)
     project = _pilot_projector(rays, pilot) if image is None else partial(rays.project, x=image)
     return [
         rays.keep_for_good(_of_curvature(rays, block, likelihood, project(block), penalty))
         for block in rays.blocks
     ]
+
+
+def _penalty(
+    pilot: Pilot, likelihood: Likelihood, mu1: float, floor: float
+) -> Callable[[Array], Array]:
+    """From a ray's curvature to its μ1."""
+    factor = mu1 / pilot.information(likelihood.variance, GEOMETRIC) ** FOLLOW
+    return lambda w: likelihood.backend.xp.maximum(w**FOLLOW * factor, floor * w**0.5)
+
+
+def smooth_scale(
+    pilot: Pilot,
+    likelihood: Likelihood,
+    operator: Operator,
+    kappa: Volume,
+    mu1: float,
+    floor: float,
+) -> tuple[Volume, tuple[float, float]]:
+    """The S of `RampStep` on the pilot's grid, and the typical Aᵀμ1 and κ."""
+    from scipy.ndimage import gaussian_filter
+
+    assert pilot.weights is not None
+    weights = np.nan_to_num(pilot.weights.mean, nan=typical_weight(pilot, likelihood.variance))
+    data = _penalty(pilot, likelihood, mu1, floor)(weights.clip(LEAST_PENALTY))
+    body = np.abs(pilot.image.data[:]) + 1e-3 * pilot.attenuation
+    smooth = [gaussian_filter(each, (1, SMOOTH, SMOOTH)) for each in (data, kappa.data[:])]
+    usual = [float(np.average(each, weights=body)) for each in smooth]
+    ratio = np.maximum(smooth[0] / usual[0], smooth[1] / usual[1]).clip(LEAST_RATIO)
+    return Volume(ratio**-0.5, kappa.grid), (usual[0] * operator.path_density, usual[1])
 
 
 def ray_stiffness(
