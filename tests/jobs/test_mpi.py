@@ -12,6 +12,7 @@ from mpgrecon import read_volume, write_scan
 from tests.files import data_exchange
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_memory import budget_for_slabs
+from tests.projector import test_fourier as fourier
 from tests.support import call, rms_hu, run, small_scan
 from tests.test_dense_matter import rods
 
@@ -89,6 +90,15 @@ def test_ranks_share_the_model_of_metal(tmp_path):
     ranks(3, line, tmp_path)
     assert read_volume(tmp_path / "scan_mpg.h5").provenance["audit"]["figures"]["dense hardening"]
     assert difference(tmp_path) < 1
+
+
+def test_ranks_share_the_fourier_projector(tmp_path):
+    write_scan(fourier.rod(1e3), tmp_path / "scan.h5")
+    line = "recon scan.h5 --iterations 6 --tol 0"
+    run(f"{line} -o alone.h5", tmp_path, prelude=fourier.ALWAYS)
+    ranks(2, line, tmp_path, fourier.ALWAYS)
+    assert read_volume(tmp_path / "scan_mpg.h5").provenance["settings"]["projector"] == "fourier"
+    assert difference(tmp_path) < 0.1
 
 
 def test_more_ranks_than_slabs(tmp_path):
