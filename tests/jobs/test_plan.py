@@ -31,10 +31,10 @@ def test_thin_slabs_warn_of_their_work(slabs, work, caplog):
 
 
 def test_ranks_are_advised_only_if_they_make_the_job_fit():
-    many_views = 20_000, 128, 256, 2 * GIB
+    many_views = 20_000, 128, 256, 6 * GIB
     with pytest.raises(ResourceError, match="--mpi"):
         plan_of(*many_views, **CONE)
-    assert plan_of(*many_views, ranks=64, **CONE).memory <= 2 * GIB
+    assert plan_of(*many_views, ranks=64, **CONE).memory <= 6 * GIB
     for sizes, kind in (((300, 1000, 1000, 8 * GIB), CONE), ((4000, 200, 4000, 16 * GIB), {})):
         with pytest.raises(ResourceError) as refusal:
             plan_of(*sizes, **kind)
