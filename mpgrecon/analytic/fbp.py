@@ -12,6 +12,7 @@ from ..distributed.volumes import summed
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import make_operator
+from ..projector.factory import USUAL_CALLS
 from ..projector.roll import Rotation, upright
 from .filters import RampFilter
 from .helical import helical_fbp
@@ -97,7 +98,9 @@ def _circular_fbp(
         rows=geometry.rows + below + above,
         center_row=geometry.center_row + below,
     )
-    projector = make_operator(wider, grid, backend, radius=radius, interpolate=True)
+    projector = make_operator(
+        wider, grid, backend, radius=radius, interpolate=True, calls=USUAL_CALLS
+    )
     spacing = geometry.column_pitch / (geometry.source_to_detector if geometry.is_cone else 1)
     arc_step = spacing if geometry.is_cone and geometry.detector == "arc" else 0.0
     redundancy = Redundancy(geometry)

@@ -26,12 +26,12 @@ def make_operator(
     *,
     radius: float = np.inf,
     interpolate: bool = False,
-    calls: float = USUAL_CALLS,
+    calls: float = np.inf,
 ) -> Operator:
     """The fastest projector pair for a scan.
 
-    All views will take so many `calls`, and infinity asks for exactly the footprints of
-    `OrbitOperator`. The other arguments are those of `Projector`.
+    A caller that takes all views in a few `calls` says so, and may then get the Fourier pair, whose
+    shadows ring and are nowhere exactly zero. The other arguments are those of `Projector`.
     """
     grid = grid.placed(geometry.middle_z)
     if geometry.is_fan and grid.shape[0] != 1:

@@ -50,9 +50,7 @@ class Projector(Operator):
         require_type("the geometry", geometry, Geometry, "give Projector(geometry, grid)")
         require_type("the grid", grid, Grid, "give Grid(shape, voxel_size)")
         backend = backend or CpuBackend()
-        self._pair = make_operator(
-            geometry, grid, backend, radius=radius, interpolate=interpolate, calls=np.inf
-        )
+        self._pair = make_operator(geometry, grid, backend, radius=radius, interpolate=interpolate)
         super().__init__(geometry, self._pair.grid, backend, self._pair.radius)
 
     def __getitem__(self, views: slice | np.ndarray) -> Self:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..analytic import gridrec
 from ..projector import Region, from_columns, make_operator, to_columns
+from ..projector.factory import USUAL_CALLS
 from .auditing import audit_fbp
 from .backprojection import fbp_columns, integrals_at, measured_views
 from .memory import rays_fit_device
@@ -27,7 +28,7 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     residuals = None
     # Residuals mean nothing if the rays cross matter that the image lacks.
     if region.holds_all_that_rays_cross(geometry):
-        operator = make_operator(geometry, grid, backend, radius=region.radius)
+        operator = make_operator(geometry, grid, backend, radius=region.radius, calls=USUAL_CALLS)
         residuals = sample_residuals(problem.local, operator, to_columns(data, backend))
     used = {"method": settings.method, "filter": settings.filter, "epsilon": settings.epsilon}
     outcome = Outcome(used, residuals, audit_fbp(problem, data))

@@ -15,6 +15,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..model import excess_of
 from ..projector import Region, from_columns, make_operator, to_columns
+from ..projector.factory import USUAL_CALLS
 from ..scan import Scan
 from ..settings import Settings
 from ..volume import Volume
@@ -54,7 +55,9 @@ def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
     else:
         grid = Region.around(part.geometry.default_grid(), part.geometry).grid
         x = fbp_of_slices(problem, grid)
-    operator = make_operator(part.geometry, grid, backend, radius=geometry.field_radius)
+    operator = make_operator(
+        part.geometry, grid, backend, radius=geometry.field_radius, calls=USUAL_CALLS
+    )
     measured = geometry[measured_views(problem)]
     return measure(LocalScan.whole(part), operator, x, measured, is_fitted=False)
 

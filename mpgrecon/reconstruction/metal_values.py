@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend import Array, workers
 from ..grid import Grid
-from ..projector import from_columns
+from ..projector import from_columns, make_operator
 from ..tuning.dense_matter import METAL, SKIRT, metal_share
 from ..volume import Volume
 from .backprojection import fbp_of, own_integrals
@@ -29,13 +29,15 @@ def restore_metal(problem: Problem, image: np.ndarray, grid: Grid, x: Array | No
     if dense is None or not (box := _box(dense.excess, grid)):
         return
     rays, scan, spectrum = DenseRays(local, dense, backend), local.scan, local.scan.spectrum
+    if x is not None:  # not the solver's own, which may pay for FFTs in each of these small runs
+        operator = make_operator(local.geometry, grid, backend, radius=problem.region.radius)
 
     def change(views: np.ndarray) -> np.ndarray:
         _, shortfall, doubt = rays.at(views)
         if x is None:
             u = own_integrals(problem, views)
         else:
-            u = backend.to_host(problem.operator[local.views[views]].project(x))
+            u = backend.to_host(operator[local.views[views]].project(x))
         exponent = (spectrum.hardened(u) if spectrum else u) - shortfall
         direct, background = (
             scan.blank(views) * np.exp(-exponent.clip(0)),

@@ -18,6 +18,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..model import Model
 from ..projector import make_operator
+from ..projector.factory import USUAL_CALLS
 from ..scan import Scan
 from ..settings import Settings
 from ..solvers import Admm, State
@@ -149,9 +150,10 @@ class _Solves:
             )
             admm.solve(self.state, iterations, 0, lambda: None)
             grid, radius = problem.region.grid, problem.region.radius
-            p = make_operator(held.geometry, grid, problem.backend, radius=radius).project(
-                self.state.x
+            pair = make_operator(
+                held.geometry, grid, problem.backend, radius=radius, calls=USUAL_CALLS
             )
+            p = pair.project(self.state.x)
             p = held.spectrum.hardened(p) if held.spectrum else p
             scatter = 0 if held.background is None else held.background
             self.means[step] = held.I0 * np.exp(-p.clip(*INTEGRALS)) + scatter

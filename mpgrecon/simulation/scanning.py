@@ -171,7 +171,7 @@ def _exposure(
     truth = Volume(region.crop(averaged), region.wanted, f"1/{geometry.unit}", fine.mu_water)
 
     panel = _fine_panel(geometry) if geometry.roll else geometry
-    projector = make_operator(panel, fine.grid, backend, radius=region.radius, calls=np.inf)
+    projector = make_operator(panel, fine.grid, backend, radius=region.radius)
     columns = to_columns(fine.data, backend)
     del averaged
     integrals = np.empty(geometry.shape, np.float32)

@@ -13,6 +13,7 @@ from mpgrecon.projector import factory, make_operator
 from mpgrecon.projector.fourier import FourierOperator, period
 from mpgrecon.projector.roll import upright
 from tests import ellipsoids
+from tests import test_dense_matter as dense
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_estimate import estimated_mib
 from tests.jobs.test_memory import measured_mib
@@ -89,7 +90,7 @@ def test_it_matches_exact_chords_as_well_as_the_footprints_do(flaw, monkeypatch)
     grid = grid if flaw else geometry.default_grid()
     x, true = ellipsoids.voxels(grid, SHAPES), ellipsoids.line_integrals(geometry, SHAPES)
     always_fourier(monkeypatch)
-    pair = make_operator(geometry, grid, CpuBackend())
+    pair = make_operator(geometry, grid, CpuBackend(), calls=3)
     errors = [np.std(each.forward(x) - true) for each in (pair, Projector(geometry, grid))]
     assert pair.name == "fourier" and errors[0] < 1.15 * errors[1] < 0.025 * true.std()
 
@@ -104,9 +105,10 @@ def test_it_matches_exact_chords_as_well_as_the_footprints_do(flaw, monkeypatch)
 )
 def test_the_factory_takes_it_for_large_parallel_scans(changes, name):
     geometry = Geometry(**{"angles": np.arange(900) / 5, "rows": 4, "columns": 1024} | changes)
-    assert make_operator(geometry, geometry.default_grid(), CpuBackend()).name == name
+    assert make_operator(geometry, geometry.default_grid(), CpuBackend(), calls=3).name == name
+    assert make_operator(geometry, geometry.default_grid(), CpuBackend()).name == "footprints"
     thick = Grid((2, 1024, 1024), (2, 1, 1))
-    assert make_operator(geometry, thick, CpuBackend()).name == "footprints"
+    assert make_operator(geometry, thick, CpuBackend(), calls=3).name == "footprints"
 
 
 @cache
@@ -149,6 +151,18 @@ def test_fbp_has_the_right_level_and_nearly_as_sharp_edges(monkeypatch):
     volume = reconstruct(rod(1e6), "fbp", device="cpu")
     assert volume.data[:, 75:90, 50:75].mean() == pytest.approx(0.004, rel=0.003)
     assert not np.array_equal(volume.data, usual.data) and error(volume) < 1.05 * error(usual)
+
+
+@pytest.mark.parametrize("method", ["fbp", "mpg"])
+def test_metal_fares_as_with_footprints(method, monkeypatch):
+    """Its model needs to know which rays cross it, and a ringing shadow would not tell."""
+    scan = corrected(dense.rods("titanium", 14, "parallel"))
+    usual = reconstruct(scan, method, device="cpu")
+    always_fourier(monkeypatch)
+    volume = reconstruct(scan, method, device="cpu")
+    assert dense.band(volume, 14) < max(1.2 * dense.band(usual, 14), 10)
+    core = usual.data > 0.75 * usual.data.max()
+    assert volume.data[core].mean() == pytest.approx(usual.data[core].mean(), rel=0.03)
 
 
 def test_a_stopped_run_resumes_exactly_and_on_the_other_projector(tmp_path):

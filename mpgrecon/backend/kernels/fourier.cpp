@@ -39,8 +39,9 @@ FORMULA int window(const float* table, double place, Window& weights) {
 }
 
 // cell *= real + i imaginary, in each pair.
-template <int Pairs, class T> FORMULA void rotate(T& cell, float real, float imaginary) {
-    T turned;
+template <int Pairs>
+FORMULA void rotate(typename Cell<Pairs>::type& cell, float real, float imaginary) {
+    typename Cell<Pairs>::type turned;
     for (int k = 0; k < 2 * Pairs; k += 2) turned[k] = -cell[k + 1], turned[k + 1] = cell[k];
     cell = real * cell + imaginary * turned;
 }
