@@ -24,6 +24,7 @@ from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.auditing import fbp_sample
 from ..reconstruction.dense_rays import merging_for
 from ..reconstruction.memory import FLOAT, PROGRAM, fourier_bytes, needs, scan_bytes
+from ..reconstruction.residuals import VIEWS as RESIDUAL_VIEWS
 from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
 from ..tuning.merged_rays import Merging
@@ -150,7 +151,8 @@ def peak_memory(
         audit = _audit(part) + FLOAT * (math.prod(part.shape) + crossed.size)
         audit += fourier_bytes(part, crossed)
         filtering = max(_filtering(geometry, settings), fourier_bytes(geometry, region.grid))
-        working = max(2 * wanted, wanted + max(filtering, audit), output)
+        residuals = 2 * wanted + fourier_bytes(geometry, region.grid, 2 * RESIDUAL_VIEWS)
+        working = max(residuals, wanted + max(filtering, audit), output)
         return program + int(ALLOCATOR * max(reading, readings + working))
 
     merged = Merging.of(geometry).geometry

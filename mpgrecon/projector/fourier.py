@@ -26,6 +26,7 @@ from .protocol import Operator, require_shape
 
 FOURIER = "fourier"
 TAPS, STEPS = 6, 256  # as in kernels/fourier.cpp
+SAMPLES = 16  # of the window in a cell, for its Fourier transform
 PADDING = 1.25  # of each side of a slice
 STEEPNESS = 0.97 * math.pi * TAPS * (1 - 1 / (2 * PADDING))  # the window's β, after that paper
 GUARD = 8  # columns between a shadow and its next period, in which its ringing fades
@@ -128,9 +129,9 @@ class FourierOperator(Operator):
     def _gains(self) -> np.ndarray:
         """What undoes the window's taper at each voxel (ny, nx). It is 0 beyond the radius."""
         if not self._shared:
-            places = (np.arange(TAPS * STEPS) + 0.5) / STEPS - TAPS / 2
+            places = (np.arange(TAPS * SAMPLES) + 0.5) / SAMPLES - TAPS / 2
             up, across = (
-                STEPS / (np.cos(2 * np.pi * np.outer(np.arange(n) - n // 2, places) / side)
+                SAMPLES / (np.cos(2 * np.pi * np.outer(np.arange(n) - n // 2, places) / side)
                          * _window(places)).sum(axis=1)
                 for n, side in zip(self.column_shape, self._sides, strict=False)
             )  # fmt: skip

@@ -34,6 +34,7 @@ FOURIER_COPIES, RAMP_VOLUMES = (
     2,
     0.6,
 )  # of its larger blocks; a padded gradient for the coarse lines
+RAMP_PLANES = 3  # its Hessian's two, and the pilot's smooth scale
 # A row is padded to 2.6 times its length. The padded rows, their transform, its product, the
 # result, its contiguous copy and the work areas of cuFFT's two plans are each that large.
 FILTERING_COPIES = 2.6 * 7 + 3
@@ -73,11 +74,15 @@ def calls_in_a_pass(settings: Settings, geometry: Geometry, region: Region) -> i
     )
 
 
-def fourier_bytes(geometry: Geometry, grid: Grid) -> int:
-    """What FBP or the audit takes for the Fourier projector, with its larger block of views."""
+def fourier_bytes(geometry: Geometry, grid: Grid, views: int | None = None) -> int:
+    """What FBP or the audit takes for the Fourier projector, with its larger block of `views`."""
     if not suits_fourier(geometry, grid):
         return 0
-    block = min(fourier.least_views(geometry), geometry.views) * geometry.rows * geometry.columns
+    block = (
+        min(views or fourier.least_views(geometry), geometry.views)
+        * geometry.rows
+        * geometry.columns
+    )
     return FLOAT * FOURIER_COPIES * block + fourier.scratch_bytes(geometry, grid)
 
 
@@ -123,7 +128,7 @@ def needs(
         is_ramp = suits_ramp(settings, geometry, region)
         block = sinogram // (settings.subsets or (ramp.SUBSETS if is_ramp else subsets))
         workspace = FOURIER_COPIES * block + fourier.scratch_bytes(geometry, region.grid)
-        count += RAMP_VOLUMES * is_ramp
+        count += (RAMP_VOLUMES + RAMP_PLANES / region.grid.shape[0]) * is_ramp
     if geometry.roll:  # its tables, and a block on the upright detector before and after a shear
         panel = FLOAT * math.prod(upright(geometry).shape[1:])
         workspace += panel * (

@@ -147,6 +147,7 @@ class Admm:
         whole = Lines(rays.operator.column_shape[0], 1, Communicator(), rays.backend)
         self.lines: Lines = getattr(step, "lines", whole)
         self._work: tuple[Array, Array] | None = None
+        self._inside: Array | None = None
 
     def start(self, x: Array) -> State:
         """u = A x, v = C x, w = x and b = 0."""
@@ -237,9 +238,10 @@ class Admm:
     def _sample(self, x: Array) -> Array:
         watched = x[:, :, self.watched]
         stride = math.ceil(math.sqrt(watched.size / SAMPLED_VOXELS))
-        operator = self.rays.operator
-        inside = operator.grid.radii()[::stride, ::stride, None] <= operator.radius
-        return watched[::stride, ::stride] * self.backend.to_device(inside)
+        if self._inside is None:  # a step may carry x on beyond the radius
+            radii, radius = self.rays.operator.grid.radii(), self.rays.operator.radius
+            self._inside = self.backend.to_device(radii[::stride, ::stride, None] <= radius)
+        return watched[::stride, ::stride] * self._inside
 
     def _round(self, state: State, subset: int, gradient: Array, misfit: Array) -> float:
         """Returns the primal residual if there is a `misfit` array to gather it in."""

@@ -181,7 +181,8 @@ def test_a_stopped_run_resumes_exactly_and_on_the_other_projector(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "rows"), [("--method fbp", 34), ("--iterations 1 --no-check-lambda", 10)]
+    ("options", "rows"),
+    [("--method fbp", 34), ("--iterations 1 --no-check-lambda", 10), ("--iterations 1", 1)],
 )
 def test_it_stays_within_the_memory_that_is_planned(tmp_path, options, rows):
     geometry = Geometry(np.arange(600) * 0.3, rows, 600)
