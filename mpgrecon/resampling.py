@@ -7,6 +7,7 @@ import numpy as np
 from .grid import Grid
 
 BLOCK_PAIRS = 1 << 18  # of old and new voxels along an axis, whose overlaps are found at a time
+RUN_VOXELS = 1 << 18  # that a thread resamples at a time
 
 
 class Resampled:

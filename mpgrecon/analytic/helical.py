@@ -167,7 +167,12 @@ def _backproject(
             "FBP needs half a turn, so check the angles and source_z",
         )
     directions = max(1, round(np.pi * (geometry.views - 1) / span))
-    half_turns = math.ceil((span + np.ptp(rebinning.fan)) / np.pi + 1e-9)
+    # A cone's directions do not depend on its first view, so that slabs agree with a whole run.
+    early = start % (np.pi / directions) if geometry.is_cone else 0.0
+    start, half_turns = (
+        start - early,
+        math.ceil((early + span + np.ptp(rebinning.fan)) / np.pi + 1e-9),
+    )
     margin = max(0, math.ceil(radius / rebinning.spacing) - rebinning.reach) + 1
     ramp = RampFilter(rebinning.fan.size, (margin, margin), window, backend)
     columns = rebinning.fan.size + 2 * margin

@@ -1,16 +1,19 @@
 """The processors and memory that this job may use, which on a cluster is not the node's."""
 
+import ctypes
 import math
 import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+M_ARENA_MAX = -8  # in malloc.h
 
 
 def allowed_processors() -> set[int]:
@@ -80,3 +83,17 @@ def _numbers(path: Path) -> list[int]:
         return [int(word) for word in path.read_text().split() if word.isdecimal()]
     except OSError:
         return []
+
+
+def release_freed_memory() -> None:
+    """Have the GNU C library return what it keeps of freed arrays, which the next stage of a job
+    may be unable to use. Other libraries have no such call."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def share_one_heap() -> None:
+    """Have that library serve all threads from one heap. Each of the others would keep up to 64 MiB
+    that `release_freed_memory` cannot return."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)

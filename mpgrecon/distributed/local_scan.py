@@ -1,6 +1,8 @@
 """One process's part of a scan."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +12,8 @@ from ..geometry import Geometry
 from ..renaming import formerly
 from ..scan import Scan
 from .communicator import Communicator
+
+STRETCH_RAYS = 1 << 21  # that a streamed scan reads at a time
 
 
 @formerly(team="comm")
@@ -23,11 +27,14 @@ def local_views(comm: Communicator, geometry: Geometry) -> np.ndarray:
 @formerly(team="comm", places="orbit_positions")
 @dataclass(frozen=True, eq=False)
 class LocalScan:
-    """`scan` holds the views `local_views(comm, geometry)` of a scan with the whole `geometry`."""
+    """`scan` holds some views of a scan with the whole `geometry`: those `held`, or by default
+    `local_views(comm, geometry)`. A coarse image of it may have `most_columns` at most."""
 
     scan: Scan
     geometry: Geometry
     comm: Communicator = field(default_factory=Communicator)
+    held: np.ndarray | None = None
+    most_columns: float = math.inf
 
     @classmethod
     def whole(cls, scan: Scan) -> "LocalScan":
@@ -37,7 +44,15 @@ class LocalScan:
     @cached_property
     def views(self) -> np.ndarray:
         """This rank's views, as indices into the whole scan."""
-        return local_views(self.comm, self.geometry)
+        return local_views(self.comm, self.geometry) if self.held is None else self.held
+
+    def stretches(self) -> Iterator["LocalScan"]:
+        """All of this rank's views, in as few parts as fit the memory."""
+        yield self
+
+    def mapped(self, change: Callable[["LocalScan"], Scan]) -> "LocalScan":
+        """With other readings, which `change` gives for any of its stretches."""
+        return replace(self, scan=change(self))
 
     def orbit_positions(self) -> np.ndarray:
         """Where each of this rank's views comes along the orbit."""
@@ -68,3 +83,37 @@ class LocalScan:
             background=background,
             model=scan.model,
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamedScan(LocalScan):
+    """A scan that stays in its file. `scan` is one view, for its noise, spectrum and model.
+
+    `read` gives some views in photons.
+    """
+
+    read: Callable[[np.ndarray], Scan]
+
+    @classmethod
+    def of(
+        cls,
+        read: Callable[[np.ndarray], Scan],
+        geometry: Geometry,
+        comm: Communicator,
+        most_columns: float,
+    ) -> "StreamedScan":
+        """Every rank takes its own views."""
+        first = np.zeros(1, int)
+        return cls(read(first), geometry, comm, first, most_columns, read=read)
+
+    def stretches(self) -> Iterator[LocalScan]:
+        """As `LocalScan.stretches`. Each is read when it is asked for."""
+        views = local_views(self.comm, self.geometry)
+        count = -(-len(views) * self.scan.counts.size // STRETCH_RAYS)
+        for some in np.array_split(views, min(count, len(views))):
+            yield LocalScan(self.read(some), self.geometry, held=some)
+
+    def mapped(self, change: Callable[[LocalScan], Scan]) -> "StreamedScan":
+        """As `LocalScan.mapped`. The change is made as each stretch is read."""
+        read, geometry = self.read, self.geometry
+        return replace(self, read=lambda some: change(LocalScan(read(some), geometry, held=some)))

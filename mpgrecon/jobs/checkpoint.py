@@ -40,6 +40,21 @@ class WorkFiles:
         """The model and the statistics that all slabs share."""
         return self.slab_folder / SLAB_START
 
+    @property
+    def coarse_image(self) -> Path:
+        """The image that the slabs of a cone or a helix are solved against."""
+        return self.slab_folder / "slab_coarse.h5"
+
+    @property
+    def coarse_checkpoint(self) -> Path:
+        """That of its solve."""
+        return self.coarse_image.with_suffix(CHECKPOINT)
+
+    @property
+    def has_slabs(self) -> bool:
+        """Whether a run in slabs has saved any of its work."""
+        return any(self.slab_folder.glob("slab_*.h5"))
+
     def files(self) -> list[Path]:
         """What an unfinished run has saved."""
         whole = [self.checkpoint] if os.path.exists(self.checkpoint) else []

@@ -14,6 +14,7 @@ from ..audit import comparison
 from ..calibration import cell_sums, center
 from ..calibration.statistics import WORKING_FRAMES
 from ..corrections import polar, response
+from ..distributed.local_scan import STRETCH_RAYS
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -21,13 +22,14 @@ from ..io.formats import format_named
 from ..io.scans import ScanFile
 from ..projector import Region
 from ..raw.frames import BLOCK_VALUES
-from ..reconstruction.auditing import fbp_sample
+from ..reconstruction.auditing import fbp_sample, rays_within
 from ..reconstruction.dense_rays import merging_for
 from ..reconstruction.memory import FLOAT, PROGRAM, fourier_bytes, needs, scan_bytes
+from ..reconstruction.overview import Coarse, coarse_settings
 from ..reconstruction.residuals import VIEWS as RESIDUAL_VIEWS
 from ..refinement.network import RUNTIME_BYTES, tile_bytes
 from ..settings import Settings
-from ..tuning.merged_rays import Merging
+from ..tuning.merged_rays import COLUMNS, Merging
 from ..tuning.pilot import pilot_region
 from ..volume import Volume
 
@@ -46,10 +48,12 @@ OPTIMISER = 26 * MIB  # the part of SciPy that fits the noise, or dense matter
 CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and for each band
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
 DENSE_SINOGRAMS, DENSE_VOLUMES = 24, 24  # merged ones, for bone and metal
+DENSE_KEPT = 6  # of those volumes, with the copies that are projected
+STRETCH_COPIES, SUMMED_SINOGRAMS = 6, 7  # of a streamed scan's views in hand; of its coarse scan
 AUDIT_SINOGRAMS, AUDIT_VOLUMES = 7, 8  # merged ones too
 AUDIT_BLOCKS, AUDIT_RUNS = 2, 12  # of the rays that are projected, and compared, at a time
 SLICE_COPIES = 3  # of the slice that FBP makes for the preview
-WINDOW_COPIES = 2
+WINDOW_COPIES = 12  # of a half turn's, while they are rebinned
 HELICAL_BLOCKS, CIRCULAR_BLOCKS = 3, 2  # FBP's filtered views, their padding, a helix's frames
 GRIDREC_SINOGRAMS, GRIDREC_VOLUMES = 6, 3  # with the padding, which doubles the columns
 WORKER_COPIES, WORKER_FRAMES = 2, 30  # of a small scan or volume; of a view, for its residuals
@@ -134,15 +138,19 @@ def peak_memory(
     *,
     ranks: int = 1,
     blank_per_view: int = False,
+    overview: int = 0,
 ) -> int:
-    """Bytes, for one of `ranks` processes that solve a region and write the wanted part of it."""
+    """Bytes, for one of `ranks` processes that solve a region and write the wanted part of it.
+
+    A part of the object holds the bytes of an `overview`, and takes its coarse images from that.
+    """
     solver = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view)
     sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
     output = wanted + chores.writing(region.wanted)
     reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
-    program = PROGRAM + chores.libraries + _sketches(geometry, chores.threads)
-    if chores.bone or chores.metal:
+    program = PROGRAM + chores.libraries + _sketches(geometry, chores.threads) + overview
+    if (chores.bone or chores.metal) and not overview:
         reading = max(reading, readings + _dense_matter(geometry, region, chores.metal))
     if not settings.is_iterative:
         views, rows = fbp_sample(geometry, geometry.middle_z)
@@ -155,16 +163,16 @@ def peak_memory(
         working = max(residuals, wanted + max(filtering, audit), output)
         return program + int(ALLOCATOR * max(reading, readings + working))
 
-    merged = Merging.of(geometry).geometry
-    coarse = FLOAT * pilot_region(merged, region.radius).grid.size
-    pilot = readings + PILOT_SINOGRAMS * FLOAT * math.prod(merged.shape) + PILOT_VOLUMES * coarse
+    pilot, coarse = (0, 0) if overview else _pilot(Merging.of(geometry).geometry, region.radius)
+    pilot += readings
     start = FLOAT * settings.init.grid.size if isinstance(settings.init, Volume) else 0
     # FBP also makes one slice for the preview, which takes all rows of a helix.
     filters = settings.start in ("fbp", "pwls") or geometry.is_helical
     filtering = _filtering(geometry, settings) if filters else 0
     # The solver's state stays while the output is cut from it and written, but for the gradient
     # and the misfit.
-    audit = _audit(geometry) + SLICE_COPIES * wanted // region.wanted.shape[0] - 2 * solved
+    audit = _part_audit(geometry, region) if overview else _audit(geometry)
+    audit += SLICE_COPIES * wanted // region.wanted.shape[0] - 2 * solved
     audit += fourier_bytes(geometry, region.grid)
     beside = max(solver.workspace, filtering, output - solved, START_COPIES * start, audit)
     if settings.refine:  # its volumes come after the solver's two that hold nothing lasting
@@ -172,7 +180,41 @@ def peak_memory(
         refining = (REFINING_VOLUMES - 2) * solved
         beside = max(beside, refining + max(solver.workspace, tile_bytes(region.grid.shape)))
     solving = solver.volumes + solver.rays + (1 + settings.is_local) * coarse + beside
+    solving += sinogram * bool(overview)  # the line integrals of the rest
     return program + int(ALLOCATOR * (start + max(reading, pilot, solving)))
+
+
+def overview_memory(
+    geometry: Geometry,
+    coarse: Coarse,
+    settings: Settings,
+    chores: Chores,
+    ranks: int = 1,
+    stacks: int | None = None,
+) -> tuple[int, int]:
+    """The peak while an overview is made, and the bytes that it then holds.
+
+    The scan is streamed from its file, unless it is in memory with so many `stacks` beside it.
+    """
+    merged, region = coarse.merging.geometry, coarse.region
+    most = merged.columns if stacks is None else math.inf
+    pilot, image = _pilot(Merging.of(geometry, most=min(COLUMNS, most)).geometry, region.radius)
+    pilot, held = pilot * settings.is_iterative, 2 * image * settings.is_iterative
+    dense = 0
+    if chores.bone or chores.metal:
+        dense = _dense_matter(geometry, region, chores.metal, most)
+        held += DENSE_KEPT * _pilot(merging_for(geometry, chores.metal, most).geometry, 0)[1]
+    readings = STRETCH_COPIES * FLOAT * min(math.prod(geometry.shape), STRETCH_RAYS)
+    if stacks is not None:
+        readings = scan_bytes(geometry, ranks, stacks)[1]
+    summing = held + SUMMED_SINOGRAMS * FLOAT * math.prod(merged.shape)
+    before = PROGRAM + chores.libraries + ALLOCATOR * (readings + max(dense, held + pilot, summing))
+    plain = Chores(index=chores.libraries, threads=chores.threads)
+    parts = merged, region, coarse_settings(settings), plain
+    solving = held + peak_memory(*parts, ranks=ranks, blank_per_view=2)
+    solving += 0 if stacks is None else readings
+    unexplained = _pilot(Merging.of(merged).geometry, 0)[1]
+    return int(max(before, solving)), held + FLOAT * region.grid.size + unexplained
 
 
 def reading_needs(geometry: Geometry) -> int:
@@ -195,9 +237,24 @@ def worker_bytes(geometry: Geometry, region: Region, refine: bool = False) -> in
     return arrays + refine * tile_bytes(region.grid.shape)
 
 
-def _dense_matter(geometry: Geometry, region: Region, metal: bool) -> int:
+def _pilot(merged: Geometry, radius: float) -> tuple[int, int]:
+    """What making it takes beside the readings, and the bytes of its image."""
+    image = FLOAT * pilot_region(merged, radius).grid.size
+    return PILOT_SINOGRAMS * FLOAT * math.prod(merged.shape) + PILOT_VOLUMES * image, image
+
+
+def _part_audit(geometry: Geometry, region: Region) -> int:
+    """As `_audit`, for the rays that stay within a part's slices. A circle's are copied."""
+    views, rows = rays_within(geometry, region)
+    if len(rows) < 2:
+        return 0
+    inner = geometry[views].window(rows, range(geometry.columns))
+    return _audit(inner) + 2 * FLOAT * math.prod(inner.shape) * (not geometry.is_helical)
+
+
+def _dense_matter(geometry: Geometry, region: Region, metal: bool, most: float = math.inf) -> int:
     """What its fit takes beside the readings."""
-    merged = merging_for(geometry, metal).geometry
+    merged = merging_for(geometry, metal, most).geometry
     voxels = pilot_region(merged, region.radius).grid.size
     return FLOAT * (DENSE_SINOGRAMS * math.prod(merged.shape) + DENSE_VOLUMES * voxels)
 
@@ -239,6 +296,8 @@ def _filtering(geometry: Geometry, settings: Settings) -> int:
     block = min(sinogram, FLOAT * fbp.BLOCK_RAYS)
     if not geometry.is_helical:
         return CIRCULAR_BLOCKS * block
-    # Each half turn keeps the views that its fan spans, and they are all fetched at the start.
-    windows = min(1.0, float(np.ptp(geometry.fan_angles())) / math.pi) * sinogram
-    return int(HELICAL_BLOCKS * block + WINDOW_COPIES * windows)
+    # Each half turn keeps the views that its fan spans and those of a block. A few half turns
+    # are rebinned at a time.
+    windows = min(1.0, float(np.ptp(geometry.fan_angles())) / math.pi) * sinogram + block
+    half_turns = np.ptp(geometry.unwrapped_angles) / 180 + 1
+    return int(HELICAL_BLOCKS * block + windows * (1 + WINDOW_COPIES / half_turns))

@@ -4,6 +4,9 @@ import logging
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,24 +16,19 @@ from ..errors import ResourceError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Region
+from ..projector.region import OVERLAP, overlap
 from ..reconstruction.memory import device_needs, too_small
+from ..reconstruction.overview import Coarse, coarse_settings, is_small, part_of
 from ..settings import Settings
-from .memory import Chores, peak_memory, reading_needs, worker_bytes
+from ..tuning.merged_rays import LEAST_COLUMNS
+from .cuts import Cutter, Slab
+from .memory import Chores, overview_memory, peak_memory, reading_needs, worker_bytes
 
 log = logging.getLogger(__name__)
 
 MOST_WORK = 2.0  # over that of a whole solve, from which on a plan warns
-OVERLAP = 8  # slices solved beyond each end of a slab, which the prior's reach dies out within
 MARGIN = 0.92  # of the budget for a slab, since the allocator keeps some of each for the next
-ROW_SLACK = 1e-2  # a slice that reaches less far into a row does so only by rounding
-
-
-@dataclass(frozen=True)
-class Slab:
-    """A part of a parallel-beam scan that is solved on its own."""
-
-    slices: range  # of the output
-    rows: range  # that are read to solve them
+PLACES = 9  # along z, at which a slab is tried; a cone's outer ones need more rows
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,8 @@ class Plan:
     """`slabs` is empty when the scan is solved whole. `memory` is one rank's peak, in bytes.
 
     `workers` threads may run array code, and `device_memory` is the least that a GPU needs.
+    The slabs of a cone or a helix share a coarse image, from the scan with so much `binning`.
+    They solve `work` times the slices of the output.
     """
 
     region: Region
@@ -46,17 +46,118 @@ class Plan:
     budget: int
     workers: int = 1
     device_memory: int = 0
+    binning: int = 0
+    work: float = 1.0
 
     def warn_of_overlaps(self) -> None:
-        """If the slabs are so thin that most rows are solved several times."""
-        rows = [row for slab in self.slabs for row in slab.rows]
-        if (work := len(rows) / max(len(set(rows)), 1)) > MOST_WORK:
+        """If the slabs are so thin that most slices are solved several times."""
+        if self.work > MOST_WORK:
             log.warning(
                 "the %d slabs overlap, which makes %.0f times the work of a whole solve; raise "
                 "--max-memory, or use --bin",
                 len(self.slabs),
-                work,
+                self.work,
             )
+
+
+class Peak(NamedTuple):
+    """The bytes that a stage takes, or may take, on the host and on a GPU."""
+
+    host: float
+    device: float
+
+    def fits(self, budget: "Peak", share: float = 1.0) -> bool:
+        """Whether both are within a share of their budgets."""
+        return self.host <= share * budget.host and self.device <= share * budget.device
+
+    def __or__(self, other: "Peak") -> "Peak":
+        return Peak(*map(max, self, other))
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The peaks of the ways to run it. A `binning` of 0 is for slabs with no coarse image."""
+
+    geometry: Geometry
+    grid: Grid
+    settings: Settings
+    chores: Chores
+    stacks: int
+    object_radius: float
+
+    @cached_property
+    def region(self) -> Region:
+        return self._region_of(self.geometry, self.grid)
+
+    @cached_property
+    def calibrating(self) -> Peak:
+        needs = reading_needs(self.geometry), self.chores.finding_center(self.geometry)
+        return Peak(self.chores.libraries + max(needs), 0)
+
+    def solve(self, geometry: Geometry, grid: Grid, ranks: int, binning: int = 0) -> Peak:
+        """Of some rays and a grid. With no binning, a small grid makes its own overview."""
+        region, settings, held = self._region_of(geometry, grid), self.settings, 0
+        if binning:
+            coarse = Coarse.of(self.geometry, self.region, binning)
+            before, held = (
+                Peak(0, 0),
+                overview_memory(self.geometry, coarse, settings, self.chores)[1],
+            )
+        elif is_small(grid, geometry, settings):
+            coarse = Coarse.of(geometry, region, 2)
+            before, held = self._overview(geometry, coarse, ranks, streamed=False)
+        if held and settings.is_iterative:
+            region = part_of(region, geometry, coarse.region.grid)
+        more = {"ranks": ranks, "blank_per_view": self.stacks, "overview": held}
+        host = peak_memory(geometry, region, settings, self.chores, **more)
+        own = Peak(host, device_needs(geometry, region, settings, ranks))
+        return own | before if held else own
+
+    def overview(self, binning: int, ranks: int) -> Peak:
+        """Of making the coarse image that all slabs share."""
+        coarse = Coarse.of(self.geometry, self.region, binning)
+        return self._overview(self.geometry, coarse, ranks, streamed=True)[0]
+
+    def cutter(self, binning: int) -> Cutter:
+        settings, slices = self.settings, OVERLAP
+        if binning:
+            coarse = Coarse.of(self.geometry, self.region, binning).region.grid
+            slices = overlap(round(coarse.voxel_size[0] / self.grid.voxel_size[0]))
+        filters = not settings.is_iterative or settings.start in ("fbp", "pwls")
+        parts = self.region.radius, slices * settings.is_iterative, filters
+        return Cutter(self.geometry, self.grid, *parts)
+
+    def slabs(self, slabs: list[Slab], binning: int) -> Peak:
+        """Of the tallest slab, or of that with the most rays."""
+        if not (slabs := [each for each in slabs if each.rows]):
+            return Peak(0, 0)
+        orders = (
+            lambda each: (len(each.slices), each.rays(self.geometry)),
+            lambda each: (each.rays(self.geometry), len(each.slices)),
+        )
+        largest = {max(slabs, key=order) for order in orders}
+        peaks = (self.solve(*each.of(self.geometry, self.grid), 1, binning) for each in largest)
+        return reduce(or_, peaks)
+
+    def slabs_of(self, height: int, binning: int) -> Peak:
+        """Of slabs of so many slices, wherever they lie."""
+        cutter, last = self.cutter(binning), self.grid.shape[0] - height
+        middle = self.grid.slices_within(self.geometry.middle_z, np.inf).start - height // 2
+        firsts = {*np.linspace(0, last, PLACES, dtype=int).tolist(), min(max(middle, 0), last)}
+        return self.slabs([cutter.slab(range(k, k + height)) for k in firsts], binning)
+
+    def _region_of(self, geometry: Geometry, grid: Grid) -> Region:
+        if self.settings.is_iterative:
+            return Region.around(grid, geometry, self.object_radius)
+        return Region.of(grid, geometry)
+
+    def _overview(
+        self, geometry: Geometry, coarse: Coarse, ranks: int, streamed: bool
+    ) -> tuple[Peak, int]:
+        stacks = None if streamed else self.stacks
+        host, held = overview_memory(geometry, coarse, self.settings, self.chores, ranks, stacks)
+        solve = coarse.merging.geometry, coarse.region, coarse_settings(self.settings), ranks
+        return Peak(host, device_needs(*solve)), held
 
 
 def make_plan(
@@ -71,107 +172,68 @@ def make_plan(
     chores: Chores | None = None,
     slab_count: int | None = None,
     device_budget: float = math.inf,
+    binning: int = 0,
 ) -> Plan:
     """Fit a job into `budget` bytes on each of `ranks` processes, or refuse it.
 
-    `object_radius` is in mm. A `slab_count` settles the cut whatever the budget; 0 is whole.
-    A job that exceeds the bytes of a GPU's `device_budget` raises a `DeviceError`.
+    `object_radius` is in mm. A `slab_count` settles the cut whatever the budget; 0 is whole. A
+    `binning` settles that of the coarse scan. A job that exceeds the bytes of a GPU's
+    `device_budget` raises a `DeviceError`.
     """
     if settings.object_radius is not None:
         object_radius = settings.object_radius
+    grid = grid.placed(geometry.middle_z)
+    job = _Job(geometry, grid, settings, chores or Chores(), blank_per_view, object_radius)
+    limit, region, height = Peak(budget, device_budget), job.region, grid.shape[0]
 
-    chores = chores or Chores()
-    calibrating = chores.libraries + max(reading_needs(geometry), chores.finding_center(geometry))
+    def require(peak: Peak, what: str, ranks_help: bool = False) -> None:
+        if peak.host > budget:
+            raise _refusal(peak.host, budget, what, grid, ranks_help)
+        if peak.device > device_budget:
+            raise too_small(peak.device, device_budget, f"{what} needs")
 
-    def region_of(part: Geometry, wanted: Grid) -> Region:
-        if settings.is_iterative:
-            return Region.around(wanted, part, object_radius)
-        return Region.of(wanted, part)
-
-    def memory(part: Geometry, wanted: Grid, sharing: int) -> int:
-        return peak_memory(
-            part,
-            region_of(part, wanted),
-            settings,
-            chores,
-            ranks=sharing,
-            blank_per_view=blank_per_view,
-        )
-
-    def finished(slabs: list[Slab], peak: int, on_device: int) -> Plan:
+    def finished(peak: Peak, slabs: list[Slab], binning: int = 0, work: float = 1.0) -> Plan:
         """Array code gets as many threads as the memory that is left over allows."""
-        if on_device > device_budget:
-            raise too_small(on_device, device_budget)
-        each = worker_bytes(geometry, region, settings.refine)
-        more = int(
-            np.clip((MARGIN * budget - peak) // each, 0, min(chores.threads, workers.MOST) - 1)
-        )
-        return Plan(region, slabs, peak + more * each, budget, 1 + more, on_device)
+        if peak.device > device_budget:
+            raise too_small(peak.device, device_budget)
+        each, most = worker_bytes(geometry, region, settings.refine), job.chores.threads
+        more = int(np.clip((MARGIN * budget - peak.host) // each, 0, min(most, workers.MOST) - 1))
+        solved = region
+        if is_small(grid, geometry, settings):
+            solved = part_of(
+                region, geometry, Coarse.of(geometry, region, binning or 2).region.grid
+            )
+        memory = int(peak.host + more * each)
+        return Plan(solved, slabs, memory, budget, 1 + more, int(peak.device), binning, work)
 
-    region, whole = region_of(geometry, grid), max(memory(geometry, grid, ranks), calibrating)
-    on_device = device_needs(geometry, region, settings, ranks)
-    if slab_count == 0 or (slab_count is None and whole <= budget and on_device <= device_budget):
-        return finished([], whole, on_device)
-    if geometry.kind != "parallel" or grid.shape[0] == 1:
-        if whole > budget:
-            shared = max(memory(geometry, grid, geometry.views), calibrating)
-            raise _refusal(whole, budget, "the job", grid, ranks_help=shared <= budget)
-        raise too_small(on_device, device_budget)
+    whole = job.solve(geometry, grid, ranks) | job.calibrating
+    if slab_count == 0 or (slab_count is None and whole.fits(limit)):
+        return finished(whole, [])
+    if geometry.is_fan or (height == 1 and geometry.kind == "parallel"):
+        shared = job.solve(geometry, grid, geometry.views) | job.calibrating
+        require(Peak(whole.host, 0), "the job", ranks_help=shared.host <= budget)
+        raise too_small(whole.device, device_budget)
 
-    def slab_of(height: int) -> tuple[Geometry, Grid]:
-        """One in the middle of the scan, which has both overlaps."""
-        middle = grid.slices_within(geometry.middle_z, np.inf).start
-        first = int(np.clip(middle - height // 2, 0, grid.shape[0] - height))
-        rows = _rows_for(range(first, first + height), geometry, grid, settings)
-        return geometry.window(rows, range(geometry.columns)), grid.slab(first, first + height)
-
-    def slab_memory(height: int) -> int:
-        return memory(*slab_of(height), 1)
-
-    def slab_on_device(height: int) -> int:
-        part, wanted = slab_of(height)
-        return device_needs(part, region_of(part, wanted), settings)
-
-    height = grid.shape[0]
+    before = job.calibrating
+    if geometry.kind != "parallel":
+        binnings = range(2, max(2 * geometry.columns // LEAST_COLUMNS, 2) + 1)
+        fitting = (each for each in binnings if job.overview(each, ranks).fits(limit, MARGIN))
+        binning = binning or next(fitting, binnings[-1])
+        before |= job.overview(binning, ranks)
     if slab_count is None:
-        if (least := max(slab_memory(1), calibrating)) > budget:
-            raise _refusal(least, budget, "even a slab of one slice", grid)
-        if (least := slab_on_device(1)) > device_budget:
-            raise too_small(least, device_budget, "even a slab of one slice needs")
-        heights = range(1, height + 1)
-        tallest = min(
-            bisect_right(heights, MARGIN * budget, key=slab_memory),
-            bisect_right(heights, MARGIN * device_budget, key=slab_on_device),
+        require(before | job.slabs_of(1, binning), "even a slab of one slice")
+        tallest = bisect_right(
+            range(1, height + 1),
+            False,
+            key=lambda n: not job.slabs_of(n, binning).fits(limit, MARGIN),
         )
-        slab_count = -(-height // max(tallest, 1))
-    slices = [slab_slices(height, slab_count, number) for number in range(slab_count)]
-    slabs = [Slab(part, _rows_for(part, geometry, grid, settings)) for part in slices]
-    tallest = len(slices[0])
-    return finished(slabs, max(slab_memory(tallest), calibrating), slab_on_device(tallest))
-
-
-def slab_slices(height: int, count: int, number: int) -> range:
-    """The slices of one of `count` slabs that share `height` slices, the taller ones first."""
-    least, taller = divmod(height, count)
-    first = number * least + min(number, taller)
-    return range(first, first + least + (number < taller))
-
-
-def _rows_for(slices: range, geometry: Geometry, grid: Grid, settings: Settings) -> range:
-    """The rows that cross some slices and their overlap; none if the slices lie beyond the scan."""
-
-    def rows(margin: float) -> range:
-        ends = grid.start[0] + grid.voxel_size[0] * np.array(
-            [slices[0] - margin, slices[-1] + margin]
-        )
-        low, high = (ends - geometry.source_z[0]) / geometry.row_pitch + geometry.center_row + 0.5
-        beyond = geometry.roll_reach[1] + geometry.offset_reach[1]
-        low, high = low - beyond, high + beyond
-        return range(
-            max(0, math.floor(low + ROW_SLACK)), min(geometry.rows, math.ceil(high - ROW_SLACK))
-        )
-
-    return rows(0.5) and rows(0.5 + OVERLAP * settings.is_iterative)
+        # Every rank gets as many, or some would wait for the last.
+        slab_count = min(-(-height // (max(tallest, 1) * ranks)) * ranks, height)
+    cutter = job.cutter(binning)
+    slabs = cutter.slabs(slab_count)
+    solved = [each.slices for each in slabs if each.rows]
+    work = 1 + 2 * cutter.overlap * (len(solved) - 1) / max(sum(map(len, solved)), 1)
+    return finished(before | job.slabs(slabs, binning), slabs, binning, work)
 
 
 def _refusal(

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..analytic.gridrec import require_gridrec
 from ..backend import Backend, workers
-from ..backend.resources import available_memory, format_bytes
+from ..backend.resources import available_memory, format_bytes, share_one_heap
 from ..distributed import Communicator
 from ..errors import DeviceError, InputError, Interrupted
 from ..geometry import Geometry
@@ -112,6 +112,7 @@ class ReconJob:
             "device": self._device().description,
             "ranks": self.comm.size,
             "slabs": len(plan.slabs) or 1,
+            **({"coarse image": f"binned {plan.binning} times"} if plan.binning else {}),
             "memory estimate": format_bytes(plan.memory),
             "memory budget": format_bytes(plan.budget),
         } | on_device
@@ -120,6 +121,8 @@ class ReconJob:
         """Yields, on rank 0, each volume's path once it is written."""
         with ScanFile(self.scan, self.request.reading, self.comm) as file, self.outputs:
             plan = self._first_plan(file)  # refuses what cannot fit before anything is read
+            if plan.slabs:
+                share_one_heap()
             if self.comm.rank == 0:
                 self._claim_outputs()
             own = self.outputs.locks  # no rank starts before it has heard from rank 0
@@ -228,9 +231,14 @@ class ReconJob:
         )
 
     def _plan(
-        self, file: ScanFile, geometry: Geometry, object_radius: float, slab_count: int | None
+        self,
+        file: ScanFile,
+        geometry: Geometry,
+        object_radius: float,
+        slab_count: int | None,
+        binning: int = 0,
     ) -> Plan:
-        plan = self._planner(file, geometry, object_radius, slab_count)
+        plan = partial(self._planner(file, geometry, object_radius, slab_count), binning=binning)
         try:
             return plan(device_budget=min(self.comm.allgather(self._device().budget())))
         except DeviceError as error:

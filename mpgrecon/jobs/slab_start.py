@@ -16,13 +16,14 @@ from ..settings import Settings
 from ..tuning.pilot import Pilot, make_pilot
 from ..tuning.whole_height import STATISTICS, imageless_pilot
 from .checkpoint import WorkFiles
-from .slabs import sample_pilot, saved_slabs
+from .slabs import sample_pilot
 
 RELEASED_ROWS = 12
 
 
 class SlabStart:
-    """`sample` is a pilot of the whole scan, or None for FBP, and `trial` is its too.
+    """`trial` is the whole scan's, and so is a parallel beam's pilot `sample`. Other scans have
+    an overview instead, and `binning` is that of a resumed run's, or else 0.
 
     Every rank takes part.
     """
@@ -37,17 +38,17 @@ class SlabStart:
         resume: bool,
     ) -> None:
         self.file, self.path, self.sample = file, work.slab_start, None
-        begun = file.comm.broadcast(resume and any(saved_slabs(work.slab_folder)))
+        begun = file.comm.broadcast(resume and work.has_slabs)
         self.is_stored = file.comm.broadcast(begun and self.path.exists())
-        self.readings, statistics = _checksum(file), None
+        self.readings, statistics, self.binning = _checksum(file), None, 0
         if self.is_stored:
             stored = checkpoint.saved_run(self.path)[0]
-            statistics = stored.pop("sample")
+            statistics, self.binning = stored.pop("sample"), stored.pop("binning", 0)
             checkpoint.require_same_run(stored, {"readings": self.readings}, work.slab_folder)
         self.trial = file.comm.broadcast(
             try_out(file.read, file.geometry, file.model, grid, settings, backend)
         )
-        if not settings.is_iterative:
+        if not settings.is_iterative or file.geometry.kind != "parallel":
             return
         if statistics is None:
             found = (_as_released if begun else sample_pilot)(
@@ -56,12 +57,12 @@ class SlabStart:
             statistics = file.comm.broadcast(plain([getattr(found, name) for name in STATISTICS]))
         self.sample = imageless_pilot(*statistics)
 
-    def store(self) -> None:
+    def store(self, binning: int) -> None:
         """Before any rank solves a slab."""
         if self.file.comm.rank == 0 and not self.is_stored:
             sample = self.sample and plain([getattr(self.sample, name) for name in STATISTICS])
             require_writable(self.path)
-            identity = {"readings": self.readings, "sample": sample}
+            identity = {"readings": self.readings, "sample": sample, "binning": binning}
             checkpoint.save_start(self.path, identity, self.file.model)
         self.file.comm.allgather(None)
 

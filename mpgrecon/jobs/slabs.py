@@ -1,4 +1,4 @@
-"""A parallel-beam scan that is too large for memory, solved in overlapping slabs.
+"""A scan that is too large for memory, solved in overlapping slabs.
 
 Each finished slab is a volume file in a work folder, so a rerun loses at most one slab's
 progress since its checkpoint. The output is then streamed together from those files.
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Backend
+from ..backend.resources import release_freed_memory
 from ..distributed.local_scan import LocalScan
 from ..errors import Interrupted
 from ..grid import Grid
@@ -25,6 +26,7 @@ from ..io.scans import ScanFile
 from ..io.volumes import native
 from ..reconstruction import Reconstruction
 from ..reconstruction.auditing import not_audited
+from ..reconstruction.overview import Overview
 from ..reconstruction.record import Refinement, Trial
 from ..reconstruction.verdict import judge, of_all_slabs, with_refinement
 from ..renaming import formerly
@@ -33,7 +35,7 @@ from ..tuning.pilot import Pilot
 from ..tuning.whole_height import whole_height_pilot
 from ..volume import Volume
 from .checkpoint import CheckpointPolicy
-from .plan import Slab, slab_slices
+from .cuts import Slab, slab_slices
 from .supervision import Supervisor
 
 log = logging.getLogger(__name__)
@@ -87,7 +89,8 @@ class SlabStack:
 
 @formerly(safety="policy")
 class SlabRun:
-    """Solves the slabs of `grid` into `folder`. `sample` is a pilot of the whole scan."""
+    """Solves the slabs of `grid` into `folder`. A parallel beam's share `sample`, a pilot of
+    the whole scan, and the others an `overview`."""
 
     def __init__(
         self,
@@ -100,8 +103,9 @@ class SlabRun:
         folder: Path,
         policy: CheckpointPolicy,
         trial: Trial | None = None,
+        overview: Overview | None = None,
     ) -> None:
-        self.trial = trial or Trial()
+        self.trial, self.overview = trial or Trial(), overview
         self.file, self.grid, self.settings, self.strengths = file, grid, settings, strengths
         self.backend, self.sample, self.folder, self.policy = backend, sample, folder, policy
 
@@ -112,6 +116,7 @@ class SlabRun:
         try:
             for number in range(comm.rank, len(slabs), comm.size):
                 if slabs[number].rows:
+                    release_freed_memory()
                     self._solve(number, slabs[number], f"slab {number + 1}/{len(slabs)}, ")
         except Interrupted as interruption:
             stopped = interruption
@@ -141,11 +146,10 @@ class SlabRun:
         return self.folder / f"slab_{number:05d}_{index}.h5"
 
     def _solve(self, number: int, slab: Slab, label: str) -> None:
-        local = LocalScan.whole(self.file.read(rows=slab.rows))
+        local = LocalScan.whole(self.file.read(slab.views, slab.rows))
         grid = self.grid.slab(slab.slices.start, slab.slices.stop)
-        run = Reconstruction(
-            local, grid, self.settings, self.backend, sample=self.sample, trial=self.trial
-        )
+        shared = self.sample, self.trial, self.overview
+        run = Reconstruction(local, grid, self.settings, self.backend, None, *shared)
         supervisor = Supervisor(
             run,
             self.strengths,
@@ -196,6 +200,8 @@ class SlabRun:
         fit, middle = judge(figures, self.file.model, self.settings), parts[len(parts) // 2]
         if picture := middle.get("fit", {}).get("picture"):
             fit["picture"] = picture
+        if self.overview and (pieces := middle["fit"].get("metal")):  # those of the whole scan
+            fit["metal"] = pieces
         return {"fit": fit, "audit": middle.get("audit", {}) | {"figures": figures}}
 
 

@@ -15,6 +15,9 @@ from ..grid import MAX_SIDE, Grid
 from .factory import clear_radius
 
 NEARLY_ALL = 0.9  # of an axis; the rest is the rim of the field, or the tip of a cone
+OVERLAP = 8  # voxels solved beyond the wanted ones, which the prior's reach dies out within
+COARSE_OVERLAP = 3  # and in the voxels of a coarse image around them
+ROW_SLACK = 1e-2  # a slice that reaches less far into a row does so only by rounding
 TOUCHING = 0.499  # slices: under a half, so that one which only abuts the rays is left out
 
 
@@ -80,6 +83,22 @@ class Region:
             )
         return cls(Grid(shape, wanted.voxel_size, origin), radius, wanted)
 
+    def near(self, coarse: Grid, in_plane: bool) -> "Region":
+        """Only the voxels about the wanted ones, for a solve amid the voxels of a `coarse` grid.
+
+        Unless it is cut `in_plane` too, it keeps whole slices.
+        """
+        shape, origin = [], []
+        for axis, size in enumerate(self.grid.voxel_size):
+            margin = overlap(round(coarse.voxel_size[axis] / size))
+            margin = margin if in_plane or axis == 0 else MAX_SIDE
+            first = round((self.wanted.start[axis] - self.grid.start[axis]) / size)
+            low = min(max(first - margin, 0), self.grid.shape[axis] - 1)
+            high = min(first + self.wanted.shape[axis] + margin, self.grid.shape[axis])
+            shape.append(max(high - low, 1))
+            origin.append(self.grid.start[axis] + low * size)
+        return Region(Grid(shape, self.grid.voxel_size, origin), self.radius, self.wanted)
+
     def holds_all_that_rays_cross(self, geometry: Geometry) -> bool:
         """To within a tenth of each axis."""
         axes = zip(
@@ -111,6 +130,33 @@ class Region:
             solved.append(slice(first, end))
             wanted.append(slice(first - shift, end - shift))
         return tuple(solved), tuple(wanted)
+
+
+def overlap(factor: int) -> int:
+    """The voxels that are solved beyond the wanted ones, beside voxels so many times as large."""
+    return max(OVERLAP, COARSE_OVERLAP * factor)
+
+
+def rays_through(
+    geometry: Geometry, low: float, high: float, radius: float
+) -> tuple[np.ndarray, range]:
+    """The views and the rows whose rays may cross heights from `low` to `high` within `radius`.
+
+    All are in mm. There are no rows if none does.
+    """
+    views, rows = np.arange(geometry.views), range(geometry.rows)
+    if geometry.is_helical:
+        below, above = geometry.replaced(source_z=None).z_range(radius)
+        views = views[(geometry.source_z + above > low) & (geometry.source_z + below < high)]
+        return views, rows if views.size else range(0)
+    rises = np.array([low, high]) - geometry.source_z[0]
+    if geometry.is_cone:
+        depths = geometry.source_to_axis + np.array([-radius, radius])
+        rises = np.outer(rises, geometry.source_to_detector / depths)
+    edges = rises / geometry.row_pitch + geometry.center_row + 0.5
+    beyond = geometry.roll_reach[1] + geometry.offset_reach[1] - ROW_SLACK
+    first, end = math.floor(edges.min() - beyond), math.ceil(edges.max() + beyond)
+    return views, range(max(first, 0), min(end, geometry.rows))
 
 
 def _crossed(grid: Grid, geometry: Geometry, radius: float) -> list[tuple[float, float]]:

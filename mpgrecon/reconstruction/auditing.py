@@ -16,6 +16,7 @@ from ..grid import Grid
 from ..model import excess_of
 from ..projector import Region, from_columns, make_operator, to_columns
 from ..projector.factory import USUAL_CALLS
+from ..projector.region import rays_through
 from ..scan import Scan
 from ..settings import Settings
 from ..volume import Volume
@@ -23,6 +24,7 @@ from .backprojection import fbp_of_slices, measured_views
 from .problem import Problem
 from .record import Convergence
 from .residuals import Residuals
+from .verdict import of_all_slabs
 
 # FBP is checked in so many rows, and over a helix's feed of so many, since projecting all of it
 # would take longer than FBP itself.
@@ -31,9 +33,56 @@ FBP_ROWS, FBP_FEED = 4, 16
 
 def audit_solve(problem: Problem, x: Array) -> Audit:
     """Of an image (y, x, z) on the solved region, against all readings. Every rank takes part."""
+    if problem.overview:
+        return _audit_part(problem, problem.overview.audit, x)
     if reason := _too_small(problem.geometry):
         return not_audited(reason)
     return measure(problem.local, problem.operator, x, problem.geometry[measured_views(problem)])
+
+
+def _audit_part(problem: Problem, coarse: Audit, x: Array) -> Audit:
+    """The worse of the overview's audit, and of one against the rays that cross only the part.
+
+    The other rays would show all the detail that the overview lacks.
+    """
+    geometry, region, local = problem.geometry, problem.region, problem.local
+    whole = Region.around(region.wanted, geometry, region.radius, problem.bounds)
+    is_wide = np.less_equal(whole.grid.shape[1:], region.grid.shape[1:]).all()
+    views, rows = rays_within(geometry, region)
+    if local.comm.size > 1 or not (is_wide and len(rows) > 1):
+        return coarse
+    if len(rows) < geometry.rows or np.ptp(views) >= len(views):
+        inner = local.gathered(views, rows)
+    else:
+        inner = local.scan[views[0] : views[-1] + 1]
+    if _too_small(inner.geometry) or not np.isfinite(inner.counts[::2]).any():
+        return coarse
+    operator = make_operator(inner.geometry, region.grid, problem.backend, radius=region.radius)
+    fine = measure(LocalScan.whole(inner), operator, x, geometry[measured_views(problem)])
+    return coarse._replace(figures=of_all_slabs([coarse.figures, fine.figures]))
+
+
+def rays_within(geometry: Geometry, region: Region) -> tuple[np.ndarray, range]:
+    """The views and the rows whose rays stay within a region's slices.
+
+    There are none unless they determine a slice: those of a helix must make a turn, and those of a
+    circle include the source's plane.
+    """
+    half = region.grid.voxel_size[0] / 2
+    low, high = region.grid.coordinates()[0][[0, -1]] + (-half, half)
+    bottom, top = geometry.z_range(region.radius)
+    below = rays_through(geometry, bottom, low, region.radius)
+    above = rays_through(geometry, high, top, region.radius)
+    views = np.arange(geometry.views)
+    if not geometry.is_helical:
+        first = below[1].stop if bottom < low else 0
+        rows = range(first, above[1].start if high < top else geometry.rows)
+        return views, rows if not geometry.is_cone or low < geometry.source_z[0] < high else range(
+            0
+        )
+    views = np.setdiff1d(views, np.concatenate([below[0], above[0]]))
+    is_turn = views.size and np.ptp(geometry[views].unwrapped_angles) >= 360
+    return views, range(geometry.rows if is_turn else 0)
 
 
 def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
@@ -42,6 +91,8 @@ def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
     They are those in the source's plane, where FBP is exact, or those of a parallel beam's fullest
     slice. If the grid lacks some of what they cross, that is reconstructed too.
     """
+    if problem.overview and not _holds_sample(problem):
+        return problem.overview.audit
     geometry, grid, backend = problem.geometry, problem.grid, problem.backend
     views, rows = fbp_sample(
         geometry, grid.coordinates()[0][problem.local.comm.broadcast(_fullest(data))]
@@ -60,6 +111,14 @@ def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
     )
     measured = geometry[measured_views(problem)]
     return measure(LocalScan.whole(part), operator, x, measured, is_fitted=False)
+
+
+def _holds_sample(problem: Problem) -> bool:
+    """Whether a slab of a cone has all that the rays cross in which FBP is checked."""
+    geometry, grid = problem.geometry, problem.grid
+    views, rows = fbp_sample(geometry, geometry.middle_z)
+    sample = geometry[views].window(rows, range(geometry.columns))
+    return Region(grid, geometry.field_radius, grid).holds_all_that_rays_cross(sample)
 
 
 def fbp_sample(geometry: Geometry, z: float) -> tuple[np.ndarray, range]:

@@ -1,7 +1,9 @@
 """A scan's rays under the model of its bone and metal."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,8 +12,9 @@ from ..distributed import LocalScan
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import make_operator, to_columns
+from ..scan import Scan
 from ..tuning.dense_matter import GUESS, Coarse, DenseMatter, fit_dense_matter
-from ..tuning.merged_rays import MergedRays, Merging, merged_sums
+from ..tuning.merged_rays import COLUMNS, MergedRays, Merging, merged_sums
 from ..volume import Volume
 
 DOUBT = 0.2  # of δ, which the model of metal may be off by
@@ -25,28 +28,37 @@ MOST_PIECES = 32  # of metal, that are listed
 
 @dataclass(frozen=True)
 class Modelled:
-    """The scan to solve, any `metal` that was found in it, and what to report."""
+    """The scan to solve, any `dense` matter that was fitted in it, and what to report."""
 
     local: LocalScan
-    metal: DenseMatter | None = None
+    dense: DenseMatter | None = None
     figures: dict[str, float] = field(default_factory=dict)
-    pieces: dict[str, list] = field(default_factory=dict)
+
+    @property
+    def metal(self) -> DenseMatter | None:
+        """The dense matter, if some of it is metal."""
+        return self.dense if self.figures.get("metal volume") else None
+
+    @property
+    def pieces(self) -> dict[str, list]:
+        """The volumes and the boxes of the metal's largest pieces."""
+        return _pieces(self.metal) if self.metal else {}
 
 
 class DenseRays:
-    """What fitted dense matter does to the rays of a rank's scan, in any of its views."""
+    """What fitted dense matter does to the rays of a scan, in any views of its whole geometry."""
 
     def __init__(self, local: LocalScan, dense: DenseMatter, backend: Backend) -> None:
-        def projector(volume: Volume) -> Callable[[slice | np.ndarray], np.ndarray]:
-            operator = make_operator(local.geometry, volume.grid, backend)
-            columns = to_columns(volume.data[:], backend)
-            return lambda views: backend.to_host(operator[local.views[views]].project(columns))
-
         self.dense, self.spectrum = dense, local.scan.spectrum
-        self.excess, self.body = projector(_refined(dense.excess)), projector(dense.body)
-        self.first_image = projector(dense.image)
+        self._projector = partial(_projector_of, geometry=local.geometry, backend=backend)
+        self.excess, self.body = map(self._projector, (_refined(dense.excess), dense.body))
 
-    def at(self, views: slice | np.ndarray) -> tuple[Array, Array, Array]:
+    @cached_property
+    def first_image(self) -> Callable[[np.ndarray], Array]:
+        """The line integrals of the image that the dense matter was fitted with."""
+        return self._projector(self.dense.image)
+
+    def at(self, views: np.ndarray) -> tuple[Array, Array, Array]:
         """v, δ, and the variance that an edge within the pixel gives the logarithm."""
         v = self.excess(views)
         shortfall = self.dense.shortfall(v, self.body(views), self.spectrum).clip(None, MOST)
@@ -54,57 +66,75 @@ class DenseRays:
         return v, shortfall, (PARTIAL * steps) ** 2
 
 
-def merging_for(geometry: Geometry, metal: bool) -> Merging:
+def _projector_of(
+    volume: Volume, geometry: Geometry, backend: Backend
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives a volume's line integrals in some views, on the host."""
+    operator = make_operator(geometry, volume.grid, backend)
+    columns = to_columns(volume.data[:], backend)
+    return lambda views: backend.to_host(operator[views].project(columns))
+
+
+def merging_for(geometry: Geometry, metal: bool, most_columns: float = math.inf) -> Merging:
     """The boxes of rays in which dense matter is fitted."""
-    return Merging.of(geometry, most=METAL_COLUMNS) if metal else Merging.of(geometry)
+    return Merging.of(geometry, most=min(METAL_COLUMNS if metal else COLUMNS, most_columns))
 
 
-def with_dense_matter(local: LocalScan, backend: Backend, weighs_rays: bool) -> Modelled:
-    """Of what the scan's model looks for. Every rank takes part, and each gets the same fit.
+def find_dense_matter(local: LocalScan, backend: Backend) -> DenseMatter | None:
+    """Of what the scan's model looks for. Every rank takes part, and each gets the same fit."""
+    scan, model, comm = local.scan, local.scan.model, local.comm
+    if not (model and (model.bone or model.metal)):
+        return None
+    merging = merging_for(local.geometry, model.metal, local.most_columns)
+    geometry, sums = merged_sums(local, merging)
+    if not sums[2].any():
+        return None
+    spectrum = scan.spectrum and scan.spectrum.window(merging.columns)
+    rays = MergedRays.of(sums, scan.sigma**2, spectrum, False, comm)
+    coarse = Coarse.of(rays, geometry, backend, spectrum)
+    return comm.broadcast(fit_dense_matter(coarse, model.bone, model.metal))
+
+
+def with_dense_matter(
+    local: LocalScan, dense: DenseMatter | None, backend: Backend, weighs_rays: bool
+) -> Modelled:
+    """Every rank takes part.
 
     I0 takes the factor exp(δ). If the method `weighs_rays`, those through metal get a larger gain,
     which gives them the variance of the model's own error. FBP has no weights, so for it they
     move towards the first image's by as much as they are in doubt.
     """
-    scan, model, comm = local.scan, local.scan.model, local.comm
-    if not (model and (model.bone or model.metal)):
-        return Modelled(local)
-    geometry, sums = merged_sums(local, merging := merging_for(local.geometry, model.metal))
-    if not sums[2].any():
-        return Modelled(local)
-    spectrum = scan.spectrum and scan.spectrum.window(merging.columns)
-    rays = MergedRays.of(sums, scan.sigma**2, spectrum, False, comm)
-    coarse = Coarse.of(rays, geometry, backend, spectrum)
-    dense = comm.broadcast(fit_dense_matter(coarse, model.bone, model.metal))
-    del rays, sums, coarse
     if dense is None:
         return Modelled(local)
-    modelled, largest = _applied(local, dense, backend, weighs_rays)
+    rays, largest = DenseRays(local, dense, backend), [0.0]
+
+    def change(stretch: LocalScan) -> Scan:
+        scan, shortfall = _applied(stretch, rays, weighs_rays)
+        largest.append(shortfall)
+        return scan
+
+    modelled = local.mapped(change)
     figures = {
-        "dense hardening": max(comm.allgather(largest)),
+        "dense hardening": max(local.comm.allgather(max(largest))),
         "metal volume": float(dense.mask.sum() * np.prod(dense.image.grid.voxel_size)),
     }
-    if not dense.mask.any():
-        return Modelled(modelled, figures=figures)
-    return Modelled(modelled, dense, figures, _pieces(dense))
+    return Modelled(modelled, dense, figures)
 
 
-def _applied(
-    local: LocalScan, dense: DenseMatter, backend: Backend, weighs_rays: bool
-) -> tuple[LocalScan, float]:
+def _applied(local: LocalScan, rays: DenseRays, weighs_rays: bool) -> tuple[Scan, float]:
     """The scan with new arrays, and the largest δ in it."""
     scan, variance, largest = local.scan, np.float32(local.scan.sigma**2), 0.0
-    rays, is_metal = DenseRays(local, dense, backend), dense.mask.any()
+    is_metal = rays.dense.mask.any()
     counts, blank = scan.counts.copy() if is_metal else scan.counts, np.empty_like(scan.counts)
     background = scan.background
     if is_metal and background is not None:
         background = np.broadcast_to(background, counts.shape).copy()
     for run in workers.runs(len(counts), counts[0].size, RUN_RAYS):
-        v, shortfall, at_edges = rays.at(run)
+        v, shortfall, at_edges = rays.at(local.views[run])
         blank[run], largest = scan.blank(run) * np.exp(shortfall), max(largest, shortfall.max())
         if not is_metal:
             continue
-        u = rays.first_image(run)
+        u = rays.first_image(local.views[run])
         exponent = scan.spectrum.hardened(u) if scan.spectrum else u
         mean = (blank[run] * np.exp(-exponent.clip(0))).clip(1e-6)
         doubt = (DOUBT * shortfall) ** 2 + at_edges
@@ -119,8 +149,7 @@ def _applied(
             share = np.where(v > 0, (UNCLIPPED / mean).clip(1), 1)
         for layer in (counts, blank) if background is None else (counts, blank, background):
             layer[run] *= share
-    modelled = replace(scan, counts=counts, I0=blank, background=background)
-    return replace(local, scan=modelled), float(largest)
+    return replace(scan, counts=counts, I0=blank, background=background), float(largest)
 
 
 def _refined(coarse: Volume) -> Volume:

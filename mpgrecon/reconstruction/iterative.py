@@ -79,7 +79,7 @@ def first_image(problem: Problem) -> Array:
         return x if problem.is_signed else x.clip(0)
     backprojections = PILOT_BACKPROJECTIONS + WEIGHING_BACKPROJECTIONS * problem.settings.is_local
     problem.rays.passes += backprojections * BACKPROJECTION * problem.pilot.work
-    x = problem.on_region(problem.pilot.image)
+    x = problem.on_region((problem.overview or problem.pilot).image)
     if isinstance(start, Volume):
         if start.units != f"1/{unit}":
             raise InputError(
@@ -166,11 +166,13 @@ def _outcome(problem: Problem, admm: Admm, state: State, strength: float) -> Out
         "mu3": admm.step.mu3,
         "solved_shape": list(problem.region.grid.shape),
     }
+    if problem.overview:
+        used["coarse_voxel_size"] = list(problem.overview.image.grid.voxel_size)
     if (denoiser := settings.denoiser) is not None:
         name = getattr(denoiser, "__qualname__", type(denoiser).__name__)
         used |= {"prior": admm.prior.name, "denoiser": name}
     converged = admm.has_converged(state, settings.tol)
     stalled = not converged and has_converged(state, settings.tol, admm.pace.window)
     convergence = Convergence(converged, stalled, problem.rays.passes, list(state.history))
-    residuals = sample_residuals(problem.local, problem.operator, state.x)
+    residuals = sample_residuals(problem.local, problem.operator, state.x, problem.outside)
     return Outcome(used, residuals, audit_solve(problem, state.x), convergence)

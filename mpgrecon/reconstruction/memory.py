@@ -160,10 +160,15 @@ def too_small(needed: float, budget: float, what: str = "the volumes need") -> D
     )
 
 
-def rays_fit_device(local: LocalScan, region: Region, settings: Settings, backend: Backend) -> bool:
-    """Whether the rays can stay on a GPU; an error if not even the volumes can."""
+def rays_fit_device(
+    local: LocalScan, region: Region, settings: Settings, backend: Backend, is_part: bool = False
+) -> bool:
+    """Whether the rays can stay on a GPU; an error if not even the volumes can.
+
+    The rays of a part of the object also hold the line integrals of the rest.
+    """
     budget, stacks = backend.budget(), (local.scan.I0, local.scan.background)
-    blank_per_view = sum(stack is not None and len(stack) > 1 for stack in stacks)
+    blank_per_view = is_part + sum(stack is not None and len(stack) > 1 for stack in stacks)
     geometry, ranks = local.geometry, local.comm.size
     least = device_needs(geometry, region, settings, ranks)
     if least > budget:

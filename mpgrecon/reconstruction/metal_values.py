@@ -33,11 +33,12 @@ def restore_metal(problem: Problem, image: np.ndarray, grid: Grid, x: Array | No
         operator = make_operator(local.geometry, grid, backend, radius=problem.region.radius)
 
     def change(views: np.ndarray) -> np.ndarray:
-        _, shortfall, doubt = rays.at(views)
+        _, shortfall, doubt = rays.at(local.views[views])
         if x is None:
             u = own_integrals(problem, views)
         else:
             u = backend.to_host(operator[local.views[views]].project(x))
+            u += 0 if problem.outside is None else problem.outside[views]
         exponent = (spectrum.hardened(u) if spectrum else u) - shortfall
         direct, background = (
             scan.blank(views) * np.exp(-exponent.clip(0)),

@@ -28,3 +28,19 @@ class Observer:
     @formerly(moment="snapshot")
     def between_volumes(self, snapshot: SolverSnapshot) -> None:
         """Before a volume is handed over that more will follow."""
+
+
+@dataclass
+class Aside(Observer):
+    """Tells an `observer` of a run that only prepares its own, as one `task`."""
+
+    observer: Observer
+    task: str
+
+    def working(self, task: str, done: int, total: int) -> None:
+        """As `Observer.working`."""
+        self.observer.working(self.task, 0, 1)
+
+    def iterated(self, method: str, snapshot: SolverSnapshot) -> None:
+        """As `Observer.iterated`."""
+        self.observer.working(self.task, 0, 1)

@@ -17,28 +17,29 @@ from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..priors.denoising import Denoiser, Denoising, Identity
 from ..projector import Bounds, Operator, Region, make_operator
 from ..projector.fourier import FOURIER
-from ..resampling import Resampled
+from ..resampling import RUN_VOXELS, Resampled
 from ..settings import Settings
 from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, ramp, tunings
 from ..solvers.admm import Step
 from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
-from .dense_rays import Modelled, with_dense_matter
+from .dense_rays import Modelled, find_dense_matter, with_dense_matter
 from .memory import calls_in_a_pass, rays_fit_device, suits_ramp
 from .observer import Observer
+from .overview import Overview, part_of
 from .record import Trial
 
 FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
 FEWER_VOXELS = 3  # times as few, which makes it worth projecting the pilot on its own grid
-RUN_VOXELS = 1 << 18  # resampled at a time
 
 
 class Problem:
     """One scan, grid and method. Whatever does not depend on λ is worked out once, when needed.
 
     For a slab of a larger scan, `sample` is a pilot of that scan. Its statistics then set λ and
-    the solved radius, so that all slabs agree.
+    the solved radius, so that all slabs agree. With an `overview`, only the voxels about the grid
+    are solved for, and `local` needs only the rays that cross those.
     """
 
     def __init__(
@@ -49,9 +50,10 @@ class Problem:
         backend: Backend,
         observer: Observer,
         sample: Pilot | None = None,
+        overview: Overview | None = None,
     ) -> None:
         self.local, self.settings, self.backend = local, settings, backend
-        self.observer, self.sample = observer, sample
+        self.observer, self.sample, self.overview = observer, sample, overview
         self.geometry = geometry = local.geometry
         self.grid = (grid or local.scan.grid or geometry.default_grid()).placed(geometry.middle_z)
         make_operator(geometry, self.grid, backend)  # refuses a grid that cannot work
@@ -65,7 +67,9 @@ class Problem:
     def model_dense_matter(self) -> None:
         """Go on with the rays under the model of their bone and metal, before any solve."""
         if not self.modelled.figures:
-            self.modelled = with_dense_matter(self.local, self.backend, self.settings.is_iterative)
+            local, backend = self.local, self.backend
+            dense = self.overview.dense if self.overview else find_dense_matter(local, backend)
+            self.modelled = with_dense_matter(local, dense, backend, self.settings.is_iterative)
             self.local = self.modelled.local
             if self.modelled.figures:
                 vars(self).pop("pilot", None)
@@ -76,9 +80,17 @@ class Problem:
             vars(self).pop("pilot", None)
         self.trial = trial
 
+    def surround(self, overview: Overview) -> None:
+        """Go on against a coarse image of the rest of the object, before any solve."""
+        self.overview = overview
+        for name in ("pilot", "region"):
+            vars(self).pop(name, None)
+
     @cached_property
     def pilot(self) -> Pilot:
         """The coarse first look at the object."""
+        if self.overview and self.overview.pilot:
+            return self.overview.pilot.near(self.region.grid)
         self.observer.working("first image", 0, 1)
         cap = self._most_weight if self.settings.is_local else None  # a local λ weighs the rays
         own = make_pilot(self.local, self.backend, self.is_signed, cap)
@@ -101,14 +113,23 @@ class Problem:
     @cached_property
     def bounds(self) -> Bounds:
         """Where there may be matter. A resumed run keeps those of its checkpoint."""
-        return self.pilot.bounds if self.settings.object_radius is None else Bounds()
+        return self._whole_pilot.bounds if self.settings.object_radius is None else Bounds()
 
     @cached_property
     def region(self) -> Region:
         """The voxels that are solved for."""
         radius = self.settings.object_radius
-        radius = self.pilot.object_radius if radius is None else radius
-        return Region.around(self.grid, self.geometry, radius, self.bounds)
+        radius = self._whole_pilot.object_radius if radius is None else radius
+        region = Region.around(self.grid, self.geometry, radius, self.bounds)
+        return part_of(region, self.geometry, self.overview.image.grid) if self.overview else region
+
+    @cached_property
+    def outside(self) -> np.ndarray | None:
+        """The line integrals of the overview beyond the region, at this rank's rays."""
+        if not self.overview:
+            return None
+        self.observer.working("rest of the object", 0, 1)
+        return self.overview.outside(self.local, self.region, self.backend)
 
     @cached_property
     def operator(self) -> Operator:
@@ -125,10 +146,11 @@ class Problem:
         subsets = settings.subsets or usual
         if subsets > views:
             raise InputError(f"{views} views cannot make {subsets} subsets", "give fewer")
-        resident = rays_fit_device(self.local, self.region, settings, self.backend)
-        return Rays(
-            self.local, self.operator, 1 if settings.solver == "paper" else subsets, resident
+        subsets = 1 if settings.solver == "paper" else subsets
+        resident = rays_fit_device(
+            self.local, self.region, settings, self.backend, bool(self.overview)
         )
+        return Rays(self.local, self.operator, subsets, resident, self.outside)
 
     def likelihood(self, method: str) -> Likelihood:
         """The data term of that name, for this scan's noise."""
@@ -216,6 +238,10 @@ class Problem:
         return Denoising(identity, strength * noise, denoiser=denoiser, rounds=rounds)
 
     @property
+    def _whole_pilot(self) -> Pilot:
+        return (self.overview and self.overview.pilot) or self.pilot
+
+    @property
     def _takes_ramp(self) -> bool:
         return self.operator.name == FOURIER and suits_ramp(
             self.settings, self.geometry, self.region
@@ -261,7 +287,7 @@ class Problem:
         if tuning is not tunings.FIRST_RELEASE:
             stiffness = penalties.ray_stiffness(pilot, likelihood, mu1, tuning.noise_floor)
             fewer = pilot.image.grid.size * FEWER_VOXELS < self.region.grid.size
-            seen = None if fewer and self.geometry.is_cone else image
+            seen = None if fewer and self.geometry.is_cone and not self.overview else image
         per_ray = penalties.ray_penalties(rays, likelihood, pilot, seen, mu1, tuning.noise_floor)
         given = mu1, settings.mu2, settings.mu3
         if self._takes_ramp:

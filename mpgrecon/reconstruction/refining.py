@@ -56,7 +56,7 @@ def _residual(problem: Problem, x: Array) -> Array:
 
     def errors(block: Block) -> Array:
         counts, blank = rays.readings(block)
-        values = rays.in_beam(likelihood, block).exponent(rays.project(block, x), blank)[0]
+        values = rays.in_beam(likelihood, block).exponent(rays.integrals(block, x), blank)[0]
         backend.in_pieces(compare, values, counts, blank)
         return values
 
@@ -73,7 +73,7 @@ def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -
         return None
     network, unit = shipped(), problem.pilot.attenuation
     problem.observer.working("refining", 0, 1)
-    before = sample_residuals(local, operator, to_columns(image, backend))
+    before = sample_residuals(local, operator, to_columns(image, backend), problem.outside)
     evidence = evidence_of(problem, state, image)
     slices = range(len(image))[local.comm.part(len(image))]
     correction = local.comm.allreduce_sum(network.correction(evidence, slices))
@@ -87,5 +87,5 @@ def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -
             np.maximum(image[z], 0, out=image[z])
 
     workers.for_each(add, range(len(image)))
-    after = sample_residuals(local, operator, to_columns(image, backend))
+    after = sample_residuals(local, operator, to_columns(image, backend), problem.outside)
     return Refinement(network.checksum, before.moments, after.moments, unlike)

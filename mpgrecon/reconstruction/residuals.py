@@ -39,8 +39,13 @@ class Residuals(NamedTuple):
         return {"mean": self.mean, "spread": self.spread}
 
 
-def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residuals:
-    """Of the image x (y, x, z). Every rank takes part, and each gets the same result."""
+def sample_residuals(
+    local: LocalScan, operator: Operator, x: Array, outside: np.ndarray | None = None
+) -> Residuals:
+    """Of the image x (y, x, z), with any matter `outside` it as for `Rays`.
+
+    Every rank takes part, and each gets the same result.
+    """
     scan, (views, rows, columns) = local.scan, local.geometry.shape
     step, places = max(1, views // VIEWS), local.orbit_positions()
     chosen, count = np.flatnonzero(places % step == 0), -(-views // step)
@@ -53,6 +58,8 @@ def sample_residuals(local: LocalScan, operator: Operator, x: Array) -> Residual
         most = max(BLOCK_RAYS, operator.least_views * rows * columns)
         for run in workers.runs(len(chosen), rows * columns, most):
             integrals = operator.backend.to_host(operator[local.views[chosen[run]]].project(x))
+            if outside is not None:
+                integrals += outside[chosen[run]]
             yield from zip(chosen[run], integrals, strict=True)
 
     def compare(projection: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """From a problem to its volumes, by whichever method it names."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..audit.pictures import packed_residuals
 from ..backend import Backend
 from ..distributed import LocalScan
 from ..grid import Grid
+from ..projector import Region, to_columns
 from ..refinement.network import shipped
 from ..renaming import formerly
 from ..settings import Settings
@@ -16,9 +17,10 @@ from ..solvers import State
 from ..tuning.pilot import Pilot
 from ..volume import Volume
 from .analytic import analytic_image
-from .auditing import beside_image, figures_of_run
+from .auditing import audit_fbp, audit_solve, beside_image, figures_of_run
 from .iterative import Restore, Resume, image_of, iterative_images
-from .observer import Observer
+from .observer import Aside, Observer
+from .overview import Coarse, Overview, coarse_settings, is_small, sharpened
 from .problem import Problem
 from .record import Outcome, RunRecord, Trial
 from .trial import try_out
@@ -44,11 +46,13 @@ class Reconstruction:
         observer: Observer | None = None,
         sample: Pilot | None = None,
         trial: Trial | None = None,
+        overview: Overview | None = None,
     ) -> None:
         if settings.refine:
             shipped()  # a missing runtime is refused before the solve
         self.local, self.trial = local, trial
-        self.problem = Problem(local, grid, settings, backend, observer or Observer(), sample)
+        observer = observer or Observer()
+        self.problem = Problem(local, grid, settings, backend, observer, sample, overview)
         self.started = time.perf_counter()
 
     def volumes(
@@ -72,14 +76,47 @@ class Reconstruction:
                 try_out(*scan, problem.settings, problem.backend)
             )
         problem.follow(self.trial)
+        if self._needs_overview():
+            problem.surround(self.overview(2, _in_memory))
         strengths = list(strengths or [problem.settings.strength])
         for image, outcome in iterative_images(problem, strengths, Resume(*resume or ())):
             yield self._volume(image, outcome)
             del image  # or it would be held throughout the next solve
 
+    def overview(self, binning: int, solve: Callable[["Reconstruction"], Volume]) -> Overview:
+        """From the scan with its pixels binned so. `solve` gives the volume of that coarse run.
+
+        The dense matter and the trial must be settled. Every rank takes part.
+        """
+        problem, settings = self.problem, coarse_settings(self.problem.settings)
+        is_iterative = settings.is_iterative
+        region = problem.region if is_iterative else Region.of(problem.grid, problem.geometry)
+        coarse = Coarse.of(problem.geometry, region, binning)
+        problem.observer.working("coarse image", 0, 1)
+        local, observer = coarse.scan(problem.local), Aside(problem.observer, "coarse image")
+        run = Reconstruction(
+            local, coarse.region.grid, settings, problem.backend, observer, trial=problem.trial
+        )
+        run.problem.region = coarse.region
+        image = solve(run)
+        if is_iterative:
+            audit = audit_solve(run.problem, to_columns(image.data, problem.backend))
+        else:
+            audit = audit_fbp(run.problem, image.data)
+        pilot = problem.pilot if is_iterative else None
+        return Overview(sharpened(image, region.grid), audit, pilot, problem.modelled.dense)
+
     def image(self, state: State) -> np.ndarray:
         """The current x on the wanted grid, as a (z, y, x) host array in 1/mm."""
         return image_of(self.problem, state)
+
+    def _needs_overview(self) -> bool:
+        problem, model = self.problem, self.local.scan.model
+        if problem.overview or (model and (model.first_release or model.third_release)):
+            return False
+        return is_small(problem.grid, problem.geometry, problem.settings) and (
+            problem.region.near(problem.region.grid, True).grid != problem.region.grid
+        )
 
     def _volume(self, data: np.ndarray, outcome: Outcome) -> Volume:
         problem = self.problem
@@ -106,3 +143,7 @@ class Reconstruction:
         return Volume(
             data, problem.grid, units, self.local.scan.mu_water, record.provenance(), model
         )
+
+
+def _in_memory(run: Reconstruction) -> Volume:
+    return next(run.volumes())

@@ -258,7 +258,7 @@ class Admm:
                 values = backend.to_device(state.projections[block.index]).copy()
             else:
                 values = rays.project(block, state.x)
-            mu = step.mu1(block)
+            values, mu = rays.completed(block, values), step.mu1(block)
             multipliers = backend.to_device(state.ray_multipliers[block.index])
             if misfit is not None:
                 sums[0] += backend.sum(lambda u, mu: mu * u * u, values, mu)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from operator import iadd
 
 import numpy as np
 
@@ -32,9 +33,19 @@ class Rays:
     A per-ray quantity is a list with one array for each block. With `resident`, those arrays
     and the readings stay on the device; otherwise they stay on the host and each block travels
     when it is needed. `passes` counts the work done, in forward-and-back projections of all views.
+
+    If the rays cross matter that is not solved for, `outside` has its line integrals, in the shape
+    of this rank's readings.
     """
 
-    def __init__(self, local: LocalScan, operator: Operator, subsets: int, resident: bool) -> None:
+    def __init__(
+        self,
+        local: LocalScan,
+        operator: Operator,
+        subsets: int,
+        resident: bool,
+        outside: np.ndarray | None = None,
+    ) -> None:
         self.local, self.operator, self.backend = local, operator, operator.backend
         self.resident = resident
         self.blocks: list[Block] = []
@@ -51,6 +62,9 @@ class Rays:
         self._readings: list[tuple[Array, Array]] = []
         if resident:
             self._readings = [self._fetch(block) for block in self.blocks]
+        self._outside, self._kept_outside = outside, []
+        if resident and outside is not None:
+            self._kept_outside = [self.backend.take(outside, block.views) for block in self.blocks]
 
     def readings(self, block: Block) -> tuple[Array, Array]:
         """The block's counts and blank, on the device."""
@@ -91,6 +105,18 @@ class Rays:
         """A x at a block's rays, shape (views, rows, columns), from x as (y, x, z)."""
         self._count(block)
         return block.operator.project(x)
+
+    def completed(self, block: Block, values: Array) -> Array:
+        """A block's A x, once the line integrals of any matter outside are added to it in place."""
+        if self._kept_outside:
+            values += self._kept_outside[block.index]
+        elif self._outside is not None:
+            self.backend.in_pieces(iadd, values, self.backend.take(self._outside, block.views))
+        return values
+
+    def integrals(self, block: Block, x: Array) -> Array:
+        """The whole line integrals of a block's rays, were x the solved part of the object."""
+        return self.completed(block, self.project(block, x))
 
     def backproject(
         self, values: Callable[[Block], Array], volume: Array, blocks: list[Block] | None = None

@@ -123,14 +123,20 @@ class Merging(NamedTuple):
     geometry: Geometry
 
     @classmethod
-    def of(cls, whole: Geometry, some: slice = slice(None), most: int = COLUMNS) -> "Merging":
+    def of(
+        cls,
+        whole: Geometry,
+        some: slice = slice(None),
+        most: float = COLUMNS,
+        rows_too: bool = True,
+    ) -> "Merging":
         """Boxes that are about square on the detector, with the geometry of their centres.
 
         They hold all views, or those at `some` places along the orbit, and `most` span a row.
         """
         step = max(2, math.ceil(whole.columns / most)) if whole.columns >= LEAST_COLUMNS else 1
         square = round(step * whole.column_pitch / whole.row_pitch)
-        tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS))
+        tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS)) if rows_too else 1
         wide = int(np.clip(whole.views_per_voxel / (some.step or 1) // LEAST_VIEWS, 1, step))
         if (np.abs(np.diff(whole.axis_shifts[whole.view_order], axis=0)) > (step, tall)).any():
             wide = 1  # views that jump by more than a box would blur each other
@@ -145,7 +151,19 @@ class Merging(NamedTuple):
 
 def merged_sums(local: LocalScan, merging: Merging | None = None) -> tuple[Geometry, np.ndarray]:
     """Sums of the readings, their I0, their number and any background, over small boxes of rays."""
-    scan, (rows, columns, wide, geometry) = local.scan, merging or Merging.of(local.geometry)
+    merging = merging or Merging.of(local.geometry)
+    # The last layer takes no memory unless some view has a background.
+    sums, has_background = np.zeros((4, *merging.geometry.shape), np.float32), False
+    for stretch in local.stretches():
+        _add_up(stretch, merging, sums)
+        has_background |= stretch.scan.background is not None
+        del stretch
+    layers = 3 + any(local.comm.allgather(has_background))
+    return merging.geometry, local.comm.allreduce_sum(sums[:layers])
+
+
+def _add_up(local: LocalScan, merging: Merging, sums: np.ndarray) -> None:
+    scan, (rows, columns, wide, _) = local.scan, merging
     tall, step = rows.step, columns.step
 
     def boxes(frame: Array) -> Array:
@@ -154,26 +172,23 @@ def merged_sums(local: LocalScan, merging: Merging | None = None) -> tuple[Geome
 
     known = [scan.I0] if scan.background is None else [scan.I0, scan.background]
     stacks = [np.broadcast_to(frames, scan.counts.shape) for frames in known]
-    has_background = max(local.comm.allgather(len(known))) > 1  # some ranks' views may have none
-    sums = np.zeros((3 + has_background, *geometry.shape), np.float32)
-    places = local.orbit_positions()
+    places = local.orbit_positions() // wide
     # With no gap in a view, its number and a steady I0 need not be added up again.
     steady = [boxes(scan.I0[0]) if len(scan.I0) == 1 else None, tall * step]
 
-    def add(run: slice) -> None:
-        for view in np.flatnonzero((run.start <= places // wide) & (places // wide < run.stop)):
+    def add(merged: np.ndarray) -> None:
+        for view in np.flatnonzero((merged[0] <= places) & (places <= merged[-1])):
             counts, (blank, *background) = scan.counts[view], (stack[view] for stack in stacks)
             usable = np.isfinite(counts)
             layers, whole = (counts, blank, usable, *background), usable.all()
             ready = (None, *steady, None) if whole else (None,) * 4
-            for total, layer, same in zip(
-                sums[:, places[view] // wide], layers, ready, strict=False
-            ):
+            for total, layer, same in zip(sums[:, places[view]], layers, ready, strict=False):
                 layer = layer if whole else np.where(usable, layer, np.float32(0))
                 total += boxes(layer) if same is None else same
 
-    workers.for_each(add, workers.runs(geometry.views, wide * scan.counts[0].size, RUN_VALUES))
-    return geometry, local.comm.allreduce_sum(sums)
+    own = np.unique(places)
+    runs = workers.runs(len(own), wide * scan.counts[0].size, RUN_VALUES)
+    workers.for_each(add, [own[run] for run in runs])
 
 
 def smoothed_transmission(

@@ -50,7 +50,7 @@ def typical_mu1(pilot: Pilot, likelihood: Likelihood, operator: Operator) -> flo
 def expected_curvature(rays: Rays, block: Block, likelihood: Likelihood, image: Array) -> Array:
     """w for each ray of a block, were `image` the object; zero for readings of NaN."""
     return _of_curvature(
-        rays, block, likelihood, rays.project(block, image), lambda curvature: curvature
+        rays, block, likelihood, rays.integrals(block, image), lambda curvature: curvature
     )
 
 
@@ -80,7 +80,7 @@ def ray_penalties(
     `image` is the pilot on the solver's grid. With None, it is projected as it is.
     """
     penalty = _penalty(pilot, likelihood, mu1, floor)
-    project = _pilot_projector(rays, pilot) if image is None else partial(rays.project, x=image)
+    project = _pilot_projector(rays, pilot) if image is None else partial(rays.integrals, x=image)
     return [
         rays.keep_for_good(_of_curvature(rays, block, likelihood, project(block), penalty))
         for block in rays.blocks

@@ -23,7 +23,7 @@ from ..projector import Bounds, Operator, Region, make_operator
 from ..renaming import formerly
 from ..volume import Volume
 from .bounds import find_bounds
-from .merged_rays import LEAST_INTEGRAL, RUN_VALUES, MergedRays, Merging, merged_sums
+from .merged_rays import COLUMNS, LEAST_INTEGRAL, RUN_VALUES, MergedRays, Merging, merged_sums
 
 keep_moved_names(__name__)
 
@@ -33,6 +33,7 @@ CUT_OFF = 0.05  # of the largest line integral: more at the detector's edge mean
 LEAST_CUT_OFF = 0.02  # a line integral that an error of the flat could make as well
 PEAK_PERCENTILE = 99
 LEAST_COVERAGE = 1e-3  # of the axis's: a voxel that fewer rays meet counts as unseen
+REACH = 4  # slices of the pilot, of the blurs that are made of it
 RADIUS_MARGIN, WIDEST_OBJECT = 1.15, 2.0  # over the disc's radius; in radii of the field
 
 
@@ -68,6 +69,15 @@ class Pilot:
         information = self.readings**2 / (self.readings + variance)
         return float(self.shares @ information**power) ** (1 / power)
 
+    def near(self, grid: Grid) -> "Pilot":
+        """With only the slices of its image and its weights that bear on a grid."""
+        own = self.image.grid
+        reach = grid.voxel_size[0] + REACH * own.voxel_size[0]
+        kept = own.slices_within(*grid.coordinates()[0][[0, -1]] + (-reach, reach))
+        image = Volume(self.image.data[kept], own.slab(kept.start, kept.stop))
+        weights = self.weights and self.weights._replace(mean=self.weights.mean[kept])
+        return replace(self, image=image, weights=weights)
+
 
 @formerly(share="local")
 def make_pilot(
@@ -81,7 +91,8 @@ def make_pilot(
     With `most_weight`, which gives the cap on a ray's weight, it has `weights`. They take two more
     coarse backprojections.
     """
-    geometry, sums = merged_sums(local, merging := Merging.of(local.geometry))
+    merging = Merging.of(local.geometry, most=min(COLUMNS, local.most_columns))
+    geometry, sums = merged_sums(local, merging)
     if not sums[2].any():
         raise InputError("the scan has no usable reading", "check the flats, darks and the data")
     scan, comm = local.scan, local.comm

@@ -19,6 +19,7 @@ from mpgrecon.reconstruction import devices
 from mpgrecon.reconstruction.memory import device_needs, needs
 from tests.cuda import fake_cupy
 from tests.cuda.comparisons import COMPARISONS
+from tests.jobs.test_memory import in_slabs
 from tests.support import ROOT, call, rms_hu, run, small_scan
 
 pytestmark = pytest.mark.skipif(
@@ -130,6 +131,17 @@ def test_command_line_checkpoints_and_reconstructs_on_the_device(tmp_path):
         rms_hu(*(mpgrecon.read_volume(tmp_path / f"{device}.h5") for device in ("cuda", "cpu")))
         < 0.2
     )
+
+
+def test_a_cones_slabs_match_the_cpus(tmp_path):
+    mpgrecon.write_scan(
+        small_scan("cone-flat", views=12, rows=22, columns=12), tmp_path / "scan.h5"
+    )
+    prelude = f"from tests.cuda import fake_cupy; fake_cupy.install()\n{in_slabs(2)}"
+    for device in ("cuda", "cpu"):
+        line = f"recon scan.h5 --device {device} -o {device}.h5 --iterations 2"
+        run(line, tmp_path, prelude=prelude)
+    assert rms_hu(*(mpgrecon.read_volume(tmp_path / name) for name in ("cuda.h5", "cpu.h5"))) < 0.2
 
 
 def just_enough(scan):

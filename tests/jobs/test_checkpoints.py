@@ -15,15 +15,15 @@ from tests.support import call, command, environment, run, small_scan
 LINE = "recon scan.h5 --iterations 30 --tol 0"
 
 
-def at_iteration(count, action):
-    """A prelude that runs `action` after that many iterations, counted over all stages."""
+def at_iteration(count, action, counts="True"):
+    """A prelude that runs `action` after that many iterations of any stage that `counts`."""
     return f"""
 import os, signal, resource
 from mpgrecon.solvers import Admm
 iterate, calls = Admm.iterate, []
 def counted(self, state):
     iterate(self, state)
-    calls.append(1)
+    calls.extend([1] * ({counts}))
     if len(calls) == {count}:
         {action}
 Admm.iterate = counted

@@ -85,7 +85,7 @@ def test_a_large_output_is_refused_at_once_or_fits(tmp_path):
     write_scan(small_scan("cone-arc", views=36, rows=4, columns=32), tmp_path / "scan.h5")
     unread = "from mpgrecon.calibration import pipeline; del pipeline.check_readings"
     for options, cause in (
-        ("--shape 300,600,600 --max-memory 150M", "MiB of memory and has 150 MiB"),
+        ("--shape 3,3000,3000 --max-memory 150M", "MiB of memory and has 150 MiB"),
         ("--shape 30000,30000,30000", "GiB of memory"),
         ("--shape 30000,30000,30000 --max-memory 1000T", "GiB of disk"),
     ):

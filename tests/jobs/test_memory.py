@@ -74,6 +74,14 @@ def test_the_manuals_tall_scan_is_not_refused():
     assert make_plan(geometry, geometry.default_grid(), Settings(), 170 << 20, chores=chores).slabs
 
 
+def in_slabs(count):
+    """A prelude that cuts any job into so many slabs, whatever its budget."""
+    return (
+        "from mpgrecon.jobs import plan, recon\n"
+        f"recon.make_plan = lambda *a, **k: plan.make_plan(*a, **k | dict(slab_count={count}))\n"
+    )
+
+
 def budget_for_slabs(scan, bytes_per_voxel=38, audit_kib=1536):
     """A budget that splits a small scan, once the fixed cost of reading is taken out of play."""
     whole = make_plan(scan.geometry, scan.grid, Settings(object_radius=0), 1 << 40).region.grid.size

@@ -11,7 +11,7 @@ import pytest
 from mpgrecon import read_volume, write_scan
 from tests.files import data_exchange
 from tests.jobs.test_checkpoints import at_iteration
-from tests.jobs.test_memory import budget_for_slabs
+from tests.jobs.test_memory import in_slabs
 from tests.projector import test_fourier as fourier
 from tests.support import call, rms_hu, run, small_scan
 from tests.test_dense_matter import rods
@@ -104,9 +104,8 @@ def test_ranks_share_the_fourier_projector(tmp_path):
 def test_more_ranks_than_slabs(tmp_path):
     scan = small_scan("parallel", views=12, rows=120, columns=24, row_pitch=2.0)
     write_scan(scan, tmp_path / "scan.h5")
-    budget, prelude = budget_for_slabs(scan, 66)
-    run(f"recon scan.h5 --iterations 3 {budget} -o alone.h5", tmp_path, prelude=prelude)
-    ranks(3, f"recon scan.h5 --iterations 3 {budget}", tmp_path, prelude)
+    run("recon scan.h5 --iterations 3 -o alone.h5", tmp_path, prelude=in_slabs(2))
+    ranks(3, "recon scan.h5 --iterations 3", tmp_path, in_slabs(2))
     assert read_volume(tmp_path / "scan_mpg.h5").provenance["slabs"] == 2
     assert difference(tmp_path) == 0
 

@@ -31,14 +31,33 @@ def test_thin_slabs_warn_of_their_work(slabs, work, caplog):
 
 
 def test_ranks_are_advised_only_if_they_make_the_job_fit():
-    many_views = 20_000, 128, 256, 6 * GIB
+    many_views = 200_000, 1, 2048, 4 * GIB
     with pytest.raises(ResourceError, match="--mpi"):
         plan_of(*many_views, **CONE)
-    assert plan_of(*many_views, ranks=64, **CONE).memory <= 6 * GIB
-    for sizes, kind in (((300, 1000, 1000, 8 * GIB), CONE), ((4000, 200, 4000, 16 * GIB), {})):
+    assert plan_of(*many_views, ranks=64, **CONE).memory <= 4 * GIB
+    for sizes, kind in (((3000, 2000, 2000, 8 * GIB), CONE), ((4000, 200, 4000, 16 * GIB), {})):
         with pytest.raises(ResourceError) as refusal:
             plan_of(*sizes, **kind)
         assert "--mpi" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("ranks", [1, 16])
+def test_a_laboratorys_cone_fits_nodes_of_128_gib(ranks):
+    """Its half angle is 15 degrees."""
+    wide = CONE | {"source_to_axis": 3e3, "source_to_detector": 1000 / np.tan(np.radians(15))}
+    plan = plan_of(3000, 2000, 2000, 128 * GIB, ranks, **wide)
+    assert plan.memory <= 128 * GIB and plan.work < 1.2
+    assert len(plan.slabs) % ranks == 0
+
+
+def test_a_whole_clinical_series_fits_16_gib():
+    """The scanner of DICOM-CT-PD's Siemens series, with an I0 for each view."""
+    turns = np.arange(50_000) / 2304
+    sizes = {"column_pitch": 1.2858, "row_pitch": 1.0947, "source_z": 23.0 * turns}
+    sizes |= {"source_to_axis": 595, "source_to_detector": 1085.6}
+    geometry = Geometry(360 * turns, 64, 736, beam="cone", detector="arc", **sizes)
+    plan = make_plan(geometry, geometry.default_grid(), Settings(), 16 * GIB, blank_per_view=True)
+    assert plan.memory <= 16 * GIB and plan.work < 1.5
 
 
 def test_slabs_need_room_beside_the_output(tmp_path):
