@@ -20,6 +20,7 @@ LAYOUT: Any = np.dtype(
 )
 VIEW_FLOATS = 7  # in `View` there
 
+BFLOAT = np.dtype(np.uint16)  # see bfloat.py
 SCALARS: dict[str, Any] = {"int": np.int32, "int64": np.int64, "float": np.float32}
 _LARGEST = {"int": 2**31 - 1, "int64": 2**63 - 1}
 
@@ -41,10 +42,17 @@ _BEAM = (
 _VOXELS = "int ny, int nx, int nz, int first, int end"
 _DERIVATIVES = f"{_VOXELS}, float beta_y, float beta_x, float beta_z"
 _GRADIENT = (
-    "float ray_lead, float voxel_lead, float momentum, float bound_share, "
-    "float* scale, float* x, float* multipliers, float*? bound_multipliers, float* ray_pull, "
-    "float* voxel_pull, float* gradient, float*? misfit"
+    "float ray_lead, float voxel_lead, float momentum, float bound_share, float* scale, float* x, "
+    "{stored}* multipliers, float*? bound_multipliers, float* ray_pull, float* voxel_pull, "
+    "float* gradient"
 )
+# Each of these has a twin for multipliers in half precision.
+_WITH_MULTIPLIERS = {
+    "update_derivatives": f"{_DERIVATIVES}, float first_lambda, float second_lambda, "
+    "float first_mu, float second_mu, float first_damping, float second_damping, float* slice_of, "
+    "{stored}* certainty, float* x, {stored}* multipliers, float*? misfit",
+    "lagrangian_gradient_of_derivatives": f"{_DERIVATIVES}, {_GRADIENT}",
+}
 _BLURS = {
     "coarsen_lines": f"{_VOXELS}, float* fine, float* coarse",
     "blur_lines": f"{_VOXELS}, float* sharp, float* blurred",
@@ -87,13 +95,15 @@ _DECLARATIONS = {
         "float* slopes"
         for name in POTENTIAL_KERNELS
     },
-    "lagrangian_gradient": (f"{_VOXELS}, int count, float* directions, {_GRADIENT}"),
-    "update_derivatives": (
-        f"{_DERIVATIVES}, float first_lambda, float second_lambda, float first_mu, "
-        "float second_mu, float first_damping, float second_damping, float* slice_of, "
-        "float* certainty, float* x, float* multipliers, float*? misfit"
-    ),
-    "lagrangian_gradient_of_derivatives": (f"{_DERIVATIVES}, {_GRADIENT}"),
+    "bound_misfit": f"{_VOXELS}, float bound_share, float* scale, float* x, "
+    "float*? bound_multipliers, float* misfit",
+    "lagrangian_gradient": f"{_VOXELS}, int count, float* directions, "
+    + _GRADIENT.format(stored="float"),
+    **{
+        name + suffix: declaration.format(stored=stored)
+        for name, declaration in _WITH_MULTIPLIERS.items()
+        for suffix, stored in (("", "float"), ("_half", "bfloat"))
+    },
     "curvature_of_derivatives": (
         f"{_DERIVATIVES}, float second_penalty, float* slice_of, float* certainty, float* curvature"
     ),
@@ -181,5 +191,5 @@ def _fits(kind: str, value: Any, array_type: type) -> bool:
     if value is None:
         return kind.endswith("?")
     array: Any = value
-    wanted = SCALARS[kind.rstrip("*?")]
+    wanted = BFLOAT if kind.startswith("bfloat") else SCALARS[kind.rstrip("*?")]
     return isinstance(value, array_type) and array.dtype == wanted and array.flags.c_contiguous

@@ -16,7 +16,7 @@ def on_host(exchange: Callable[[np.ndarray], object], array: Array, backend: Bac
     host = backend.to_host(array)
     exchange(host)
     if host is not array:
-        array[...] = backend.to_device(host)
+        array[...] = backend.to_device(host, host.dtype)
     return array
 
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import workers
+from ..backend.bfloat import rounded, widened
 from ..distributed.communicator import Communicator
 from ..distributed.local_scan import LocalScan
 from ..errors import InputError
@@ -17,6 +19,7 @@ from ..grid import Grid
 from ..model import Model
 from ..projector import Bounds, Operator
 from ..renaming import formerly
+from ..resampling import RUN_VOXELS
 from ..settings import Settings
 from ..solvers import Rays, Record, State
 from ..volume import Volume
@@ -159,7 +162,10 @@ def save(
             add_model(file, model)
             file.create_group("bounds").attrs.update(asdict(bounds or Bounds()))
             for name in VOLUMES:
-                file[name] = to_host(getattr(state, name))
+                volumes = state.stored(name)
+                data = file.create_dataset(name, volumes.shape, np.float32)
+                for part in _parts(volumes.shape):
+                    data[part] = to_host(widened(volumes[part], rays.backend))
             file["trail"] = np.stack([to_host(sample) for sample in state.trail])
             file["history"] = np.array(state.history, HISTORY)
             for name, views, values in parts:
@@ -169,6 +175,13 @@ def save(
     finally:
         for _ in parts:  # the other ranks must not be left waiting
             pass
+
+
+def _parts(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    """Runs of the lines of one or several (y, x, z) volumes, so that none is copied whole."""
+    for index in np.ndindex(shape[:-3]):
+        for run in workers.runs(shape[-3], math.prod(shape[-2:]), RUN_VOXELS):
+            yield *index, run
 
 
 def _gathered_rays(
@@ -241,9 +254,9 @@ def restore(path: Path, state: State, rays: Rays) -> None:
         if file["x"].shape != state.x.shape:
             raise InputError(f"{path} was solved on another region", "delete it to start afresh")
         for name in VOLUMES:
-            target = getattr(state, name)
-            for index in range(target.shape[0]):  # a part at a time, to need no second copy
-                target[index] = to_device(file[name][index])
+            target = state.stored(name)
+            for part in _parts(target.shape):
+                target[part] = rounded(file[name][part], target.dtype, rays.backend)
         for name in PER_RAY:
             arrays = getattr(state, name)
             for block in rays.blocks if arrays else []:

@@ -169,15 +169,14 @@ def peak_memory(
     # FBP also makes one slice for the preview, which takes all rows of a helix.
     filters = settings.start in ("fbp", "pwls") or geometry.is_helical
     filtering = _filtering(geometry, settings) if filters else 0
-    # The solver's state stays while the output is cut from it and written, but for the gradient
-    # and the misfit.
+    # The solver's state stays while the output is cut from it and written, but for the gradient.
     audit = _part_audit(geometry, region) if overview else _audit(geometry)
-    audit += SLICE_COPIES * wanted // region.wanted.shape[0] - 2 * solved
+    audit += SLICE_COPIES * wanted // region.wanted.shape[0] - solved
     audit += fourier_bytes(geometry, region.grid)
-    beside = max(solver.workspace, filtering, output - solved, START_COPIES * start, audit)
-    if settings.refine:  # its volumes come after the solver's two that hold nothing lasting
+    beside = max(solver.workspace, filtering, output, START_COPIES * start, audit)
+    if settings.refine:  # its volumes come after the solver's gradient
         program += RUNTIME_BYTES
-        refining = (REFINING_VOLUMES - 2) * solved
+        refining = (REFINING_VOLUMES - 1) * solved
         beside = max(beside, refining + max(solver.workspace, tile_bytes(region.grid.shape)))
     solving = solver.volumes + solver.rays + (1 + settings.is_local) * coarse + beside
     solving += sinogram * bool(overview)  # the line integrals of the rest

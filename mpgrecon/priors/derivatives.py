@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend
+from ..backend.bfloat import BFLOAT, kernel_for, rounded, widened
 from ..grid import Grid
 from .differences import Differences, Window
 
@@ -28,12 +29,15 @@ class Derivatives(Differences):
     by √2, which makes the norms isotropic. A difference that reaches past the volume is zero.
 
     `certainty` is κ, a positive volume with no unit. ADMM's penalty is μ κ_j on a first
-    difference, and `second_penalty` times that on a second one.
+    difference, and `second_penalty` times that on a second one. If κ is given as bfloats, ADMM
+    keeps the multipliers in those too.
     """
 
     def __init__(self, grid: Grid, certainty: Array, backend: Backend) -> None:
         super().__init__(grid, 3, backend)
-        self.certainty = certainty
+        self.stored_certainty = certainty
+        if getattr(certainty, "dtype", None) == BFLOAT:
+            self.multiplier_type = BFLOAT
         dz, dy, dx = grid.voxel_size
         sizes = zip((dy, dx, dz), self.shape, strict=True)
         self.betas = [math.sqrt(dx * dy) / size * (side > 1) for size, side in sizes]
@@ -43,6 +47,15 @@ class Derivatives(Differences):
 
     def __len__(self) -> int:
         return len(self.axes)
+
+    @property
+    def certainty(self) -> Array:
+        """κ as float32, which is a new array if it is stored as bfloats."""
+        return widened(self.stored_certainty, self.backend)
+
+    @certainty.setter
+    def certainty(self, values: Array) -> None:
+        self.stored_certainty = rounded(values, self.multiplier_type, self.backend)
 
     @property
     def sizes(self) -> dict[str, Any]:
@@ -96,9 +109,9 @@ class Derivatives(Differences):
         )
         return sums
 
-    def lagrangian_gradient(self, **arguments: Any) -> None:
-        """Launch the kernel that takes ADMM's w-step and gathers its gradient in x."""
-        self.backend.launch("lagrangian_gradient_of_derivatives", **self.sizes, **arguments)
+    def _launch_gradient(self, **arguments: Any) -> None:
+        kernel = kernel_for("lagrangian_gradient_of_derivatives", arguments["multipliers"])
+        self.backend.launch(kernel, **self.sizes, **arguments)
 
     def _stencil(self, axes: tuple[int, ...]) -> tuple[Window, Taps]:
         """The voxels that have this difference, and each weight with the voxels that it takes."""

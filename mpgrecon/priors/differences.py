@@ -21,6 +21,7 @@ class Differences:
     """
 
     certainty: Array = None  # a volume that multiplies ADMM's penalty, or None for 1
+    multiplier_type: Any = np.float32  # what ADMM keeps their multipliers as
 
     def __init__(self, grid: Grid, directions: int, backend: Backend) -> None:
         self.backend = backend
@@ -76,8 +77,22 @@ class Differences:
         """A number or a volume D, such that diag(D) bounds `normal` from above."""
         return self.norm
 
-    def lagrangian_gradient(self, **arguments: Any) -> None:
-        """Launch the kernel that takes ADMM's w-step and gathers its gradient in x."""
+    def lagrangian_gradient(self, misfit: Array = None, **arguments: Any) -> None:
+        """Launch the kernel that takes ADMM's w-step and gathers its gradient in x.
+
+        With a `misfit`, `add_bound_misfit` comes first.
+        """
+        if misfit is not None:
+            names = "first", "end", "bound_share", "scale", "x", "bound_multipliers"
+            self.add_bound_misfit(misfit, **{name: arguments[name] for name in names})
+        self._launch_gradient(**arguments)
+
+    def add_bound_misfit(self, misfit: Array, **arguments: Any) -> None:
+        """Add to a volume each voxel's μ3 (x - w)², as the next w-step will leave it."""
+        sides = dict(zip(("ny", "nx", "nz"), self.shape, strict=True))
+        self.backend.launch("bound_misfit", **sides, **arguments, misfit=misfit)
+
+    def _launch_gradient(self, **arguments: Any) -> None:
         self.backend.launch("lagrangian_gradient", **self.sizes, directions=self.table, **arguments)
 
     def spectrum(self, frequencies: list[np.ndarray]) -> np.ndarray:

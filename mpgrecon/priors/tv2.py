@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array
+from ..backend.bfloat import BFLOAT, kernel_for
 from .base import Prior
 from .derivatives import Derivatives
 
@@ -57,7 +58,7 @@ class Tv2(Prior):
         mus = mu * np.array([1, k.second_penalty])
         dampings = (lambdas + FLAT) / (lambdas + FLAT + mus * self.delta)
         k.backend.launch(
-            "update_derivatives",
+            kernel_for("update_derivatives", multipliers),
             **k.sizes,
             **k.lines(self.lines),
             first_lambda=lambdas[0],
@@ -67,7 +68,7 @@ class Tv2(Prior):
             first_damping=dampings[0],
             second_damping=dampings[1],
             slice_of=k.slice_of,
-            certainty=k.certainty,
+            certainty=k.stored_certainty if multipliers.dtype == BFLOAT else k.certainty,
             x=x,
             multipliers=multipliers,
             misfit=misfit,

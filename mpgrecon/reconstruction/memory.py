@@ -15,6 +15,7 @@ from ..distributed import LocalScan
 from ..errors import DeviceError
 from ..geometry import Geometry
 from ..grid import Grid
+from ..priors import PRIORS, Tv2
 from ..priors.derivatives import PLANAR, SPATIAL
 from ..projector import Region, fourier
 from ..projector.factory import USUAL_CALLS, suits_fourier
@@ -22,18 +23,17 @@ from ..projector.roll import TABLE_FRAMES, upright
 from ..settings import Settings
 from ..solvers import ramp
 from ..solvers.rays import BLOCK_RAYS
+from ..solvers.tunings import LOCAL, UNIFORM
 from ..tuning.penalties import default_subsets
 
 FLOAT = 4
 PROGRAM = 85 * 2**20  # Python, NumPy, SciPy, HDF5, and the library for TIFF or PNG
-# x, b3, two pulls, the scale, the gradient, the misfit, and the coarse lines as a half.
-SOLVER_VOLUMES = 7.5
+SOLVER_VOLUMES = 6  # x, b3, two pulls, the scale and the gradient
+LEAST_HALF_TOL = 1e-3  # the residuals stall at a tenth of this in half precision
 CONJUGATE_GRADIENT_VOLUMES = 8  # its vectors, and the preconditioner's transforms
 BLOCK_COPIES = 4  # a block's projections, readings, and two temporaries
-FOURIER_COPIES, RAMP_VOLUMES = (
-    2,
-    0.6,
-)  # of its larger blocks; a padded gradient for the coarse lines
+FOURIER_COPIES = 2  # of its larger blocks
+RAMP_VOLUMES = 1.0  # its padded gradient, which takes the place of the coarse lines
 RAMP_PLANES = 3  # its Hessian's two, and the pilot's smooth scale
 # A row is padded to 2.6 times its length. The padded rows, their transform, its product, the
 # result, its contiguous copy and the work areas of cuFFT's two plans are each that large.
@@ -63,6 +63,12 @@ def suits_ramp(settings: Settings, geometry: Geometry, region: Region) -> bool:
     """
     is_default = settings.is_local and settings.denoiser is None and settings.solver == "fast"
     return is_default and region.radius <= geometry.field_radius
+
+
+def takes_half_precision(settings: Settings) -> bool:
+    """Whether the prior's multipliers and κ can be bfloats. A subclass's code may expect floats."""
+    is_default = PRIORS[settings.prior] is Tv2 and settings.denoiser is None
+    return is_default and settings.solver == "fast" and settings.tol >= LEAST_HALF_TOL
 
 
 def calls_in_a_pass(settings: Settings, geometry: Geometry, region: Region) -> int:
@@ -113,9 +119,11 @@ def needs(
 
     axes = sum(side > 1 for side in region.grid.shape)
     directions = axes if settings.directions == 3 else 3**axes // 2
-    count = SOLVER_VOLUMES + directions + settings.spatial_weighting
-    if settings.is_local:  # its multipliers, and κ
-        count = SOLVER_VOLUMES + len(SPATIAL if region.grid.shape[0] > 1 else PLANAR) + 1
+    if settings.is_local:
+        directions = len(SPATIAL if region.grid.shape[0] > 1 else PLANAR)
+    of_prior = directions + (settings.is_local or settings.spatial_weighting)  # b2 and κ
+    count = SOLVER_VOLUMES + of_prior / (1 + takes_half_precision(settings))
+    count += 2 / (LOCAL if settings.is_local else UNIFORM).coarse  # the x-step's coarse lines
     if settings.solver == "paper":
         count, subsets = count + CONJUGATE_GRADIENT_VOLUMES, 1
     else:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import Array, Backend, workers
+from ..backend.bfloat import BFLOAT, rounded
 from ..distributed import LocalScan
 from ..errors import InputError
 from ..grid import Grid
@@ -25,7 +26,7 @@ from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
 from .dense_rays import Modelled, find_dense_matter, with_dense_matter
-from .memory import calls_in_a_pass, rays_fit_device, suits_ramp
+from .memory import calls_in_a_pass, rays_fit_device, suits_ramp, takes_half_precision
 from .observer import Observer
 from .overview import Overview, part_of
 from .record import Trial
@@ -253,7 +254,9 @@ class Problem:
 
     @cached_property
     def _derivatives(self) -> Derivatives:
-        return Derivatives(self.region.grid, self.on_region(self._kappa), self.backend)
+        stored = BFLOAT if takes_half_precision(self.settings) else np.float32
+        kappa = rounded(self.on_region(self._kappa), stored, self.backend)
+        return Derivatives(self.region.grid, kappa, self.backend)
 
     @cached_property
     def _certainty(self) -> Array:

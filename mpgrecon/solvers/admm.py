@@ -10,15 +10,17 @@ their Δb1 n times. Aᵀ b1 always covers every ray, so the fixed point is the e
 step's `Pace` changes the weights of the Δs, and leaves that point where it is.
 """
 
+import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..backend import Array
+from ..backend.bfloat import BFLOAT, widened
 from ..distributed import Communicator
 from ..distributed.volumes import Lines
 from ..errors import MpgreconError
@@ -89,14 +91,37 @@ class State:
     history: list[Record] = field(default_factory=list)
     lines: Lines | None = None
 
+    def stored(self, name: str) -> Array:
+        """A field's own array, in the precision that it is kept in."""
+        return vars(self)[name]
+
     def gather(self) -> None:
         """Give every rank the whole of each volume. All must call it."""
         if self.lines:
             others = self.bound_multipliers, self.ray_pull, self.voxel_pull
             for volume in (
-                (*self.difference_multipliers, *others) if self.lines.comm.size > 1 else ()
+                (*self.stored("difference_multipliers"), *others)
+                if self.lines.comm.size > 1
+                else ()
             ):
                 self.lines.gather(volume)
+
+
+class HalfState(State):
+    """One that keeps b2 as bfloats. Reading `difference_multipliers` gives a float32 copy.
+
+    b3 and the pulls cannot be kept so: they may outgrow their changes by more than 8 bits.
+    """
+
+    @property
+    def difference_multipliers(self) -> Array:
+        """b2, with one volume for each direction."""
+        assert self.lines is not None
+        return widened(self.stored("difference_multipliers"), self.lines.backend)
+
+    @difference_multipliers.setter
+    def difference_multipliers(self, values: Array) -> None:
+        vars(self)["difference_multipliers"] = values
 
 
 class Step(Protocol):
@@ -146,35 +171,45 @@ class Admm:
         self.pace: Pace = getattr(step, "pace", Pace(len(rays.subsets)))
         whole = Lines(rays.operator.column_shape[0], 1, Communicator(), rays.backend)
         self.lines: Lines = getattr(step, "lines", whole)
-        self._work: tuple[Array, Array] | None = None
+        self._gradient: Array = None  # which each round leaves zero, and a solve keeps
         self._inside: Array | None = None
 
     def start(self, x: Array) -> State:
         """u = A x, v = C x, w = x and b = 0."""
-        zeros, rays = self.backend.zeros, self.rays
+        zeros, rays, differences = self.backend.zeros, self.rays, self.prior.differences
         self.backend.in_pieces(lambda x, scale: operator.imul(x, scale > 0), x, self.step.scale)
         blocks = rays.blocks if self.step.keeps_projections else []
         kept = [rays.keep(rays.project(block, x)) for block in blocks]
-        differences = zeros((len(self.prior.differences), *x.shape))
-        pulls = zeros(x.shape), zeros(x.shape)
-        state = State(x, differences, zeros(x.shape), *pulls, rays.zeros(), kept, [self._sample(x)])
-        return replace(state, lines=self.lines)
+        b2 = self.backend.xp.zeros((len(differences), *x.shape), differences.multiplier_type)
+        parts = (
+            x,
+            b2,
+            zeros(x.shape),
+            zeros(x.shape),
+            zeros(x.shape),
+            rays.zeros(),
+            kept,
+            [self._sample(x)],
+        )
+        return (HalfState if b2.dtype == BFLOAT else State)(*parts, lines=self.lines)
 
     def restart(self, state: State) -> State:
         """A warm start: the x and multipliers of a problem with another λ."""
-        return replace(state, trail=state.trail[-1:], least_dual_residual=math.inf, history=[])
+        state = copy.copy(state)
+        state.trail, state.least_dual_residual, state.history = state.trail[-1:], math.inf, []
+        return state
 
     def solve(
         self, state: State, iterations: int, tolerance: float, callback: Callable[[], None]
     ) -> None:
         """Iterate until both residuals are below the tolerance, or the iterations run out."""
-        self._work = self._work_volumes()
+        self._gradient = self.backend.zeros(state.x.shape)
         try:
             while not self.has_converged(state, tolerance) and len(state.history) < iterations:
                 self.iterate(state)
                 callback()
         finally:
-            self._work = None
+            self._gradient = None
 
     def has_converged(self, state: State, tolerance: float) -> bool:
         """Whether the residuals are small, and not just because the iterates crawl.
@@ -197,13 +232,13 @@ class Admm:
         summed over the last window of iterations: the distance that x moved, over ‖x‖.
         """
         backend, number = self.backend, len(state.history) + 1
-        gradient, misfit = self._work or self._work_volumes()
+        gradient = backend.zeros(state.x.shape) if self._gradient is None else self._gradient
         order = np.random.RandomState(number).permutation(len(self.rays.subsets))
         *others, last = sorted(order, key=lambda subset: self.pace.halves and subset % 2)
         for subset in others:
-            self._round(state, subset, gradient, None)
-        primal = self._round(state, last, gradient, misfit)
-        del gradient, misfit
+            self._round(state, subset, gradient, False)
+        primal = self._round(state, last, gradient, True)
+        del gradient
 
         now = self._sample(state.x)
         window = self.pace.window
@@ -230,11 +265,6 @@ class Admm:
             state.least_dual_residual = dual
         state.least_dual_residual = min(state.least_dual_residual, dual)
 
-    def _work_volumes(self) -> tuple[Array, Array]:
-        """The gradient, which each round leaves zero, and the misfit. A solve keeps them."""
-        shape = self.rays.operator.column_shape
-        return self.backend.zeros(shape), self.backend.empty(shape)
-
     def _sample(self, x: Array) -> Array:
         watched = x[:, :, self.watched]
         stride = math.ceil(math.sqrt(watched.size / SAMPLED_VOXELS))
@@ -243,8 +273,8 @@ class Admm:
             self._inside = self.backend.to_device(radii[::stride, ::stride, None] <= radius)
         return watched[::stride, ::stride] * self._inside
 
-    def _round(self, state: State, subset: int, gradient: Array, misfit: Array) -> float:
-        """Returns the primal residual if there is a `misfit` array to gather it in."""
+    def _round(self, state: State, subset: int, gradient: Array, measures: bool) -> float:
+        """Returns the primal residual if it `measures` that."""
         backend, rays, step, pace, lines = self.backend, self.rays, self.step, self.pace, self.lines
         blocks, subsets = rays.subsets[subset], len(rays.subsets)
         sums = np.zeros(3)
@@ -260,48 +290,55 @@ class Admm:
                 values = rays.project(block, state.x)
             values, mu = rays.completed(block, values), step.mu1(block)
             multipliers = backend.to_device(state.ray_multipliers[block.index])
-            if misfit is not None:
+            if measures:
                 sums[0] += backend.sum(lambda u, mu: mu * u * u, values, mu)
                 sums[2] += backend.sum(_same, mu) * (self.least_level * rays.operator.radius) ** 2
             rays.in_beam(self.likelihood, block).relaxed_update(
                 pace.relaxation, values, multipliers, mu, *rays.readings(block), step.prox_steps
             )
-            if misfit is not None:
+            if measures:
                 squares = backend.sum(lambda b, mu: b * b / mu.clip(LEAST_PENALTY), values, mu)
                 sums[1] += squares / pace.relaxation**2
             rays.put_back(multipliers, state.ray_multipliers[block.index])
             return values
 
+        prior, b2 = (
+            self.prior.on_lines(lines.with_neighbours),
+            state.stored("difference_multipliers"),
+        )
+        bound = prior.differences.lines(lines.own) | {
+            "bound_share": step.bound_share,
+            "scale": step.scale,
+            "x": state.x,
+            "bound_multipliers": None if self.allow_negative else state.bound_multipliers,
+        }
+        # The gradient's array is free until the rays fill it, and holds the voxels' misfits.
+        prior.update(state.x, b2, step.mu2, gradient if measures else None)
+        if measures:
+            prior.differences.add_bound_misfit(gradient, **bound)
+            voxel_misfit = backend.sum(_same, gradient[lines.own.start : lines.own.stop])
+            gradient[...] = 0
         if lines.comm.size > 1:
             rays.backproject_own(change, gradient, blocks)
             lines.reduce(gradient)
         else:
             rays.backproject(change, gradient, blocks)
         backend.finish_copies()
-        prior = self.prior.on_lines(lines.with_neighbours)
-        prior.update(state.x, state.difference_multipliers, step.mu2, misfit)
         prior.differences.lagrangian_gradient(
-            **prior.differences.lines(lines.own),
+            **bound,
             ray_lead=pace.ray_lead,
             voxel_lead=pace.voxel_lead,
             momentum=pace.momentum,
-            bound_share=step.bound_share,
-            scale=step.scale,
-            x=state.x,
-            multipliers=state.difference_multipliers,
-            bound_multipliers=None if self.allow_negative else state.bound_multipliers,
+            multipliers=b2,
             ray_pull=state.ray_pull,
             voxel_pull=state.voxel_pull,
             gradient=gradient,
-            misfit=misfit,
         )
         step.descend(state, gradient)
-        if misfit is None:
+        if not measures:
             return math.nan
         size, ray_misfit, least_size = subsets * rays.local.comm.allreduce_sum(sums)
-        total = ray_misfit + lines.comm.sum(
-            backend.sum(_same, misfit[lines.own.start : lines.own.stop])
-        )
+        total = ray_misfit + lines.comm.sum(voxel_misfit)
         return math.sqrt(total / max(size, least_size, total)) if total else 0.0
 
 

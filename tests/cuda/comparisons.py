@@ -10,6 +10,7 @@ import numpy as np
 from mpgrecon import Geometry, Grid, Projector, Spectrum
 from mpgrecon.analytic import filtered_backprojection
 from mpgrecon.backend import CpuBackend
+from mpgrecon.backend.bfloat import BFLOAT, rounded, widened
 from mpgrecon.backend.signatures import POTENTIAL_KERNELS
 from mpgrecon.likelihoods import LIKELIHOODS
 from mpgrecon.likelihoods.fringes import Fringes
@@ -77,19 +78,19 @@ def fringed_step(shape, backend):
         assert_close(backend, found, expected)
 
 
-def prior_step(name, directions, shape, backend):
+def prior_step(name, directions, shape, backend, stored=np.float32):
     random, results = np.random.default_rng(2), []
     grid = Grid(shape, (1.3, 1.0, 0.8))
     x, kappa = (random.uniform(0.5, 1.5, (*shape[1:], shape[0])) for _ in range(2))
     for device in (backend, CpuBackend()):
         if name == "tv2":
-            differences = Derivatives(grid, device.to_device(kappa), device)
+            differences = Derivatives(grid, rounded(np.float32(kappa), stored, device), device)
             prior = Tv2(differences, 0.7, 0.2, second_order=0.4)
         else:
             differences = Differences(grid, directions, device)
             prior = PRIORS[name](differences, 0.7, 0.2, device.to_device(kappa))
         image, misfit = device.to_device(x), device.empty(x.shape)
-        multipliers = device.zeros((len(differences), *x.shape))
+        multipliers = device.xp.zeros((len(differences), *x.shape), stored)
         for _ in range(2):
             prior.update(image, multipliers, 1.5, misfit)
         arrays = {key: image.copy() for key in ("ray_pull", "voxel_pull", "gradient", "scale", "x")}
@@ -101,13 +102,21 @@ def prior_step(name, directions, shape, backend):
             bound_share=0.2,
             multipliers=multipliers,
             bound_multipliers=-image,
-            misfit=None,
+            misfit=misfit,
             **arrays,
         )
         results.append((multipliers, misfit, prior.gradient(image), *arrays.values()))
         results[-1] += (differences.curvature(),) * (name == "tv2")
     for found, expected in zip(*results, strict=True):
-        assert_close(backend, found, expected)
+        if stored == np.float32:
+            assert_close(backend, found, expected)
+        else:  # a value near the middle of two bfloats may round to either
+            found, expected = (
+                backend.to_host(widened(found, backend)),
+                widened(expected, CpuBackend()),
+            )
+            assert np.abs(found - expected).max() < 2**-6 * np.abs(expected).max()
+            assert np.median(np.abs(found - expected)) < 1e-5 * np.abs(expected).max()
 
 
 def _pair(kind, **sizes):
@@ -154,6 +163,7 @@ COMPARISONS = {
     },
     "prior-tv2-7": partial(prior_step, "tv2", 3, (7, 5, 43)),
     "prior-tv2-1": partial(prior_step, "tv2", 3, (1, 11, 13)),
+    "prior-tv2-half": partial(prior_step, "tv2", 3, (7, 5, 43), stored=BFLOAT),
 }
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include <functional>
 #include <vector>
@@ -14,6 +15,15 @@
 #define __global__ __attribute__((visibility("hidden")))
 #define __shared__ static
 #define __launch_bounds__(...)
+
+static float __uint_as_float(unsigned bits) {
+    float value;
+    return memcpy(&value, &bits, sizeof value), value;
+}
+static unsigned __float_as_uint(float value) {
+    unsigned bits;
+    return memcpy(&bits, &value, sizeof bits), bits;
+}
 
 struct Index {
     unsigned x, y, z;

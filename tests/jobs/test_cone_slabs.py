@@ -121,7 +121,7 @@ def test_a_run_stopped_in_the_coarse_image_or_a_slab_resumes_exactly(tmp_path, i
 
 @pytest.mark.skipif(MPIEXEC is None, reason="the mpich wheel is not installed")
 def test_each_rank_keeps_within_a_budget_that_a_whole_solve_exceeds(tmp_path):
-    write_scan(simulate(wide_cone(24, 320, 96), I0=1e5, sigma=0), tmp_path / "scan.h5")
+    write_scan(simulate(wide_cone(24, 400, 96), I0=1e5, sigma=0), tmp_path / "scan.h5")
     line = "recon scan.h5 --iterations 2 --object-radius 0"
 
     def peaks(result):

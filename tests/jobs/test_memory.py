@@ -134,7 +134,7 @@ def test_a_cone_that_cannot_fit_is_refused_at_once(tmp_path):
     write_scan(small_scan("cone-flat"), tmp_path / "scan.h5")
     result = run("recon scan.h5 --voxel 1,1,1 --max-memory 300M", tmp_path, status=1)
     assert re.fullmatch(
-        r"error: .* needs about [\d.]+ GiB of memory and has 300 MiB; .*\n", result.stderr
+        r"error: .* needs about \d+ MiB of memory and has 300 MiB; .*\n", result.stderr
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from mpgrecon import Geometry, Settings, write_scan
 from mpgrecon.errors import ResourceError
 from mpgrecon.jobs.plan import make_plan
-from tests.jobs.test_memory import budget_for_slabs
+from tests.jobs.test_memory import in_slabs
 from tests.support import run, small_scan
 
 GIB = 2**30
@@ -63,10 +63,7 @@ def test_a_whole_clinical_series_fits_16_gib():
 def test_slabs_need_room_beside_the_output(tmp_path):
     scan = small_scan("parallel", views=12, rows=120, columns=24, row_pitch=2.0)
     write_scan(scan, tmp_path / "scan.h5")
-    budget, prelude = budget_for_slabs(scan, 66)
     disk = f"\nimport shutil; shutil.disk_usage = lambda _: (1 << 40, 0, {6 * scan.grid.size})"
     run("recon scan.h5 --iterations 1 -o whole.h5", tmp_path, prelude=disk)
-    refused = run(
-        f"recon scan.h5 --iterations 1 {budget}", tmp_path, prelude=prelude + disk, status=1
-    )
+    refused = run("recon scan.h5 --iterations 1", tmp_path, prelude=in_slabs(2) + disk, status=1)
     assert "with its slabs" in refused.stderr and not list(tmp_path.glob("*.slabs"))

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage, special
 
 from mpgrecon import Geometry, Grid, Scan, Settings, evaluate, reconstruct, simulate
+from mpgrecon.backend.bfloat import BFLOAT, rounded, widened
 from mpgrecon.backend.cpu import CpuBackend, supported_instructions
 from mpgrecon.distributed import LocalScan
 from mpgrecon.priors import Derivatives, Tv2
@@ -15,6 +16,7 @@ from mpgrecon.reconstruction import Reconstruction
 from mpgrecon.simulation import preset
 from mpgrecon.tuning import local_lambda
 from tests.formulas import derivative_matrices
+from tests.support import rms_hu
 
 SHAPES = [(3, 4, 5), (1, 5, 7), (2, 1, 19), (17, 3, 2), (1, 1, 1)]
 
@@ -64,6 +66,38 @@ def test_value_gradient_and_kernels_follow_the_formula(shape, delta, instruction
     for _ in range(2):
         prior.update(columns, multipliers, 1e5, None)
     assert pull(prior, multipliers) == pytest.approx(slopes, abs=1e-3)
+    # In half precision, each is the nearest number with 8 significant bits.
+    k = prior.differences
+    halved = Derivatives(
+        Grid(shape, (2.0, 0.9, 1.2)), rounded(k.certainty, BFLOAT, backend), backend
+    )
+    exact, halves = np.zeros_like(multipliers), np.zeros(multipliers.shape, BFLOAT)
+    for each in (exact, halves):
+        replace(prior, differences=halved).update(columns, each, 0.3, None)
+    (fractions, exponents), found = np.frexp(exact), widened(halves, backend)
+    assert np.array_equal(found, np.ldexp(np.round(fractions * 256), exponents - 8))
+    assert pull(prior, halves) == pytest.approx(pull(prior, found), abs=1e-6)
+
+
+@pytest.mark.parametrize("I0", [1e3, 1e5])
+def test_half_precision_moves_the_image_by_under_half_a_hu(I0):
+    """A tolerance of zero keeps single precision."""
+    scan = simulate(*preset("small-cone", 2), I0=I0)
+    half = reconstruct(scan)
+    single = reconstruct(scan, tol=0, iterations=half.provenance["iterations"])
+    assert 0 < rms_hu(half, single) < 0.5
+
+
+def test_a_state_in_half_precision_shows_its_multipliers_as_floats():
+    local = LocalScan.whole(simulate(*preset("small-fan", 4)))
+    problem = Reconstruction(local, None, Settings(), CpuBackend()).problem
+    admm = problem.admm("mpg", 1.0)
+    admm.iterate(state := admm.start(problem.on_region(problem.pilot.image)))
+    assert state.stored("difference_multipliers").itemsize == 2
+    norms = (
+        np.linalg.norm(state.difference_multipliers[:2], axis=0) / admm.prior.differences.certainty
+    )
+    assert norms.max() == pytest.approx(admm.prior.lambda_, rel=2**-7)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

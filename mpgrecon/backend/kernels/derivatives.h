@@ -4,9 +4,13 @@
 // there is one slice, z, zz, yz, xz. The multipliers are one volume for each, in that order. A
 // difference is scaled by the beta of each of its axes, and a mixed one also by sqrt(2), since
 // the Hessian has it twice. One that would reach past the volume is zero, and so is its multiplier.
+// The kernels whose names end in _half take the multipliers and the certainty as bfloats.
 #pragma once
 
 #define DERIVATIVE_PARAMETERS VOXEL_PARAMETERS, float beta_y, float beta_x, float beta_z
+#define VOXEL_PLACE \
+    int ny, int nx, int nz, float beta_y, float beta_x, float beta_z, int64 y, int64 at
+#define HERE ny, nx, nz, beta_y, beta_x, beta_z, y, at
 #define NEAR(array, offset) fetch(array, y * line + at + (offset), size)
 #define MULTIPLIER(d, offset) NEAR(multipliers + (d) * size, offset)
 
@@ -17,10 +21,10 @@ FORMULA int order_of(int d) { return d < 2 || d == PLANAR ? 0 : 1; }
 
 // b = the projection of damping (b + mu K x) on a ball of radius lambda, for each order. A damping
 // below 1 rounds the norm off near zero. Returns the change in b, squared and over mu.
-template <int Count> FORMULA Real project_on_balls(const Real* differences, const Real* lambda,
-                                                   const Real* mu, const float* damping,
-                                                   float* multipliers, int64 at, int64 line,
-                                                   int64 size) {
+template <int Count, class Stored>
+FORMULA Real project_on_balls(const Real* differences, const Real* lambda, const Real* mu,
+                              const float* damping, Stored* multipliers, int64 at, int64 line,
+                              int64 size) {
     const Real tiny = constant<Real>(1e-30f);
     Real before[Count], pushed[Count], squares[2] = {tiny, tiny}, moved[2] = {tiny, tiny};
     for (int d = 0; d < Count; ++d) {
@@ -38,48 +42,43 @@ template <int Count> FORMULA Real project_on_balls(const Real* differences, cons
     return moved[0] * reciprocal(mu[0]) + moved[1] * reciprocal(mu[1]);
 }
 
-// The v-step and its dual step. Each order has its own lambda and mu, which a voxel's `certainty`
-// multiplies. `misfit` (optional) takes each voxel's share of the squared primal residual.
-KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float second_lambda,
-       float first_mu, float second_mu, float first_damping, float second_damping,
-       const float* slice_of, const float* certainty, const float* x, float* multipliers,
-       float* misfit) {
-    VOLUME_SIZES;
-    const float damping[2] = {first_damping, second_damping};
-    FOR_EACH_VOXEL {
-        const Real here = LINE(x), zero = constant<Real>(0.0f);
-        // Each axis's beta where there is a voxel ahead, and where there is one behind.
-        const float ahead_y = y + 1 < ny ? beta_y : 0.0f, behind_y = y > 0 ? beta_y : 0.0f;
-        const Real ahead_x = keep_within(constant<Real>(beta_x), at + nz, line);
-        const Real behind_x = keep_within(constant<Real>(beta_x), at - nz, line);
-        const Real dy = NEAR(x, line) - here, dx = NEAR(x, nz) - here;
-        Real t[SPATIAL];
-        t[0] = ahead_y * dy;
-        t[1] = ahead_x * dx;
-        t[2] = ahead_y * behind_y * (dy + (NEAR(x, -line) - here));
-        t[3] = ahead_x * behind_x * (dx + (NEAR(x, -nz) - here));
-        t[4] = ROOT_TWO * ahead_y * ahead_x * (NEAR(x, line + nz) - here - dy - dx);
+// For the first and the second order. A voxel's certainty multiplies lambda and mu.
+struct Weights {
+    float lambda[2], mu[2], damping[2];
+};
 
-        const Real kappa = greater(LINE(certainty), 1e-10f);
-        const Real lambda[2] = {first_lambda * kappa, second_lambda * kappa};
-        const Real mu[2] = {first_mu * kappa, second_mu * kappa};
-        float* own = multipliers + y * line;
-        if (nz == 1) {
-            const Real squares =
-                project_on_balls<PLANAR>(t, lambda, mu, damping, own, at, line, size);
-            if (misfit) PUT_LINE(misfit, squares);
-            continue;
-        }
-        const Real z = fetch(slice_of, at, line), dz = NEAR(x, 1) - here;
-        const Real ahead_z = z < nz - 1.5f ? constant<Real>(beta_z) : zero;
-        const Real behind_z = z > 0.5f ? constant<Real>(beta_z) : zero;
-        t[5] = ahead_z * dz;
-        t[6] = ahead_z * behind_z * (dz + (NEAR(x, -1) - here));
-        t[7] = ROOT_TWO * ahead_y * ahead_z * (NEAR(x, line + 1) - here - dy - dz);
-        t[8] = ROOT_TWO * ahead_x * ahead_z * (NEAR(x, nz + 1) - here - dx - dz);
-        const Real squares = project_on_balls<SPATIAL>(t, lambda, mu, damping, own, at, line, size);
-        if (misfit) PUT_LINE(misfit, squares);
-    }
+// The v-step and its dual step. Returns the voxel's share of the squared primal residual.
+template <class Stored>
+FORMULA Real update_voxel(VOXEL_PLACE, Weights weights, const float* slice_of,
+                          const Stored* certainty, const float* x, Stored* multipliers) {
+    VOLUME_SIZES;
+    const Real here = LINE(x), zero = constant<Real>(0.0f);
+    // Each axis's beta where there is a voxel ahead, and where there is one behind.
+    const float ahead_y = y + 1 < ny ? beta_y : 0.0f, behind_y = y > 0 ? beta_y : 0.0f;
+    const Real ahead_x = keep_within(constant<Real>(beta_x), at + nz, line);
+    const Real behind_x = keep_within(constant<Real>(beta_x), at - nz, line);
+    const Real dy = NEAR(x, line) - here, dx = NEAR(x, nz) - here;
+    Real t[SPATIAL];
+    t[0] = ahead_y * dy;
+    t[1] = ahead_x * dx;
+    t[2] = ahead_y * behind_y * (dy + (NEAR(x, -line) - here));
+    t[3] = ahead_x * behind_x * (dx + (NEAR(x, -nz) - here));
+    t[4] = ROOT_TWO * ahead_y * ahead_x * (NEAR(x, line + nz) - here - dy - dx);
+
+    const Real kappa = greater(LINE(certainty), 1e-10f);
+    const Real lambda[2] = {weights.lambda[0] * kappa, weights.lambda[1] * kappa};
+    const Real mu[2] = {weights.mu[0] * kappa, weights.mu[1] * kappa};
+    Stored* own = multipliers + y * line;
+    if (nz == 1)
+        return project_on_balls<PLANAR>(t, lambda, mu, weights.damping, own, at, line, size);
+    const Real z = fetch(slice_of, at, line), dz = NEAR(x, 1) - here;
+    const Real ahead_z = z < nz - 1.5f ? constant<Real>(beta_z) : zero;
+    const Real behind_z = z > 0.5f ? constant<Real>(beta_z) : zero;
+    t[5] = ahead_z * dz;
+    t[6] = ahead_z * behind_z * (dz + (NEAR(x, -1) - here));
+    t[7] = ROOT_TWO * ahead_y * ahead_z * (NEAR(x, line + 1) - here - dy - dz);
+    t[8] = ROOT_TWO * ahead_x * ahead_z * (NEAR(x, nz + 1) - here - dx - dz);
+    return project_on_balls<SPATIAL>(t, lambda, mu, weights.damping, own, at, line, size);
 }
 
 // The transposes of the three kinds of difference, along axes whose voxels are a and b apart.
@@ -88,22 +87,46 @@ KERNEL(update_derivatives, DERIVATIVE_PARAMETERS, float first_lambda, float seco
 #define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * LINE(multipliers + (d) * size))
 #define MIXED(d, a, b) (MULTIPLIER(d, -(a) - (b)) - MULTIPLIER(d, -(b)) - FIRST(d, a))
 
-// As lagrangian_gradient, with K in place of C.
-KERNEL(lagrangian_gradient_of_derivatives, DERIVATIVE_PARAMETERS, GRADIENT_PARAMETERS) {
+// pull + K' b.
+template <class Stored> FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipliers, Real pull) {
     VOLUME_SIZES;
-    FOR_EACH_VOXEL {
-        BOUND_STEP;
-        pull = pull + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
-               beta_x * (FIRST(1, nz) + beta_x * SECOND(3, nz)) +
-               ROOT_TWO * beta_y * beta_x * MIXED(4, line, nz);
-        if (nz > 1) pull = pull + beta_z * (FIRST(5, 1) + beta_z * SECOND(6, 1));
-        for (int d = 7; d < (nz > 1 ? SPATIAL : PLANAR); ++d) {
-            const int64 across = d == 7 ? line : nz;
-            pull = pull + ROOT_TWO * beta_z * (d == 7 ? beta_y : beta_x) * MIXED(d, across, 1);
-        }
-        STORE_GRADIENT;
+    pull = pull + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
+           beta_x * (FIRST(1, nz) + beta_x * SECOND(3, nz)) +
+           ROOT_TWO * beta_y * beta_x * MIXED(4, line, nz);
+    if (nz > 1) pull = pull + beta_z * (FIRST(5, 1) + beta_z * SECOND(6, 1));
+    for (int d = 7; d < (nz > 1 ? SPATIAL : PLANAR); ++d) {
+        const int64 across = d == 7 ? line : nz;
+        pull = pull + ROOT_TWO * beta_z * (d == 7 ? beta_y : beta_x) * MIXED(d, across, 1);
     }
+    return pull;
 }
+
+// `misfit` is optional. The second kernel is lagrangian_gradient, with K in place of C.
+#define DERIVATIVE_KERNELS(suffix, Stored)                                                         \
+    KERNEL(update_derivatives##suffix, DERIVATIVE_PARAMETERS, float first_lambda,                  \
+           float second_lambda, float first_mu, float second_mu, float first_damping,              \
+           float second_damping, const float* slice_of, const Stored* certainty, const float* x,   \
+           Stored* multipliers, float* misfit) {                                                   \
+        const int64 line = (int64)nx * nz;                                                         \
+        const Weights weights = {                                                                  \
+            {first_lambda, second_lambda}, {first_mu, second_mu}, {first_damping, second_damping}};\
+        FOR_EACH_VOXEL {                                                                           \
+            const Real squares = update_voxel(HERE, weights, slice_of, certainty, x, multipliers); \
+            if (misfit) PUT_LINE(misfit, squares);                                                 \
+        }                                                                                          \
+    }                                                                                              \
+    KERNEL(lagrangian_gradient_of_derivatives##suffix, DERIVATIVE_PARAMETERS,                      \
+           GRADIENT_PARAMETERS(Stored)) {                                                          \
+        const int64 line = (int64)nx * nz;                                                         \
+        FOR_EACH_VOXEL {                                                                           \
+            BOUND_STEP;                                                                            \
+            pull = add_pull(HERE, multipliers, pull);                                              \
+            STORE_GRADIENT;                                                                        \
+        }                                                                                          \
+    }
+
+DERIVATIVE_KERNELS(, float)
+DERIVATIVE_KERNELS(_half, bfloat)
 
 // The absolute row sums of K' diag(penalties / mu) K. A difference adds its penalty, times its
 // weight on the voxel, times the sum of all its absolute weights.

@@ -17,17 +17,17 @@ constexpr int64 PIECE = 4096;
                                           stop = std::min<int64>(piece + PIECE, length); \
                                           at < stop; at += LANES)
 
-FORMULA Real fetch(const float* array, int64 at, int64 size) {
+template <class Stored> FORMULA Real fetch(const Stored* array, int64 at, int64 size) {
     return load_within(array, at, size);
 }
 // The same, from an array that comes from memory. A kernel reads too many of them at once for the
 // processor's own prefetching.
-FORMULA Real stream(const float* array, int64 at, int64 size) {
+template <class Stored> FORMULA Real stream(const Stored* array, int64 at, int64 size) {
     constexpr int AHEAD = 256;
     __builtin_prefetch(array + at + AHEAD);
     return fetch(array, at, size);
 }
-FORMULA void put(float* array, int64 at, int64 size, Real value) {
+template <class Stored> FORMULA void put(Stored* array, int64 at, int64 size, Real value) {
     store_within(array, at, size, value);
 }
 

@@ -13,7 +13,15 @@ typedef float Real;
 FORMULA Real fetch(const float* array, int64 at, int64 size) {
     return at >= 0 && at < size ? array[at] : 0.0f;
 }
-FORMULA Real stream(const float* array, int64 at, int64 size) { return fetch(array, at, size); }
+FORMULA Real fetch(const bfloat* array, int64 at, int64 size) {
+    return at >= 0 && at < size ? __uint_as_float((unsigned)array[at] << 16) : 0.0f;
+}
+template <class Stored> FORMULA Real stream(const Stored* array, int64 at, int64 size) {
+    return fetch(array, at, size);
+}
+FORMULA void put(bfloat* array, int64 at, int64, Real value) {
+    array[at] = (__float_as_uint(value) + HALF_OF_LAST_BIT) >> 16;
+}
 FORMULA void put(float* array, int64 at, int64, Real value) { array[at] = value; }
 FORMULA Real pick(const float* array, const int* indices, int64 at, int64) {
     return array[indices[at]];

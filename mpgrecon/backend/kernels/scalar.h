@@ -12,6 +12,8 @@
 #endif
 
 typedef long long int64;
+typedef unsigned short bfloat;  // the upper half of a float: all of its range, and 8 bits
+constexpr unsigned HALF_OF_LAST_BIT = 0x8000;
 
 template <class T> FORMULA T constant(float value) { return value - T{}; }
 

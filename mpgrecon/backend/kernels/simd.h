@@ -64,6 +64,35 @@ FORMULA void store_within(float* array, int64 at, int64 size, floats value) {
     at + LANES <= size ? store(array + at, value) : store_part(array + at, size - at, value);
 }
 
+// The same for bfloats, which are rounded to the nearest.
+typedef bfloat bfloats __attribute__((vector_size(2 * LANES), aligned(2)));
+typedef unsigned words __attribute__((vector_size(4 * LANES)));
+
+__attribute__((noinline, cold)) inline floats load_part(const bfloat* array, int64 at, int64 size) {
+    words lanes;
+    for (int i = 0; i < LANES; ++i) lanes[i] = at + i >= 0 && at + i < size ? array[at + i] : 0;
+    return (floats)(lanes << 16);
+}
+
+FORMULA floats load_within(const bfloat* array, int64 at, int64 size) {
+    if (at < 0 || at + LANES > size) return load_part(array, at, size);
+#if defined(__AVX512F__)  // GCC would widen each half of the vector apart
+    return (floats)((words)_mm512_cvtepu16_epi32(_mm256_loadu_si256((__m256i*)(array + at))) << 16);
+#elif defined(__AVX2__)
+    return (floats)((words)_mm256_cvtepu16_epi32(_mm_loadu_si128((__m128i*)(array + at))) << 16);
+#else
+    return (floats)(__builtin_convertvector(*(const bfloats*)(array + at), words) << 16);
+#endif
+}
+
+FORMULA void store_within(bfloat* array, int64 at, int64 size, floats value) {
+    const bfloats lanes = __builtin_convertvector(((words)value + HALF_OF_LAST_BIT) >> 16, bfloats);
+    if (at + LANES <= size)
+        *(bfloats*)(array + at) = lanes;
+    else
+        for (int i = 0; at + i < size; ++i) array[at + i] = lanes[i];
+}
+
 FORMULA floats lane_numbers() {
     static const float numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load(numbers);

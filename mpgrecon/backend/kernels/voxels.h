@@ -67,10 +67,10 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
 // `voxel_pull` keeps voxel_lead (C' b2 + b3) less that product. `gradient` holds A' (change in b1)
 // on entry and the gradient times `scale` on return. mu3 is bound_share / scale^2. Without
 // `bound_multipliers`, x may be negative.
-#define GRADIENT_PARAMETERS                                                                  \
-    float ray_lead, float voxel_lead, float momentum, float bound_share, const float *scale, \
-        const float *x, const float *multipliers, float *bound_multipliers, float *ray_pull, \
-        float *voxel_pull, float *gradient, float *misfit
+#define GRADIENT_PARAMETERS(Stored)                                                           \
+    float ray_lead, float voxel_lead, float momentum, float bound_share, const float *scale,  \
+        const float *x, const Stored *multipliers, float *bound_multipliers, float *ray_pull, \
+        float *voxel_pull, float *gradient
 #define BOUND_STEP                                                                     \
     const Real s = LINE(scale), zero = constant<Real>(0.0f);                           \
     const Real b = bound_multipliers ? LINE(bound_multipliers) : zero;                 \
@@ -84,11 +84,20 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
     PUT_LINE(gradient, s * total);                                                               \
     PUT_LINE(ray_pull, rays);                                                                    \
     PUT_LINE(voxel_pull, voxel_lead * pull - momentum * total);                                  \
-    if (bound_multipliers) PUT_LINE(bound_multipliers, next);                                    \
-    if (misfit) PUT_LINE(misfit, LINE(misfit) + (next - b) * (next - b) * inverse_mu)
+    if (bound_multipliers) PUT_LINE(bound_multipliers, next)
+
+// Adds to `misfit` each voxel's share of the squared primal residual that the w-step will leave.
+KERNEL(bound_misfit, VOXEL_PARAMETERS, float bound_share, const float* scale, const float* x,
+       const float* bound_multipliers, float* misfit) {
+    const int64 line = (int64)nx * nz;
+    FOR_EACH_VOXEL {
+        BOUND_STEP;
+        PUT_LINE(misfit, LINE(misfit) + (pull - b) * (pull - b) * inverse_mu);
+    }
+}
 
 KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, const float* directions,
-       GRADIENT_PARAMETERS) {
+       GRADIENT_PARAMETERS(float)) {
     VOLUME_SIZES;
     FOR_EACH_VOXEL {
         BOUND_STEP;
