@@ -16,6 +16,7 @@ from .errors import (
 from .geometry import Geometry
 from .grid import Grid
 from .model import Model
+from .open_beam import Factors
 from .spectrum import Spectrum
 from .volume import MU_WATER, Volume, require_attenuation
 
@@ -70,14 +71,15 @@ class Scan:
             self.spectrum.require_columns(self.geometry.columns)
         if any(np.isinf(view).any() for view in counts):
             raise InputError("some readings are infinite", "make them NaN, which gets no weight")
-        blank = _frames("I0", self.I0, counts.shape)
-        require_positive("I0", float(blank.min()))
-        require_within("I0", float(blank.max()), 1 / MOST_PHOTONS, MOST_PHOTONS)
+        if not isinstance(self.I0, Factors):  # those are of an I0 that has been checked
+            blank = _frames("I0", self.I0, counts.shape)
+            require_positive("I0", float(blank.min()))
+            require_within("I0", float(blank.max()), 1 / MOST_PHOTONS, MOST_PHOTONS)
+            object.__setattr__(self, "I0", np.ascontiguousarray(blank))
         require_finite("sigma", self.sigma)
         require_within("sigma", self.sigma, 0, MOST_PHOTONS, or_zero=True)
         require_attenuation("mu_water", self.mu_water)
         object.__setattr__(self, "counts", counts)
-        object.__setattr__(self, "I0", np.ascontiguousarray(blank))
         if self.background is not None:
             background = np.ascontiguousarray(
                 _frames("the background", self.background, counts.shape)
@@ -100,7 +102,7 @@ class Scan:
             self,
             counts=self.counts[views],
             geometry=self.geometry[views],
-            I0=self.blank(views),
+            I0=self.I0.of_views(views) if isinstance(self.I0, Factors) else self.blank(views),
             background=self.background_at(views),
         )
 

@@ -15,6 +15,8 @@ from unittest.mock import patch
 import numpy as np
 
 from mpgrecon import Geometry, Grid, simulate
+from mpgrecon.backend import CpuBackend
+from mpgrecon.projector.fourier import FourierOperator
 
 ROOT = Path(__file__).parents[1]
 KINDS = ("parallel", "fan-flat", "fan-arc", "cone-flat", "cone-arc", "helical-flat", "helical-arc")
@@ -65,6 +67,29 @@ def random_problem(seed):
     if geometry.is_fan or (not cone and seed % 2):
         shape[0], voxel[0] = rows, geometry.row_pitch
     return geometry, Grid(shape, voxel).placed(geometry.middle_z)
+
+
+def random_pair(seed, threads=1, interpolate=False):
+    """Any Fourier projector, and a generator for its inputs."""
+    random = np.random.default_rng(seed)
+    views, columns, ny, nx = random.integers(1, (12, 50, 70, 70)).tolist()
+    rows, pitch = int(random.choice([1, 2, 3, 5, 9, 35])), random.uniform(0.5, 2)
+    angles = np.where(
+        random.random(views) < 0.3, 90.0 * np.arange(views), random.uniform(-400, 400, views)
+    )
+    geometry = Geometry(
+        angles,
+        rows,
+        columns,
+        column_pitch=pitch,
+        center_column=random.uniform(0, columns - 1),
+        detector_shifts=random.normal(size=(views, 2)) * (seed % 2, 0),
+    )
+    voxel = pitch * random.uniform(0.4, 3, 2)
+    origin = -voxel * (ny, nx) * random.uniform(0.2, 0.8, 2)
+    grid = Grid((rows, ny, nx), (geometry.row_pitch, *voxel), (geometry.row_offsets()[0], *origin))
+    radius = grid.radii().max() * random.uniform(0.7, 1.1)
+    return FourierOperator(geometry, grid, CpuBackend(threads), radius, interpolate), random
 
 
 def with_offsets(geometry, seed=0, pixels=2.0, places=None):

@@ -6,6 +6,7 @@ Each takes one slice (y, x) with its grid, and gives a size in the slice's own u
 import numpy as np
 
 from ..grid import Grid
+from ..medians import running_median
 from .comparison import ERRORS
 
 BODY = 1 / 3  # of the typical attenuation: less is air, or its noise
@@ -32,7 +33,7 @@ def rings(image: np.ndarray, grid: Grid, radius: float, level: float) -> float:
     places = (radii * np.sin(turn) - y) / dy, (radii * np.cos(turn) - x) / dx
     polar = ndimage.map_coordinates(image, places, order=1)
     window = max(LEAST_WINDOW, int(WIDEST_RING * len(radii)) | 1)
-    smooth = ndimage.median_filter(polar, (1, 1, window), mode="nearest")
+    smooth = running_median(polar, window)
     # An edge that crosses an arc does not move its median, and noise differs from arc to arc.
     arcs = np.median(polar - smooth, axis=1).clip(-STRONGEST_RING * level, STRONGEST_RING * level)
     # Only within thick matter, since thin shells about the axis look just the same.

@@ -44,6 +44,12 @@ class Backend(ABC):
     def convolve(self, array: Array, spectrum: Array, shape: tuple[int, ...], axes: Any) -> Array:
         """irfftn(rfftn(array) * spectrum) along `axes`, zero-padded to `shape`."""
 
+    def transform(self, array: Array, axis: int, inverse: bool) -> None:
+        """An FFT with no normalisation, in place. Each pair of floats is a complex number."""
+        fft, values = self.xp.fft, array.view(np.complex64)
+        function, norm = (fft.ifft, "forward") if inverse else (fft.fft, "backward")
+        values[...] = function(values, axis=axis, norm=norm)
+
     def free_memory(self) -> float:
         """Bytes left on a device that has memory of its own."""
         return np.inf

@@ -144,6 +144,16 @@ class CpuBackend(Backend):
         transform *= spectrum
         return fft.irfftn(transform, shape, axes, workers=threads, overwrite_x=True)
 
+    def transform(self, array: Array, axis: int, inverse: bool) -> None:
+        """As `Backend.transform`, by SciPy's FFT on `threads` threads."""
+        from scipy import fft
+
+        function, norm = (fft.ifft, "forward") if inverse else (fft.fft, "backward")
+        values, threads = array.view(np.complex64), 1 if is_worker() else self.threads
+        result = function(values, axis=axis, norm=norm, overwrite_x=True, workers=threads)
+        if not np.may_share_memory(result, values):  # SciPy does not promise to work in place
+            values[...] = result
+
     def convolve_mirrored(self, frames: Array, response: Array) -> Array:
         """As `Backend.convolve_mirrored`, by SciPy's DCT."""
         from scipy import fft

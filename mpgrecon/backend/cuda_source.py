@@ -16,6 +16,8 @@ Shape = tuple[int, ...]
 
 def unit_of(kernel: str) -> str:
     """The file in kernels/ that has a kernel."""
+    if kernel.startswith("fourier_"):
+        return "fourier.cu"
     return "projector.cu" if kernel in PROJECTOR_KERNELS else "elementwise.cu"
 
 
@@ -53,6 +55,8 @@ def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
 
 def _elementwise_extent(arguments: dict[str, Any]) -> tuple[int, int]:
     """The `lines` and `length` of the kernel's FOR_EACH."""
+    if "pairs" in arguments:  # the Fourier projector's, whose loops stride over about so many
+        return 1, arguments["lines" if "lines" in arguments else "padded"].size
     if "pixels" in arguments:
         return int(arguments["views"]), int(arguments["pixels"])
     if "line" in arguments:

@@ -153,8 +153,8 @@ _REAL_TYPES = float, np.floating, *_WHOLE_TYPES
 
 # CUDA's pair is "running_sums" before "forward_columns" or "adjoint_panels", and CuPy makes copies.
 CPU_ONLY: tuple[str, ...] = ("forward", "adjoint", "multiply_adds", "take_lines", "transpose")
-# Only a CPU takes the Fourier projector and its x-step.
-CPU_ONLY += tuple(name for name in SIGNATURES if name.startswith(("fourier_", "ramp_")))
+# Only a CPU takes the ramp's x-step.
+CPU_ONLY += tuple(name for name in SIGNATURES if name.startswith("ramp_"))
 
 
 def in_order(kernel: str, arguments: dict[str, Any]) -> list[Any]:

@@ -5,8 +5,8 @@ import numpy as np
 from ..analytic.line_integrals import fill_gaps
 from ..errors import InputError
 from ..finding import Diagnosis, Finding, counted
+from ..medians import NEIGHBOURS, running_median
 from ..renaming import formerly
-from .medians import NEIGHBOURS, running_median
 from .statistics import PixelStatistics
 
 DEAD_RESPONSE = 0.1  # of the neighbours' answer to the open beam

@@ -72,11 +72,20 @@ def check_center(
     # All bands of a few views together, since a packed frame is unpacked whole.
     runs = workers.runs(len(mine), geometry.rows * geometry.columns, BLOCK_VALUES)
     parts = [mine] if photons.is_stored_by_row else [mine[run] for run in runs]
-    for views, (index, band) in product(parts, enumerate(rows)):
+
+    def add_up(job: tuple[np.ndarray, tuple[int, range]]) -> None:
+        views, (index, band) = job
         counts, blank = photons.read(views, band)
         usable = ~np.isnan(counts)
-        layers = np.nan_to_num(counts), blank * usable, usable * np.float32(photons.sigma**2)
-        sums[:, views, index] = [layer.sum(axis=1) for layer in layers]
+        if usable.all():
+            number = np.float32(len(band))
+        else:
+            counts, blank = np.nan_to_num(counts, copy=False), blank * usable
+            number = usable.sum(axis=1, dtype=np.float32)
+        sums[0, views, index], sums[1, views, index] = counts.sum(axis=1), blank.sum(axis=1)
+        sums[2, views, index] = number * np.float32(photons.sigma**2)
+
+    workers.for_each(add_up, product(parts, enumerate(rows)))
     counts, blank, variance = (
         moved_back(layer, geometry.axis_shifts[:, 0], axis=2) for layer in comm.allreduce_sum(sums)
     )
@@ -198,17 +207,20 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
     length, fine = PADDING * columns, STEPS_PER_PIXEL
     harmonics = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]
     frequencies = np.fft.rfftfreq(length)
-    cross = np.zeros(frequencies.size, complex)
+    signs, cross = (-1) ** harmonics, np.zeros(frequencies.size, complex)
+    # No harmonic lies beyond the limit at the higher frequencies.
+    limits = 2 * np.pi * frequencies * WIDEST_OBJECT * columns + SPARE_HARMONICS
+    count = int(np.searchsorted(limits, views))
     for sinogram in sinograms:
         # Slopes, unlike levels, are near zero at the edges even when the object is cut off.
         slopes = np.gradient(_at_angles(sinogram, angles, even), axis=1)
         across = np.fft.rfft(slopes, length)
-        for first in range(0, frequencies.size, BLOCK_FREQUENCIES):
-            some = slice(first, first + BLOCK_FREQUENCIES)
-            limit = 2 * np.pi * frequencies[some] * WIDEST_OBJECT * columns + SPARE_HARMONICS
+        for some in workers.runs(count, 1, BLOCK_FREQUENCIES):
             spectrum = np.fft.fft(across[:, some], 2 * views, axis=0)
-            mirrored = -np.roll(spectrum[::-1], 1, axis=0).conj() * (-1) ** harmonics
-            cross[some] += (spectrum * mirrored.conj() * (np.abs(harmonics) > limit)).sum(axis=0)
+            mirrored = -np.roll(spectrum[::-1], 1, axis=0).conj() * signs
+            cross[some] += (spectrum * mirrored.conj() * (np.abs(harmonics) > limits[some])).sum(
+                axis=0
+            )
     energy = np.fft.irfft(cross, length * fine)[: 2 * (columns - 1) * fine]
     return float(energy.argmin() / (2 * fine))
 

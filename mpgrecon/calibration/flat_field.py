@@ -4,8 +4,8 @@ import numpy as np
 
 from ..errors import InputError, require_positive
 from ..finding import Finding
+from ..medians import running_median
 from ..raw import Frames, Header, RawScan
-from .medians import running_median
 from .statistics import mean_frame
 
 # Flats have a pattern if they vary by this many times the variance of their photon noise.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
 from ..finding import Finding
-from .medians import NEIGHBOURS, running_median
+from ..medians import NEIGHBOURS, running_median
 from .statistics import SECTORS, PixelStatistics
 
 RING_VIEWS = 2 * SECTORS  # with one view in a sector, its mean is no steadier than the object

@@ -10,10 +10,10 @@ from numpy.polynomial import legendre
 
 from ..analytic.line_integrals import fill_gaps
 from ..calibration.cell_sums import Survey
-from ..calibration.medians import running_median
 from ..calibration.noise import typical
 from ..finding import Finding
 from ..geometry import Geometry
+from ..medians import running_median
 from .air import Air, chord, find_air, tilt
 from .beam_findings import interior_finding, kept_finding, level_finding, shape_finding
 from .choices import Choices

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..calibration.cell_sums import Survey
-from ..calibration.medians import running_median
 from ..calibration.noise import typical
 from ..finding import Diagnosis, Finding
+from ..medians import running_median
 from .evidence import SURE
 from .profiles import Profiles
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.medians import running_median
+from ..medians import running_median
 from .evidence import SURE
 from .pixels import Mirror, sector_weights, smoothed
 

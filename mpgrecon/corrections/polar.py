@@ -16,8 +16,8 @@ import numpy as np
 from ..analytic.filters import RampFilter
 from ..analytic.redundancy import Redundancy
 from ..backend import CpuBackend, workers
-from ..calibration.medians import running_median
 from ..geometry import Geometry
+from ..medians import running_median
 
 HARMONICS = 16  # and as many sectors in a half turn
 MEDIAN, LEAST_MEDIAN = 1 / 10, 9  # of the detector, and in pixels: twice the widest ring

@@ -10,8 +10,8 @@ gives y p. θ_0 is an even background, such as an offset that no dark records.
 import numpy as np
 
 from ..calibration.cell_sums import Survey
-from ..calibration.medians import running_median
 from ..geometry import Geometry
+from ..medians import running_median
 
 WIDTHS = (1 / 4, 1 / 8, 1 / 16, 1 / 32)  # of the detector
 

@@ -69,7 +69,7 @@ class LocalScan:
                 return None if frames is None else frames[:, cut]
             part = np.zeros(geometry.shape, np.float32)
             if frames is not None:
-                part[held] = frames[:, cut][own if len(frames) > 1 else 0]
+                part[held] = frames[own if len(frames) > 1 else 0, cut]
             return self.comm.allreduce_sum(part)
 
         counts, blank, background = map(whole, (scan.counts, scan.I0, scan.background))

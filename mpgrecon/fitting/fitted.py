@@ -15,6 +15,7 @@ from ..geometry import Geometry
 from ..model import Model
 from ..raw import RawScan, Selection
 from ..scan import Scan
+from .factoring import has_flats_by_column, read_factored
 from .phase import read_retrieved
 
 
@@ -68,16 +69,31 @@ class Fitted:
         factors = pattern if pattern is not None and pattern.shape == own.blank.shape else 1
         return replace(own, blank=own.blank * factors)
 
-    def read(self, views: np.ndarray | None = None, rows: range | None = None, **more: Any) -> Scan:
+    @property
+    def has_factors(self) -> bool:
+        """Whether I0 changes from view to view only by a factor for each row and column."""
+        is_separable = self.model.passing is None and self.model.scale is None
+        return is_separable and (not self.model.flat_per_view or has_flats_by_column(self.raw))
+
+    def read(
+        self,
+        views: np.ndarray | None = None,
+        rows: range | None = None,
+        factored: bool = False,
+        **more: Any,
+    ) -> Scan:
         """Some views and rows of the model's geometry. Rows with a step pose as neighbours.
 
+        If I0 differs between views, a `factored` scan keeps it as `Factors` where it can.
         `more` are the scan's other fields. Adding them later would check every reading again.
         """
         geometry = self.model.geometry if views is None else self.model.geometry[views]
         rows = rows or range(geometry.rows)
         part = geometry.window(range(rows.start, rows.start + len(rows)), range(geometry.columns))
         views = np.arange(geometry.views) if views is None else views
-        counts, blank = self.readings.read(views, rows)
+        found = factored and self.has_factors and read_factored(self.readings, views, rows)
+        counts, blank = found or self.readings.read(views, rows)
+        del found
         background = background_of(self.photons, self.model.scatter, self.model.geometry)
         if self.model.fringes is not None:
             del counts

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -9,7 +10,10 @@ import numpy as np
 from ..backend import Backend
 from ..backend.cuda import CudaBackend
 from ..distributed import LocalScan
-from ..projector import make_operator
+from ..geometry import Geometry
+from ..projector import Operator, make_operator
+from ..projector.fourier import FourierOperator
+from ..projector.orbit import OrbitOperator
 from ..reconstruction import Reconstruction
 from ..reconstruction.memory import device_needs
 from ..scan import Scan
@@ -17,6 +21,7 @@ from ..settings import Settings
 from ..simulation import expose, preset
 
 SCANNERS = {"lightspeed-axial": 1, "lightspeed-helical": 2, "small-parallel": 0.5, "small-fan": 0.5}
+BEAMLINE = 1800, 16, 2048  # views, rows and columns, on which both parallel projectors are timed
 ITERATIONS, REPEATS, TOLERANCE_HU = 4, 3, 0.5
 T = TypeVar("T")
 
@@ -30,17 +35,35 @@ class Line(NamedTuple):
 
 
 def benchmark(cpu: Backend, gpu: CudaBackend | None, scale: float) -> Iterator[Line]:
-    """For each of SCANNERS, at its own factor times `scale`: the projector, FBP and MPG."""
+    """For each of SCANNERS, at its own factor times `scale`: the projector, FBP and MPG.
+
+    Then the footprints and the Fourier projector, on a wide parallel beam.
+    """
     for name, factor in SCANNERS.items():
         scan = expose(*preset(name, max(1, factor * scale)), "torso", cpu).scan(1e4, 60)
         yield Line(name, "{} views of {} x {}".format(*scan.geometry.shape))
-        pair = _pair_seconds(scan, cpu)
-        yield Line("  projector", f"{pair:.3g} s on {cpu.description}")
-        if gpu:
-            with gpu.explained():
-                yield Line("  projector", _against(_pair_seconds(scan, gpu), pair, gpu))
+        grid, radius = scan.grid or scan.geometry.default_grid(), scan.geometry.field_radius
+        pair: Callable[..., Operator] = partial(make_operator, scan.geometry, grid, radius=radius)
+        yield from _projectors("projector", pair, cpu, gpu)
         for settings in (Settings("fbp"), Settings(iterations=ITERATIONS, tol=0)):
             yield from _reconstructions(scan, settings, cpu, gpu)
+    views, rows, columns = (max(2, round(side / scale)) for side in BEAMLINE)
+    wide = Geometry(np.arange(views) * 180 / views, rows, columns)
+    yield Line("a beamline's slab", f"{views} views of {rows} x {columns}")
+    for kind in (OrbitOperator, FourierOperator):
+        pair = partial(kind, wide, wide.default_grid(), radius=wide.field_radius, interpolate=False)
+        yield from _projectors(kind.name, pair, cpu, gpu)
+
+
+def _projectors(
+    name: str, pair: Callable[..., Operator], cpu: Backend, gpu: CudaBackend | None
+) -> Iterator[Line]:
+    yield Line(
+        f"  {name}", f"{(seconds := _pair_seconds(pair(backend=cpu))):.3g} s on {cpu.description}"
+    )
+    if gpu:
+        with gpu.explained():
+            yield Line(f"  {name}", _against(_pair_seconds(pair(backend=gpu)), seconds, gpu))
 
 
 def _reconstructions(
@@ -69,10 +92,9 @@ def _reconstructions(
             yield Line(f"  {settings.method}{label}", result, passed)
 
 
-def _pair_seconds(scan: Scan, backend: Backend) -> float:
+def _pair_seconds(operator: Operator) -> float:
     """The least time for a forward and a back projection of all views."""
-    grid = scan.grid or scan.geometry.default_grid()
-    operator = make_operator(scan.geometry, grid, backend, radius=scan.geometry.field_radius)
+    backend = operator.backend
     x = backend.zeros(operator.column_shape) + 1
 
     def pair() -> None:

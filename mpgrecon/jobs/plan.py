@@ -6,7 +6,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Region
 from ..projector.region import OVERLAP, overlap
-from ..reconstruction.memory import device_needs, too_small
-from ..reconstruction.overview import Coarse, coarse_settings, is_small, part_of
+from ..raw.frames import BLOCK_VALUES
+from ..reconstruction.memory import FLOAT, device_needs, too_small
+from ..reconstruction.overview import Coarse, binning_around, coarse_settings, is_small, part_of
 from ..settings import Settings
 from ..tuning.merged_rays import LEAST_COLUMNS
 from .cuts import Cutter, Slab
-from .memory import Chores, overview_memory, peak_memory, reading_needs, worker_bytes
+from .memory import PHOTON_COPIES, Chores, overview_memory, peak_memory, reading_needs, worker_bytes
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,8 @@ class Plan:
 
     `workers` threads may run array code, and `device_memory` is the least that a GPU needs.
     The slabs of a cone or a helix share a coarse image, from the scan with so much `binning`.
-    They solve `work` times the slices of the output.
+    They solve `work` times the slices of the output. If there is room, the plan `overlaps` the
+    reading and writing of a slab with the solve of another.
     """
 
     region: Region
@@ -48,6 +50,7 @@ class Plan:
     device_memory: int = 0
     binning: int = 0
     work: float = 1.0
+    overlaps: bool = False
 
     def warn_of_overlaps(self) -> None:
         """If the slabs are so thin that most slices are solved several times."""
@@ -104,7 +107,7 @@ class _Job:
                 overview_memory(self.geometry, coarse, settings, self.chores)[1],
             )
         elif is_small(grid, geometry, settings):
-            coarse = Coarse.of(geometry, region, 2)
+            coarse = Coarse.of(geometry, region, binning_around(geometry))
             before, held = self._overview(geometry, coarse, ranks, streamed=False)
         if held and settings.is_iterative:
             region = part_of(region, geometry, coarse.region.grid)
@@ -127,7 +130,7 @@ class _Job:
         parts = self.region.radius, slices * settings.is_iterative, filters
         return Cutter(self.geometry, self.grid, *parts)
 
-    def slabs(self, slabs: list[Slab], binning: int) -> Peak:
+    def slabs(self, slabs: list[Slab], binning: int, overlaps: bool = False) -> Peak:
         """Of the tallest slab, or of that with the most rays."""
         if not (slabs := [each for each in slabs if each.rows]):
             return Peak(0, 0)
@@ -137,14 +140,21 @@ class _Job:
         )
         largest = {max(slabs, key=order) for order in orders}
         peaks = (self.solve(*each.of(self.geometry, self.grid), 1, binning) for each in largest)
-        return reduce(or_, peaks)
+        peak, more = reduce(or_, peaks), 0
+        if overlaps:  # the next slab's readings, and the last one's image
+            rays = max(each.rays(self.geometry) for each in slabs)
+            image = len(slabs[0].slices) * math.prod(self.grid.shape[1:])
+            more = FLOAT * (
+                rays * (1 + self.stacks) + image + PHOTON_COPIES * min(rays, BLOCK_VALUES)
+            )
+        return Peak(peak.host + more, peak.device)
 
-    def slabs_of(self, height: int, binning: int) -> Peak:
+    def slabs_of(self, height: int, binning: int, overlaps: bool = False) -> Peak:
         """Of slabs of so many slices, wherever they lie."""
         cutter, last = self.cutter(binning), self.grid.shape[0] - height
         middle = self.grid.slices_within(self.geometry.middle_z, np.inf).start - height // 2
         firsts = {*np.linspace(0, last, PLACES, dtype=int).tolist(), min(max(middle, 0), last)}
-        return self.slabs([cutter.slab(range(k, k + height)) for k in firsts], binning)
+        return self.slabs([cutter.slab(range(k, k + height)) for k in firsts], binning, overlaps)
 
     def _region_of(self, geometry: Geometry, grid: Grid) -> Region:
         if self.settings.is_iterative:
@@ -192,7 +202,7 @@ def make_plan(
         if peak.device > device_budget:
             raise too_small(peak.device, device_budget, f"{what} needs")
 
-    def finished(peak: Peak, slabs: list[Slab], binning: int = 0, work: float = 1.0) -> Plan:
+    def finished(peak: Peak, slabs: list[Slab], binning: int = 0, *more_fields: Any) -> Plan:
         """Array code gets as many threads as the memory that is left over allows."""
         if peak.device > device_budget:
             raise too_small(peak.device, device_budget)
@@ -201,10 +211,14 @@ def make_plan(
         solved = region
         if is_small(grid, geometry, settings):
             solved = part_of(
-                region, geometry, Coarse.of(geometry, region, binning or 2).region.grid
+                region,
+                geometry,
+                Coarse.of(geometry, region, binning or binning_around(geometry)).region.grid,
             )
         memory = int(peak.host + more * each)
-        return Plan(solved, slabs, memory, budget, 1 + more, int(peak.device), binning, work)
+        return Plan(
+            solved, slabs, memory, budget, 1 + more, int(peak.device), binning, *more_fields
+        )
 
     whole = job.solve(geometry, grid, ranks) | job.calibrating
     if slab_count == 0 or (slab_count is None and whole.fits(limit)):
@@ -222,18 +236,21 @@ def make_plan(
         before |= job.overview(binning, ranks)
     if slab_count is None:
         require(before | job.slabs_of(1, binning), "even a slab of one slice")
-        tallest = bisect_right(
-            range(1, height + 1),
-            False,
-            key=lambda n: not job.slabs_of(n, binning).fits(limit, MARGIN),
-        )
+        # Files take a good part of FBP's time. A solver is better served by taller slabs.
+        overlaps = not settings.is_iterative and job.slabs_of(1, binning, True).fits(limit, MARGIN)
+
+        def is_too_tall(slices: int) -> bool:
+            return not job.slabs_of(slices, binning, overlaps).fits(limit, MARGIN)
+
+        tallest = bisect_right(range(1, height + 1), False, key=is_too_tall)
         # Every rank gets as many, or some would wait for the last.
         slab_count = min(-(-height // (max(tallest, 1) * ranks)) * ranks, height)
     cutter = job.cutter(binning)
     slabs = cutter.slabs(slab_count)
     solved = [each.slices for each in slabs if each.rows]
     work = 1 + 2 * cutter.overlap * (len(solved) - 1) / max(sum(map(len, solved)), 1)
-    return finished(before | job.slabs(slabs, binning), slabs, binning, work)
+    overlaps = job.slabs(slabs, binning, True).fits(limit, MARGIN)
+    return finished(before | job.slabs(slabs, binning, overlaps), slabs, binning, work, overlaps)
 
 
 def _refusal(

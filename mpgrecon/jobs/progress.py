@@ -8,6 +8,7 @@ from typing import Any
 log = logging.getLogger(__name__)
 
 SECONDS_BETWEEN_LINES = 5.0
+WITHOUT_TIME = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 
 class Progress:
@@ -18,8 +19,11 @@ class Progress:
         self.bar: Any = None
         self.last_line = time.monotonic()
 
-    def show(self, task: str, done: int, total: int, note: str = "") -> None:
-        """Say that `done` of a task's `total` steps are done."""
+    def show(self, task: str, done: int, total: int, note: str = "", expected: int = 0) -> None:
+        """Say that `done` of a task's `total` steps are done.
+
+        If it is `expected` to end after fewer, the bar spans those, and the note gives the time.
+        """
         if not log.isEnabledFor(logging.INFO):
             return
         if sys.stderr.isatty():
@@ -28,8 +32,14 @@ class Progress:
 
                 self.close()
                 self.bar = tqdm(
-                    desc=task, total=total, initial=done, leave=False, dynamic_ncols=True
+                    desc=task,
+                    total=total,
+                    initial=done,
+                    leave=False,
+                    dynamic_ncols=True,
+                    bar_format=WITHOUT_TIME if expected else None,
                 )
+            self.bar.total = expected or total
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update(done - self.bar.n)
         else:

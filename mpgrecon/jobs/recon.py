@@ -26,6 +26,7 @@ from . import locks, messages
 from .checkpoint import WorkFiles
 from .device import Device
 from .disk import require_room
+from .duration import in_words, job_seconds, shadow_share
 from .freshness import OPTIONS, changed_inputs, stamps
 from .memory import Chores
 from .outputs import Outputs
@@ -94,9 +95,13 @@ class ReconJob:
         return self.comm.allgather(poor)[0]
 
     def describe(self) -> dict[str, Any]:
-        """The plan, from the file's metadata alone."""
+        """The plan, from the file's metadata. Only its time also rests on a few frames."""
         with ScanFile(self.scan, self.request.reading, self.comm) as file:
             plan, geometry = self._first_plan(file), file.nominal_geometry
+            whole_field = self.request.settings.object_radius is not None
+            width = 1.0 if whole_field else shadow_share(file.raw, file.selection)
+        counts = width, len(self.targets), self.comm.size
+        seconds = job_seconds(plan, geometry, self.request.settings, self._device(), *counts)
         plan.warn_of_overlaps()
         on_device = {}
         if (budget := self._device().budget()) < math.inf:
@@ -115,7 +120,9 @@ class ReconJob:
             **({"coarse image": f"binned {plan.binning} times"} if plan.binning else {}),
             "memory estimate": format_bytes(plan.memory),
             "memory budget": format_bytes(plan.budget),
-        } | on_device
+            **on_device,
+            "time estimate": in_words(seconds),
+        }
 
     def run(self) -> Iterator[Path]:
         """Yields, on rank 0, each volume's path once it is written."""

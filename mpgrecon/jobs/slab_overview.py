@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from ..backend import Backend
 from ..backend.resources import release_freed_memory
-from ..distributed.local_scan import StreamedScan
 from ..grid import Grid
 from ..io.atomic import remove
 from ..io.scans import ScanFile
@@ -38,19 +37,21 @@ class WholeScan:
         trial: Trial,
         binning: int,
     ) -> None:
-        columns = math.ceil(file.geometry.columns / binning)
-        local = StreamedScan.of(file.read, file.geometry, file.comm, columns)
-        self.run, self.binning = Reconstruction(local, grid, settings, backend), binning
-        problem = self.run.problem
-        problem.model_dense_matter()
-        problem.follow(trial)
-        self.object_radius = problem.pilot.object_radius if settings.is_iterative else 0.0
+        self.watch, self.binning = file.watch, binning
+        with self.watch.reading():
+            local = file.streamed(math.ceil(file.geometry.columns / binning))
+            self.run = Reconstruction(local, grid, settings, backend)
+            problem = self.run.problem
+            problem.model_dense_matter()
+            problem.follow(trial)
+            self.object_radius = problem.pilot.object_radius if settings.is_iterative else 0.0
 
     def overview(self, work: WorkFiles, policy: CheckpointPolicy) -> Overview:
         """Its image is kept beside the slabs, and a resumed run takes it from there."""
         comm, path = self.run.local.comm, work.coarse_image
 
         def solve(run: Reconstruction) -> Volume:
+            self.watch.require_unchanged()  # or the image of a half-written scan would be kept
             release_freed_memory()
             saved = work.coarse_checkpoint
             supervisor = Supervisor(run, [1.0], saved, policy, "coarse image, ", stores_model=False)
@@ -69,4 +70,5 @@ class WholeScan:
             log.info("coarse image, done")
             return volume
 
-        return self.run.overview(self.binning, solve)
+        with self.watch.reading():
+            return self.run.overview(self.binning, solve)

@@ -30,10 +30,12 @@ from ..reconstruction.overview import Overview
 from ..reconstruction.record import Refinement, Trial
 from ..reconstruction.verdict import judge, of_all_slabs, with_refinement
 from ..renaming import formerly
+from ..scan import Scan
 from ..settings import Settings
 from ..tuning.pilot import Pilot
 from ..tuning.whole_height import whole_height_pilot
 from ..volume import Volume
+from .background import Background
 from .checkpoint import CheckpointPolicy
 from .cuts import Slab, slab_slices
 from .supervision import Supervisor
@@ -90,7 +92,9 @@ class SlabStack:
 @formerly(safety="policy")
 class SlabRun:
     """Solves the slabs of `grid` into `folder`. A parallel beam's share `sample`, a pilot of
-    the whole scan, and the others an `overview`."""
+    the whole scan, and the others an `overview`. If it `overlaps` them, reading and writing go
+    on beside the solve.
+    """
 
     def __init__(
         self,
@@ -104,8 +108,9 @@ class SlabRun:
         policy: CheckpointPolicy,
         trial: Trial | None = None,
         overview: Overview | None = None,
+        overlaps: bool = False,
     ) -> None:
-        self.trial, self.overview = trial or Trial(), overview
+        self.trial, self.overview, self.overlaps = trial or Trial(), overview, overlaps
         self.file, self.grid, self.settings, self.strengths = file, grid, settings, strengths
         self.backend, self.sample, self.folder, self.policy = backend, sample, folder, policy
 
@@ -113,11 +118,14 @@ class SlabRun:
         """Ranks take the slabs in turn. Only rank 0 yields the volumes."""
         comm, stopped = self.file.comm, None
         require_writable(self._path(0, 0))
+        own = [number for number in range(comm.rank, len(slabs), comm.size) if slabs[number].rows]
         try:
-            for number in range(comm.rank, len(slabs), comm.size):
-                if slabs[number].rows:
+            with Background(self.overlaps) as background:
+                reads = (partial(self.file.read, slabs[k].views, slabs[k].rows, True) for k in own)
+                scans = background.ahead(reads)
+                for place, number in enumerate(own, 1):
                     release_freed_memory()
-                    self._solve(number, slabs[number], f"slab {number + 1}/{len(slabs)}, ")
+                    self._solve(number, slabs, next(scans), background, len(own) - place)
         except Interrupted as interruption:
             stopped = interruption
         if stopped := next(filter(None, comm.allgather(stopped)), None):
@@ -145,8 +153,11 @@ class SlabRun:
     def _path(self, number: int, index: int) -> Path:
         return self.folder / f"slab_{number:05d}_{index}.h5"
 
-    def _solve(self, number: int, slab: Slab, label: str) -> None:
-        local = LocalScan.whole(self.file.read(slab.views, slab.rows))
+    def _solve(
+        self, number: int, slabs: list[Slab], scan: Scan, background: Background, after: int
+    ) -> None:
+        slab, label = slabs[number], f"slab {number + 1}/{len(slabs)}, "
+        local = LocalScan.whole(scan)
         grid = self.grid.slab(slab.slices.start, slab.slices.stop)
         shared = self.sample, self.trial, self.overview
         run = Reconstruction(local, grid, self.settings, self.backend, None, *shared)
@@ -157,6 +168,7 @@ class SlabRun:
             self.policy,
             label,
             stores_model=False,
+            after=after,
         )
         last = self._path(number, len(self.strengths) - 1)
         if self.policy.resume and last.exists():
@@ -165,9 +177,12 @@ class SlabRun:
             return
         for index, volume in supervisor.volumes():
             volume.provenance["fingerprint"] = json.dumps(supervisor.identity)
-            native.write(replace(volume, model=None), self._path(number, index))
+            path = self._path(number, index)
+            background.then(partial(native.write, replace(volume, model=None), path))
             del volume
-        remove(supervisor.path)
+            if path != last:  # the next checkpoint takes this volume for written
+                background.wait()
+        background.then(partial(remove, supervisor.path))
         log.info("%sdone", label)
 
     def _merged(self, parts: list[dict[str, Any]]) -> dict[str, Any]:

@@ -65,7 +65,7 @@ def solved_volumes(
         count = comm.allgather(_resumed_count(work, plan))[0]
         plan = planner(0.0, count, 0)
     if not plan.slabs:
-        local = LocalScan(file.read(local_views(comm, geometry)), geometry, comm)
+        local = LocalScan(file.read(local_views(comm, geometry), factored=True), geometry, comm)
         run = Reconstruction(local, grid, settings, device())
         supervisor = Supervisor(run, request.strengths, work.checkpoint, request.policy)
         # An object wider than the detector shows only now, and takes more memory.
@@ -108,6 +108,7 @@ def solved_volumes(
         request.policy,
         start.trial,
         overview,
+        plan.overlaps,
     )
     yield from slab_run.volumes(plan.slabs)
 

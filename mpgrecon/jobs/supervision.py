@@ -15,6 +15,7 @@ from ..reconstruction import Observer, Reconstruction, Resume, SolverSnapshot
 from ..renaming import formerly
 from ..volume import Volume
 from .checkpoint import CheckpointPolicy
+from .duration import SET_UP, in_words, iterations_left
 from .progress import Progress
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ class Supervisor(Observer):
     """Observes a run, whose checkpoint is `path`. `label` goes before its progress.
 
     The checkpoint holds the scan's model, unless `stores_model` is False because another file does.
+    The time that is left counts so many like runs `after` this one.
     """
 
     def __init__(
@@ -36,12 +38,14 @@ class Supervisor(Observer):
         policy: CheckpointPolicy,
         label: str = "",
         stores_model: bool = True,
+        after: int = 0,
     ) -> None:
         self.run = run
         self.strengths = strengths
         self.path = path
         self.policy = policy
-        self.label = label
+        self.label, self.after = label, after
+        self._first: tuple[int, float] | None = None  # an iteration of this solve, and its time
         self.model = run.local.scan.model if stores_model else None
         self.comm, self.progress, self.saved_at = run.local.comm, Progress(), time.monotonic()
         run.problem.observer = weakref.proxy(self)  # a cycle would keep the scan in memory
@@ -103,7 +107,11 @@ class Supervisor(Observer):
         record, settings = snapshot.state.history[-1], self.run.problem.settings
         residual = max(record.primal_residual, record.dual_residual)
         note = f"residual {residual:.4f}, stops at {settings.tol:g}"
-        self.progress.show(self.label + method, record.iteration, settings.iterations, note)
+        left = iterations_left(snapshot.state.history, settings)
+        if seconds := self._seconds_left(record.iteration, left):
+            note += f"; about {in_words(seconds)} left"
+        done = record.iteration
+        self.progress.show(self.label + method, done, settings.iterations, note, done + left)
         signal, due = self._agreed(time.monotonic() - self.saved_at >= self.policy.interval)
         if signal:
             self._save(snapshot)
@@ -118,6 +126,15 @@ class Supervisor(Observer):
             self._save(snapshot)
         except ResourceError as error:  # the run may yet finish, and there may be room by then
             log.warning("no new checkpoint: %s", error)
+
+    def _seconds_left(self, done: int, left: int) -> float:
+        """Of this solve and of those that come `after` it, at the pace of its own iterations."""
+        now = time.monotonic()
+        if self._first is None or done <= self._first[0]:
+            self._first = done, now
+            return 0.0
+        each = (now - self._first[1]) / (done - self._first[0])
+        return each * (left + self.after * (done + left + SET_UP))
 
     def _agreed(self, due: bool) -> tuple[str | None, bool]:
         """Any rank's signal and rank 0's clock, so that all act at the same iteration."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backend import Backend, CpuBackend
+from ..backend import Backend
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
@@ -43,8 +43,7 @@ def make_operator(
     radius = min(radius, corner, clear_radius(geometry, grid))
     panel = upright(geometry)
     steady, shifts = _steady_rows(panel, grid)
-    is_fourier = isinstance(backend, CpuBackend) and suits_fourier(geometry, grid, calls)
-    kind = FourierOperator if is_fourier else OrbitOperator
+    kind = FourierOperator if suits_fourier(geometry, grid, calls) else OrbitOperator
     operator: Operator = kind(steady, grid, backend, radius, interpolate)
     if shifts is not None:
         operator = Staged(operator, RowShifts(shifts, (steady.rows, panel.rows), backend), panel)
@@ -54,7 +53,7 @@ def make_operator(
 
 
 def suits_fourier(geometry: Geometry, grid: Grid, calls: float = USUAL_CALLS) -> bool:
-    """Whether the Fourier pair can serve a scan on a CPU, and is the faster."""
+    """Whether the Fourier pair can serve a scan, and is the faster by the costs on a CPU."""
     if geometry.is_cone or not slices_are_rows(_steady_rows(upright(geometry), grid)[0], grid):
         return False
     voxels = grid.shape[1] * grid.shape[2]

@@ -1,4 +1,4 @@
-"""A parallel beam's pair by the Fourier slice theorem, on a CPU.
+"""A parallel beam's pair by the Fourier slice theorem.
 
 A row's spectrum at f cycles per column is the slice's along the view's direction, times those of
 the voxel's shadow, s columns wide, and of the pixel:
@@ -19,13 +19,12 @@ from typing import Self
 import numpy as np
 
 from ..backend import Array, Backend
-from ..backend.workers import is_worker
 from ..geometry import Geometry
 from ..grid import Grid
 from .protocol import Operator, require_shape
 
 FOURIER = "fourier"
-TAPS, STEPS = 6, 256  # as in kernels/fourier.cpp
+TAPS, STEPS = 6, 256  # as in kernels/window.h
 SAMPLES = 16  # of the window in a cell, for its Fourier transform
 PADDING = 1.25  # of each side of a slice
 STEEPNESS = 0.97 * math.pi * TAPS * (1 - 1 / (2 * PADDING))  # the window's β, after that paper
@@ -43,7 +42,7 @@ class FourierOperator(Operator):
         super().__init__(geometry, grid, backend, radius)
         self.interpolate, self.least_views = interpolate, least_views(geometry)
         self._sides, self._length = padded_sides(grid), period(geometry, grid, radius)
-        self._shared: dict[str, np.ndarray] = {}  # among the operators of some views
+        self._shared: dict[str, Array] = {}  # among the operators of some views
 
     def __getitem__(self, views: slice | np.ndarray) -> Self:
         part = copy.copy(self)
@@ -61,12 +60,12 @@ class FourierOperator(Operator):
         """As `Operator.add_backprojection`."""
         self._apply(columns, projections, adjoint=True)
 
-    def _apply(self, volume: np.ndarray, frames: np.ndarray, adjoint: bool) -> None:
+    def _apply(self, volume: Array, frames: Array, adjoint: bool) -> None:
         require_shape("projections", frames, self.geometry.shape)
         require_shape("volume", volume, self.column_shape)
         slices, first = volume.shape[2], 0
         most, shapes = pairs_of(slices), (self._sides, (len(frames), self._length))
-        buffers = [np.empty(2 * most * math.prod(shape), np.float32) for shape in shapes]
+        buffers = [self.backend.empty((2 * most * math.prod(shape),)) for shape in shapes]
         while first < slices:
             depth = 2 * min(most, 1 << (math.ceil((slices - first) / 2).bit_length() - 1))
             padded, lines = (
@@ -80,10 +79,10 @@ class FourierOperator(Operator):
 
     def _stages(
         self,
-        volume: np.ndarray,
-        padded: np.ndarray,
-        lines: np.ndarray,
-        frames: np.ndarray,
+        volume: Array,
+        padded: Array,
+        lines: Array,
+        frames: Array,
         first: int,
         adjoint: bool,
     ) -> list[Callable[[], None]]:
@@ -97,38 +96,29 @@ class FourierOperator(Operator):
         plane, (steps, factors) = {"height": height, "width": width}, self._tables
         voxels = {"ny": ny, "nx": nx, "nz": nz, "first": first, "gains": self._gains(), **plane}
         points = {"views": views, "length": length, "highest": highest, **plane}
-        points |= {"steps": steps, "factors": factors, "table": _table()}
+        points |= {"steps": steps, "factors": factors, "table": self._shared["table"]}
         pixels = {"views": views, "rows": rows, "columns": columns, "length": length}
         unwritten = padded if adjoint else lines[:, highest + 1 : length - highest]
 
         def interpolate() -> None:
-            self.backend.in_pieces(lambda part: part.fill(0), unwritten)
+            self.backend.in_pieces(_clear, unwritten)
             launch("fourier_lines", **points, spectrum=padded, lines=lines)
 
         return [
             partial(launch, "fourier_voxels", **voxels, volume=volume, padded=padded),
             # The other lines are zero, or not wanted.
-            partial(self._transform, padded[: ny - ny // 2], 1, adjoint),
-            partial(self._transform, padded[height - ny // 2 :], 1, adjoint),
-            partial(self._transform, padded, 0, adjoint),
+            partial(self.backend.transform, padded[: ny - ny // 2], 1, adjoint),
+            partial(self.backend.transform, padded[height - ny // 2 :], 1, adjoint),
+            partial(self.backend.transform, padded, 0, adjoint),
             interpolate,
-            partial(self._transform, lines, 1, not adjoint),
+            partial(self.backend.transform, lines, 1, not adjoint),
             partial(launch, "fourier_frames", **pixels, first=first, lines=lines, frames=frames),
         ]
 
-    def _transform(self, array: np.ndarray, axis: int, inverse: bool) -> None:
-        """An FFT with no normalisation, in place, of pairs of floats."""
-        from scipy import fft
-
-        function, norm = (fft.ifft, "forward") if inverse else (fft.fft, "backward")
-        values, threads = array.view(np.complex64), 1 if is_worker() else self.backend.threads
-        result = function(values, axis=axis, norm=norm, overwrite_x=True, workers=threads)
-        if not np.may_share_memory(result, values):  # SciPy does not promise to work in place
-            values[...] = result
-
-    def _gains(self) -> np.ndarray:
+    def _gains(self) -> Array:
         """What undoes the window's taper at each voxel (ny, nx). It is 0 beyond the radius."""
         if not self._shared:
+            to_device = self.backend.to_device
             places = (np.arange(TAPS * SAMPLES) + 0.5) / SAMPLES - TAPS / 2
             up, across = (
                 SAMPLES / (np.cos(2 * np.pi * np.outer(np.arange(n) - n // 2, places) / side)
@@ -136,11 +126,12 @@ class FourierOperator(Operator):
                 for n, side in zip(self.column_shape, self._sides, strict=False)
             )  # fmt: skip
             inside = self.grid.radii() <= self.radius
-            self._shared["gains"] = np.outer(up.astype("f4"), across.astype("f4")) * inside
+            gains = np.outer(up.astype("f4"), across.astype("f4")) * inside
+            self._shared |= {"gains": to_device(gains), "table": to_device(_table())}
         return self._shared["gains"]
 
     @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+    def _tables(self) -> tuple[Array, Array]:
         """Each view's step from one frequency to the next, in cells of the padded spectrum, and
         its factors (views, frequencies, 2) as real and imaginary parts."""
         geometry, length, pitch = self.geometry, self._length, self.geometry.column_pitch
@@ -157,7 +148,8 @@ class FourierOperator(Operator):
         sizes = np.sinc(np.outer(widths.astype("f4"), f.astype("f4")))
         sizes *= (area / length * np.sinc(f)).astype("f4")
         factors = np.stack([sizes * np.cos(angles), sizes * np.sin(angles)], axis=2)
-        return (directions * voxel * self._sides / length).astype(np.float32), factors
+        steps = directions * voxel * self._sides / length
+        return self.backend.to_device(steps), self.backend.to_device(factors)
 
 
 def least_views(geometry: Geometry) -> int:
@@ -200,8 +192,11 @@ def period(geometry: Geometry, grid: Grid, radius: float) -> int:
 
 
 def _axis_columns(geometry: Geometry) -> np.ndarray:
-    shifts = geometry.offsets.along_columns / geometry.column_pitch
-    return np.broadcast_to(geometry.center_column - shifts, geometry.views)
+    return geometry.center_column + geometry.axis_shifts[:, 0]
+
+
+def _clear(array: Array) -> None:
+    array[...] = 0
 
 
 def _window(places: np.ndarray) -> np.ndarray:

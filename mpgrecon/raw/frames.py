@@ -14,15 +14,19 @@ ONE_READER = threading.RLock()
 
 
 class Packing(NamedTuple):
-    """A label for each frame and for each row. Those of one label can only be read together."""
+    """A label for each frame and for each row. Those of one label can only be read together.
+
+    With `on_threads`, several threads may read such parts at once.
+    """
 
     frames: np.ndarray
     rows: np.ndarray
+    on_threads: bool = False
 
     @classmethod
-    def by_frame(cls, shape: tuple[int, int, int]) -> "Packing":
+    def by_frame(cls, shape: tuple[int, int, int], on_threads: bool = False) -> "Packing":
         """That of frames which must each be read whole."""
-        return cls(np.arange(shape[0]), np.zeros(shape[1], int))
+        return cls(np.arange(shape[0]), np.zeros(shape[1], int), on_threads)
 
 
 class Frames(ABC):

@@ -20,6 +20,12 @@ def unpacked(raw: RawScan, rows: range, views: np.ndarray) -> RawScan:
     return replace(others, readings=spooled(raw.readings, rows, views))
 
 
+def unpack_ahead(frames: Frames, views: np.ndarray) -> None:
+    """If the frames are packed, unpack some on threads. A pass over them would do so on one."""
+    if isinstance(frames, Spooled):
+        frames.spool.fill(frames.numbers[views])
+
+
 def tile_bytes(frames: Frames) -> int:
     """The memory that it takes to unpack frames: a piece as it is stored, and unpacked."""
     return 2 * frames.spool.tile_bytes if isinstance(frames, Spooled) else 0

@@ -17,11 +17,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..backend import workers
 from .frames import Frames, Packing, StoredFrames
 
 log = logging.getLogger(__name__)
 ROOM = 0.5  # of the temporary folder's free space
 LEAST_TILE = 1 << 18  # values; smaller frames are unpacked several at a time
+MOST_SHARED = 8  # frames in a tile, past which each thread would take too much memory for its own
 
 
 def spooled(frames: Frames, rows: range, numbers: np.ndarray | None = None) -> Frames:
@@ -49,6 +51,8 @@ class _Spool:
         self.run_of = np.full(source.shape[0], -1)
         self.run_of[numbers] = np.repeat(np.arange(len(self.runs)), list(map(len, self.runs)))
         self.tile_bytes = line * max(map(len, self.runs)) * source.dtype.itemsize
+        usual = max(LEAST_TILE, source.shape[1] * source.shape[2]) * source.dtype.itemsize
+        self.on_threads = packing.on_threads and self.tile_bytes <= MOST_SHARED * usual
         self._start()
 
     def _start(self) -> None:
@@ -75,10 +79,28 @@ class _Spool:
                 frames[runs == run, part] = self._tile(run, band)[places, lines]
         return frames
 
+    def fill(self, numbers: np.ndarray) -> None:
+        """Unpack some frames on threads, as far as the file has room for them."""
+        if not self.on_threads:
+            return
+        runs = np.unique(self.run_of[numbers]).tolist()
+        keys = [(run, band) for run in runs if run >= 0 for band in self.bands]
+        keys = [key for key in keys if key not in self.slots][: self._room() - len(self.slots)]
+        for key, tile in zip(keys, workers.in_order(self._unpacked, keys), strict=True):
+            self._keep(key, tile)
+
+    def _unpacked(self, key: tuple[int, range]) -> np.ndarray:
+        tile = self.source.select(self.runs[key[0]]).read_stored(key[1])
+        return np.ascontiguousarray(tile, self.source.dtype)
+
+    def _room(self) -> int:
+        if self.most_slots is None:
+            self.most_slots = self._opened()
+        return self.most_slots
+
     def _tile(self, run: int, band: range) -> np.ndarray:
         if (slot := self.slots.get((run, band))) is None:
-            tile = self.source.select(self.runs[run]).read_stored(band)
-            self._keep((run, band), np.ascontiguousarray(tile, self.source.dtype))
+            self._keep((run, band), tile := self._unpacked((run, band)))
             return tile
         self.slots.move_to_end((run, band))
         shape = len(self.runs[run]), len(band), self.source.shape[2]
@@ -86,11 +108,9 @@ class _Spool:
         return np.memmap(self.file, self.source.dtype, "r", slot * self.tile_bytes, shape)
 
     def _keep(self, key: tuple[int, range], tile: np.ndarray) -> None:
-        if self.most_slots is None:
-            self.most_slots = self._opened()
-        if not self.most_slots:
+        if not self._room():
             return
-        is_full = len(self.slots) >= self.most_slots
+        is_full = len(self.slots) >= self._room()
         slot = self.slots.popitem(last=False)[1] if is_full else len(self.slots)
         assert self.file is not None
         with suppress(OSError):

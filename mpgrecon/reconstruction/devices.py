@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analytic import filtered_backprojection
 from ..backend import Array, Backend, CpuBackend
+from ..backend.bfloat import BFLOAT, rounded
 from ..backend.cuda import CudaBackend, first_line
 from ..backend.signatures import LIKELIHOOD_KERNELS, POTENTIAL_KERNELS
 from ..distributed.local_scan import LocalScan
@@ -18,6 +19,7 @@ from ..geometry import Geometry
 from ..likelihoods import LIKELIHOODS
 from ..priors import PRIORS, Derivatives, Differences, Tv2
 from ..projector import make_operator
+from ..projector.fourier import FourierOperator
 from ..scan import Scan
 from ..solvers import Admm, LinearisedStep, Rays
 from ..spectrum import Spectrum
@@ -109,6 +111,11 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
             filtered_backprojection(rays.__getitem__, geometry, grid, backend),
         )
 
+    plane = geometries[0].default_grid()
+    fourier = FourierOperator(geometries[0], plane, backend, 5.0, False)
+    yield "Fourier forward", (there := fourier.forward(random.uniform(0, 1, plane.shape)))
+    yield "Fourier adjoint", fourier.adjoint(there)
+
     scan = Scan(50 * np.exp(-rays), geometry, I0=50, sigma=2)
     shares = tuple((each, 1 - each) for each in np.linspace(0.5, 0.9, geometry.columns))
     scan = replace(scan, spectrum=Spectrum((0.5, 0.5), (0.8, 1.2), None, shares), background=rays)
@@ -125,10 +132,10 @@ def _tiny_results(backend: Backend) -> Iterator[tuple[str, Array]]:
         state = admm.start(image.copy())
         admm.iterate(state)
         yield f"{method} with {prior.name}", state.x
-    derivatives = Derivatives(grid, image + 0.5, backend)
-    step = LinearisedStep(subsets, derivatives, penalties, image, (10, None, None))
-    admm = Admm(
-        subsets, admm.likelihood, Tv2(derivatives, 3.0, second_order=0.4), step, slice(None)
-    )
-    admm.iterate(state := admm.start(image.copy()))
-    yield "tv2", state.x
+    for name, stored in (("tv2", np.float32), ("tv2 in half precision", BFLOAT)):
+        derivatives = Derivatives(grid, rounded(image + 0.5, stored, backend), backend)
+        step = LinearisedStep(subsets, derivatives, penalties, image, (10, None, None))
+        prior = Tv2(derivatives, 3.0, second_order=0.4)
+        admm = Admm(subsets, admm.likelihood, prior, step, slice(None))
+        admm.iterate(state := admm.start(image.copy()))
+        yield name, state.x

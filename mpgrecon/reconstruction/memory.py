@@ -38,6 +38,7 @@ RAMP_PLANES = 3  # its Hessian's two, and the pilot's smooth scale
 # A row is padded to 2.6 times its length. The padded rows, their transform, its product, the
 # result, its contiguous copy and the work areas of cuFFT's two plans are each that large.
 FILTERING_COPIES = 2.6 * 7 + 3
+CUFFT_COPIES = 3  # of the Fourier projector's spectra: transposed, transformed, and a work area
 FFT_WORK_VOLUMES = 8  # of two plans, at sides with large prime factors
 
 
@@ -55,14 +56,14 @@ class Needs:
         return PROGRAM + self.volumes + self.rays + self.workspace
 
 
-def suits_ramp(settings: Settings, geometry: Geometry, region: Region) -> bool:
+def suits_ramp(settings: Settings, geometry: Geometry, region: Region, on_cpu: bool) -> bool:
     """Whether a run on the Fourier projector takes `RampStep`.
 
     That step takes each voxel to be seen from all sides, and would leave a dark rim where the
     object reaches past the field.
     """
     is_default = settings.is_local and settings.denoiser is None and settings.solver == "fast"
-    return is_default and region.radius <= geometry.field_radius
+    return on_cpu and is_default and region.radius <= geometry.field_radius
 
 
 def takes_half_precision(settings: Settings) -> bool:
@@ -71,13 +72,19 @@ def takes_half_precision(settings: Settings) -> bool:
     return is_default and settings.solver == "fast" and settings.tol >= LEAST_HALF_TOL
 
 
-def calls_in_a_pass(settings: Settings, geometry: Geometry, region: Region) -> int:
+def subsets_of(settings: Settings, geometry: Geometry, takes_ramp: bool) -> int:
+    """Of the views. The paper's solver has one."""
+    if settings.solver == "paper":
+        return 1
+    return settings.subsets or (ramp.SUBSETS if takes_ramp else default_subsets(geometry))
+
+
+def calls_in_a_pass(settings: Settings, geometry: Geometry, region: Region, on_cpu: bool) -> int:
     """For the choice of a projector. A ramp's transforms cost about as much as the projector's."""
-    if suits_ramp(settings, geometry, region):
-        return 2 * (settings.subsets or ramp.SUBSETS)
-    return (
-        USUAL_CALLS if settings.solver == "paper" else settings.subsets or default_subsets(geometry)
-    )
+    if settings.solver == "paper":
+        return USUAL_CALLS
+    is_ramp = suits_ramp(settings, geometry, region, on_cpu)
+    return (1 + is_ramp) * subsets_of(settings, geometry, is_ramp)
 
 
 def fourier_bytes(geometry: Geometry, grid: Grid, views: int | None = None) -> int:
@@ -124,17 +131,14 @@ def needs(
     of_prior = directions + (settings.is_local or settings.spatial_weighting)  # b2 and κ
     count = SOLVER_VOLUMES + of_prior / (1 + takes_half_precision(settings))
     count += 2 / (LOCAL if settings.is_local else UNIFORM).coarse  # the x-step's coarse lines
-    if settings.solver == "paper":
-        count, subsets = count + CONJUGATE_GRADIENT_VOLUMES, 1
-    else:
-        subsets = settings.subsets or default_subsets(geometry)
-    block = min(sinogram // subsets, FLOAT * BLOCK_RAYS)
+    count += CONJUGATE_GRADIENT_VOLUMES * (settings.solver == "paper")
+    block = min(sinogram // subsets_of(settings, geometry, False), FLOAT * BLOCK_RAYS)
     # b1 and μ1; or b1, Ax and the projection of a search direction.
     per_ray = 3 if settings.solver == "paper" else 2
     workspace = BLOCK_COPIES * block
-    if on_cpu and suits_fourier(geometry, region.grid, calls_in_a_pass(settings, geometry, region)):
-        is_ramp = suits_ramp(settings, geometry, region)
-        block = sinogram // (settings.subsets or (ramp.SUBSETS if is_ramp else subsets))
+    if suits_fourier(geometry, region.grid, calls_in_a_pass(settings, geometry, region, on_cpu)):
+        is_ramp = suits_ramp(settings, geometry, region, on_cpu)
+        block = sinogram // subsets_of(settings, geometry, is_ramp)
         workspace = FOURIER_COPIES * block + fourier.scratch_bytes(geometry, region.grid)
         count += (RAMP_VOLUMES + RAMP_PLANES / region.grid.shape[0]) * is_ramp
     if geometry.roll:  # its tables, and a block on the upright detector before and after a shear
@@ -151,8 +155,10 @@ def device_needs(geometry: Geometry, region: Region, settings: Settings, ranks: 
     block = helical.BLOCK_RAYS if geometry.is_helical else fbp.BLOCK_RAYS
     frame = geometry.rows * geometry.columns
     filtering = FLOAT * FILTERING_COPIES * min(geometry.views * frame, max(block, frame))
+    if transforms := fourier_bytes(geometry, region.grid):
+        transforms += CUFFT_COPIES * fourier.scratch_bytes(geometry, region.grid)
     solved = FLOAT * region.grid.size
-    working = needed.workspace + solved  # the running sums
+    working = needed.workspace + max(solved, transforms)  # the running sums, or the FFTs
     working += FFT_WORK_VOLUMES * solved * (settings.is_iterative and settings.solver == "paper")
     if settings.is_iterative and settings.start not in ("fbp", "pwls"):
         # FBP makes the pilot before the solve, and one slice after it, when no step is under way.

@@ -30,6 +30,7 @@ from ..volume import Volume
 
 SMALL = 1 / 4  # of the field's voxels; a larger part would save too little to pay for an overview
 LEAST_COLUMNS = 128  # of the coarse scan around a small part; fewer leave out more than detail
+MOST_BINNING = 4
 INTERPOLATION_BLUR = 1 / 8  # the share of a voxel that linear interpolation gives each neighbour
 STRIPE_VOLUMES = 4  # of the part: the rest is projected so many voxels at a time
 
@@ -171,6 +172,11 @@ def is_narrow(wanted: Grid, geometry: Geometry) -> bool:
     sides = np.add(wanted.shape[1:], 2 * OVERLAP) * wanted.voxel_size[1:]
     area = sides.clip(max=2 * geometry.field_radius).prod() / (2 * geometry.field_radius) ** 2
     return geometry.columns >= 2 * LEAST_COLUMNS and area <= SMALL
+
+
+def binning_around(geometry: Geometry) -> int:
+    """That of the overview around a small part. A wide detector can spare more."""
+    return int(np.clip(geometry.columns // (2 * LEAST_COLUMNS), 2, MOST_BINNING))
 
 
 def part_of(region: Region, geometry: Geometry, coarse: Grid) -> Region:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Backend, workers
+from ..backend import Array, Backend, CpuBackend, workers
 from ..backend.bfloat import BFLOAT, rounded
 from ..distributed import LocalScan
 from ..errors import InputError
@@ -26,7 +26,7 @@ from ..tuning import local_lambda, penalties, regularisation
 from ..tuning.pilot import Pilot, make_pilot
 from ..volume import Volume
 from .dense_rays import Modelled, find_dense_matter, with_dense_matter
-from .memory import calls_in_a_pass, rays_fit_device, suits_ramp, takes_half_precision
+from .memory import calls_in_a_pass, rays_fit_device, subsets_of, suits_ramp, takes_half_precision
 from .observer import Observer
 from .overview import Overview, part_of
 from .record import Trial
@@ -136,18 +136,16 @@ class Problem:
     def operator(self) -> Operator:
         """A, on the solved region."""
         geometry, region = self.geometry, self.region
-        calls = calls_in_a_pass(self.settings, geometry, region)
+        calls = calls_in_a_pass(self.settings, geometry, region, self._on_cpu)
         return make_operator(geometry, region.grid, self.backend, radius=region.radius, calls=calls)
 
     @cached_property
     def rays(self) -> Rays:
         """This rank's rays, in their subsets."""
         settings, views = self.settings, self.geometry.views
-        usual = ramp.SUBSETS if self._takes_ramp else penalties.default_subsets(self.geometry)
-        subsets = settings.subsets or usual
+        subsets = subsets_of(settings, self.geometry, self._takes_ramp)
         if subsets > views:
             raise InputError(f"{views} views cannot make {subsets} subsets", "give fewer")
-        subsets = 1 if settings.solver == "paper" else subsets
         resident = rays_fit_device(
             self.local, self.region, settings, self.backend, bool(self.overview)
         )
@@ -245,8 +243,12 @@ class Problem:
     @property
     def _takes_ramp(self) -> bool:
         return self.operator.name == FOURIER and suits_ramp(
-            self.settings, self.geometry, self.region
+            self.settings, self.geometry, self.region, self._on_cpu
         )
+
+    @property
+    def _on_cpu(self) -> bool:
+        return isinstance(self.backend, CpuBackend)
 
     @cached_property
     def _kappa(self) -> Volume:

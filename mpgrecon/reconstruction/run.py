@@ -20,7 +20,7 @@ from .analytic import analytic_image
 from .auditing import audit_fbp, audit_solve, beside_image, figures_of_run
 from .iterative import Restore, Resume, image_of, iterative_images
 from .observer import Aside, Observer
-from .overview import Coarse, Overview, coarse_settings, is_small, sharpened
+from .overview import Coarse, Overview, binning_around, coarse_settings, is_small, sharpened
 from .problem import Problem
 from .record import Outcome, RunRecord, Trial
 from .trial import try_out
@@ -77,7 +77,7 @@ class Reconstruction:
             )
         problem.follow(self.trial)
         if self._needs_overview():
-            problem.surround(self.overview(2, _in_memory))
+            problem.surround(self.overview(binning_around(problem.geometry), _in_memory))
         strengths = list(strengths or [problem.settings.strength])
         for image, outcome in iterative_images(problem, strengths, Resume(*resume or ())):
             yield self._volume(image, outcome)

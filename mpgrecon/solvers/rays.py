@@ -11,6 +11,7 @@ from ..backend import Array
 from ..distributed.local_scan import LocalScan
 from ..distributed.volumes import summed
 from ..likelihoods import Likelihood
+from ..open_beam import Factors
 from ..projector import Operator
 from ..renaming import formerly
 
@@ -143,5 +144,7 @@ class Rays:
 
     def _fetch(self, block: Block) -> tuple[Array, Array]:
         scan, take = self.local.scan, self.backend.take
-        views = block.views if len(scan.I0) > 1 else np.zeros(1, int)
-        return take(scan.counts, block.views), take(scan.I0, views)
+        blank, views = scan.I0, block.views if len(scan.I0) > 1 else np.zeros(1, int)
+        if isinstance(blank, Factors):
+            return take(scan.counts, views), self.backend.to_device(blank[views])
+        return take(scan.counts, block.views), take(blank, views)

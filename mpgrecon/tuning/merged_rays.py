@@ -171,14 +171,14 @@ def _add_up(local: LocalScan, merging: Merging, sums: np.ndarray) -> None:
         return sum(frame[:, columns.start + k :: step][:, : len(columns)] for k in range(step))
 
     known = [scan.I0] if scan.background is None else [scan.I0, scan.background]
-    stacks = [np.broadcast_to(frames, scan.counts.shape) for frames in known]
     places = local.orbit_positions() // wide
     # With no gap in a view, its number and a steady I0 need not be added up again.
     steady = [boxes(scan.I0[0]) if len(scan.I0) == 1 else None, tall * step]
 
     def add(merged: np.ndarray) -> None:
         for view in np.flatnonzero((merged[0] <= places) & (places <= merged[-1])):
-            counts, (blank, *background) = scan.counts[view], (stack[view] for stack in stacks)
+            counts = scan.counts[view]
+            blank, *background = (frames[view if len(frames) > 1 else 0] for frames in known)
             usable = np.isfinite(counts)
             layers, whole = (counts, blank, usable, *background), usable.all()
             ready = (None, *steady, None) if whole else (None,) * 4

@@ -15,7 +15,8 @@ from mpgrecon.backend.signatures import POTENTIAL_KERNELS
 from mpgrecon.likelihoods import LIKELIHOODS
 from mpgrecon.likelihoods.fringes import Fringes
 from mpgrecon.priors import PRIORS, Derivatives, Differences, Tv2
-from tests.support import KINDS, geometry_of, random_problem, with_offsets
+from mpgrecon.projector.fourier import FourierOperator
+from tests.support import KINDS, geometry_of, random_pair, random_problem, with_offsets
 
 
 def assert_close(backend, found, expected):
@@ -27,6 +28,16 @@ def projector_pair(geometry, grid, backend):
     random = np.random.default_rng(0)
     volume, rays = random.random(grid.shape, np.float32), random.random(geometry.shape, np.float32)
     cpu, gpu = Projector(geometry, grid), Projector(geometry, grid, backend=backend)
+    assert_close(backend, gpu.forward(volume), cpu.forward(volume))
+    assert_close(backend, gpu.adjoint(rays), cpu.adjoint(rays))
+
+
+def fourier_pair(seed, backend):
+    cpu, random = random_pair(seed, interpolate=seed % 4 == 3)
+    gpu = FourierOperator(cpu.geometry, cpu.grid, backend, cpu.radius, cpu.interpolate)
+    volume, rays = (
+        random.random(shape, np.float32) for shape in (cpu.grid.shape, cpu.geometry.shape)
+    )
     assert_close(backend, gpu.forward(volume), cpu.forward(volume))
     assert_close(backend, gpu.adjoint(rays), cpu.adjoint(rays))
 
@@ -133,6 +144,7 @@ COMPARISONS = {
     **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
     **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
     **{f"pair-offsets-{seed}": _offset_pair(seed) for seed in range(15)},
+    **{f"fourier-{seed}": partial(fourier_pair, seed) for seed in range(12)},
     **{f"fringes-{rows}": partial(fringed_step, (3, rows, 13)) for rows in (1, 6)},
     "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),
     "pair-one-row": _pair("parallel", views=11, rows=1, columns=131),

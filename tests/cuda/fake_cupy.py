@@ -91,7 +91,7 @@ class ndarray:
 
 
 ARRAY_PROPERTIES = ("shape", "size", "nbytes", "ndim", "dtype", "flags")
-ARRAY_METHODS = ("clip", "copy", "max", "mean", "reshape", "sum", "transpose")
+ARRAY_METHODS = ("clip", "copy", "max", "mean", "reshape", "sum", "transpose", "view")
 FUNCTIONS = (
     "abs",
     "ascontiguousarray",
@@ -181,7 +181,9 @@ def _device_count():
     return machine.devices
 
 
-fft = SimpleNamespace(rfftn=_lifted(np.fft.rfftn), irfftn=_lifted(np.fft.irfftn))
+fft = SimpleNamespace(
+    **{name: _lifted(getattr(np.fft, name)) for name in ("rfftn", "irfftn", "fft", "ifft")}
+)
 cuda = SimpleNamespace(
     Device=lambda index: SimpleNamespace(use=lambda: setattr(machine, "current", index)),
     PinnedMemory=_Pinned,

@@ -20,6 +20,7 @@ from mpgrecon.reconstruction.memory import device_needs, needs
 from tests.cuda import fake_cupy
 from tests.cuda.comparisons import COMPARISONS
 from tests.jobs.test_memory import in_slabs
+from tests.projector.test_fourier import always_fourier
 from tests.support import ROOT, call, rms_hu, run, small_scan
 
 pytestmark = pytest.mark.skipif(
@@ -131,6 +132,15 @@ def test_command_line_checkpoints_and_reconstructs_on_the_device(tmp_path):
         rms_hu(*(mpgrecon.read_volume(tmp_path / f"{device}.h5") for device in ("cuda", "cpu")))
         < 0.2
     )
+
+
+@pytest.mark.parametrize("settings", [{"method": "fbp"}, {"prior": "l1", "iterations": 2}])
+def test_a_run_on_the_fourier_projector_matches_the_cpus(settings, monkeypatch):
+    always_fourier(monkeypatch)
+    scan = small_scan("parallel", views=24, rows=3, columns=16)
+    found, expected = (mpgrecon.reconstruct(scan, device=d, **settings) for d in ("cuda", "cpu"))
+    assert found.provenance["settings"].get("projector", "fourier") == "fourier"
+    assert rms_hu(found, expected) < 0.2
 
 
 def test_a_cones_slabs_match_the_cpus(tmp_path):
@@ -304,6 +314,7 @@ def test_after_a_lasting_error_the_rest_of_a_batch_uses_the_cpu(monkeypatch, tmp
 def test_the_benchmark_reports_on_the_gpu_and_notices_a_wrong_image(monkeypatch, tmp_path):
     monkeypatch.setattr(benchmark, "SCANNERS", {"small-cone": 1})
     monkeypatch.setattr(benchmark, "REPEATS", 1)
+    monkeypatch.setattr(benchmark, "BEAMLINE", (160, 16, 128))
     report = call("doctor --benchmark --scale 8", tmp_path).stdout
     assert re.findall(r"(\S+) +\S+ s on cuda.* HU apart, passed", report) == [
         "fbp",

@@ -2,15 +2,18 @@
 
 import multiprocessing
 import shutil
+import threading
 from types import SimpleNamespace
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 import tifffile
 
 from mpgrecon import read_scan
 from mpgrecon.backend import workers
+from mpgrecon.io.hdf5_chunks import read_chunks
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import ScanFile
 from mpgrecon.raw import spool
@@ -49,6 +52,50 @@ def test_any_part_of_any_chunks_reads_back(tmp_path, seed, monkeypatch):
             rows = range(*random.integers((0, 8, 1), (8, 18, 5)))
             found = file.raw.readings.select(views).read_stored(rows)
             assert np.array_equal(found, frames[views][:, rows])
+
+
+FILTERS = {
+    "gzip": {"compression": "gzip", "shuffle": True},
+    "lz4": {**hdf5plugin.LZ4(nbytes=5000), "shuffle": True},
+    "zstd": hdf5plugin.Zstd(),
+}
+
+
+@pytest.mark.parametrize("dtype", [">u2", "<f4", "u1"])
+@pytest.mark.parametrize("name", FILTERS)
+def test_chunks_unpack_as_the_library_unpacks_them(tmp_path, name, dtype):
+    random = np.random.default_rng(0)
+    frames = random.poisson(30, (7, 50, 90)).astype(dtype)
+    frames[4:6] = random.integers(0, 256, (2, 50, 90))  # which a filter may leave as it is
+    with h5py.File(tmp_path / "s.h5", "w") as file:
+        data = file.create_dataset("data", data=frames, chunks=(2, 40, 64), **FILTERS[name])
+        part = file.create_dataset("part", frames.shape, dtype, chunks=(2, 40, 64), **FILTERS[name])
+        part[:2] = frames[:2]
+        for wanted in (np.s_[:, :, :], np.s_[1:6, 37:45, :], np.s_[6:7, 3:4, 70:80]):
+            assert np.array_equal(read_chunks(data, wanted), frames[wanted])
+        assert read_chunks(part, np.s_[:, :, :]) is None  # the library knows the fill value
+        data.id.write_direct_chunk((0, 0, 0), data.id.read_direct_chunk((0, 0, 0))[1][:99])
+        assert read_chunks(data, np.s_[:, :, :]) is None
+
+
+def test_frames_are_unpacked_once_and_on_several_threads(tmp_path, stacks, monkeypatch):
+    with h5py.File(tmp_path / "s.h5", "w") as file:
+        for name, frames in stacks.items():
+            file.create_dataset(
+                f"exchange/{name}", data=frames, chunks=(1, 512, 512), compression=1
+            )
+    together, unpacked, own = threading.Barrier(2, timeout=60), [], spool._Spool._unpacked
+
+    def watched(self, key):
+        if self.source.name == "/exchange/data":
+            unpacked.append(key)
+            together.wait()
+        return own(self, key)
+
+    monkeypatch.setattr(spool._Spool, "_unpacked", watched)
+    with workers.at_most(2):
+        read_scan(tmp_path / "s.h5", angles=(0, 172.5), rings=False)
+    assert len(unpacked) == len(set(unpacked)) == 24
 
 
 @pytest.fixture(scope="module")

@@ -51,12 +51,12 @@ def test_a_laboratorys_cone_fits_nodes_of_128_gib(ranks):
 
 
 def test_a_whole_clinical_series_fits_16_gib():
-    """The scanner of DICOM-CT-PD's Siemens series, with an I0 for each view."""
+    """The scanner of DICOM-CT-PD's Siemens series."""
     turns = np.arange(50_000) / 2304
     sizes = {"column_pitch": 1.2858, "row_pitch": 1.0947, "source_z": 23.0 * turns}
     sizes |= {"source_to_axis": 595, "source_to_detector": 1085.6}
     geometry = Geometry(360 * turns, 64, 736, beam="cone", detector="arc", **sizes)
-    plan = make_plan(geometry, geometry.default_grid(), Settings(), 16 * GIB, blank_per_view=True)
+    plan = make_plan(geometry, geometry.default_grid(), Settings(), 16 * GIB)
     assert plan.memory <= 16 * GIB and plan.work < 1.5
 
 

@@ -10,14 +10,14 @@ from mpgrecon import Geometry, Grid, Projector, Scan, read_volume, reconstruct, 
 from mpgrecon.backend import CpuBackend
 from mpgrecon.corrections import corrected
 from mpgrecon.projector import factory, make_operator
-from mpgrecon.projector.fourier import FourierOperator, period
+from mpgrecon.projector.fourier import period
 from mpgrecon.projector.roll import upright
 from tests import ellipsoids
 from tests import test_dense_matter as dense
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_estimate import estimated_mib
 from tests.jobs.test_memory import measured_mib
-from tests.support import call, run
+from tests.support import call, random_pair, run
 
 SHAPES = [(0.004, (2, -3, 0), (50, 44, 1e4)), (-0.004, (20, 5, 0), (9, 9, 4))]
 SHAPES += [(0.002, (-15, -12, 1), (12, 7, 5))]
@@ -28,28 +28,6 @@ STOP = "os.kill(os.getpid(), signal.SIGTERM)"
 def always_fourier(monkeypatch):
     monkeypatch.setattr(factory, "CALL", 1e-3)
     monkeypatch.setattr(factory, "POINT", 0)
-
-
-def random_pair(seed, threads=1, interpolate=False):
-    random = np.random.default_rng(seed)
-    views, columns, ny, nx = random.integers(1, (12, 50, 70, 70)).tolist()
-    rows, pitch = int(random.choice([1, 2, 3, 5, 9, 35])), random.uniform(0.5, 2)
-    angles = np.where(
-        random.random(views) < 0.3, 90.0 * np.arange(views), random.uniform(-400, 400, views)
-    )
-    geometry = Geometry(
-        angles,
-        rows,
-        columns,
-        column_pitch=pitch,
-        center_column=random.uniform(0, columns - 1),
-        detector_shifts=random.normal(size=(views, 2)) * (seed % 2, 0),
-    )
-    voxel = pitch * random.uniform(0.4, 3, 2)
-    origin = -voxel * (ny, nx) * random.uniform(0.2, 0.8, 2)
-    grid = Grid((rows, ny, nx), (geometry.row_pitch, *voxel), (geometry.row_offsets()[0], *origin))
-    radius = grid.radii().max() * random.uniform(0.7, 1.1)
-    return FourierOperator(geometry, grid, CpuBackend(threads), radius, interpolate), random
 
 
 @pytest.mark.parametrize("seed", range(20))

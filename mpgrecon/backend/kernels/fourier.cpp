@@ -5,22 +5,17 @@
 #include <algorithm>
 
 #include "simd.h"
+#include "window.h"
 
 namespace {
 
-constexpr int TAPS = 6, STEPS = 256;  // the window's width, and its table's rows for each cell
-constexpr int RUN = 128;              // columns that are transposed within the cache
-constexpr int BAND = 16;              // rows of the spectrum that a task takes, at least
+constexpr int RUN = 128;  // columns that are transposed within the cache
+constexpr int BAND = 16;  // rows of the spectrum that a task takes, at least
 
 template <int Pairs> struct Cell {
     typedef float type __attribute__((vector_size(8 * Pairs), aligned(4)));
 };
-typedef Cell<4>::type Window;  // a row of the table, with two zeros
-
-// `index` lies within one period of [0, size).
-FORMULA int wrapped(int index, int size) {
-    return index < 0 ? index + size : index >= size ? index - size : index;
-}
+typedef Cell<TABLE_WIDTH / 2>::type Window;  // a row of the table
 
 struct Lines {
     int views, length, highest, height, width;

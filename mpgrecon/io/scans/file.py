@@ -16,10 +16,12 @@ from ...calibration.photons import PhotonReader
 from ...calibration.pipeline import Calibration
 from ...calibration.statistics import WORKING_FRAMES
 from ...calibration.water import calibrate_water
-from ...distributed import Communicator
+from ...distributed import Communicator, local_views
+from ...distributed.local_scan import StreamedScan
 from ...errors import InputError
 from ...finding import Finding, warnings_of
 from ...fitting import FitOptions, Fitted, fit_model
+from ...fitting.factoring import has_flats_by_column
 from ...fitting.motion import apply_motion
 from ...fitting.phase import check_retrieval
 from ...fitting.sources import sources_of
@@ -28,7 +30,14 @@ from ...geometry import Geometry
 from ...grid import Grid
 from ...model import Model
 from ...raw import Frames, Header, RawScan, Selection
-from ...raw.parts import about_columns, cropped, in_detector_units, tile_bytes, unpacked
+from ...raw.parts import (
+    about_columns,
+    cropped,
+    in_detector_units,
+    tile_bytes,
+    unpack_ahead,
+    unpacked,
+)
 from ...remedies import with_untried_remedies
 from ...renaming import formerly
 from ...scan import Scan
@@ -118,7 +127,7 @@ class ScanFile:
             kept = grid.slices_within(*options.z_range)
             self._slices = grid.slab(kept.start, kept.stop)
         stored = unpacked(stored, self.selection.rows, self.selection.views)
-        self.tile_bytes = tile_bytes(stored.readings)
+        self.tile_bytes, self._packed = tile_bytes(stored.readings), stored.readings
         self.stored = cropped(stored, chosen.columns) if options.columns else stored
         self.raw = in_detector_units(self.stored)
 
@@ -245,8 +254,14 @@ class ScanFile:
         background, (bone, metal) = self.raw.header.background, self.dense_matter
         is_fitted = self.options.background == "auto"
         varies = is_fitted or (isinstance(background, Frames) and background.shape[0] > 1)
+        fitted = vars(self).get("_fitted")
+        has_factors = (
+            fitted.has_factors
+            if fitted
+            else not self.has_flat_per_view or has_flats_by_column(self.raw)
+        )
         return (
-            self.has_blank_per_view
+            (self.has_blank_per_view and not (has_factors and self.nominal_geometry.rows > 1))
             + varies
             + (2 + (is_fitted or bool(background)) if metal else bone)
         )
@@ -293,13 +308,22 @@ class ScanFile:
         """The simulated object, left on disk."""
         return self.raw.truth()
 
-    def read(self, views: np.ndarray | None = None, rows: range | None = None) -> Scan:
-        """Some views and rows of `geometry`. Rows taken with a step pose as neighbours."""
+    def read(
+        self, views: np.ndarray | None = None, rows: range | None = None, factored: bool = False
+    ) -> Scan:
+        """Some views and rows of `geometry`. Rows taken with a step pose as neighbours.
+
+        A `factored` scan is for the solver: an I0 that differs between views may be `Factors`.
+        """
         provenance = {"input": str(self.path.absolute()), "found": self.findings()}
         with self.watch.reading():
             return self._fitted.read(
-                views, rows, grid=self.grid, mu_water=self.mu_water, provenance=provenance
+                views, rows, factored, grid=self.grid, mu_water=self.mu_water, provenance=provenance
             )
+
+    def streamed(self, most_columns: float) -> StreamedScan:
+        """The scan, to be read a few views at a time. Do so within `watch.reading()`."""
+        return StreamedScan.of(self._fitted.read, self.geometry, self.comm, most_columns)
 
     def findings(self) -> dict[str, Any]:
         """Each value with where it came from, the counts of what gets no weight, and the flaws."""
@@ -309,7 +333,9 @@ class ScanFile:
     @cached_property
     def _fitted(self) -> Fitted:
         part = self.raw, self.selection, self.nominal_geometry, FitOptions.of(self.options)
+        own = self.selection.views[local_views(self.comm, self.nominal_geometry)]
         with self.watch.reading():
+            unpack_ahead(self._packed, own)
             model = fit_model(
                 *part,
                 self.comm,

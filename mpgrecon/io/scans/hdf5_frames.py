@@ -13,6 +13,7 @@ from ...geometry import MAX_VIEWS, check_scan_size
 from ...raw import Frames
 from ...raw.frames import Packing
 from .. import hdf5
+from ..hdf5_chunks import read_chunks
 
 AXIS_NAMES = {
     **dict.fromkeys(("y", "row", "rows", "z", "slice"), 1),
@@ -83,7 +84,7 @@ class Hdf5Frames(Frames):
             return None
         sides = dict(zip(self.roles, chunks, strict=True))
         rows = np.arange(self.shape[1])[:: -1 if self.flips[0] else 1]
-        return Packing(self.numbers // sides.get(0, 1), rows // sides.get(1, 1))
+        return Packing(self.numbers // sides.get(0, 1), rows // sides.get(1, 1), on_threads=True)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -116,11 +117,13 @@ class Hdf5Frames(Frames):
                 slice(rows.start, rows[-1] + 1, rows.step),
                 slice(None),
             )
+            stored = tuple(wanted[role] for role in self.roles)
             with hdf5.reading(self.data.file.filename):
-                if self.roles == (0, 1, 2) and self.dtype == dtype:  # with no second copy
-                    self.data.read_direct(frames[first:end], wanted)
+                run = read_chunks(self.data, stored)
+                if run is None and self.roles == (0, 1, 2) and self.dtype == dtype:
+                    self.data.read_direct(frames[first:end], wanted)  # with no second copy
                     continue
-                run = self.data[tuple(wanted[role] for role in self.roles)]
+                run = self.data[stored] if run is None else run
             with np.errstate(over="ignore"):
                 frames[first:end] = run.transpose(np.argsort(self.roles)).reshape(
                     frames[first:end].shape

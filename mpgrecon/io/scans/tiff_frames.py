@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import os
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -80,13 +81,19 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 class _Complaints(logging.Filter):
-    """Keeps tifffile's log quiet, since cameras write many odd tags, and notes lost pages."""
+    """Keeps tifffile's log quiet, since cameras write many odd tags, and notes lost pages.
+
+    It leaves other threads' complaints to their own filters.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.errors: list[str] = []
+        self.thread = threading.get_ident()
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if record.thread != self.thread:
+            return True
         if "TiffPages" in (message := record.getMessage()):
             self.errors.append(message)
         return False
@@ -191,7 +198,8 @@ class TiffFrames(StoredFrames):
     @property
     def packing(self) -> Packing | None:
         """Frame by frame, if any page is compressed or turned."""
-        return None if all(page.is_plain for page in self.pages) else Packing.by_frame(self.shape)
+        is_plain = all(page.is_plain for page in self.pages)
+        return None if is_plain else Packing.by_frame(self.shape, on_threads=True)
 
     def select(self, which: Any) -> "TiffFrames":
         """Some of the frames, still unread."""

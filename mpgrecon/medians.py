@@ -9,6 +9,8 @@ def running_median(frames: np.ndarray, width: int, mode: str = "nearest") -> np.
     """The median of an odd `width` of columns about each. `mode` extends a row, as in SciPy."""
     from scipy.ndimage import median_filter
 
+    if not frames.size:
+        return frames
     # SciPy has a much faster method for one long line.
     half, how = width // 2, {"nearest": "edge", "reflect": "symmetric", "mirror": "reflect"}[mode]
     padded = np.pad(frames, [(0, 0)] * (frames.ndim - 1) + [(half, half)], how)  # type: ignore[call-overload]
