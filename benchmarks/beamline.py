@@ -1,21 +1,27 @@
 """A beamline's scan from file to file, beside release 0.3.0, and the pair beside FINUFFT's.
 
 The object is the rod of foam.py, at I0 = 2000. The RMSE is in percent of the rod's attenuation.
-algotom's FBP on the CPU is timed for one slice in memory, once it has been compiled.
+The peers' FBP is timed on a few slices in memory, once it has been compiled. nabu runs on the CPU
+through OpenCL, which needs pyopencl[pocl], and gridrec needs tomopy; each is left out without them.
+svmbir's matrix grows as the cube of the size, so it races the default on a smaller rod.
 """
 
 import time
+from dataclasses import replace
+from importlib.util import find_spec
 
 import foam
 import numpy as np
 from commands import Commands, released
-from common import RESULTS, backend_of, parser, print_table, seconds
+from common import RESULTS, backend_of, descend, parser, print_table, seconds
+from mbir_peers import svmbir_peer
 
 from mpgrecon import Geometry, read_scan, read_volume, reconstruct
 from mpgrecon.projector import make_operator
 from mpgrecon.solvers.ramp import SUBSETS
 
 FOLDER, I0 = RESULTS / "beamline", 2000
+PEER_SLICES, SVMBIR_SIZE = 4, (768, 720, 8)
 
 
 def jobs():
@@ -69,22 +75,82 @@ def pairs():
     print_table(["pair", "s for a slice", "over Fourier's"], rows)
 
 
-def peers():
-    from algotom.rec.reconstruction import fbp_reconstruction
+def error_of(image, truth):
+    """The RMSE in whichever orientation of the plane fits best, since peers have their own."""
+    turns = (np.rot90(each, k, (1, 2)) for each in (image, image[:, ::-1]) for k in range(4))
+    least = min(np.mean((each - truth) ** 2) for each in turns)
+    return 100 * float(np.sqrt(least)) * truth.shape[2] / foam.DEPTH
 
+
+def fbp_peers(sinograms, radians, center):
+    """Calls that each reconstruct all (views, slices, columns) line integrals."""
+    from algotom.rec import reconstruction as algotom
+
+    given = {"angles": radians, "apply_log": False, "filter_name": None, "ncore": backend.threads}
+    calls = {
+        "algotom's FBP": lambda: algotom.fbp_reconstruction(sinograms, center, gpu=False, **given),
+        "algotom's DFI": lambda: algotom.dfi_reconstruction(sinograms, center, **given),
+    }
+    if find_spec("tomopy"):
+        given_to_gridrec = given | {"filter_name": "ramlak"}
+        calls["algotom's gridrec"] = lambda: algotom.gridrec_reconstruction(
+            sinograms, center, **given_to_gridrec
+        )
+    if find_spec("pyopencl"):
+        from nabu.reconstruction.fbp_opencl import OpenCLBackprojector
+
+        class Unfiltered(OpenCLBackprojector):
+            def _init_filter(self, name):
+                """Its filter needs pyvkfft. Leaving it out favours nabu."""
+
+        plain = {"use_textures": False}
+        nabu = Unfiltered((views, columns), angles=radians, rot_center=center, extra_options=plain)
+        rows = np.ascontiguousarray(sinograms.swapaxes(0, 1))
+        calls["nabu's backprojection alone"] = lambda: [nabu.backproj(row) for row in rows]
+    return calls
+
+
+def peers():
     scan = read_scan(FOLDER / "foam.h5")
-    sinogram, geometry = -np.log(scan.counts[:, 0] / scan.I0[:, 0]), scan.geometry
-    options = {"apply_log": False, "gpu": False, "filter_name": None, "ncore": backend.threads}
-    options["angles"] = np.radians(geometry.angles)
-    theirs = min(
-        seconds(lambda: fbp_reconstruction(sinogram, geometry.center_column, **options))
-        for _ in range(2)
-    )
+    sinograms = -np.log(scan.counts[:, :PEER_SLICES] / scan.I0[:, :PEER_SLICES])
+    radians, center = np.radians(scan.geometry.angles), scan.geometry.center_column
+    theirs = {
+        name: min(seconds(call) for _ in range(2)) / sinograms.shape[1]
+        for name, call in fbp_peers(sinograms, radians, center).items()
+    }
     start = time.perf_counter()
     reconstruct(scan, "fbp", device="cpu", threads=backend.threads)
     ours = (time.perf_counter() - start) / height
-    row = [f"{theirs:.2f}", f"{ours:.2f}", theirs / ours]
-    print_table(["algotom's FBP, s for a slice", "ours, with its audit", "times as fast"], [row])
+    rows = [[name, f"{each:.2f}", f"{each / ours:.2f}"] for name, each in theirs.items()]
+    print_table(["FBP", "s for a slice", f"over ours with its audit, {ours:.2f} s"], rows)
+
+
+def against_svmbir():
+    """Its sharpness is sought by the RMSE, and it is timed with its matrix in the cache."""
+    size = np.minimum(SVMBIR_SIZE, arguments.size).tolist()
+    foam.store_scan(FOLDER / "small.h5", *size, I0)
+    scan, truth, found = read_scan(FOLDER / "small.h5"), foam.truth(size[0], size[2]), {}
+    scan = replace(scan, grid=scan.geometry.default_grid())
+    solve, counts = svmbir_peer(scan, backend.threads, FOLDER / "cache"), scan.counts.clip(1)
+    rays = np.log(scan.I0 / counts), counts / counts.max()
+
+    def error(place):
+        start, image = time.perf_counter(), solve(*rays, place[0], 1.0)
+        found[place] = time.perf_counter() - start, error_of(image, truth)
+        return found[place][1]
+
+    error((0, 0))  # which makes the matrix
+    best = descend(error, (0, 0), 1)
+    start, image = (
+        time.perf_counter(),
+        reconstruct(scan, device="cpu", threads=backend.threads).data,
+    )
+    ours = time.perf_counter() - start, error_of(image, truth)
+    rows = {f"svmbir, sharpness {best[0]}": found[best], "our default": ours}
+    print_table(
+        ["{} x {} x {}".format(*size), "s", "RMSE", "over ours"],
+        [[name, each, f"{rmse:.2f}", each / ours[0]] for name, (each, rmse) in rows.items()],
+    )
 
 
 options = parser(__doc__)
@@ -101,4 +167,5 @@ if not (FOLDER / "foam.h5").exists():
     foam.store_scan(FOLDER / "foam.h5", columns, views, height, I0)
 pairs()
 peers()
+against_svmbir()
 jobs()

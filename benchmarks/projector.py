@@ -1,4 +1,4 @@
-"""The projector pair and FDK beside RTK, and one-row scans beside ASTRA, in one run.
+"""The projector pair and FDK beside RTK and LEAP, and one-row scans beside ASTRA, in one run.
 
 RTK is timed on a few of the views, and compared per view; it has no arc detector here, so it gets
 the flat one of the same size. Every time is the best of --repeats, with contenders taking turns.
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import astra
+import leap_peer
 import numpy as np
 import rtk_peer
 from common import backend_of, parser, print_table, seconds
@@ -153,6 +154,25 @@ def clinical() -> None:
         )
 
 
+def against_leap() -> None:
+    """Its CPU code refuses the paper's voxels, so both get those of the pixel's size."""
+    if not leap_peer.LIBRARY:
+        print("LEAP is left out, since libleapct was not found\n")
+        return
+    geometry = preset("lightspeed-axial")[0]
+    grid, some = geometry.default_grid(), geometry[5::82]
+    arrays = np.ones(grid.shape[::-1], np.float32), np.ones(some.shape, np.float32)
+    leap = {
+        operation: (leap_peer.prepare(operation, some, grid, *arrays), some.views)
+        for operation in ("forward", "adjoint")
+    }
+    times = per_view({"LEAP": leap, "mpgrecon": ours(geometry[::4], grid, backend)})
+    print_table(
+        ["", "forward, ms a view", "adjoint, ms a view", "pair, times LEAP"],
+        [[name, *t.values(), pair(times["LEAP"]) / pair(t)] for name, t in times.items()],
+    )
+
+
 def one_row() -> None:
     fan = replace(
         preset("lightspeed-axial")[0], rows=1, center_row=0, center_column=None, detector="flat"
@@ -216,10 +236,10 @@ def one_row() -> None:
 
 options = parser(__doc__)
 options.add_argument("--repeats", type=int, default=3)
-options.add_argument("--only", choices=["clinical", "one_row"])
+options.add_argument("--only", choices=["clinical", "against_leap", "one_row"])
 arguments = options.parse_args()
 backend = backend_of(arguments)
 print(backend.description, "\n")
-for part in (clinical, one_row):
+for part in (clinical, against_leap, one_row):
     if arguments.only in (None, part.__name__):
         part()

@@ -11,7 +11,12 @@
 #define VOXEL_PLACE \
     int ny, int nx, int nz, float beta_y, float beta_x, float beta_z, int64 y, int64 at
 #define HERE ny, nx, nz, beta_y, beta_x, beta_z, y, at
-#define NEAR(array, offset) fetch(array, y * line + at + (offset), size)
+// Away from an `Edge` of the volume, the bounds are constants, and the compiler drops their checks.
+constexpr int WIDTH = sizeof(Real) / sizeof(float);
+#define WITHIN(array, at, size) (array) + (Edge ? 0 : at), Edge ? at : 0, Edge ? size : WIDTH
+#define AT_EDGE (WIDTH == 1 || y < 2 || y + 2 >= ny || at + WIDTH > line)
+#define NEAR(array, offset) fetch(WITHIN(array, y * line + at + (offset), size))
+#define OWN(array) stream(WITHIN(array + y * line, at, line))
 #define MULTIPLIER(d, offset) NEAR(multipliers + (d) * size, offset)
 
 constexpr int PLANAR = 5, SPATIAL = 9;
@@ -21,22 +26,22 @@ FORMULA int order_of(int d) { return d < 2 || d == PLANAR ? 0 : 1; }
 
 // b = the projection of damping (b + mu K x) on a ball of radius lambda, for each order. A damping
 // below 1 rounds the norm off near zero. Returns the change in b, squared and over mu.
-template <int Count, class Stored>
+template <int Count, bool Edge, class Stored>
 FORMULA Real project_on_balls(const Real* differences, const Real* lambda, const Real* mu,
                               const float* damping, Stored* multipliers, int64 at, int64 line,
                               int64 size) {
     const Real tiny = constant<Real>(1e-30f);
     Real before[Count], pushed[Count], squares[2] = {tiny, tiny}, moved[2] = {tiny, tiny};
-    for (int d = 0; d < Count; ++d) {
-        before[d] = stream(multipliers + d * size, at, line);
+    UNROLLED for (int d = 0; d < Count; ++d) {
+        before[d] = stream(WITHIN(multipliers + d * size, at, line));
         pushed[d] = before[d] + mu[order_of(d)] * differences[d];
         squares[order_of(d)] = squares[order_of(d)] + pushed[d] * pushed[d];
     }
     const Real shrunk[2] = {lesser(lambda[0] * inverse_root(squares[0]), damping[0]),
                             lesser(lambda[1] * inverse_root(squares[1]), damping[1])};
-    for (int d = 0; d < Count; ++d) {
+    UNROLLED for (int d = 0; d < Count; ++d) {
         const Real next = pushed[d] * shrunk[order_of(d)], change = next - before[d];
-        put(multipliers + d * size, at, line, next);
+        put(WITHIN(multipliers + d * size, at, line), next);
         moved[order_of(d)] = moved[order_of(d)] + change * change;
     }
     return moved[0] * reciprocal(mu[0]) + moved[1] * reciprocal(mu[1]);
@@ -48,11 +53,11 @@ struct Weights {
 };
 
 // The v-step and its dual step. Returns the voxel's share of the squared primal residual.
-template <class Stored>
+template <bool Edge, class Stored>
 FORMULA Real update_voxel(VOXEL_PLACE, Weights weights, const float* slice_of,
                           const Stored* certainty, const float* x, Stored* multipliers) {
     VOLUME_SIZES;
-    const Real here = LINE(x), zero = constant<Real>(0.0f);
+    const Real here = OWN(x), zero = constant<Real>(0.0f);
     // Each axis's beta where there is a voxel ahead, and where there is one behind.
     const float ahead_y = y + 1 < ny ? beta_y : 0.0f, behind_y = y > 0 ? beta_y : 0.0f;
     const Real ahead_x = keep_within(constant<Real>(beta_x), at + nz, line);
@@ -65,30 +70,31 @@ FORMULA Real update_voxel(VOXEL_PLACE, Weights weights, const float* slice_of,
     t[3] = ahead_x * behind_x * (dx + (NEAR(x, -nz) - here));
     t[4] = ROOT_TWO * ahead_y * ahead_x * (NEAR(x, line + nz) - here - dy - dx);
 
-    const Real kappa = greater(LINE(certainty), 1e-10f);
+    const Real kappa = greater(OWN(certainty), 1e-10f);
     const Real lambda[2] = {weights.lambda[0] * kappa, weights.lambda[1] * kappa};
     const Real mu[2] = {weights.mu[0] * kappa, weights.mu[1] * kappa};
     Stored* own = multipliers + y * line;
     if (nz == 1)
-        return project_on_balls<PLANAR>(t, lambda, mu, weights.damping, own, at, line, size);
-    const Real z = fetch(slice_of, at, line), dz = NEAR(x, 1) - here;
+        return project_on_balls<PLANAR, Edge>(t, lambda, mu, weights.damping, own, at, line, size);
+    const Real z = fetch(WITHIN(slice_of, at, line)), dz = NEAR(x, 1) - here;
     const Real ahead_z = z < nz - 1.5f ? constant<Real>(beta_z) : zero;
     const Real behind_z = z > 0.5f ? constant<Real>(beta_z) : zero;
     t[5] = ahead_z * dz;
     t[6] = ahead_z * behind_z * (dz + (NEAR(x, -1) - here));
     t[7] = ROOT_TWO * ahead_y * ahead_z * (NEAR(x, line + 1) - here - dy - dz);
     t[8] = ROOT_TWO * ahead_x * ahead_z * (NEAR(x, nz + 1) - here - dx - dz);
-    return project_on_balls<SPATIAL>(t, lambda, mu, weights.damping, own, at, line, size);
+    return project_on_balls<SPATIAL, Edge>(t, lambda, mu, weights.damping, own, at, line, size);
 }
 
 // The transposes of the three kinds of difference, along axes whose voxels are a and b apart.
 // An offset that runs off a line lands on a difference that does not exist, whose b is zero.
-#define FIRST(d, a) (MULTIPLIER(d, -(a)) - LINE(multipliers + (d) * size))
-#define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * LINE(multipliers + (d) * size))
+#define FIRST(d, a) (MULTIPLIER(d, -(a)) - OWN(multipliers + (d) * size))
+#define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * OWN(multipliers + (d) * size))
 #define MIXED(d, a, b) (MULTIPLIER(d, -(a) - (b)) - MULTIPLIER(d, -(b)) - FIRST(d, a))
 
 // pull + K' b.
-template <class Stored> FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipliers, Real pull) {
+template <bool Edge, class Stored>
+FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipliers, Real pull) {
     VOLUME_SIZES;
     pull = pull + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
            beta_x * (FIRST(1, nz) + beta_x * SECOND(3, nz)) +
@@ -111,7 +117,9 @@ template <class Stored> FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipl
         const Weights weights = {                                                                  \
             {first_lambda, second_lambda}, {first_mu, second_mu}, {first_damping, second_damping}};\
         FOR_EACH_VOXEL {                                                                           \
-            const Real squares = update_voxel(HERE, weights, slice_of, certainty, x, multipliers); \
+            const Real squares =                                                                   \
+                AT_EDGE ? update_voxel<true>(HERE, weights, slice_of, certainty, x, multipliers)   \
+                        : update_voxel<false>(HERE, weights, slice_of, certainty, x, multipliers); \
             if (misfit) PUT_LINE(misfit, squares);                                                 \
         }                                                                                          \
     }                                                                                              \
@@ -120,7 +128,8 @@ template <class Stored> FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipl
         const int64 line = (int64)nx * nz;                                                         \
         FOR_EACH_VOXEL {                                                                           \
             BOUND_STEP;                                                                            \
-            pull = add_pull(HERE, multipliers, pull);                                              \
+            pull = AT_EDGE ? add_pull<true>(HERE, multipliers, pull)                               \
+                           : add_pull<false>(HERE, multipliers, pull);                             \
             STORE_GRADIENT;                                                                        \
         }                                                                                          \
     }
@@ -133,6 +142,7 @@ DERIVATIVE_KERNELS(_half, bfloat)
 KERNEL(curvature_of_derivatives, DERIVATIVE_PARAMETERS, float second_penalty, const float* slice_of,
        const float* certainty, float* curvature) {
     VOLUME_SIZES;
+    constexpr bool Edge = true;
     FOR_EACH_VOXEL {
         const Real z = fetch(slice_of, at, line), zero = constant<Real>(0.0f);
         const Real one = constant<Real>(1.0f);

@@ -55,7 +55,8 @@ FORMULA void interpolate(const Lines& l, int view, int m, int pair) {
     float real = 0, imaginary = 0;
     for (int j = 0; j < TAPS; ++j)
         for (int k = 0; k < TAPS; ++k) {
-            const int64 at = (int64)wrapped(top + j, l.height) * l.width + wrapped(left + k, l.width);
+            const int64 row = wrapped(top + j, l.height);
+            const int64 at = row * l.width + wrapped(left + k, l.width);
             const float* cell = l.spectrum + at * l.depth + 2 * pair;
             const float both = weight(up, j) * weight(across, k);
             real += both * cell[0], imaginary += both * cell[1];

@@ -7,8 +7,10 @@
 
 #ifdef __CUDACC__
 #define FORMULA __device__ __forceinline__
+#define UNROLLED _Pragma("unroll")
 #else
 #define FORMULA inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
 #endif
 
 typedef long long int64;

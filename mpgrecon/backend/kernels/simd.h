@@ -74,6 +74,10 @@ __attribute__((noinline, cold)) inline floats load_part(const bfloat* array, int
     return (floats)(lanes << 16);
 }
 
+__attribute__((noinline, cold)) inline void store_part(bfloat* to, int64 count, bfloats value) {
+    memcpy(to, &value, count * sizeof(bfloat));
+}
+
 FORMULA floats load_within(const bfloat* array, int64 at, int64 size) {
     if (at < 0 || at + LANES > size) return load_part(array, at, size);
 #if defined(__AVX512F__)  // GCC would widen each half of the vector apart
@@ -87,10 +91,8 @@ FORMULA floats load_within(const bfloat* array, int64 at, int64 size) {
 
 FORMULA void store_within(bfloat* array, int64 at, int64 size, floats value) {
     const bfloats lanes = __builtin_convertvector(((words)value + HALF_OF_LAST_BIT) >> 16, bfloats);
-    if (at + LANES <= size)
-        *(bfloats*)(array + at) = lanes;
-    else
-        for (int i = 0; at + i < size; ++i) array[at + i] = lanes[i];
+    if (at + LANES <= size) *(bfloats*)(array + at) = lanes;
+    else store_part(array + at, size - at, lanes);
 }
 
 FORMULA floats lane_numbers() {
