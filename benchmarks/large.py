@@ -1,6 +1,6 @@
 """Jobs that exceed their memory, small regions, and the estimates of time, from file to file.
 
-slabs: each scan is solved whole, and then within an eighth of that run's peak. The walnut is
+slabs: each scan is solved whole, and then within that run's peak over --share. The walnut is
 measured, and the others are a chest that is stretched to reach past both ends of a cone with a
 half angle of 15 degrees, and the paper's helix. Differences are RMS in each slice, in HU.
 ranks: the walnut again on 2 and on 4 ranks, and killed halfway and resumed.
@@ -23,7 +23,7 @@ from common import RESULTS, backend_of, parser, phantom, print_table, public_dat
 from mpgrecon import Geometry, Grid, Volume, read_scan, read_volume, write_scan
 from mpgrecon.simulation import expose, preset
 
-FOLDER, SHARE, UNITS = RESULTS / "large", 8, {"s": 1, "min": 60, "h": 3600}
+FOLDER, UNITS = RESULTS / "large", {"s": 1, "min": 60, "h": 3600}
 WATER_IN_WALNUT = 60  # the percentile of its matter that stands for 1000 HU above air
 estimates = []
 
@@ -88,9 +88,9 @@ def apart(one, other):
 
 def slabs():
     scans = {
-        "walnut": (walnut, SHARE),
-        "cone": (lambda: stored("cone.h5", wide_cone), SHARE),
-        "helix": (lambda: stored("helix.h5", lambda: helix().scan(1e4, 60)), 2),
+        "walnut": (walnut, arguments.share),
+        "cone": (lambda: stored("cone.h5", wide_cone), arguments.share),
+        "helix": (lambda: stored("helix.h5", lambda: helix().scan(1e4, 60)), 1.6),
     }
     rows = []
     for name in arguments.scans:
@@ -103,8 +103,11 @@ def slabs():
         rows[-1] += [f"{cut['wall'] / whole['wall']:.2f}", float(np.median(errors))]
         rows[-1] += [float(errors.max()), f"{np.mean(errors > 5):.0%}"]
         rows[-1] += [", ".join(each["fit"]["verdict"] for each in (whole, cut))]
+        rows[-1] += [f"{cut['rmse_hu'] / whole['rmse_hu']:.3f}" if "rmse_hu" in cut else ""]
     heads = "whole: MiB", "budget", "peak", "slabs", "whole: s", "slabs: times as long"
-    print_table(["scan", *heads, "median HU", "most HU", "slices past 5 HU", "verdicts"], rows)
+    print_table(
+        ["scan", *heads, "median HU", "most HU", "slices past 5 HU", "verdicts", "RMSE ratio"], rows
+    )
 
 
 def ranks():
@@ -160,6 +163,7 @@ options = parser(__doc__)
 options.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
 options.add_argument("--scans", nargs="+", default=["walnut", "cone", "helix"], help="for slabs")
 options.add_argument("--scale", type=float, default=1.0, help="2 and 4 are coarser and quicker")
+options.add_argument("--share", type=float, default=8, help="not for the helix, which is small")
 options.add_argument("--least-mib", type=int, default=300, help="of the slabs' budget")
 options.add_argument("--rank-mib", type=int, default=450, help="each rank's budget")
 arguments = options.parse_args()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mpgrecon import Grid, Scan, Volume, reconstruct
+from mpgrecon import Grid, Scan, Volume, read_volume, reconstruct, write_scan
 from mpgrecon.audit.measure import Audit
 from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed import LocalScan
@@ -11,8 +11,10 @@ from mpgrecon.projector import Region, make_operator
 from mpgrecon.projector.region import rays_through
 from mpgrecon.reconstruction.auditing import rays_within
 from mpgrecon.reconstruction.overview import Coarse, Overview, sharpened
-from tests.jobs.test_cone_slabs import egg
-from tests.support import geometry_of, random_problem, rms_hu, with_offsets
+from tests.jobs.test_checkpoints import at_iteration
+from tests.jobs.test_cone_slabs import STOP, egg
+from tests.jobs.test_mpi import MPIEXEC, ranks
+from tests.support import call, geometry_of, random_problem, rms_hu, run, with_offsets
 
 
 def shadow(geometry, grid, radius):
@@ -83,3 +85,16 @@ def test_a_small_region_is_that_of_a_whole_solve(kind):
     assert "coarse_voxel_size" not in whole.provenance["settings"]
     assert rms_hu(small, whole) < 5
     assert small.provenance["fit"]["verdict"] == whole.provenance["fit"]["verdict"]
+
+
+def test_a_small_region_resumes_exactly_and_is_the_same_on_two_ranks(tmp_path):
+    write_scan(egg(geometry_of("fan-arc", views=120, columns=256)), tmp_path / "scan.h5")
+    line = "recon scan.h5 --shape 1,40,40 --iterations 6 --no-check-lambda --resume"
+    call(f"{line} -o whole.h5", tmp_path)
+    run(line, tmp_path, status=75, prelude=at_iteration(3, STOP, "len(state.x) == 40 + 16"))
+    assert "resuming" in call(line, tmp_path).stderr
+    whole = read_volume(tmp_path / "whole.h5")
+    assert np.array_equal(read_volume(tmp_path / "scan_mpg.h5").data, whole.data)
+    if MPIEXEC:
+        ranks(2, f"{line} -o ranks.h5", tmp_path)
+        assert rms_hu(read_volume(tmp_path / "ranks.h5"), whole) < 0.5

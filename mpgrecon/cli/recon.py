@@ -241,7 +241,7 @@ def _strengths(text: str) -> tuple[float, ...]:
     help="Keep each process within this much memory, such as 8G. The default is the cgroup's "
     "limit or the machine's.",
 )
-@option("--dry-run", is_flag=True, help="Print the plan and a memory estimate, and stop.")
+@option("--dry-run", is_flag=True, help="Print the plan with its memory and time, and stop.")
 @option("--skip-existing", is_flag=True, help="Leave out the scans whose volumes exist.")
 @option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one.")
 @option(
