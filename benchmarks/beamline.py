@@ -158,6 +158,7 @@ options.add_argument(
     "--size", nargs=3, type=int, default=[2048, 1800, 32], help="columns, views, rows"
 )
 options.add_argument("--methods", nargs="*", default=["fbp", "mpg"])
+options.add_argument("--svmbir", action="store_true", help="also race it, which takes long")
 arguments = options.parse_args()
 backend, (columns, views, height) = backend_of(arguments), arguments.size
 print(backend.description, "\n")
@@ -167,5 +168,6 @@ if not (FOLDER / "foam.h5").exists():
     foam.store_scan(FOLDER / "foam.h5", columns, views, height, I0)
 pairs()
 peers()
-against_svmbir()
+if arguments.svmbir:
+    against_svmbir()
 jobs()

@@ -125,7 +125,7 @@ def ranks():
     line = f"{scan} {budget} -o killed.h5 --resume --checkpoint-interval 1"
     shutil.rmtree(FOLDER / "killed.slabs", ignore_errors=True)
     (FOLDER / "killed.h5").unlink(missing_ok=True)
-    command = [sys.executable, "-m", "mpgrecon", "recon", *line.split(), "-q"]
+    command = [sys.executable, "-c", commands.program, "recon", *line.split(), "-q"]
     with subprocess.Popen(command, cwd=FOLDER, stderr=subprocess.DEVNULL) as job:
         time.sleep(rows[0][4] / 2)
         job.send_signal(signal.SIGKILL)
