@@ -100,6 +100,19 @@ class Grid:
         origin = (z + first * self.voxel_size[0], y, x)
         return Grid((end - first, *self.shape[1:]), self.voxel_size, origin)
 
+    def part(self, z: slice, y: slice, x: slice) -> "Grid":
+        """The voxels that these slices take of an array on this grid."""
+        axes = [axis[some] for axis, some in zip(self.coordinates(), (z, y, x), strict=True)]
+        return Grid([len(axis) for axis in axes], self.voxel_size, [axis[0] for axis in axes])
+
+    def index_within(self, other: "Grid") -> tuple[slice, ...]:
+        """The voxels whose centres lie within another grid, as slices of z, y and x."""
+        axes = zip(self.coordinates(), other.coordinates(), other.voxel_size, strict=True)
+        return tuple(
+            slice(*np.searchsorted(own, [its[0] - size / 2, its[-1] + size / 2]).tolist())
+            for own, its, size in axes
+        )
+
     def in_words(self, unit: str = "mm") -> str:
         """Its shape and its voxels' size, for a message or a label."""
         sizes = " x ".join(f"{size:.4g}" for size in self.voxel_size)

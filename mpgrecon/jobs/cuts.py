@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry import Geometry
 from ..grid import Grid
 from ..projector.region import rays_through
+from ..settings import Settings
 
 LEAST_ROWS = 2  # of a cone, which with one would be a fan
 
@@ -65,6 +66,15 @@ class Cutter:
             first = min(rows.start, geometry.rows - LEAST_ROWS)
             rows = range(first, first + LEAST_ROWS)
         return Slab(slices, rows, views if geometry.is_helical else None)
+
+
+def needs_drafts(geometry: Geometry, settings: Settings) -> bool:
+    """Whether a coarse image of the other slabs is too little.
+
+    A circular cone's rays run far through them, and would leave the missing detail as seams. A
+    helix's rays are nearly level, and see each slice from above and from below.
+    """
+    return settings.is_iterative and geometry.is_cone and not geometry.is_helical
 
 
 def slab_slices(height: int, count: int, number: int) -> range:

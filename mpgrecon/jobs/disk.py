@@ -13,17 +13,20 @@ from .checkpoint import WorkFiles
 from .targets import Target
 
 
-def require_room(targets: list[Target], grid: Grid, slabs: WorkFiles | None = None) -> None:
+def require_room(
+    targets: list[Target], grid: Grid, slabs: WorkFiles | None = None, drafts: int = 0
+) -> None:
     """Refuse volumes on `grid` that would surely not fit. They are all in one folder.
 
-    The files of any `slabs` lie beside them until they are written.
+    The files of any `slabs` lie beside them until they are written, with `drafts` of so many
+    voxels.
     """
     first = targets[0]
     needed = len(targets) * grid.size * format_named(first.format).bytes_per_voxel(first.path.name)
     what = f"the output of {' x '.join(map(str, grid.shape))} voxels"
     if slabs:
         saved = sum(path.stat().st_size for path in slabs.files())
-        needed += max(len(targets) * grid.size * FLOAT - saved, 0)
+        needed += max((len(targets) * grid.size + drafts) * FLOAT - saved, 0)
         what += ", with its slabs,"
     require_bytes(first.path, needed, what, "--shape and --voxel")
 

@@ -17,11 +17,13 @@ from ..grid import Grid
 from ..projector import Region, make_operator
 from ..projector.factory import suits_fourier
 from ..raw import RawScan, Selection
+from ..reconstruction.iterative import DRAFT_ITERATIONS
 from ..reconstruction.memory import calls_in_a_pass, subsets_of, suits_ramp
 from ..reconstruction.overview import binning_around, is_small
 from ..settings import Settings
 from ..solvers import Record
 from ..tuning.bounds import SIGNIFICANT
+from .cuts import needs_drafts
 from .plan import Plan
 
 START = 2.2  # seconds, for Python and the libraries
@@ -96,6 +98,8 @@ def job_seconds(
     iterations = min(usual, settings.iterations) if settings.tol else settings.iterations
     iterations *= 1 + settings.cg_steps * (settings.solver == "paper")
     seconds += one_pass * ((volumes + settings.lead_in) * iterations + SET_UP)
+    if plan.slabs and needs_drafts(geometry, settings):
+        seconds += one_pass * (DRAFT_ITERATIONS + SET_UP)
     if plan.binning or is_small(region.wanted, geometry, settings):
         whole = one_pass * field.grid.size * width**2 / voxels
         seconds += whole * (1 / 2 + usual / (plan.binning or binning_around(geometry)) ** 3)

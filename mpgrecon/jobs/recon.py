@@ -24,6 +24,7 @@ from ..renaming import formerly
 from ..settings import Unstated
 from . import locks, messages
 from .checkpoint import WorkFiles
+from .cuts import needs_drafts
 from .device import Device
 from .disk import require_room
 from .duration import in_words, job_seconds, shadow_share
@@ -208,7 +209,9 @@ class ReconJob:
             require_gridrec(file.nominal_geometry)
         # The host's limits come first, since a GPU takes seconds to start.
         on_host = self._planner(file, file.nominal_geometry, 0.0, None)()
-        require_room(self.targets, on_host.region.wanted, self.work if on_host.slabs else None)
+        region, settings = on_host.region, self.request.settings
+        drafts = needs_drafts(file.nominal_geometry, settings) * region.wanted.size
+        require_room(self.targets, region.wanted, self.work if on_host.slabs else None, drafts)
         if isinstance(self.backend, Device):
             self.backend.reserve()
         plan = self._plan(file, file.nominal_geometry, 0.0, None)

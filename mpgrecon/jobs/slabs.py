@@ -1,13 +1,14 @@
 """A scan that is too large for memory, solved in overlapping slabs.
 
 Each finished slab is a volume file in a work folder, so a rerun loses at most one slab's
-progress since its checkpoint. The output is then streamed together from those files.
+progress since its checkpoint. The output is then streamed together from those files. A circular
+cone's slabs are first all drafted, and each is then solved against the drafts of the others.
 """
 
 import json
 import logging
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -37,10 +38,12 @@ from ..tuning.whole_height import whole_height_pilot
 from ..volume import Volume
 from .background import Background
 from .checkpoint import CheckpointPolicy
-from .cuts import Slab, slab_slices
+from .cuts import Slab, needs_drafts, slab_slices
 from .supervision import Supervisor
 
 log = logging.getLogger(__name__)
+
+DRAFT = "draft"  # in the name of its file
 
 
 def sample_pilot(file: ScanFile, backend: Backend, allow_negative: bool = False) -> Pilot:
@@ -84,9 +87,11 @@ class SlabStack:
 
     def __getitem__(self, z: int) -> np.ndarray:
         index = bisect_right([slab.slices.start for slab in self.slabs], z) - 1
-        if not self.slabs[index].rows:
-            return np.zeros(self.shape[1:], np.float32)
-        return native.read_slice(self.paths[index], z - self.slabs[index].slices.start)
+        slab, plane = self.slabs[index], self.shape[1:]
+        if not slab.rows:
+            return np.zeros(plane, np.float32)
+        stored = native.StoredVoxels(self.paths[index], (len(slab.slices), *plane))
+        return stored[z - slab.slices.start]
 
 
 @formerly(safety="policy")
@@ -116,20 +121,13 @@ class SlabRun:
 
     def volumes(self, slabs: list[Slab]) -> Iterator[tuple[int, Volume]]:
         """Ranks take the slabs in turn. Only rank 0 yields the volumes."""
-        comm, stopped = self.file.comm, None
+        comm = self.file.comm
         require_writable(self._path(0, 0))
-        own = [number for number in range(comm.rank, len(slabs), comm.size) if slabs[number].rows]
-        try:
-            with Background(self.overlaps) as background:
-                reads = (partial(self.file.read, slabs[k].views, slabs[k].rows, True) for k in own)
-                scans = background.ahead(reads)
-                for place, number in enumerate(own, 1):
-                    release_freed_memory()
-                    self._solve(number, slabs, next(scans), background, len(own) - place)
-        except Interrupted as interruption:
-            stopped = interruption
-        if stopped := next(filter(None, comm.allgather(stopped)), None):
-            raise stopped
+        if self.overview and needs_drafts(self.file.geometry, self.settings):
+            self._sweep(slabs, self._draft)
+            paths = [self._path(number, DRAFT) for number, slab in enumerate(slabs) if slab.rows]
+            self.overview = replace(self.overview, drafts=tuple(map(native.read_lazily, paths)))
+        self._sweep(slabs, self._solve)
         for index in range(len(self.strengths) if comm.rank == 0 else 0):
             paths = [self._path(number, index) for number in range(len(slabs))]
             parts = [
@@ -150,30 +148,66 @@ class SlabRun:
                 ),
             )
 
-    def _path(self, number: int, index: int) -> Path:
+    def _path(self, number: int, index: int | str) -> Path:
         return self.folder / f"slab_{number:05d}_{index}.h5"
 
-    def _solve(
-        self, number: int, slabs: list[Slab], scan: Scan, background: Background, after: int
+    def _sweep(
+        self, slabs: list[Slab], work: Callable[[int, list[Slab], Scan, Background], None]
     ) -> None:
-        slab, label = slabs[number], f"slab {number + 1}/{len(slabs)}, "
-        local = LocalScan.whole(scan)
-        grid = self.grid.slab(slab.slices.start, slab.slices.stop)
+        """Work on this rank's slabs, and wait until all ranks have written theirs."""
+        comm, stopped = self.file.comm, None
+        own = [number for number in range(comm.rank, len(slabs), comm.size) if slabs[number].rows]
+        try:
+            with Background(self.overlaps) as background:
+                reads = (partial(self.file.read, slabs[k].views, slabs[k].rows, True) for k in own)
+                scans = background.ahead(reads)
+                for number in own:
+                    release_freed_memory()
+                    work(number, slabs, next(scans), background)
+        except Interrupted as interruption:
+            stopped = interruption
+        if stopped := next(filter(None, comm.allgather(stopped)), None):
+            raise stopped
+
+    def _supervisor(self, number: int, slabs: list[Slab], scan: Scan) -> Supervisor:
+        _, grid = slabs[number].of(self.file.geometry, self.grid)
         shared = self.sample, self.trial, self.overview
-        run = Reconstruction(local, grid, self.settings, self.backend, None, *shared)
-        supervisor = Supervisor(
-            run,
+        later = slabs[number :: self.file.comm.size][1:]
+        return Supervisor(
+            Reconstruction(LocalScan.whole(scan), grid, self.settings, self.backend, None, *shared),
             self.strengths,
             self.folder / f"slab_{number:05d}.checkpoint.h5",
             self.policy,
-            label,
+            f"slab {number + 1}/{len(slabs)}, ",
             stores_model=False,
-            after=after,
+            after=sum(bool(slab.rows) for slab in later),
         )
-        last = self._path(number, len(self.strengths) - 1)
-        if self.policy.resume and last.exists():
-            stored = json.loads(native.read_provenance(last)["fingerprint"])
+
+    def _is_saved(self, path: Path, supervisor: Supervisor) -> bool:
+        """Whether the stopped run has written that file. Another run's is refused."""
+        if is_saved := self.policy.resume and path.exists():
+            stored = json.loads(native.read_provenance(path)["fingerprint"])
             supervisor.require_same_run(stored, self.folder)
+        return is_saved
+
+    def _draft(self, number: int, slabs: list[Slab], scan: Scan, background: Background) -> None:
+        supervisor, path = self._supervisor(number, slabs, scan), self._path(number, DRAFT)
+        if self._is_saved(path, supervisor):
+            return
+        draft = supervisor.run.draft(self.strengths[0])
+        # The overlaps are left to the neighbours, where there are any.
+        own = supervisor.run.problem.region.overlap()[0][0]
+        first = own.start if any(slab.rows for slab in slabs[:number]) else 0
+        end = own.stop if any(slab.rows for slab in slabs[number + 1 :]) else len(draft.data)
+        first = min(first, end - 1)
+        kept = Volume(draft.data[first:end], draft.grid.slab(first, end))
+        kept.provenance["fingerprint"] = json.dumps(supervisor.identity)
+        background.then(partial(native.write, kept, path))
+
+    def _solve(self, number: int, slabs: list[Slab], scan: Scan, background: Background) -> None:
+        supervisor = self._supervisor(number, slabs, scan)
+        last = self._path(number, len(self.strengths) - 1)
+        if self._is_saved(last, supervisor):
             return
         for index, volume in supervisor.volumes():
             volume.provenance["fingerprint"] = json.dumps(supervisor.identity)
@@ -183,7 +217,7 @@ class SlabRun:
             if path != last:  # the next checkpoint takes this volume for written
                 background.wait()
         background.then(partial(remove, supervisor.path))
-        log.info("%sdone", label)
+        log.info("%sdone", supervisor.label)
 
     def _merged(self, parts: list[dict[str, Any]]) -> dict[str, Any]:
         """The record of the slab that took longest, with the totals of all."""

@@ -28,6 +28,7 @@ Restore = Callable[[State, Rays], None]
 BACKPROJECTION = 0.5  # passes
 PILOT_BACKPROJECTIONS = 3  # its FBP, and at most two for the bounds
 WEIGHING_BACKPROJECTIONS = 2
+DRAFT_ITERATIONS = 2  # four brought slabs no nearer to a whole solve
 # Uniform voxels that fit the readings are sharper than the object's means over those voxels. For
 # a smooth object, they differ by 1/12 of the second difference; half of that gave the least RMSE.
 SHARPENING = 1 / 24
@@ -79,7 +80,7 @@ def first_image(problem: Problem) -> Array:
         return x if problem.is_signed else x.clip(0)
     backprojections = PILOT_BACKPROJECTIONS + WEIGHING_BACKPROJECTIONS * problem.settings.is_local
     problem.rays.passes += backprojections * BACKPROJECTION * problem.pilot.work
-    x = problem.on_region((problem.overview or problem.pilot).image)
+    x = _rough_image(problem)
     if isinstance(start, Volume):
         if start.units != f"1/{unit}":
             raise InputError(
@@ -93,6 +94,19 @@ def first_image(problem: Problem) -> Array:
         )
         x += problem.on_region(replace(placed, data=np.nan_to_num(start.data[:])), extend=False)
     return x
+
+
+def draft_of(problem: Problem, strength: float) -> Volume:
+    """The solved region after a few iterations, which add the detail that an overview lacks."""
+    admm = problem.admm(problem.settings.method, strength)
+    state = admm.start(_rough_image(problem))
+
+    def report() -> None:
+        problem.observer.working("draft", len(state.history), DRAFT_ITERATIONS)
+
+    admm.solve(state, DRAFT_ITERATIONS, 0.0, report)
+    data = problem.backend.to_host(from_columns(state.x, problem.backend))
+    return Volume(data, problem.region.grid)
 
 
 def image_of(problem: Problem, state: State) -> np.ndarray:
@@ -110,6 +124,12 @@ def solved_image(problem: Problem, state: State) -> np.ndarray:
     if not problem.is_signed:
         workers.for_each(lambda image: np.maximum(image, 0, out=image), data)
     return data
+
+
+def _rough_image(problem: Problem) -> Array:
+    if problem.overview:
+        return problem.backend.to_device(problem.overview.columns(problem.region.grid))
+    return problem.on_region(problem.pilot.image)
 
 
 def _finished(

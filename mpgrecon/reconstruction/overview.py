@@ -39,13 +39,24 @@ STRIPE_VOLUMES = 4  # of the part: the rest is projected so many voxels at a tim
 class Overview:
     """What a part takes from the whole scan. `audit` is that of the coarse `image`.
 
-    FBP needs no `pilot`, and of the image only its audit.
+    FBP needs no `pilot`, and of the image only its audit. Any `drafts` are rough images in the
+    part's own voxels, which replace the coarse one where they lie. Their data may stay in files.
     """
 
     image: Volume
     audit: Audit
     pilot: Pilot | None
     dense: DenseMatter | None
+    drafts: tuple[Volume, ...] = ()
+
+    def columns(self, grid: Grid) -> np.ndarray:
+        """The object on a grid, as (y, x, z)."""
+        columns = columns_on(self.image, grid)
+        for draft in self.drafts:
+            z, y, x = grid.index_within(draft.grid)
+            if columns[y, x, z].size:
+                columns_on(draft, grid.part(z, y, x), out=columns[y, x, z])
+        return columns
 
     def outside(self, local: LocalScan, part: Region, backend: Backend) -> np.ndarray:
         """The line integrals of all but a part, at a rank's rays: (views, rows, columns).
@@ -54,34 +65,33 @@ class Overview:
         alias, and cover the part with fine streaks.
         """
         geometry, grid = local.geometry, _fine_lattice(self.image.grid, part, local.geometry)
-        rest = Resampled(self.image.data, self.image.grid, grid, extend=True)
-        axes = zip(grid.coordinates(), part.grid.coordinates(), part.grid.voxel_size, strict=True)
-        z, y, x = (
-            (own > its[0] - size / 2) & (own < its[-1] + size / 2) for own, its, size in axes
-        )
         integrals, frame = np.zeros_like(local.scan.counts), local.scan.counts[0].size
-        (nz, ny, nx), (_, dy, _) = grid.shape, grid.voxel_size
-        for stripe in workers.runs(ny, nz * nx, max(STRIPE_VOLUMES * part.grid.size, RUN_VOXELS)):
-            lines = range(ny)[stripe]
-            columns = np.empty((len(lines), nx, nz), np.float32)
-
-            def fill(run: slice, lines: range = lines, columns: np.ndarray = columns) -> None:
-                some = slice(lines[run].start, lines[run].stop)
-                columns[run] = rest.lines(some).transpose(1, 2, 0)
-                columns[run] *= ~(y[some, None, None] & np.outer(x, z))
-
-            workers.for_each(fill, workers.runs(len(lines), nz * nx, RUN_VOXELS))
-            origin = np.add(grid.start, (0, lines.start * dy, 0)).tolist()
-            own = Grid((nz, len(lines), nx), grid.voxel_size, origin)
-            operator = make_operator(geometry, own, backend, radius=part.radius, calls=USUAL_CALLS)
-            columns, most = (
-                backend.to_device(columns),
-                max(BLOCK_RAYS, operator.least_views * frame),
-            )
+        nz, ny, nx = grid.shape
+        for lines in workers.runs(ny, nz * nx, max(STRIPE_VOLUMES * part.grid.size, RUN_VOXELS)):
+            stripe = grid.part(slice(None), lines, slice(None))
+            columns, (z, y, x) = self.columns(stripe), stripe.index_within(part.grid)
+            columns[y, x, z] = 0
+            columns = backend.to_device(columns)
+            pair = make_operator(geometry, stripe, backend, radius=part.radius, calls=USUAL_CALLS)
+            most = max(BLOCK_RAYS, pair.least_views * frame)
             for run in workers.runs(len(integrals), frame, most):
-                integrals[run] += backend.to_host(operator[local.views[run]].project(columns))
-            del columns, fill
+                integrals[run] += backend.to_host(pair[local.views[run]].project(columns))
+            del columns
         return integrals
+
+
+def columns_on(
+    volume: Volume, grid: Grid, *, extend: bool = True, out: np.ndarray | None = None
+) -> np.ndarray:
+    """A volume `Resampled` to a grid, as (y, x, z). It is read a few lines of y at a time."""
+    resampled, (nz, ny, nx) = Resampled(volume.data, volume.grid, grid, extend), grid.shape
+    columns = np.empty((ny, nx, nz), np.float32) if out is None else out
+
+    def fill(run: slice) -> None:
+        columns[run] = resampled.lines(run).transpose(1, 2, 0)
+
+    workers.for_each(fill, workers.runs(ny, nx * nz, RUN_VOXELS))
+    return columns
 
 
 def sharpened(image: Volume, fine: Grid) -> Volume:

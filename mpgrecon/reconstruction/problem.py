@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Backend, CpuBackend, workers
+from ..backend import Array, Backend, CpuBackend
 from ..backend.bfloat import BFLOAT, rounded
 from ..distributed import LocalScan
 from ..errors import InputError
@@ -18,7 +18,6 @@ from ..priors import PRIORS, Derivatives, Differences, Prior
 from ..priors.denoising import Denoiser, Denoising, Identity
 from ..projector import Bounds, Operator, Region, make_operator
 from ..projector.fourier import FOURIER
-from ..resampling import RUN_VOXELS, Resampled
 from ..settings import Settings
 from ..solvers import Admm, ConjugateGradientStep, LinearisedStep, Rays, ramp, tunings
 from ..solvers.admm import Step
@@ -28,7 +27,7 @@ from ..volume import Volume
 from .dense_rays import Modelled, find_dense_matter, with_dense_matter
 from .memory import calls_in_a_pass, rays_fit_device, subsets_of, suits_ramp, takes_half_precision
 from .observer import Observer
-from .overview import Overview, part_of
+from .overview import Overview, columns_on, part_of
 from .record import Trial
 
 FAINT = 0.1  # of the object's attenuation: an image below this is all but empty
@@ -197,15 +196,7 @@ class Problem:
 
     def on_region(self, volume: Volume, *, extend: bool = True) -> Array:
         """A volume on the solved region, as (y, x, z) on the device."""
-        resampled = Resampled(volume.data[:], volume.grid, self.region.grid, extend)
-        ny, nx, nz = self.operator.column_shape
-        columns = np.empty((ny, nx, nz), np.float32)
-
-        def fill(run: slice) -> None:
-            columns[run] = resampled.lines(run).transpose(1, 2, 0)
-
-        workers.for_each(fill, workers.runs(ny, nx * nz, RUN_VOXELS))
-        return self.backend.to_device(columns)
+        return self.backend.to_device(columns_on(volume, self.region.grid, extend=extend))
 
     def _with_fringes(self, likelihood: Likelihood, mu1: float) -> Likelihood:
         model, variance = self.local.scan.model, likelihood.variance

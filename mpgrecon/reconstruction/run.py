@@ -18,7 +18,7 @@ from ..tuning.pilot import Pilot
 from ..volume import Volume
 from .analytic import analytic_image
 from .auditing import audit_fbp, audit_solve, beside_image, figures_of_run
-from .iterative import Restore, Resume, image_of, iterative_images
+from .iterative import Restore, Resume, draft_of, image_of, iterative_images
 from .observer import Aside, Observer
 from .overview import Coarse, Overview, binning_around, coarse_settings, is_small, sharpened
 from .problem import Problem
@@ -105,6 +105,12 @@ class Reconstruction:
             audit = audit_fbp(run.problem, image.data)
         pilot = problem.pilot if is_iterative else None
         return Overview(sharpened(image, region.grid), audit, pilot, problem.modelled.dense)
+
+    def draft(self, strength: float) -> Volume:
+        """A rough image of a part, for `Overview.drafts`. The run must have an overview."""
+        self.problem.model_dense_matter()
+        self.problem.follow(self.trial or Trial())
+        return draft_of(self.problem, strength)
 
     def image(self, state: State) -> np.ndarray:
         """The current x on the wanted grid, as a (z, y, x) host array in 1/mm."""

@@ -1,7 +1,7 @@
 """Our own volume files: /volume, /provenance and /model."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,23 @@ def read(path: Path, *, truth: bool = False) -> Volume:
         return replace(volume, data=np.asarray(volume.data[()], np.float32), model=read_model(file))
 
 
-def read_slice(path: Path, z: int) -> np.ndarray:
-    """One slice, shape (y, x)."""
+@dataclass(frozen=True)
+class StoredVoxels:
+    """The (z, y, x) of a volume's file, which is open only while they are indexed."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with hdf5.open_file(self.path) as file, hdf5.reading(self.path):
+            return file["volume"][index]
+
+
+def read_lazily(path: Path) -> Volume:
+    """A volume whose voxels stay in the file, without its provenance or its model."""
     with hdf5.open_file(path) as file, hdf5.reading(path):
-        return file["volume"][z]
+        volume = from_dataset(file["volume"])
+        return replace(volume, data=StoredVoxels(path, volume.grid.shape))
 
 
 def read_provenance(path: Path) -> dict[str, Any]:
