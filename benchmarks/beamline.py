@@ -21,7 +21,7 @@ from mpgrecon.projector import make_operator
 from mpgrecon.solvers.ramp import SUBSETS
 
 FOLDER, I0 = RESULTS / "beamline", 2000
-PEER_SLICES, SVMBIR_SIZE = 4, (768, 720, 8)
+PEER_SLICES, SVMBIR_SIZE = 4, (512, 450, 8)
 
 
 def jobs():

@@ -28,7 +28,7 @@ Restore = Callable[[State, Rays], None]
 BACKPROJECTION = 0.5  # passes
 PILOT_BACKPROJECTIONS = 3  # its FBP, and at most two for the bounds
 WEIGHING_BACKPROJECTIONS = 2
-DRAFT_ITERATIONS = 2  # four brought slabs no nearer to a whole solve
+DRAFT_ITERATIONS = 2  # a third brings slabs only a tenth nearer to a whole solve
 # Uniform voxels that fit the readings are sharper than the object's means over those voxels. For
 # a smooth object, they differ by 1/12 of the second difference; half of that gave the least RMSE.
 SHARPENING = 1 / 24

@@ -72,6 +72,38 @@ def test_no_slice_is_5_hu_from_a_whole_solves(tmp_path, name, options):
     assert lambdas[0] == pytest.approx(lambdas[1], rel=0.01)
 
 
+def test_drafts_remove_the_seams_that_rods_leave_in_the_outer_slabs(tmp_path):
+    geometry = wide_cone(rows=96)
+    shapes = [(MEAN, (0, 0, 0), (120, 110, 170))]
+    shapes += [(2 * MEAN, (70 * np.cos(k), 70 * np.sin(k), 0), (5, 5, 130)) for k in range(6)]
+    counts = np.random.default_rng(0).poisson(
+        1e5 * np.exp(-ellipsoids.line_integrals(geometry, shapes))
+    )
+    apart, _, whole = both(Scan(counts, geometry, 1e5, mu_water=MEAN), "", tmp_path, 6)
+    without = "from mpgrecon.jobs import slabs; slabs.needs_drafts = lambda *_: False\n"
+    run("recon scan.h5 -o coarse.h5", tmp_path, prelude=in_slabs(6) + without)
+    coarse = (read_volume(tmp_path / "coarse.h5").data - whole.data) * 1000 / MEAN
+    seams = [16, 17, 78, 79]
+    assert np.all(apart[seams] < np.sqrt(np.mean(coarse[seams] ** 2, axis=(1, 2))) / 2)
+
+
+def test_a_run_stopped_among_the_drafts_resumes_exactly(tmp_path):
+    write_scan(egg(wide_cone(48, 48, 48)), tmp_path / "scan.h5")
+    line, prelude = "recon scan.h5 --iterations 3 --tol 0 --resume", in_slabs(3)
+    run(f"{line} -o whole.h5", tmp_path, prelude=prelude)
+    run(
+        line,
+        tmp_path,
+        status=75,
+        prelude=prelude + at_iteration(3, STOP, "self.rays._outside is not None"),
+    )
+    drafts = list((tmp_path / "scan_mpg.slabs").glob("*_draft.h5"))
+    assert [path.name for path in drafts] == ["slab_00000_draft.h5"]
+    run(line, tmp_path)
+    resumed, whole = (read_volume(tmp_path / name) for name in ("scan_mpg.h5", "whole.h5"))
+    assert np.array_equal(resumed.data, whole.data) and not (tmp_path / "scan_mpg.slabs").exists()
+
+
 @pytest.mark.parametrize("name", ["cone", "rolled", "helix", "flying spot"])
 def test_fbp_in_slabs_is_the_whole_image(tmp_path, name):
     assert both(SCANS[name](), "--method fbp", tmp_path, 5)[0].max() < 0.1
