@@ -76,6 +76,8 @@ class Model:
     """The measured variance over the model's, in sums of 1, 4 and 16 neighbouring pixels."""
     brightest: float | None = None
     """The z in mm at which the readings are most clearly brighter than I0, if they are anywhere."""
+    pose: np.ndarray | None = None
+    """The fitted part of the geometry's shifts and angles, in pixels: (across, up, turn; views)."""
     bone: bool = False
     """Whether a run fits the hardening of dense matter, with its first image."""
     metal: bool = False

@@ -7,7 +7,7 @@ from .model import Model
 
 OPTION = re.compile(r"--[A-Za-z][\w-]*(?: (?:auto|mpg)\b)?")
 REVERSE = "--reverse-rotation"
-SWITCHES = ("outliers", "lost-frames", "drift", "rings", "rescale-flat", "censored")
+SWITCHES = ("outliers", "lost-frames", "drift", "rings", "rescale-flat", "censored", "align")
 
 
 def options_of(model: Model) -> set[str]:

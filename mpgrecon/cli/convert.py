@@ -27,6 +27,7 @@ CORRECTIONS = (
     "bone",
     "metal",
     "paganin",
+    "align",
 )
 EXAMPLES = [
     (

@@ -303,6 +303,11 @@ _corrections = together(
         default=None,
         help="Give each view its own flat. This is on when there are as many flats as views.",
     ),
+    option(
+        "--align/--no-align",
+        default=None,
+        help="Fit each view's shifts and angle. This is on when a first look shows motion.",
+    ),
     heading("The detector's own flaws"),
     option(
         "--rings/--no-rings",

@@ -50,6 +50,7 @@ class Corrections:
     amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
     the hardening, if that was fitted. `scale` and `offset` (rows, columns) are as in `Model`, and
     so are `ceiling`, `brightest`, `metal` and `scatter`, which `read` leaves in the counts.
+    `motion` is by how many pixels the views seem to be off, at a first glance.
     """
 
     source: Readings
@@ -66,6 +67,7 @@ class Corrections:
     brightest: float | None = None
     scatter: np.ndarray | None = None
     metal: bool = False
+    motion: float = 0.0
 
     @property
     def sigma(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..alignment.glance import glance
 from ..calibration.alignment import Alignment, align, check_overlap, diagnose, roll_finding
 from ..calibration.cell_sums import Survey, take_survey
 from ..calibration.center import CONFIRMED
@@ -93,6 +94,8 @@ def correct(
     survey = survey.without_fringes(choices.areas)
     if choices.metal:
         corrections = replace(corrections, metal=comm.broadcast(shows_metal(survey, placed)))
+    if choices.motion and not alignment.is_reversed:
+        corrections = replace(corrections, motion=comm.broadcast(glance(survey, placed)))
     if choices.scatter and not alignment.is_reversed:
         scatter, scattering = comm.broadcast(
             check_scatter(survey, best, choices.spectrum, bool(choices.hardening))

@@ -1,5 +1,6 @@
 """Calibrating a scan and fitting its corrections, in their order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -7,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..alignment.glance import LEAST_MOTION, can_align
+from ..alignment.pose import moved, pose_finding, units_of
 from ..calibration.bowtie import check_bowtie
 from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
@@ -29,8 +32,12 @@ from ..finding import (
 from ..geometry import Geometry
 from ..model import Model
 from ..raw import Header, RawScan, Selection
-from .fitted import background_of
+from ..scan import Scan
+from .fitted import Fitted, background_of
 from .phase import check_retrieval
+
+# Gives a pose from a function that reads views and rows, and their geometry. It needs the solver.
+PoseFinder = Callable[[Callable[[np.ndarray, range], Scan], Geometry], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,7 @@ class FitOptions:
     metal: bool | None = None
     background: float | str | Path | None = None
     paganin: float | None = None
+    align: bool | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -72,12 +80,46 @@ def fit_model(
     name: str,
     begun: dict[str, Any] | None = None,
     as_0_3: bool = False,
+    find_pose: PoseFinder | None = None,
 ) -> Model:
     """The model of the selected part of a scan. Every rank takes part, and gets the same.
 
     `geometry` is the nominal one of that part, and `name` is the scan's, for messages. `begun` is
     the fingerprint of a run that 0.2.0 began, which is then calibrated as it was. `as_0_3` does
-    that for a run of 0.3.0, which took some of the noise for zingers.
+    that for a run of 0.3.0, which took some of the noise for zingers. Without `find_pose`, the
+    views stay where they are.
+    """
+    aligns = options.align is not False and not (begun or as_0_3) and can_align(geometry)
+    find_pose = find_pose if aligns else None
+    fit = partial(_fit, raw, selection, comm=comm, name=name, begun=begun, as_0_3=as_0_3)
+    model, motion = fit(geometry, options, looks=bool(find_pose) and options.align is None)
+    if not (find_pose and (options.align or motion >= LEAST_MOTION)):
+        return model
+    read, placed = Fitted(raw, selection, model).read, model.geometry
+    pose = comm.broadcast(find_pose(read, placed) if comm.rank == 0 else None)
+    if not pose.any():
+        return model
+    # The rings and the beam were fitted with an image of the misplaced views.
+    model = fit(moved(placed, pose, units_of(placed)), options, before=model.found)[0]
+    return replace(model, pose=pose, found=model.found + pose_finding(pose))
+
+
+def _fit(
+    raw: RawScan,
+    selection: Selection,
+    geometry: Geometry,
+    options: FitOptions,
+    *,
+    comm: Communicator,
+    name: str,
+    begun: dict[str, Any] | None,
+    as_0_3: bool,
+    looks: bool = False,
+    before: Finding | None = None,
+) -> tuple[Model, float]:
+    """Also by how many pixels the views seem to be off, if it `looks` for that.
+
+    If a fit `before` has placed the detector, its centres and its sense are kept.
     """
     header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
     outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
@@ -127,11 +169,12 @@ def fit_model(
         )
         is_fringed = any(each.cause == PHASE_CONTRAST for each in calibration.diagnoses)
         choices = replace(choices, fringes=(is_fringed or bool(options.paganin)) and not as_0_3)
-        choices = replace(choices, areas=fringes)
+        choices = replace(choices, areas=fringes, motion=looks)
         if options.background == "auto":
             beam = check_bowtie(source, geometry, stated, options.bowtie)[0]
             choices = replace(choices, scatter=True, spectrum=beam)
-        search = find_center if header.center_column is None else None
+        search = find_center if header.center_column is None and not before else None
+        choices = replace(choices, doubt_sense=choices.doubt_sense and not before)
         fit = partial(correct, comm=comm, find_center=search, without=calibrated)
         readings, placed, found = fit(source, geometry, choices)
         kept = Finding()
@@ -146,7 +189,9 @@ def fit_model(
                 calibrated(None), geometry, replace(choices, scatter=False)
             )
         geometry, found = placed, found + kept
-        if header.row_offset:
+        if before:
+            found = _placement(before) + found
+        elif header.row_offset:
             row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
             geometry, found = with_center_row(geometry, row), found + side
     spectrum = stated or readings.spectrum
@@ -164,7 +209,7 @@ def fit_model(
         found = replace(found, diagnoses=left) + phase
     # A parallel beam may be cut into slabs, which would each fit their own bone.
     has_tube = bool(spectrum and (spectrum.mu_water or options.hardening == "auto"))
-    return Model(
+    model = Model(
         geometry=geometry,
         dark=own.dark,
         blank=own.blank,
@@ -196,6 +241,7 @@ def fit_model(
         bone=has_tube and geometry.is_cone if options.bone is None else options.bone,
         metal=readings.metal or bool(options.metal),
     )
+    return model, readings.motion
 
 
 def _choices(
@@ -229,6 +275,16 @@ def _choices(
         metal=options.metal is None,
         first_column=selection.columns.start,
     )
+
+
+def _placement(found: Finding) -> Finding:
+    """What a fit has found of the centres, the roll and the sense of rotation."""
+    names = "center_column", "center_row", "roll", "angles"
+    origins = {name: found.origins[name] for name in names if name in found.origins}
+    kept = [
+        each for each in found.diagnoses if each.cause in (SENSE, "detector roll") and each.done
+    ]
+    return Finding(origins, diagnoses=kept)
 
 
 def _begun_finding() -> Finding:

@@ -8,18 +8,26 @@ import numpy as np
 from ..distributed import Communicator
 from ..raw import ArrayFrames, Header, RawScan, Selection
 from ..scan import Scan
-from .fit import FitOptions, fit_model
+from .fit import FitOptions, PoseFinder, fit_model
 from .fitted import Fitted
 from .summary import summarise
 
 
-def corrected(scan: Scan) -> Scan:
+def corrected(scan: Scan, find_pose: PoseFinder | None = None) -> Scan:
     """The scan under its fitted `model`, as `write_scan` and then `read_scan` would give it.
 
     `provenance["found"]` describes what was found.
     """
     raw, selection = _as_raw(scan), Selection.of(scan.geometry.shape, None, None, 1)
-    model = fit_model(raw, selection, scan.geometry, FitOptions(), Communicator(), name="the scan")
+    model = fit_model(
+        raw,
+        selection,
+        scan.geometry,
+        FitOptions(),
+        Communicator(),
+        name="the scan",
+        find_pose=find_pose,
+    )
     fitted = Fitted(raw, selection, model)
     provenance = scan.provenance | {"found": summarise(fitted, model.geometry.center_row)}
     under_model = partial(

@@ -83,6 +83,7 @@ class ReadOptions:
     paganin: float | None = None
     energy: float | None = None
     distance: float | None = None
+    align: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):

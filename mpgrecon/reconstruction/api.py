@@ -13,6 +13,7 @@ from ..priors.denoising import Denoiser
 from ..scan import Scan
 from ..settings import Settings
 from ..volume import Volume
+from .aligning import find_pose
 from .devices import choose_backend
 from .run import Reconstruction
 
@@ -113,7 +114,7 @@ def reconstruct(
     backend = choose_backend(device, threads)
     with workers.at_most(threads):
         if corrections and scan.model is None:
-            scan = corrected(scan)
+            scan = corrected(scan, find_pose)
         try:
             volume = _solve(scan, grid, settings, backend)
         except DeviceError as error:

@@ -143,26 +143,27 @@ class Coarse(NamedTuple):
         coarse = Grid(np.ceil(grid.shape / factors), factors * grid.voxel_size, origin)
         return cls(merging, Region(coarse, region.radius, coarse))
 
-    def scan(self, local: LocalScan) -> LocalScan:
-        """The sums of the readings, which follow the same model. Every rank takes part."""
-        geometry, sums = merged_sums(local, self.merging)
-        scan, most, own = local.scan, sums[2].max(), local_views(local.comm, geometry)
-        counts, blank, *background = (sums[k, own] for k in range(len(sums)) if k != 2)
-        counts[sums[2, own] == 0] = np.nan
-        if (model := scan.model) is not None:
-            steps = np.array([self.merging.rows.step, self.merging.columns.step])
-            fringes = None if model.fringes is None else model.fringes / steps**2
-            model = replace(model, geometry=geometry, fringes=fringes, bone=False, metal=False)
-        merged = Scan(
-            counts,
-            geometry[own],
-            np.maximum(blank, LEAST_MEAN, out=blank),
-            scan.sigma * math.sqrt(most),
-            spectrum=scan.spectrum and scan.spectrum.window(self.merging.columns),
-            background=next(iter(background), None),
-            model=model,
-        )
-        return LocalScan(merged, geometry, local.comm)
+
+def merged_scan(local: LocalScan, merging: Merging) -> LocalScan:
+    """The sums of the readings, which follow the same model. Every rank takes part."""
+    geometry, sums = merged_sums(local, merging)
+    scan, most, own = local.scan, sums[2].max(), local_views(local.comm, geometry)
+    counts, blank, *background = (sums[k, own] for k in range(len(sums)) if k != 2)
+    counts[sums[2, own] == 0] = np.nan
+    if (model := scan.model) is not None:
+        steps = np.array([merging.rows.step, merging.columns.step])
+        fringes = None if model.fringes is None else model.fringes / steps**2
+        model = replace(model, geometry=geometry, fringes=fringes, bone=False, metal=False)
+    merged = Scan(
+        counts,
+        geometry[own],
+        np.maximum(blank, LEAST_MEAN, out=blank),
+        scan.sigma * math.sqrt(most),
+        spectrum=scan.spectrum and scan.spectrum.window(merging.columns),
+        background=next(iter(background), None),
+        model=model,
+    )
+    return LocalScan(merged, geometry, local.comm)
 
 
 def coarse_settings(settings: Settings) -> Settings:

@@ -20,7 +20,15 @@ from .analytic import analytic_image
 from .auditing import audit_fbp, audit_solve, beside_image, figures_of_run
 from .iterative import Restore, Resume, draft_of, image_of, iterative_images
 from .observer import Aside, Observer
-from .overview import Coarse, Overview, binning_around, coarse_settings, is_small, sharpened
+from .overview import (
+    Coarse,
+    Overview,
+    binning_around,
+    coarse_settings,
+    is_small,
+    merged_scan,
+    sharpened,
+)
 from .problem import Problem
 from .record import Outcome, RunRecord, Trial
 from .trial import try_out
@@ -93,7 +101,10 @@ class Reconstruction:
         region = problem.region if is_iterative else Region.of(problem.grid, problem.geometry)
         coarse = Coarse.of(problem.geometry, region, binning)
         problem.observer.working("coarse image", 0, 1)
-        local, observer = coarse.scan(problem.local), Aside(problem.observer, "coarse image")
+        local, observer = (
+            merged_scan(problem.local, coarse.merging),
+            Aside(problem.observer, "coarse image"),
+        )
         run = Reconstruction(
             local, coarse.region.grid, settings, problem.backend, observer, trial=problem.trial
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import iadd
 
 import numpy as np
@@ -66,6 +66,12 @@ class Rays:
         self._outside, self._kept_outside = outside, []
         if resident and outside is not None:
             self._kept_outside = [self.backend.take(outside, block.views) for block in self.blocks]
+
+    def follow(self, operator: Operator) -> None:
+        """Go on with another operator, of the same voxels and of views that have moved a little."""
+        self.operator, whole = operator, self.local.views
+        self.blocks = [replace(each, operator=operator[whole[each.views]]) for each in self.blocks]
+        self.subsets = [[self.blocks[each.index] for each in subset] for subset in self.subsets]
 
     def readings(self, block: Block) -> tuple[Array, Array]:
         """The block's counts and blank, on the device."""

@@ -65,6 +65,7 @@ def read_scan(
     paganin: float | None = None,
     energy: float | None = None,
     distance: float | None = None,
+    align: bool | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -126,6 +127,8 @@ def read_scan(
         paganin: The sample's δ/β, which asks for single-distance phase retrieval.
         energy: The beam's energy in keV, for that.
         distance: The distance from the sample to the detector in mm, for that.
+        align: Whether to fit each view's shifts and angle. By default it does if a first look
+            shows motion.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

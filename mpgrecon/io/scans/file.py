@@ -38,6 +38,7 @@ from ...raw.parts import (
     unpack_ahead,
     unpacked,
 )
+from ...reconstruction.aligning import find_pose
 from ...remedies import with_untried_remedies
 from ...renaming import formerly
 from ...scan import Scan
@@ -342,6 +343,7 @@ class ScanFile:
                 name=str(self.path),
                 begun=self.begun_by_release,
                 as_0_3=self.begun_by_0_3,
+                find_pose=find_pose,
             )
             model = with_untried_remedies(replace(model, sources=self._sources()))
         self._warn(warnings_of(model.found))

@@ -1,0 +1,96 @@
+"""What the residuals of an image say of each view's pose.
+
+A view that is off by δ in some term leaves the residual r = δ s, where s is the slope of the
+image's line integrals in that term. Least squares gives δ = Σ w r s / Σ w s².
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+BLUR = 0.8  # pixels: voxels and pixels alias all finer detail
+SURE = 5.0  # standard errors
+AGREE = 0.25  # the least correlation of the two halves' steps
+
+
+class Steps(NamedTuple):
+    """Each view's step δ and its weight Σ w s², from its left and its right half; (2, views).
+
+    A true move shifts both halves alike. A wrong width or level of the shadow pulls them apart.
+    """
+
+    steps: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def weight(self) -> np.ndarray:
+        """That of the whole view, (views,)."""
+        return self.weights.sum(axis=0)
+
+    @property
+    def step(self) -> np.ndarray:
+        """That of the whole view, (views,). It is 0 where a view shows nothing."""
+        return (self.steps * self.weights).sum(axis=0) / self.weight.clip(1e-30)
+
+    @property
+    def agreement(self) -> float:
+        """The correlation of the halves' steps."""
+        left, right = self._in_errors
+        return float(left @ right / max(np.linalg.norm(left) * np.linalg.norm(right), 1e-30))
+
+    @property
+    def shared(self) -> float:
+        """The RMS step that both halves show, or 0 if chance or the image's errors explain it."""
+        left, right = self._in_errors
+        chance = np.sqrt(np.sum((left - right) ** 4) / 12)
+        if left @ right <= SURE * chance or self.agreement < AGREE:
+            return 0.0
+        return float(np.sqrt(left @ right / self.weights.min(axis=0).sum()))
+
+    @property
+    def _in_errors(self) -> np.ndarray:
+        return self.steps * np.sqrt(self.weights.min(axis=0))
+
+
+class Residuals:
+    """Of readings (views, rows, columns) with the given `mean`, in units of their noise.
+
+    The residual (ȳ - z) / ȳ is the line integral that the image lacks. It is linear in z, so noise
+    does not bias it. `counts` are NaN where there is no reading. `depth` is a large line integral.
+    """
+
+    def __init__(
+        self, counts: np.ndarray, mean: np.ndarray, variance: float, most_weight: float, broad: int = 0
+    ) -> None:
+        mean, self.broad = mean.clip(1e-6), broad
+        self.scale = np.minimum(mean / np.sqrt(mean + variance + 1), np.float32(most_weight**0.5))
+        self.scale[np.isnan(counts)] = 0
+        self.whole = np.nan_to_num((mean - counts) / mean).clip(-1e6) * self.scale
+        self.values = self._band(self.whole)
+
+    def weighed(self, slopes: np.ndarray) -> np.ndarray:
+        """The line integrals' slopes in some term, as they show in `values`."""
+        return self._band(slopes * self.scale)
+
+    def steps(self, weighed: np.ndarray) -> Steps:
+        """For a term's `weighed` slopes. Each view is halved where both sides tell as much."""
+        pulls, weights = ((each * weighed).sum(1, dtype=float) for each in (self.values, weighed))
+        before = np.cumsum(weights, axis=1) - weights / 2
+        left = before < weights.sum(axis=1, keepdims=True) / 2
+        pulls, weights = (
+            np.stack([(each * side).sum(axis=1) for side in (left, ~left)])
+            for each in (pulls, weights)
+        )
+        return Steps(pulls / weights.clip(1e-30), weights)
+
+    def take(self, step: np.ndarray, weighed: np.ndarray) -> None:
+        """Remove what a step (views,) explains, before the next term is asked."""
+        self.values -= step[:, None, None].astype(np.float32) * weighed
+
+    def _band(self, frames: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+
+        frames = gaussian_filter1d(frames, BLUR, axis=2, mode="nearest", truncate=2.5)
+        if self.broad:
+            frames -= uniform_filter1d(frames, self.broad, axis=2, mode="nearest")
+        return frames

@@ -1,0 +1,59 @@
+"""How far each view is from its stated place.
+
+A pose has the shape (3, views), in pixels of the scan: the detector's shift along its columns and
+along its rows, and the turn about the axis, measured at the rim of the field of view.
+"""
+
+import math
+
+import numpy as np
+
+from ..finding import Diagnosis, Finding
+from ..geometry import Geometry
+
+ACROSS, UP, TURN = TERMS = range(3)
+WAYS = "sideways", "along the axis", "about the axis"
+
+
+def units_of(geometry: Geometry) -> np.ndarray:
+    """The mm, mm and degrees that one pixel of each term stands for."""
+    turn = geometry.column_pitch / geometry.magnification / geometry.field_radius
+    return np.array([geometry.column_pitch, geometry.row_pitch, math.degrees(turn)])
+
+
+def moved(geometry: Geometry, pose: np.ndarray, units: np.ndarray) -> Geometry:
+    """With a pose in those `units` added to its own shifts and angles."""
+    across, up, turn = pose * units[:, None]
+    stated = 0 if geometry.detector_shifts is None else geometry.detector_shifts
+    shifts = np.column_stack([across, up]) + stated
+    return geometry.replaced(detector_shifts=shifts, angles=geometry.angles + turn)
+
+
+def anchored(track: np.ndarray, term: int, geometry: Geometry) -> np.ndarray:
+    """One term of a pose, without the part that only moves or turns the whole object.
+
+    In a cone, no sideways shift of the detector is quite such a move, and the readings decide.
+    """
+    if term != ACROSS:
+        return track - track.mean()
+    if geometry.is_cone:
+        return track
+    radians = np.radians(geometry.angles)
+    waves = np.column_stack([np.cos(radians), np.sin(radians), np.ones(geometry.views)])
+    return track - waves[:, :2] @ np.linalg.lstsq(waves, track)[0][:2]
+
+
+def pose_finding(pose: np.ndarray) -> Finding:
+    """That of a pose which the geometry has taken."""
+    sizes = np.sqrt(np.mean(pose**2, axis=1))
+    parts = [f"{size:.2g} {way}" for size, way in zip(sizes, WAYS, strict=True) if size]
+    diagnosis = Diagnosis(
+        "motion",
+        float(np.linalg.norm(sizes)),
+        "pixels",
+        f"the views are off their places, by so many pixels RMS: {', '.join(parts)}",
+        "each view's place is fitted",
+        "--no-align leaves them as stated",
+    )
+    names = ["detector_shifts"] * bool(sizes[:TURN].any()) + ["angles"] * bool(sizes[TURN])
+    return Finding(dict.fromkeys(names, "fitted with the image"), diagnoses=[diagnosis])

@@ -1,0 +1,218 @@
+"""Fitting each view's pose with the image, from coarse pixels to fine ones.
+
+Each round takes the solver a little farther, and then one Gauss-Newton step on the pose. A term
+joins once both halves of the views ask for it, and is kept if held-out readings confirm it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..alignment.evidence import SURE, Residuals
+from ..alignment.glance import LEAST_MOTION, LEAST_ROWS, binned
+from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, moved, units_of
+from ..alignment.tracks import fit_track
+from ..audit.comparison import INTEGRALS
+from ..backend import CpuBackend
+from ..distributed import Communicator, LocalScan
+from ..distributed.local_scan import StreamedScan
+from ..geometry import Geometry
+from ..projector import Operator, Region, make_operator
+from ..scan import Scan
+from ..settings import Settings
+from ..tuning.merged_rays import Merging
+from ..volume import Volume
+from .iterative import first_image
+from .observer import Observer
+from .overview import merged_scan
+from .problem import Problem
+
+MOST_COLUMNS, MOST_ROWS, MOST_VALUES = 512, 32, 1 << 22  # of a level; its voxels, or half its rays
+COARSEST = 48  # columns; with fewer, the voxels' own error passes for motion
+FIRST_ITERATIONS, ROUNDS, LEAST_ROUNDS = 4, 24, 6  # the rounds are halved at each finer level
+MOMENTUM = 0.5  # on the drift, which the image follows
+SPARE_ROWS = 2
+CLEAR = 0.75
+HELD_OUT = 16  # one reading in so many
+LOG = lambda *a: None
+
+# Some views and rows of the whole scan.
+Read = Callable[[np.ndarray, range], Scan]
+
+
+def find_pose(read: Read, geometry: Geometry) -> np.ndarray:
+    """The pose (3, views) that the readings confirm. It is zero for a still scan."""
+    pose, units, image = np.zeros((len(TERMS), geometry.views)), units_of(geometry), None
+    for number, (rows, columns) in enumerate(levels(geometry)):
+        level = _Level(_binned(read, geometry, rows, columns), units, pose, image)
+        level.fit(max(ROUNDS >> number, LEAST_ROUNDS))
+        pose, image = level.pose, level.image()
+        if number and not pose.any():
+            return pose
+    return level.confirmed()
+
+
+def levels(geometry: Geometry) -> list[tuple[range, range]]:
+    """The first row and column of each bin, from the coarsest level to the finest.
+
+    Finer ones take only the middle rows, except on a helix, whose slices need them all.
+    """
+    found, step = [], math.ceil(geometry.columns / MOST_COLUMNS)
+    while (count := geometry.columns // step) >= min(COARSEST, geometry.columns):
+        length = max(geometry.views / geometry.views_per_voxel, 1)
+        most = MOST_VALUES // max(round(count**2 * length), count * geometry.views // 2)
+        most = min(most, MOST_ROWS)
+        tall = max(round(step * geometry.column_pitch / geometry.row_pitch), 1)
+        tall = min(tall, max(geometry.rows // (2 * LEAST_ROWS), 1))
+        if geometry.is_helical:
+            tall = max(tall, math.ceil(geometry.rows / max(most, 1)))
+        height = min(geometry.rows // tall, most) * tall
+        middle = geometry.center_row if geometry.is_cone else (geometry.rows - 1) / 2
+        first = int(np.clip(round(middle - (height - 1) / 2), 0, geometry.rows - height))
+        if most >= min(geometry.rows, LEAST_ROWS):
+            start = geometry.columns % step // 2
+            found.append((range(first, first + height, tall), range(start, count * step, step)))
+        step *= 2
+    return found[::-1]
+
+
+def _binned(read: Read, geometry: Geometry, rows: range, columns: range) -> Scan:
+    band = range(rows.start, rows.stop)
+    part = geometry.window(band, range(geometry.columns))
+    local = StreamedScan.of(lambda views: read(views, band), part, Communicator(), math.inf)
+    rows = range(0, len(band), rows.step)
+    coarse = binned(part[part.view_order], rows, columns)
+    scan = merged_scan(local, Merging(rows, columns, 1, coarse)).scan
+    return scan[np.argsort(part.view_order)]
+
+
+class _Level:
+    """A binned scan, its image and its pose. The image starts from a coarser level's `image`."""
+
+    def __init__(
+        self, scan: Scan, units: np.ndarray, pose: np.ndarray, image: Volume | None
+    ) -> None:
+        self.scan, self.units, self.pose = scan, units, pose.copy()
+        self.pixels = units_of(scan.geometry) / units  # the scan's, in one of this level's
+        self.held = np.random.default_rng(0).random(scan.counts.shape, np.float32) < 1 / HELD_OUT
+        self.shown = np.where(self.held, np.float32(np.nan), scan.counts)
+        geometry = moved(scan.geometry, pose, units)
+        local = LocalScan.whole(replace(scan, counts=self.shown, geometry=geometry, model=None))
+        settings = Settings(init=image or "pilot")
+        self.problem = problem = Problem(
+            local, geometry.default_grid(), settings, CpuBackend(), Observer()
+        )
+        radius = problem.pilot.object_radius
+        # The rows may yet shift, and must not leave the voxels.
+        taller = geometry.replaced(rows=geometry.rows + 2 * SPARE_ROWS, center_row=geometry.center_row + SPARE_ROWS)
+        problem.region = Region.around(problem.grid, geometry if geometry.rows < LEAST_ROWS else taller, radius)
+        problem.operator = self._operator(pose)
+        self.admm = problem.admm("mpg", 1.0)
+        self.state = self.admm.start(first_image(problem))
+        self.operator = problem.operator
+        self._solve(FIRST_ITERATIONS)
+
+    def image(self) -> Volume:
+        """The present one."""
+        unit = f"1/{self.scan.geometry.unit}"
+        return Volume(self.state.x.transpose(2, 0, 1), self.problem.region.grid, unit)
+
+    def fit(self, rounds: int) -> None:
+        """Step the pose and the image in turn."""
+        geometry, drifts = self.scan.geometry, {}
+        active = {term for term in TERMS if self.pose[term].any()}
+        for number in range(rounds):
+            integrals = self._integrals(self.operator)
+            residuals = self._residuals(self.shown, integrals)
+            # While the views are far off in one term, the others seem to be too.
+            if number == rounds // 2 or not number and not active:
+                active |= self._wanted(residuals, integrals, set(TERMS) - active)
+            if not active:
+                return
+            for term in sorted(active):
+                slopes = residuals.weighed(self._slopes(integrals, term))
+                drift, jitter, _ = fit_track(self.pose[term], residuals.steps(slopes), term == TURN)
+                ahead = MOMENTUM * (drift - drifts.get(term, drift)) * (term == ACROSS and number < rounds - 1)
+                drifts[term], track = drift, anchored(drift + jitter + ahead, term, geometry)
+                residuals.take(track - self.pose[term], slopes)
+                self.pose[term] = track
+            self._move(self.pose)
+            self._solve(1)
+            LOG("round", self.pose)
+        LOG(geometry.shape, "pose", self.pose.copy())
+
+    def _wanted(self, residuals: Residuals, integrals: np.ndarray, terms: set[int]) -> set[int]:
+        """That which explains most, if the views' halves agree on any."""
+        gains = {}
+        for term in sorted(terms - ({UP} if self.scan.geometry.rows < LEAST_ROWS else set())):
+            found = residuals.steps(residuals.weighed(self._slopes(integrals, term)))
+            LOG("want", term, found, found.shared**2 * found.weight.sum() / np.sum(residuals.values**2))
+            if found.shared >= LEAST_MOTION / 2 and (len(terms) == len(TERMS) or found.agreement > CLEAR):
+                gains[term] = found.shared**2 * found.weight.sum()
+        return {max(gains, key=gains.__getitem__)} if gains else set()
+
+    def confirmed(self) -> np.ndarray:
+        """The pose, without each term that the held-out readings can do without."""
+        pose, held = self.pose, np.where(self.held, self.scan.counts, np.nan)
+        weights = self._residuals(held, self._integrals(self.operator)).scale
+
+        def misfits(trial: np.ndarray) -> np.ndarray:
+            self._move(trial)
+            self._solve(FIRST_ITERATIONS)
+            mean = self._mean(self._integrals(self.operator))
+            return np.nansum((weights * (mean - held) / usual) ** 2, axis=(1, 2))
+
+        usual = self._mean(self._integrals(self.operator)).clip(1e-6)
+        best = misfits(pose)
+        for term in reversed(TERMS):
+            if pose[term].any():
+                without = pose * (np.array(TERMS) != term)[:, None]
+                other = misfits(without)
+                gains = other - best
+                LOG(
+                    "confirm",
+                    term,
+                    gains.sum() / (gains.std() * math.sqrt(len(gains))),
+                    gains.sum() / best.sum(),
+                    pose[term].std(),
+                )
+                is_sure = gains.sum() > SURE * gains.std() * math.sqrt(len(gains))
+                if not is_sure or np.sqrt(np.mean(pose[term] ** 2)) < LEAST_MOTION:
+                    pose, best = without, other
+        return pose
+
+    def _operator(self, pose: np.ndarray) -> Operator:
+        geometry, region = moved(self.scan.geometry, pose, self.units), self.problem.region
+        return make_operator(geometry, region.grid, self.problem.backend, radius=region.radius)
+
+    def _move(self, pose: np.ndarray) -> None:
+        self.operator = self._operator(pose)
+        self.problem.rays.follow(self.operator)
+
+    def _solve(self, iterations: int) -> None:
+        self.state = self.admm.restart(self.state)
+        for _ in range(iterations):
+            self.admm.iterate(self.state)
+
+    def _integrals(self, operator: Operator) -> np.ndarray:
+        integrals, spectrum = operator.project(self.state.x), self.scan.spectrum
+        return (spectrum.hardened(integrals) if spectrum else integrals).clip(*INTEGRALS)
+
+    def _mean(self, integrals: np.ndarray) -> np.ndarray:
+        background = self.scan.background
+        return self.scan.I0 * np.exp(-integrals) + (0 if background is None else background)
+
+    def _residuals(self, counts: np.ndarray, integrals: np.ndarray) -> Residuals:
+        return Residuals(counts, self._mean(integrals), self.scan.sigma**2, self.admm.likelihood.most_weight)
+
+    def _slopes(self, integrals: np.ndarray, term: int) -> np.ndarray:
+        """Of the line integrals, for one of the scan's pixels."""
+        if term != TURN:
+            return np.gradient(integrals, axis=2 if term == ACROSS else 1) / float(
+                self.pixels[term]
+            )
+        turned = self.pose.copy()
+        turned[TURN] += self.pixels[TURN] / 2
+        return (self._integrals(self._operator(turned)) - integrals) / float(self.pixels[TURN] / 2)
