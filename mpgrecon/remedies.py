@@ -25,6 +25,7 @@ def options_of(model: Model) -> set[str]:
         "--spectrum": model.spectrum is not None and "hardening" not in origins,
         "--paganin": model.fringes is not None,
         "--metal": model.metal,
+        "--align": model.pose is not None,
         "--gain": origins.get("gain") == "option",
         REVERSE: sources.get("reverse_rotation"),
     }

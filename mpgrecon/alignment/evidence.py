@@ -10,7 +10,7 @@ import numpy as np
 
 BLUR = 0.8  # pixels: voxels and pixels alias all finer detail
 SURE = 5.0  # standard errors
-AGREE = 0.25  # the least correlation of the two halves' steps
+AGREE = 0.4  # the least correlation of the two halves' steps
 
 
 class Steps(NamedTuple):
@@ -56,17 +56,22 @@ class Residuals:
     """Of readings (views, rows, columns) with the given `mean`, in units of their noise.
 
     The residual (ȳ - z) / ȳ is the line integral that the image lacks. It is linear in z, so noise
-    does not bias it. `counts` are NaN where there is no reading. `depth` is a large line integral.
+    does not bias it. `counts` are NaN where there is no reading. As in the solver, none weighs
+    more than `most_weight`. Shapes wider than `broad` pixels are left out, unless that is 0.
     """
 
     def __init__(
-        self, counts: np.ndarray, mean: np.ndarray, variance: float, most_weight: float, broad: int = 0
+        self,
+        counts: np.ndarray,
+        mean: np.ndarray,
+        variance: float,
+        most_weight: float,
+        broad: int = 0,
     ) -> None:
         mean, self.broad = mean.clip(1e-6), broad
         self.scale = np.minimum(mean / np.sqrt(mean + variance + 1), np.float32(most_weight**0.5))
         self.scale[np.isnan(counts)] = 0
-        self.whole = np.nan_to_num((mean - counts) / mean).clip(-1e6) * self.scale
-        self.values = self._band(self.whole)
+        self.values = self._band(np.nan_to_num((mean - counts) / mean).clip(-1e6) * self.scale)
 
     def weighed(self, slopes: np.ndarray) -> np.ndarray:
         """The line integrals' slopes in some term, as they show in `values`."""

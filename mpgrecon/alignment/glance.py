@@ -4,15 +4,16 @@ import numpy as np
 
 from ..analytic import filtered_backprojection
 from ..analytic.line_integrals import fill_gaps
-from ..backend import CpuBackend
+from ..backend import CpuBackend, workers
 from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
 from ..projector import Region, make_operator
 from ..tuning.merged_rays import smoothed_transmission
 from .evidence import Residuals
+from .levels import LEAST_ROWS, binned
 from .pose import TURN, units_of
 
-LEAST_VIEWS, LEAST_COLUMNS, LEAST_ROWS = 32, 32, 4
+LEAST_VIEWS, LEAST_COLUMNS = 32, 32
 BROAD = 9  # cells: FBP misjudges broader shapes, as by matter beyond the field or a wide cone
 ROUGH = 0.01  # of the largest line integrals: the voxels' own error, which caps the weights
 LEAST_MOTION = 0.1  # pixels RMS; less blurs no image
@@ -27,7 +28,7 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     """By how many pixels the views seem to be off, RMS, in the term in which it is most."""
     from scipy.ndimage import uniform_filter1d
 
-    cells, blank, backend = survey.cells, survey.blank, CpuBackend()
+    cells, blank, backend = survey.cells, survey.blank, CpuBackend(workers.allowed())
     coarse = binned(geometry[survey.views], cells.rows, cells.columns)
     noise = np.broadcast_to(np.float32(survey.dark_variance), blank.shape)
     measured = fill_gaps(-np.log(smoothed_transmission(survey.photons, blank, noise)))
@@ -52,9 +53,3 @@ def glance(survey: Survey, geometry: Geometry) -> float:
         for axis, step in steps.items()
         if coarse.shape[axis] >= LEAST_ROWS
     )
-
-
-def binned(geometry: Geometry, rows: range, columns: range) -> Geometry:
-    """Its `window`, even if the axis lies in the few columns that fill no bin."""
-    center = np.clip(geometry.center_column, columns.start - 0.5, columns[-1] + columns.step - 0.5)
-    return geometry.replaced(center_column=center).window(rows, columns)

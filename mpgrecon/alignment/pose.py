@@ -12,6 +12,7 @@ from ..finding import Diagnosis, Finding
 from ..geometry import Geometry
 
 ACROSS, UP, TURN = TERMS = range(3)
+NAMES, MOST_LINES = ("across", "up", "turn"), 2000
 WAYS = "sideways", "along the axis", "about the axis"
 
 
@@ -29,22 +30,23 @@ def moved(geometry: Geometry, pose: np.ndarray, units: np.ndarray) -> Geometry:
     return geometry.replaced(detector_shifts=shifts, angles=geometry.angles + turn)
 
 
-def anchored(track: np.ndarray, term: int, geometry: Geometry) -> np.ndarray:
+def anchored(track: np.ndarray, term: int, geometry: Geometry, nearly: bool = False) -> np.ndarray:
     """One term of a pose, without the part that only moves or turns the whole object.
 
-    In a cone, no sideways shift of the detector is quite such a move, and the readings decide.
+    In a cone, no sideways shift of the detector is quite such a move. The readings then decide,
+    unless the part that `nearly` is one should go too.
     """
     if term != ACROSS:
         return track - track.mean()
-    if geometry.is_cone:
+    if geometry.is_cone and not nearly:
         return track
     radians = np.radians(geometry.angles)
     waves = np.column_stack([np.cos(radians), np.sin(radians), np.ones(geometry.views)])
     return track - waves[:, :2] @ np.linalg.lstsq(waves, track)[0][:2]
 
 
-def pose_finding(pose: np.ndarray) -> Finding:
-    """That of a pose which the geometry has taken."""
+def pose_finding(pose: np.ndarray, has_center: bool) -> Finding:
+    """That of a pose which the geometry has taken, with or without a new centre."""
     sizes = np.sqrt(np.mean(pose**2, axis=1))
     parts = [f"{size:.2g} {way}" for size, way in zip(sizes, WAYS, strict=True) if size]
     diagnosis = Diagnosis(
@@ -56,4 +58,13 @@ def pose_finding(pose: np.ndarray) -> Finding:
         "--no-align leaves them as stated",
     )
     names = ["detector_shifts"] * bool(sizes[:TURN].any()) + ["angles"] * bool(sizes[TURN])
-    return Finding(dict.fromkeys(names, "fitted with the image"), diagnoses=[diagnosis])
+    origins = dict.fromkeys(names + ["center_column"] * has_center, "fitted with the image")
+    return Finding(origins, diagnoses=[diagnosis] if parts else [])
+
+
+def pose_table(pose: np.ndarray) -> list[dict[str, float]]:
+    """For a report: a line for each view, or for evenly spaced ones if there are very many."""
+    views = range(0, pose.shape[1], math.ceil(pose.shape[1] / MOST_LINES))
+    return [
+        {"view": k, **dict(zip(NAMES, pose[:, k].round(3).tolist(), strict=True))} for k in views
+    ]

@@ -69,7 +69,7 @@ def of_residuals(
     enough = figures["consistency"] < MOSTLY * figures["alignment"]
     if "alignment" in failed and figures["shifts agree"] > MOSTLY and enough:
         evidence = "all parts of a view are shifted alike, as by a wrong centre or a moving stage"
-        remedy = "check the centre with `mpgrecon centers`; state known shifts in a --geometry file"
+        remedy = "give --align; check the centre with `mpgrecon centers`; state a --geometry"
         return "misplaced views", evidence, remedy
     takes_logarithms = settings.method == "pwls" or not settings.is_iterative
     if (

@@ -31,6 +31,11 @@ def at_most(threads: int | None) -> Iterator[None]:
         _limit.reset(token)
 
 
+def allowed() -> int:
+    """How many threads may be used here."""
+    return _limit.get() or available_threads()
+
+
 def is_worker() -> bool:
     """Whether this is one of several threads at work, which should start no more."""
     return threading.current_thread().name.startswith(__name__)
@@ -42,7 +47,7 @@ def in_order(
     """Like `map`, on up to `most` threads. Only one item more than that is taken ahead."""
     items, pending = iter(items), deque[Future[Result]]()
     first = list(islice(items, 2))
-    count = min(_limit.get() or available_threads(), most, MOST) if len(first) > 1 else 1
+    count = min(allowed(), most, MOST) if len(first) > 1 else 1
     if count == 1 or is_worker():
         yield from map(function, chain(first, items))
         return

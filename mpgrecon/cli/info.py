@@ -27,21 +27,25 @@ EXAMPLES = [
 @heading("Common options")
 @option(
     "--format",
-    type=click.Choice(["table", "json"]),
+    type=click.Choice(["table", "json", "toml"]),
     default="table",
     show_default=True,
-    help="Print a table, or one JSON object for each scan.",
+    help="Print a table, one JSON object for each scan, or the fitted places as a --geometry file.",
 )
 @option("--json", "as_json", is_flag=True, help="Print JSON, like --format json.")
 @groups.reading
 @groups.common
 def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> int:
     """Show what recon would find in a scan, and where each value comes from."""
+    from ..io.geometry_file import placement_text
     from ..io.provenance import plain
     from ..io.scans import ScanFile
 
     reading, status = types.take(ReadOptions, values), 0
-    for path in console.input_paths(scans):
+    paths = console.input_paths(scans)
+    if format == "toml" and len(paths) > 1:
+        raise click.UsageError("--format toml describes one scan; run info once for each")
+    for path in paths:
         try:
             with ScanFile(path, reading) as file:
                 found: dict[str, Any] = {"scan": str(path)} | file.findings()
@@ -50,7 +54,14 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
                 found["values"]["grid_shape"] = {"value": list(grid.shape), "origin": origin}
                 found["values"]["voxel_size"] = {"value": list(grid.voxel_size), "origin": origin}
                 found["has_truth"] = file.truth() is not None
-            console.emit(json.dumps(plain(found)) if as_json or format == "json" else _table(found))
+            if as_json or format == "json":
+                console.emit(json.dumps(plain(found)))
+            elif format == "toml":
+                console.emit(
+                    placement_text(file.geometry, found["values"]["center_column"]["value"])
+                )
+            else:
+                console.emit(_table(found))
         except MpgreconError as error:
             console.complain(error, about=path)
             status = 1

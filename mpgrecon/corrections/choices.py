@@ -19,7 +19,8 @@ class Choices:
     `ceiling` the reading at which many saturate, both in photons. A flat that is not steady is
     new in each view, and its noise makes no rings. `scatter` asks for a background, which is
     fitted under the beam's known `spectrum`. `fringes` are those of phase contrast. Their `areas`
-    are those of Paganin's filter, if it is wanted. `metal` and `motion` ask for a first look for them.
+    are those of Paganin's filter, if it is wanted. `metal` and `motion` ask for a first look
+    for them.
     """
 
     outliers: bool = True

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..alignment.glance import LEAST_MOTION, can_align
-from ..alignment.pose import moved, pose_finding, units_of
+from ..alignment.pose import ACROSS, moved, pose_finding, units_of
 from ..calibration.bowtie import check_bowtie
 from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
@@ -96,12 +96,18 @@ def fit_model(
     if not (find_pose and (options.align or motion >= LEAST_MOTION)):
         return model
     read, placed = Fitted(raw, selection, model).read, model.geometry
-    pose = comm.broadcast(find_pose(read, placed) if comm.rank == 0 else None)
-    if not pose.any():
+    pose = comm.broadcast(find_pose(read, placed) if comm.rank == 0 else np.zeros(0))
+    # A shift that all views share is the centre's. Where that is all, a stated centre is kept.
+    center = float(np.clip(placed.center_column - pose[ACROSS].mean(), 0, placed.columns - 1))
+    pose[ACROSS] -= placed.center_column - center
+    pose[np.sqrt(np.mean(pose**2, axis=1)) < LEAST_MOTION] = 0
+    if not pose.any() and (center == placed.center_column or raw.header.center_column is not None):
         return model
     # The rings and the beam were fitted with an image of the misplaced views.
-    model = fit(moved(placed, pose, units_of(placed)), options, before=model.found)[0]
-    return replace(model, pose=pose, found=model.found + pose_finding(pose))
+    aligned = moved(placed.replaced(center_column=center), pose, units_of(placed))
+    model = fit(aligned, options, before=model.found)[0]
+    found = model.found + pose_finding(pose, center != placed.center_column)
+    return replace(model, pose=pose if pose.any() else None, found=found)
 
 
 def _fit(

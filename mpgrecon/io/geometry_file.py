@@ -48,6 +48,15 @@ def read_values(path: Path) -> dict[str, Any]:
     return values
 
 
+def placement_text(geometry: Geometry, center_column: float) -> str:
+    """A file with the centre, the roll and each view's place. The centre counts unbinned pixels."""
+    lines = [f"center_column = {center_column:.3f}", f"roll = {geometry.roll:.4f}"]
+    for name in ("angles", *TABLES):
+        if (values := getattr(geometry, name)) is not None:
+            lines += [f"{name} = [", *(f"  {each}," for each in values.tolist()), "]"]
+    return "\n".join(lines)
+
+
 def view_angles(values: dict[str, Any], views: int) -> np.ndarray | None:
     """The listed angles, or `views` equal steps over the arc without its end."""
     if "arc" in values:

@@ -29,7 +29,7 @@ from .device import Device
 from .disk import require_room
 from .duration import in_words, job_seconds, shadow_share
 from .freshness import OPTIONS, changed_inputs, stamps
-from .memory import Chores
+from .memory import Chores, reading_needs
 from .outputs import Outputs
 from .plan import Plan, make_plan
 from .request import Request
@@ -129,6 +129,7 @@ class ReconJob:
         """Yields, on rank 0, each volume's path once it is written."""
         with ScanFile(self.scan, self.request.reading, self.comm) as file, self.outputs:
             plan = self._first_plan(file)  # refuses what cannot fit before anything is read
+            file.spare_memory = plan.budget - reading_needs(file.nominal_geometry)
             if plan.slabs:
                 share_one_heap()
             if self.comm.rank == 0:

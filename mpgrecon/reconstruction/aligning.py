@@ -4,6 +4,7 @@ Each round takes the solver a little farther, and then one Gauss-Newton step on 
 joins once both halves of the views ask for it, and is kept if held-out readings confirm it.
 """
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,11 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..alignment.evidence import SURE, Residuals
-from ..alignment.glance import LEAST_MOTION, LEAST_ROWS, binned
+from ..alignment.glance import LEAST_MOTION
+from ..alignment.levels import LEAST_ROWS, binned, levels
 from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, moved, units_of
 from ..alignment.tracks import fit_track
 from ..audit.comparison import INTEGRALS
-from ..backend import CpuBackend
+from ..backend import CpuBackend, workers
 from ..distributed import Communicator, LocalScan
 from ..distributed.local_scan import StreamedScan
 from ..geometry import Geometry
@@ -29,53 +31,35 @@ from .observer import Observer
 from .overview import merged_scan
 from .problem import Problem
 
-MOST_COLUMNS, MOST_ROWS, MOST_VALUES = 512, 32, 1 << 22  # of a level; its voxels, or half its rays
-COARSEST = 48  # columns; with fewer, the voxels' own error passes for motion
-FIRST_ITERATIONS, ROUNDS, LEAST_ROUNDS = 4, 24, 6  # the rounds are halved at each finer level
+log = logging.getLogger(__name__)
+
+FIRST_ITERATIONS, ROUNDS, LAST_ROUNDS = 4, 16, 6  # the finest level has little left to do
 MOMENTUM = 0.5  # on the drift, which the image follows
-SPARE_ROWS = 2
-CLEAR = 0.75
+SPARE_ROWS = 2  # of voxels beyond each end, which the rays reach once the rows shift
+CLEAR = 0.75  # the halves' agreement on a further term, which the first one's errors can feign
 HELD_OUT = 16  # one reading in so many
-LOG = lambda *a: None
 
 # Some views and rows of the whole scan.
 Read = Callable[[np.ndarray, range], Scan]
 
 
-def find_pose(read: Read, geometry: Geometry) -> np.ndarray:
-    """The pose (3, views) that the readings confirm. It is zero for a still scan."""
+def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.ndarray:
+    """The pose (3, views) that the readings confirm. It is zero for a still scan.
+
+    It is sought on the host, so that devices agree, and within `memory` bytes.
+    """
+    log.info("fitting the place of each view")
     pose, units, image = np.zeros((len(TERMS), geometry.views)), units_of(geometry), None
-    for number, (rows, columns) in enumerate(levels(geometry)):
+    sizes, level = levels(geometry, memory), None
+    for number, (rows, columns) in enumerate(sizes):
+        level = None  # so that two are never held
         level = _Level(_binned(read, geometry, rows, columns), units, pose, image)
-        level.fit(max(ROUNDS >> number, LEAST_ROUNDS))
+        is_last = number == len(sizes) - 1
+        level.fit(LAST_ROUNDS if number and is_last else ROUNDS, is_rough=not (number or is_last))
         pose, image = level.pose, level.image()
         if number and not pose.any():
-            return pose
-    return level.confirmed()
-
-
-def levels(geometry: Geometry) -> list[tuple[range, range]]:
-    """The first row and column of each bin, from the coarsest level to the finest.
-
-    Finer ones take only the middle rows, except on a helix, whose slices need them all.
-    """
-    found, step = [], math.ceil(geometry.columns / MOST_COLUMNS)
-    while (count := geometry.columns // step) >= min(COARSEST, geometry.columns):
-        length = max(geometry.views / geometry.views_per_voxel, 1)
-        most = MOST_VALUES // max(round(count**2 * length), count * geometry.views // 2)
-        most = min(most, MOST_ROWS)
-        tall = max(round(step * geometry.column_pitch / geometry.row_pitch), 1)
-        tall = min(tall, max(geometry.rows // (2 * LEAST_ROWS), 1))
-        if geometry.is_helical:
-            tall = max(tall, math.ceil(geometry.rows / max(most, 1)))
-        height = min(geometry.rows // tall, most) * tall
-        middle = geometry.center_row if geometry.is_cone else (geometry.rows - 1) / 2
-        first = int(np.clip(round(middle - (height - 1) / 2), 0, geometry.rows - height))
-        if most >= min(geometry.rows, LEAST_ROWS):
-            start = geometry.columns % step // 2
-            found.append((range(first, first + height, tall), range(start, count * step, step)))
-        step *= 2
-    return found[::-1]
+            break
+    return level.confirmed() if level and pose.any() else pose
 
 
 def _binned(read: Read, geometry: Geometry, rows: range, columns: range) -> Scan:
@@ -102,12 +86,11 @@ class _Level:
         local = LocalScan.whole(replace(scan, counts=self.shown, geometry=geometry, model=None))
         settings = Settings(init=image or "pilot")
         self.problem = problem = Problem(
-            local, geometry.default_grid(), settings, CpuBackend(), Observer()
+            local, geometry.default_grid(), settings, CpuBackend(workers.allowed()), Observer()
         )
-        radius = problem.pilot.object_radius
-        # The rows may yet shift, and must not leave the voxels.
-        taller = geometry.replaced(rows=geometry.rows + 2 * SPARE_ROWS, center_row=geometry.center_row + SPARE_ROWS)
-        problem.region = Region.around(problem.grid, geometry if geometry.rows < LEAST_ROWS else taller, radius)
+        spare = SPARE_ROWS * (geometry.rows >= LEAST_ROWS)
+        taller = geometry.window(range(-spare, geometry.rows + spare), range(geometry.columns))
+        problem.region = Region.around(problem.grid, taller, problem.pilot.object_radius)
         problem.operator = self._operator(pose)
         self.admm = problem.admm("mpg", 1.0)
         self.state = self.admm.start(first_image(problem))
@@ -119,37 +102,43 @@ class _Level:
         unit = f"1/{self.scan.geometry.unit}"
         return Volume(self.state.x.transpose(2, 0, 1), self.problem.region.grid, unit)
 
-    def fit(self, rounds: int) -> None:
-        """Step the pose and the image in turn."""
-        geometry, drifts = self.scan.geometry, {}
+    def fit(self, rounds: int, is_rough: bool) -> None:
+        """Step the pose and the image in turn. A level that `is_rough` anchors a cone too."""
+        geometry, drifts = self.scan.geometry, dict[int, np.ndarray]()
         active = {term for term in TERMS if self.pose[term].any()}
         for number in range(rounds):
             integrals = self._integrals(self.operator)
             residuals = self._residuals(self.shown, integrals)
             # While the views are far off in one term, the others seem to be too.
-            if number == rounds // 2 or not number and not active:
+            if number == rounds // 2 or (not number and not active):
                 active |= self._wanted(residuals, integrals, set(TERMS) - active)
             if not active:
                 return
             for term in sorted(active):
                 slopes = residuals.weighed(self._slopes(integrals, term))
                 drift, jitter, _ = fit_track(self.pose[term], residuals.steps(slopes), term == TURN)
-                ahead = MOMENTUM * (drift - drifts.get(term, drift)) * (term == ACROSS and number < rounds - 1)
-                drifts[term], track = drift, anchored(drift + jitter + ahead, term, geometry)
+                ahead = (
+                    MOMENTUM
+                    * (drift - drifts.get(term, drift))
+                    * (term == ACROSS and number < rounds - 1)
+                )
+                drifts[term], track = (
+                    drift,
+                    anchored(drift + jitter + ahead, term, geometry, is_rough),
+                )
                 residuals.take(track - self.pose[term], slopes)
                 self.pose[term] = track
             self._move(self.pose)
             self._solve(1)
-            LOG("round", self.pose)
-        LOG(geometry.shape, "pose", self.pose.copy())
 
     def _wanted(self, residuals: Residuals, integrals: np.ndarray, terms: set[int]) -> set[int]:
         """That which explains most, if the views' halves agree on any."""
         gains = {}
         for term in sorted(terms - ({UP} if self.scan.geometry.rows < LEAST_ROWS else set())):
             found = residuals.steps(residuals.weighed(self._slopes(integrals, term)))
-            LOG("want", term, found, found.shared**2 * found.weight.sum() / np.sum(residuals.values**2))
-            if found.shared >= LEAST_MOTION / 2 and (len(terms) == len(TERMS) or found.agreement > CLEAR):
+            if found.shared >= LEAST_MOTION / 2 and (
+                len(terms) == len(TERMS) or found.agreement > CLEAR
+            ):
                 gains[term] = found.shared**2 * found.weight.sum()
         return {max(gains, key=gains.__getitem__)} if gains else set()
 
@@ -171,13 +160,6 @@ class _Level:
                 without = pose * (np.array(TERMS) != term)[:, None]
                 other = misfits(without)
                 gains = other - best
-                LOG(
-                    "confirm",
-                    term,
-                    gains.sum() / (gains.std() * math.sqrt(len(gains))),
-                    gains.sum() / best.sum(),
-                    pose[term].std(),
-                )
                 is_sure = gains.sum() > SURE * gains.std() * math.sqrt(len(gains))
                 if not is_sure or np.sqrt(np.mean(pose[term] ** 2)) < LEAST_MOTION:
                     pose, best = without, other
@@ -205,7 +187,9 @@ class _Level:
         return self.scan.I0 * np.exp(-integrals) + (0 if background is None else background)
 
     def _residuals(self, counts: np.ndarray, integrals: np.ndarray) -> Residuals:
-        return Residuals(counts, self._mean(integrals), self.scan.sigma**2, self.admm.likelihood.most_weight)
+        return Residuals(
+            counts, self._mean(integrals), self.scan.sigma**2, self.admm.likelihood.most_weight
+        )
 
     def _slopes(self, integrals: np.ndarray, term: int) -> np.ndarray:
         """Of the line integrals, for one of the scan's pixels."""

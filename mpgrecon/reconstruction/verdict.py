@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
+from ..alignment.pose import pose_table
 from ..audit import causes
 from ..audit.checks import (
     CHECKS,
@@ -74,7 +75,8 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
         name: checks[name]["value"] / 100 if "value" in checks[name] else None
         for name in ("misfit", "unexplained")
     }
-    return {"verdict": _verdict_of(findings), "findings": findings, **shares, "checks": checks}
+    fit = {"verdict": _verdict_of(findings), "findings": findings, **shares, "checks": checks}
+    return fit | ({"motion": pose_table(model.pose)} if model and model.pose is not None else {})
 
 
 def of_all_slabs(slabs: list[Figures]) -> Figures:

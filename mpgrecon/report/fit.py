@@ -5,11 +5,16 @@ import zlib
 from html import escape
 from typing import Any
 
+import numpy as np
+
+from ..alignment.pose import NAMES, WAYS
 from ..audit.pictures import unpacked_residuals
+from .charts import Curve, chart
 from .pictures import Plane, Window, data_url
 from .tables import cell
 
 OPTION = re.compile(r"--[A-Za-z][\w-]*")
+COLOURS = "#0072b2", "#d55e00", "#009e73"
 INTRODUCTION = (
     "<h2>Verdicts</h2><p>Compare each result with FBP, which has more noise but hides nothing. The "
     "unexplained image is the FBP of the residuals. It is white where the readings hold matter "
@@ -48,8 +53,23 @@ def _one(label: str, fit: dict[str, Any], shown: Shown) -> str:
     return (
         f"{heading}{listed}"
         + f"<div class='fit beside'>{figures}</div>" * bool(figures)
-        + f"<div class='fit'>{below}</div>"
+        + f"<div class='fit'>{below}</div>{_motion(fit.get('motion'))}"
     )
+
+
+def _motion(table: Any) -> str:
+    try:
+        views, *terms = (
+            np.array([line[name] for line in table], float) for name in ("view", *NAMES)
+        )
+    except (KeyError, TypeError, ValueError):
+        return ""
+    curves = [
+        Curve(way, views, term, colour)
+        for way, term, colour in zip(WAYS, terms, COLOURS, strict=True)
+        if term.ndim == 1 and term.any() and np.isfinite(term + views).all()
+    ]
+    return chart(curves, "view", "fitted motion (pixels)") if curves else ""
 
 
 def _checks(checks: Any) -> str:

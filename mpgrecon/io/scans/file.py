@@ -1,8 +1,9 @@
 """An open scan file of any format: described at once, calibrated on demand, read in parts."""
 
 import logging
+import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -74,7 +75,7 @@ class ScanFile:
     undone. The `model`, and so `geometry`, takes passes over the readings, which `comm` shares.
     To go on with a stopped run instead, first call `restore` with its model or, if 0.2.0 began it,
     set `begun_by_release` to its fingerprint. For 0.3.0, set `begun_by_0_3`. A file that changes
-    while it is open is an error.
+    while it is open is an error. The search for motion takes `spare_memory` bytes at most.
     """
 
     def __init__(
@@ -83,7 +84,7 @@ class ScanFile:
         self.path, self.comm = as_path(path), comm or Communicator()
         self.options = options = options or ReadOptions()
         self.begun_by_release: dict[str, Any] | None = None
-        self.begun_by_0_3 = False
+        self.begun_by_0_3, self.spare_memory = False, math.inf
         self.reader = reader_for(self.path, options)
         try:
             self.watch = Watch(self.reader)
@@ -343,7 +344,7 @@ class ScanFile:
                 name=str(self.path),
                 begun=self.begun_by_release,
                 as_0_3=self.begun_by_0_3,
-                find_pose=find_pose,
+                find_pose=partial(find_pose, memory=self.spare_memory),
             )
             model = with_untried_remedies(replace(model, sources=self._sources()))
         self._warn(warnings_of(model.found))

@@ -1,0 +1,138 @@
+"""Scans whose views are off their places, from exact line integrals."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mpgrecon import Geometry, Scan, read_scan, read_volume, reconstruct, write_scan
+from mpgrecon.alignment.evidence import Steps
+from mpgrecon.alignment.levels import MOST_VALUES, VALUE_BYTES, levels
+from mpgrecon.alignment.tracks import fit_track
+from mpgrecon.report.fit import verdicts
+from tests import ellipsoids
+from tests.support import call
+
+VIEWS, COLUMNS, ROWS, MU = 120, 96, 12, 0.02
+SHARE = np.linspace(0, 1, VIEWS)
+BODY = [(MU, (2, -1, 0), (36, 30, 60))]
+BODY += [
+    (
+        0.8 * MU * (-1) ** k,
+        (1.9 * k * np.cos(2.4 * k), 1.6 * k * np.sin(2.4 * k), k % 5 * 2 - 4),
+        (4, 4, 3),
+    )
+    for k in range(3, 15)
+]
+CONE = {"beam": "cone", "source_to_axis": 200, "source_to_detector": 400}
+CONE |= {"column_pitch": 2, "row_pitch": 2}
+GEOMETRIES = {
+    "parallel": Geometry(np.arange(VIEWS) * 1.5, ROWS, COLUMNS),
+    "fan": Geometry(np.arange(VIEWS) * 3.0, 1, COLUMNS, **CONE),
+    "cone": Geometry(np.arange(VIEWS) * 3.0, ROWS, COLUMNS, **CONE),
+    "helix": Geometry(np.arange(VIEWS) * 5.0, ROWS, COLUMNS, source_z=10 * SHARE - 5, **CONE),
+}
+
+
+def jitter(size, seed=0):
+    return np.random.default_rng(seed).normal(0, size, VIEWS)
+
+
+def scan_of(geometry, across=0.0, up=0.0, degrees=0.0):
+    """It states the geometry, and was taken with the detector shifted by so many pixels."""
+    shifts = np.column_stack([across + 0 * SHARE, up + 0 * SHARE]) * geometry.column_pitch
+    real = geometry.replaced(detector_shifts=shifts, angles=geometry.angles + degrees)
+    mean = 1e5 * np.exp(-ellipsoids.line_integrals(real, BODY))
+    return Scan(np.random.default_rng(1).poisson(mean), geometry, 1e5, mu_water=MU)
+
+
+def miss(found, geometry, across):
+    """Of the columns that the axis projects to, RMS, beside a move of the whole object."""
+    shifts = found.offsets.along_columns / found.column_pitch
+    error = shifts - found.center_column + geometry.center_column - across
+    waves = np.column_stack([f(np.radians(geometry.angles)) for f in (np.cos, np.sin)])
+    return np.sqrt(np.mean((error - waves @ np.linalg.lstsq(waves, error)[0]) ** 2))
+
+
+@pytest.mark.parametrize("kind", GEOMETRIES)
+@pytest.mark.parametrize(
+    "across", [jitter(1.5), 3 * SHARE**2 + 2 * (SHARE > 0.6) - 2], ids=["jitter", "slip"]
+)
+def test_each_views_shift_is_found_even_for_fbp(kind, across):
+    geometry = GEOMETRIES[kind]
+    model = reconstruct(scan_of(geometry, across), "fbp").model
+    assert miss(model.geometry, geometry, across) < 0.15
+    assert not model.pose[1:].any()
+
+
+@pytest.mark.parametrize("kind", GEOMETRIES)
+def test_a_still_scan_is_left_alone_even_if_it_is_searched(kind, tmp_path):
+    write_scan(scan_of(GEOMETRIES[kind]), tmp_path / "scan.h5")
+    found = read_scan(tmp_path / "scan.h5", align=True).geometry
+    assert not found.has_offsets and np.allclose(found.angles, GEOMETRIES[kind].angles)
+
+
+def test_shifts_along_the_axis_and_wrong_angles_are_found():
+    geometry, up, degrees = GEOMETRIES["cone"], jitter(0.7), jitter(1.0, 2)
+    found = reconstruct(scan_of(geometry, up=up), "fbp").model.geometry
+    assert np.std(found.offsets.along_rows / 2 - up) < 0.1
+    found = reconstruct(scan_of(geometry, degrees=degrees), "fbp").model.geometry
+    left = np.radians(np.std(found.angles - geometry.angles - degrees))
+    assert 27 * left < 0.2  # pixels, at the outermost grain
+
+
+def test_the_job_reports_plots_and_saves_what_it_found(tmp_path):
+    geometry, across = GEOMETRIES["fan"], jitter(1.5)
+    write_scan(scan_of(geometry, across), tmp_path / "scan.h5")
+    call("recon scan.h5 -o found.h5", tmp_path)
+    call("recon scan.h5 -o stated.h5 --no-align", tmp_path)
+    found, stated = (
+        json.loads((tmp_path / f"{n}.json").read_text())["fit"] for n in ("found", "stated")
+    )
+    assert (found["verdict"], stated["verdict"]) == ("good", "poor") and "motion" not in stated
+    assert np.std([line["across"] for line in found["motion"]] - across) < 0.2
+    volume = read_volume(tmp_path / "found.h5")
+    assert "fitted motion" in verdicts([("a", volume.provenance["fit"])])
+    assert "fitted motion" not in verdicts([("a", found | {"motion": [{"view": "<b>"}]})])
+
+    (tmp_path / "fitted.toml").write_text(call("info scan.h5 --format toml", tmp_path).stdout)
+    again = read_scan(tmp_path / "scan.h5", geometry=tmp_path / "fitted.toml")
+    assert miss(again.geometry, geometry, across) < 0.15 and again.model.pose is None
+
+
+def test_a_stated_centre_is_kept_if_nothing_moves(tmp_path):
+    scan = scan_of(GEOMETRIES["fan"])
+    write_scan(replace(scan, geometry=scan.geometry.replaced(center_column=49)), tmp_path / "s.h5")
+    assert read_scan(tmp_path / "s.h5", align=True).geometry.center_column == 49
+
+
+def test_a_track_finds_its_slip_and_averages_the_noise():
+    truth, random = np.sin(3 * SHARE) + 2 * (np.arange(VIEWS) >= 70), np.random.default_rng(0)
+    track = fit_track(
+        0 * truth, Steps(truth + random.normal(0, 0.2, (2, VIEWS)), np.ones((2, VIEWS)))
+    )
+    assert track.slips == [70] and not track.jitter.any()
+    assert np.std(track.drift - truth) < 0.2 / np.sqrt(2) / 2
+
+
+def test_a_track_shrinks_jitter_as_wieners_filter_does():
+    random = np.random.default_rng(0)
+    truth = random.normal(0, 1, 4000)
+    steps = Steps(truth + random.normal(0, np.sqrt(2), (2, 4000)), np.ones((2, 4000)))
+    track = fit_track(0 * truth, steps)
+    assert np.polyfit(steps.step, track.drift + track.jitter, 1)[0] == pytest.approx(0.5, abs=0.08)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_levels_lie_on_the_detector_and_within_their_memory(seed):
+    random = np.random.default_rng(seed)
+    views, rows, columns = (int(2 ** random.uniform(*ends)) for ends in ((5, 12), (0, 11), (5, 12)))
+    geometry, memory = (
+        Geometry(np.arange(views) * 180 / views, rows, columns),
+        2 ** random.uniform(24, 32),
+    )
+    for tall, wide in levels(geometry, memory):
+        assert tall[0] >= 0 and tall[-1] + tall.step <= rows and wide[-1] + wide.step <= columns
+        values = len(tall) * len(wide) * max(len(wide), views / 2)
+        assert values <= min(MOST_VALUES, memory / VALUE_BYTES)
