@@ -12,6 +12,7 @@ from mpgrecon.alignment.levels import MOST_VALUES, VALUE_BYTES, levels
 from mpgrecon.alignment.tracks import fit_track
 from mpgrecon.report.fit import verdicts
 from tests import ellipsoids
+from tests.jobs.test_memory import cylinder_scan
 from tests.support import call
 
 VIEWS, COLUMNS, ROWS, MU = 120, 96, 12, 0.02
@@ -71,6 +72,11 @@ def test_a_still_scan_is_left_alone_even_if_it_is_searched(kind, tmp_path):
     write_scan(scan_of(GEOMETRIES[kind]), tmp_path / "scan.h5")
     found = read_scan(tmp_path / "scan.h5", align=True).geometry
     assert not found.has_offsets and np.allclose(found.angles, GEOMETRIES[kind].angles)
+
+
+def test_a_round_object_is_not_turned_to_suit_the_voxels(tmp_path):
+    cylinder_scan(tmp_path / "scan.h5", 96, 8, 224)
+    assert read_scan(tmp_path / "scan.h5", align=True).model.pose is None
 
 
 def test_shifts_along_the_axis_and_wrong_angles_are_found():

@@ -152,8 +152,9 @@ def test_misplaced_views_are_still_seen_after_retrieval(tmp_path):
     shifts = np.random.default_rng(0).integers(-1, 2, len(light))
     moved = np.array([np.roll(frame, shift, 1) for frame, shift in zip(light, shifts, strict=True)])
     write_scan(fresnel.scan_of(geometry, moved, 1e5), tmp_path / "s.h5")
-    volume = reconstruct(read_scan(tmp_path / "s.h5", **PHASE), device="cpu")
+    volume = reconstruct(read_scan(tmp_path / "s.h5", **PHASE, align=False), device="cpu")
     assert volume.provenance["fit"]["checks"]["alignment"]["value"] == pytest.approx(0.8, abs=0.3)
+    assert np.std(read_scan(tmp_path / "s.h5", **PHASE).model.pose[0] + shifts) < 0.2
 
 
 def test_fringes_are_named_until_they_are_retrieved(tmp_path):

@@ -10,6 +10,8 @@ import numpy as np
 
 BLUR = 0.8  # pixels: voxels and pixels alias all finer detail
 SURE = 5.0  # standard errors
+VOXEL_ERROR = 0.05  # pixels, by which uniform voxels misplace a shadow
+BRIGHTEST = 1e3  # times its mean, past which a reading counts no more
 AGREE = 0.4  # the least correlation of the two halves' steps
 
 
@@ -47,9 +49,22 @@ class Steps(NamedTuple):
             return 0.0
         return float(np.sqrt(left @ right / self.weights.min(axis=0).sum()))
 
+    def within(self, most: float) -> "Steps":
+        """With no step longer than that."""
+        return self._replace(steps=self.steps.clip(-most, most))
+
     @property
     def _in_errors(self) -> np.ndarray:
         return self.steps * np.sqrt(self.weights.min(axis=0))
+
+
+def shows_turn(turn: Steps, across: Steps) -> bool:
+    """Whether the views' turns move the shadows by more than the voxels' own error does.
+
+    That error changes with the angle too, and is all that a round object shows. `across` must be
+    in the image's own pixels.
+    """
+    return bool(turn.shared**2 * turn.weight.sum() > VOXEL_ERROR**2 * across.weight.sum())
 
 
 class Residuals:
@@ -71,7 +86,9 @@ class Residuals:
         mean, self.broad = mean.clip(1e-6), broad
         self.scale = np.minimum(mean / np.sqrt(mean + variance + 1), np.float32(most_weight**0.5))
         self.scale[np.isnan(counts)] = 0
-        self.values = self._band(np.nan_to_num((mean - counts) / mean).clip(-1e6) * self.scale)
+        self.values = self._band(
+            np.nan_to_num((mean - counts) / mean).clip(-BRIGHTEST) * self.scale
+        )
 
     def weighed(self, slopes: np.ndarray) -> np.ndarray:
         """The line integrals' slopes in some term, as they show in `values`."""

@@ -9,11 +9,12 @@ from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
 from ..projector import Region, make_operator
 from ..tuning.merged_rays import smoothed_transmission
-from .evidence import Residuals
+from .evidence import Residuals, Steps, shows_turn
 from .levels import LEAST_ROWS, binned
 from .pose import TURN, units_of
 
 LEAST_VIEWS, LEAST_COLUMNS = 32, 32
+ENOUGH_VIEWS = 160  # through a voxel; of twice as many, some are passed over
 BROAD = 9  # cells: FBP misjudges broader shapes, as by matter beyond the field or a wide cone
 ROUGH = 0.01  # of the largest line integrals: the voxels' own error, which caps the weights
 LEAST_MOTION = 0.1  # pixels RMS; less blurs no image
@@ -28,10 +29,12 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     """By how many pixels the views seem to be off, RMS, in the term in which it is most."""
     from scipy.ndimage import uniform_filter1d
 
-    cells, blank, backend = survey.cells, survey.blank, CpuBackend(workers.allowed())
-    coarse = binned(geometry[survey.views], cells.rows, cells.columns)
+    cells, backend = survey.cells, CpuBackend(workers.allowed())
+    some = slice(None, None, max(1, int(geometry.views_per_voxel // ENOUGH_VIEWS)))
+    photons, blank = survey.photons[some], survey.blank[some]
+    coarse = binned(geometry[survey.views[some]], cells.rows, cells.columns)
     noise = np.broadcast_to(np.float32(survey.dark_variance), blank.shape)
-    measured = fill_gaps(-np.log(smoothed_transmission(survey.photons, blank, noise)))
+    measured = fill_gaps(-np.log(smoothed_transmission(photons, blank, noise)))
     region = Region.around(coarse.default_grid(), coarse)
     x = filtered_backprojection(
         measured.__getitem__, coarse, region.grid, backend, radius=region.radius
@@ -41,15 +44,19 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     depth = float(np.quantile(np.abs(measured[::4]), 0.99))
     if not depth > 0:
         return 0.0
-    counts = np.where(blank > 0, survey.photons, np.float32(np.nan))
+    counts = np.where(blank > 0, photons, np.float32(np.nan))
     mean = blank * np.exp(-integrals.clip(-20, 40))
     residuals = Residuals(counts, mean, survey.dark_variance, (ROUGH * depth) ** -2, BROAD)
+
+    def steps(axis: int) -> Steps:
+        return residuals.steps(residuals.weighed(np.gradient(integrals, axis=axis)))
+
     # The survey's views follow the orbit, so on a circle their differences are those of a turn.
-    steps = {2: float(cells.columns.step), 1: float(cells.rows.step)}
-    if not geometry.is_helical:
-        steps[0] = float(np.ptp(coarse.unwrapped_angles) / coarse.views / units_of(geometry)[TURN])
-    return max(
-        residuals.steps(residuals.weighed(np.gradient(integrals, axis=axis))).shared * step
-        for axis, step in steps.items()
-        if coarse.shape[axis] >= LEAST_ROWS
-    )
+    across, turn = steps(2), steps(0)
+    sizes = [across.shared * cells.columns.step]
+    if coarse.rows >= LEAST_ROWS:
+        sizes.append(steps(1).shared * cells.rows.step)
+    if not geometry.is_helical and shows_turn(turn, across):
+        spacing = np.ptp(coarse.unwrapped_angles) / coarse.views
+        sizes.append(turn.shared * spacing / units_of(geometry)[TURN])
+    return float(max(sizes))

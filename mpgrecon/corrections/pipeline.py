@@ -95,7 +95,7 @@ def correct(
     if choices.metal:
         corrections = replace(corrections, metal=comm.broadcast(shows_metal(survey, placed)))
     if choices.motion and not alignment.is_reversed:
-        corrections = replace(corrections, motion=comm.broadcast(glance(survey, placed)))
+        corrections = replace(corrections, motion=comm.broadcast(glance(survey, best)))
     if choices.scatter and not alignment.is_reversed:
         scatter, scattering = comm.broadcast(
             check_scatter(survey, best, choices.spectrum, bool(choices.hardening))

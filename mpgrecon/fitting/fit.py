@@ -97,11 +97,13 @@ def fit_model(
         return model
     read, placed = Fitted(raw, selection, model).read, model.geometry
     pose = comm.broadcast(find_pose(read, placed) if comm.rank == 0 else np.zeros(0))
-    # A shift that all views share is the centre's. Where that is all, a stated centre is kept.
-    center = float(np.clip(placed.center_column - pose[ACROSS].mean(), 0, placed.columns - 1))
-    pose[ACROSS] -= placed.center_column - center
-    pose[np.sqrt(np.mean(pose**2, axis=1)) < LEAST_MOTION] = 0
-    if not pose.any() and (center == placed.center_column or raw.header.center_column is not None):
+    # A shift that all views share is the centre's, which is moved only if it was a guess.
+    center, is_stated = placed.center_column, raw.header.center_column is not None
+    if not is_stated:
+        center = float(np.clip(center - pose[ACROSS].mean(), 0, placed.columns - 1))
+        pose[ACROSS] -= placed.center_column - center
+    pose[pose.std(axis=1) < LEAST_MOTION] = 0
+    if not pose.any() and center == placed.center_column:
         return model
     # The rings and the beam were fitted with an image of the misplaced views.
     aligned = moved(placed.replaced(center_column=center), pose, units_of(placed))

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..alignment.evidence import SURE, Residuals
+from ..alignment.evidence import SURE, Residuals, shows_turn
 from ..alignment.glance import LEAST_MOTION
 from ..alignment.levels import LEAST_ROWS, binned, levels
 from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, moved, units_of
@@ -35,6 +35,7 @@ log = logging.getLogger(__name__)
 
 FIRST_ITERATIONS, ROUNDS, LAST_ROUNDS = 4, 16, 6  # the finest level has little left to do
 MOMENTUM = 0.5  # on the drift, which the image follows
+REACH = 4.0  # of a level's pixels: a slope says nothing of a longer step
 SPARE_ROWS = 2  # of voxels beyond each end, which the rays reach once the rows shift
 CLEAR = 0.75  # the halves' agreement on a further term, which the first one's errors can feign
 HELD_OUT = 16  # one reading in so many
@@ -116,7 +117,8 @@ class _Level:
                 return
             for term in sorted(active):
                 slopes = residuals.weighed(self._slopes(integrals, term))
-                drift, jitter, _ = fit_track(self.pose[term], residuals.steps(slopes), term == TURN)
+                found = residuals.steps(slopes).within(REACH * self.pixels[term])
+                drift, jitter, _ = fit_track(self.pose[term], found, term == TURN)
                 ahead = (
                     MOMENTUM
                     * (drift - drifts.get(term, drift))
@@ -133,9 +135,11 @@ class _Level:
 
     def _wanted(self, residuals: Residuals, integrals: np.ndarray, terms: set[int]) -> set[int]:
         """That which explains most, if the views' halves agree on any."""
-        gains = {}
+        gains, across = {}, residuals.steps(residuals.weighed(np.gradient(integrals, axis=2)))
         for term in sorted(terms - ({UP} if self.scan.geometry.rows < LEAST_ROWS else set())):
             found = residuals.steps(residuals.weighed(self._slopes(integrals, term)))
+            if term == TURN and not shows_turn(found, across):
+                continue
             if found.shared >= LEAST_MOTION / 2 and (
                 len(terms) == len(TERMS) or found.agreement > CLEAR
             ):

@@ -9,7 +9,7 @@ from mpgrecon.calibration import cell_sums
 from mpgrecon.corrections import response
 from mpgrecon.projector import from_columns, to_columns
 from mpgrecon.raw import frames
-from mpgrecon.reconstruction import problem
+from mpgrecon.reconstruction import overview
 from mpgrecon.tuning import merged_rays, pilot
 from tests.support import small_scan
 
@@ -66,7 +66,7 @@ def test_the_pieces_barely_change_an_image_and_the_threads_not_at_all(tmp_path, 
         (response, "BLOCK_VALUES"),
         (pilot, "RUN_VALUES"),
         (merged_rays, "RUN_VALUES"),
-        (problem, "RUN_VOXELS"),
+        (overview, "RUN_VOXELS"),
         (Backend, "piece"),
     ):
         monkeypatch.setattr(owner, name, 600)
