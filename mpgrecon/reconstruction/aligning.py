@@ -34,7 +34,7 @@ from .problem import Problem
 log = logging.getLogger(__name__)
 
 FIRST_ITERATIONS, ROUNDS, LAST_ROUNDS = 4, 16, 6  # the finest level has little left to do
-MOMENTUM = 0.5  # on the drift, which the image follows
+MOMENTUM = 0.3  # on the drift; the image lags behind, and more would set both swinging
 REACH = 4.0  # of a level's pixels: a slope says nothing of a longer step
 SPARE_ROWS = 2  # of voxels beyond each end, which the rays reach once the rows shift
 CLEAR = 0.75  # the halves' agreement on a further term, which the first one's errors can feign
@@ -52,6 +52,10 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
     log.info("fitting the place of each view")
     pose, units, image = np.zeros((len(TERMS), geometry.views)), units_of(geometry), None
     sizes, level = levels(geometry, memory), None
+    # κ spares the edges where a level's pilot had them, and so holds the object there. The first
+    # level on which a cone's object may move is therefore made twice.
+    if geometry.is_cone and len(sizes) > 1:
+        sizes.insert(1, sizes[1])
     for number, (rows, columns) in enumerate(sizes):
         level = None  # so that two are never held
         level = _Level(_binned(read, geometry, rows, columns), units, pose, image)
