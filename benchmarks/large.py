@@ -55,7 +55,7 @@ def walnut():
     """In voxels of half a pixel, which make it large."""
     path = public_data() / "walnut_cone.h5"
     voxel = read_scan(path).geometry.default_grid().voxel_size[2] / 2 * arguments.scale
-    return f"{path} --voxel {voxel:.6g}"
+    return f"{path} --no-align --voxel {voxel:.6g}"
 
 
 def recon(label, line, **more):
@@ -111,7 +111,7 @@ def slabs():
 
 
 def ranks():
-    scan, rows = str(public_data() / "walnut_cone.h5"), []
+    scan, rows = f"{public_data() / 'walnut_cone.h5'} --no-align", []
     budget = f"--max-memory {arguments.rank_mib}M"
     whole = recon("walnut in its own voxels", f"{scan} -o whole.h5")
     for count in (1, 2, 4):

@@ -39,7 +39,7 @@ LOOKS = {
     **dict.fromkeys(("wood", "neutron_phantom", "skull_70keV", "neck_70keV_8mAs", "skull_80kVp")),
     **dict.fromkeys(("pelvis_10mAs", "pelvis_200mAs"), "too dark throughout"),
     "dendrites": "faint broad rings",
-    "drifting_stage": "streaks",
+    "drifting_stage": "faint streaks",
     **dict.fromkeys(("slits", "slits_cropped"), "mottled"),
     "hips_200mAs": "a black band",
     **dict.fromkeys(("water_200mAs", "inserts_200mAs", "inserts_5mAs"), "a bright middle"),
