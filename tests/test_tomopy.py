@@ -69,6 +69,14 @@ def test_our_algorithm_returns_tomopys_orientation_and_units(tomopy):
     assert value == pytest.approx(0.05, rel=0.03)
 
 
+def test_gridrec_follows_views_that_were_found_to_jitter(tomopy):
+    shifts = np.outer(np.random.default_rng(0).normal(0, 2, GEOMETRY.views), (1, 0))
+    real = GEOMETRY.replaced(detector_shifts=shifts)
+    counts = 1e5 * np.exp(-ellipsoids.line_integrals(real, [(0.05, BEAD, (5, 5, 1e4))]))
+    image = reconstruct(Scan(counts, GEOMETRY, 1e5), "gridrec").data[1]
+    assert bead_in(image)[2] == pytest.approx(0.05, rel=0.05)
+
+
 def test_gridrec_returns_our_orientation_and_units(tomopy):
     geometry = Geometry(
         GEOMETRY.angles, 2, 48, center_column=CENTER, column_pitch=0.5, row_pitch=0.5

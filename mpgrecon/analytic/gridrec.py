@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError, ResourceError
 from ..geometry import Geometry
 from ..grid import Grid
+from ..offsets import moved_back
 from ..volume import Volume
 
 FILTER_NAMES = {"ramp": "ramlak", "shepp-logan": "shepp"}
@@ -21,8 +22,6 @@ def require_gridrec(geometry: Geometry) -> Any:
         )
     if geometry.roll:
         raise InputError("gridrec cannot correct a roll", "use --method fbp, or --roll 0")
-    if geometry.has_offsets:
-        raise InputError("gridrec cannot follow a detector that shifts", "use --method fbp")
     try:
         import tomopy
     except ImportError:
@@ -39,9 +38,11 @@ def gridrec(integrals: np.ndarray, geometry: Geometry, grid: Grid, window: str) 
     gridrec's scale is about 12% high, its axis is off the middle, and its wrap-around cups a slice
     in proportion to its mass. So each slice's mass is taken out as a Gaussian, whose image is
     known, and one more slice of known content and no mass measures the scale and the place.
+    It knows no shifts of the detector, so the frames are moved back instead.
     """
     tomopy, (views, rows, columns) = require_gridrec(geometry), geometry.shape
-    margin = columns // 2
+    margin, (sideways, up) = columns // 2, geometry.axis_shifts.T
+    integrals = moved_back(moved_back(integrals, sideways, axis=2), up, axis=1)
     across = np.arange(columns + 2 * margin) - geometry.center_column - margin
     wide, narrow = (_gaussian(across, columns * share) for share in WIDTHS)
     sinograms = np.empty((views, rows + 1, across.size), np.float32)

@@ -58,7 +58,10 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
         sizes.insert(1, sizes[1])
     for number, (rows, columns) in enumerate(sizes):
         level = None  # so that two are never held
-        level = _Level(_binned(read, geometry, rows, columns), units, pose, image)
+        scan = _binned(read, geometry, rows, columns)
+        if np.isnan(scan.counts).all():  # the middle rows are masked
+            return 0 * pose
+        level = _Level(scan, units, pose, image)
         is_last = number == len(sizes) - 1
         level.fit(LAST_ROUNDS if number and is_last else ROUNDS, is_rough=not (number or is_last))
         pose, image = level.pose, level.image()
@@ -109,7 +112,7 @@ class _Level:
 
     def fit(self, rounds: int, is_rough: bool) -> None:
         """Step the pose and the image in turn. A level that `is_rough` anchors a cone too."""
-        geometry, drifts = self.scan.geometry, dict[int, np.ndarray]()
+        geometry, before = self.scan.geometry, None
         active = {term for term in TERMS if self.pose[term].any()}
         for number in range(rounds):
             integrals = self._integrals(self.operator)
@@ -123,15 +126,11 @@ class _Level:
                 slopes = residuals.weighed(self._slopes(integrals, term))
                 found = residuals.steps(slopes).within(REACH * self.pixels[term])
                 drift, jitter, _ = fit_track(self.pose[term], found, term == TURN)
-                ahead = (
-                    MOMENTUM
-                    * (drift - drifts.get(term, drift))
-                    * (term == ACROSS and number < rounds - 1)
-                )
-                drifts[term], track = (
-                    drift,
-                    anchored(drift + jitter + ahead, term, geometry, is_rough),
-                )
+                track = drift + jitter
+                if term == ACROSS and number < rounds - 1:
+                    track += MOMENTUM * (drift - (drift if before is None else before))
+                    before = drift
+                track = anchored(track, term, geometry, is_rough)
                 residuals.take(track - self.pose[term], slopes)
                 self.pose[term] = track
             self._move(self.pose)
@@ -201,10 +200,9 @@ class _Level:
 
     def _slopes(self, integrals: np.ndarray, term: int) -> np.ndarray:
         """Of the line integrals, for one of the scan's pixels."""
+        pixel = float(self.pixels[term])
         if term != TURN:
-            return np.gradient(integrals, axis=2 if term == ACROSS else 1) / float(
-                self.pixels[term]
-            )
+            return np.gradient(integrals, axis=2 if term == ACROSS else 1) / pixel
         turned = self.pose.copy()
-        turned[TURN] += self.pixels[TURN] / 2
-        return (self._integrals(self._operator(turned)) - integrals) / float(self.pixels[TURN] / 2)
+        turned[TURN] += pixel / 2
+        return (self._integrals(self._operator(turned)) - integrals) / (pixel / 2)
