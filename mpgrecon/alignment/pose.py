@@ -13,6 +13,7 @@ from ..geometry import Geometry
 
 ACROSS, UP, TURN = TERMS = range(3)
 NAMES, MOST_LINES = ("across", "up", "turn"), 2000
+MOST_SHIFT, MOST_DEGREES = 1 / 4, 3.0  # of the detector; of a turn
 WAYS = "sideways", "along the axis", "about the axis"
 
 
@@ -20,6 +21,16 @@ def units_of(geometry: Geometry) -> np.ndarray:
     """The mm, mm and degrees that one pixel of each term stands for."""
     turn = geometry.column_pitch / geometry.magnification / geometry.field_radius
     return np.array([geometry.column_pitch, geometry.row_pitch, math.degrees(turn)])
+
+
+def limits_of(geometry: Geometry) -> np.ndarray:
+    """The largest RMS of each term that can be motion.
+
+    An error of the model, such as a wrong flat, is in the held-out readings too. A pose may mimic
+    it, but only by going far.
+    """
+    shifts = MOST_SHIFT * np.array([geometry.columns, geometry.rows])
+    return np.append(shifts, MOST_DEGREES / units_of(geometry)[TURN])
 
 
 def moved(geometry: Geometry, pose: np.ndarray, units: np.ndarray) -> Geometry:

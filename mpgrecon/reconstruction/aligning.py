@@ -14,7 +14,7 @@ import numpy as np
 from ..alignment.evidence import SURE, Residuals, shows_turn
 from ..alignment.glance import LEAST_MOTION
 from ..alignment.levels import LEAST_ROWS, binned, levels
-from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, moved, units_of
+from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, limits_of, moved, units_of
 from ..alignment.tracks import fit_track
 from ..audit.comparison import INTEGRALS
 from ..backend import CpuBackend, workers
@@ -67,7 +67,7 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
         pose, image = level.pose, level.image()
         if number and not pose.any():
             break
-    return level.confirmed() if level and pose.any() else pose
+    return level.confirmed(limits_of(geometry)) if level and pose.any() else pose
 
 
 def _binned(read: Read, geometry: Geometry, rows: range, columns: range) -> Scan:
@@ -149,8 +149,8 @@ class _Level:
                 gains[term] = found.shared**2 * found.weight.sum()
         return {max(gains, key=gains.__getitem__)} if gains else set()
 
-    def confirmed(self) -> np.ndarray:
-        """The pose, without each term that the held-out readings can do without."""
+    def confirmed(self, most: np.ndarray) -> np.ndarray:
+        """The pose, without each term that held-out readings can do without, or past its `most`."""
         pose, held = self.pose, np.where(self.held, self.scan.counts, np.nan)
         weights = self._residuals(held, self._integrals(self.operator)).scale
 
@@ -167,8 +167,9 @@ class _Level:
                 without = pose * (np.array(TERMS) != term)[:, None]
                 other = misfits(without)
                 gains = other - best
+                size = np.sqrt(np.mean(pose[term] ** 2))
                 is_sure = gains.sum() > SURE * gains.std() * math.sqrt(len(gains))
-                if not is_sure or np.sqrt(np.mean(pose[term] ** 2)) < LEAST_MOTION:
+                if not (is_sure and LEAST_MOTION <= size <= most[term]):
                     pose, best = without, other
         return pose
 

@@ -34,6 +34,7 @@ def test_I0_follows_the_beam(tmp_path, name, level, kind):
     assert {flaw["severity"] for flaw in flaws_of(scan).values()} == {"note"}
     kept = rods.read(tmp_path, rescale_flat=False)
     assert np.abs(rods.beam_error(kept).mean(axis=1)).max() > 0.025
+    assert scan.model.pose is None and kept.model.pose is None
 
 
 def test_the_image_finds_a_shape_that_the_object_hides(tmp_path):

@@ -95,7 +95,9 @@ def test_the_axis_is_followed_along_a_rolled_detector(tmp_path):
 
 
 def test_no_flats_means_a_gain_from_the_air(real_data):
-    found = read_scan(real_data / "walnut_cone.h5", rows=(120, 136)).provenance["found"]
+    found = read_scan(real_data / "walnut_cone.h5", rows=(120, 136), align=False).provenance[
+        "found"
+    ]
     # Air of 23,750 units scatters by 0.28% from view to view.
     assert found["values"]["gain"]["value"] == pytest.approx(23750 * 0.0028**2, rel=0.15)
 
