@@ -4,6 +4,8 @@ import numpy as np
 
 NEIGHBOURS = 11  # columns; a fault up to about half as wide stands out from their median
 
+TO_DEVIATION = 1.4826  # from the median absolute value
+
 
 def running_median(frames: np.ndarray, width: int, mode: str = "nearest") -> np.ndarray:
     """The median of an odd `width` of columns about each. `mode` extends a row, as in SciPy."""

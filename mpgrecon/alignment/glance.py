@@ -8,9 +8,9 @@ from ..backend import CpuBackend, workers
 from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
 from ..projector import Region, make_operator
-from ..tuning.merged_rays import smoothed_transmission
+from ..tuning.merged_rays import binned, smoothed_transmission
 from .evidence import Residuals, Steps, shows_turn
-from .levels import LEAST_ROWS, binned
+from .levels import LEAST_ROWS
 from .pose import TURN, units_of
 
 LEAST_VIEWS, LEAST_COLUMNS = 32, 32
@@ -35,15 +35,15 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     coarse = binned(geometry[survey.views[some]], cells.rows, cells.columns)
     noise = np.broadcast_to(np.float32(survey.dark_variance), blank.shape)
     measured = fill_gaps(-np.log(smoothed_transmission(photons, blank, noise)))
+    depth = float(np.quantile(np.abs(measured[::4]), 0.99))
+    if not depth > 0:
+        return 0.0
     region = Region.around(coarse.default_grid(), coarse)
     x = filtered_backprojection(
         measured.__getitem__, coarse, region.grid, backend, radius=region.radius
     )
     integrals = make_operator(coarse, region.grid, backend, radius=region.radius).project(x)
     integrals += uniform_filter1d(measured - integrals, BROAD, axis=2, mode="nearest")
-    depth = float(np.quantile(np.abs(measured[::4]), 0.99))
-    if not depth > 0:
-        return 0.0
     counts = np.where(blank > 0, photons, np.float32(np.nan))
     mean = blank * np.exp(-integrals.clip(-20, 40))
     residuals = Residuals(counts, mean, survey.dark_variance, (ROUGH * depth) ** -2, BROAD)

@@ -30,12 +30,6 @@ def levels(geometry: Geometry, memory: float = math.inf) -> list[tuple[range, ra
     return found[::-1]
 
 
-def binned(geometry: Geometry, rows: range, columns: range) -> Geometry:
-    """Its `window`, even if the axis lies in the few columns that fill no bin."""
-    center = np.clip(geometry.center_column, columns.start - 0.5, columns[-1] + columns.step - 0.5)
-    return geometry.replaced(center_column=center).window(rows, columns)
-
-
 def _rows(geometry: Geometry, wide: int, most: int) -> range:
     """At `most` so many bins, which are about square if that leaves enough of them."""
     square = round(wide * geometry.column_pitch / geometry.row_pitch)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..medians import TO_DEVIATION
 from .evidence import SURE, Steps
 
-MAD = 1.4826  # a normal distribution's deviation over its median absolute one
 MOST_SLIPS = 8
 SHORTEST, LONGEST = 0.5, 1 / 16  # the smoother's reach: in views, and as a share of all views
 STRAIGHT = 1.0  # that share for a drift which may only be a line
@@ -44,23 +44,20 @@ def fit_track(now: np.ndarray, found: Steps, is_straight: bool = False) -> Track
 
     slips: list[int] = []
     longest = len(now) * (STRAIGHT if is_straight else LONGEST)
+    drift, cost = _best(measured, weights, longest, slips, is_straight)
     while len(slips) < MOST_SLIPS:
         rest = measured - _smoothed(measured, weights, longest, slips)[0]
-        place = _largest_jump(rest, weights)
-        trial = [*slips, place]
-        before, after = (
-            _best(measured, weights, longest, each, is_straight) for each in (slips, trial)
-        )
-        if before[1] - after[1] < SURE**2:
+        trial = [*slips, _largest_jump(rest, weights)]
+        other, its_cost = _best(measured, weights, longest, trial, is_straight)
+        if cost - its_cost < SURE**2:
             break
-        slips = trial
-    drift = _best(measured, weights, longest, slips, is_straight)[0]
+        slips, drift, cost = trial, other, its_cost
     return Track(drift, seen * jitter * weights * (measured - drift), sorted(slips))
 
 
 def _variance(values: np.ndarray) -> float:
     """Of values about 0, of which a few may be far off."""
-    return float(MAD * np.median(np.abs(values))) ** 2
+    return float(TO_DEVIATION * np.median(np.abs(values))) ** 2
 
 
 def _best(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..medians import running_median
+from ..medians import TO_DEVIATION, running_median
 from .evidence import SURE
 from .pixels import Mirror, sector_weights, smoothed
 
@@ -18,7 +18,6 @@ MIRRORED = 0.2  # of an offset, in the columns across the axis
 # not mirrored and so is no wall.
 OVER_UNEVEN = 8.0, 2.5, 0.5
 LARGE = 0.1  # of the logarithm. Larger faults are rarer than sharp edges, and earn no more trust
-TO_DEVIATION = 1.4826  # from the median absolute value
 
 
 class Faults(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..alignment.evidence import SURE, Residuals, shows_turn
 from ..alignment.glance import LEAST_MOTION
-from ..alignment.levels import LEAST_ROWS, binned, levels
+from ..alignment.levels import LEAST_ROWS, levels
 from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, limits_of, moved, units_of
 from ..alignment.tracks import fit_track
 from ..audit.comparison import INTEGRALS
@@ -24,7 +24,7 @@ from ..geometry import Geometry
 from ..projector import Operator, Region, make_operator
 from ..scan import Scan
 from ..settings import Settings
-from ..tuning.merged_rays import Merging
+from ..tuning.merged_rays import Merging, binned
 from ..volume import Volume
 from .iterative import first_image
 from .observer import Observer
@@ -58,7 +58,8 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
         sizes.insert(1, sizes[1])
     for number, (rows, columns) in enumerate(sizes):
         level = None  # so that two are never held
-        scan = _binned(read, geometry, rows, columns)
+        if not number or sizes[number] != sizes[number - 1]:
+            scan = _binned(read, geometry, rows, columns)
         if np.isnan(scan.counts).all():  # the middle rows are masked
             return 0 * pose
         level = _Level(scan, units, pose, image)
@@ -102,7 +103,6 @@ class _Level:
         problem.operator = self._operator(pose)
         self.admm = problem.admm("mpg", 1.0)
         self.state = self.admm.start(first_image(problem))
-        self.operator = problem.operator
         self._solve(FIRST_ITERATIONS)
 
     def image(self) -> Volume:
@@ -115,7 +115,7 @@ class _Level:
         geometry, before = self.scan.geometry, None
         active = {term for term in TERMS if self.pose[term].any()}
         for number in range(rounds):
-            integrals = self._integrals(self.operator)
+            integrals = self._integrals()
             residuals = self._residuals(self.shown, integrals)
             # While the views are far off in one term, the others seem to be too.
             if number == rounds // 2 or (not number and not active):
@@ -152,15 +152,15 @@ class _Level:
     def confirmed(self, most: np.ndarray) -> np.ndarray:
         """The pose, without each term that held-out readings can do without, or past its `most`."""
         pose, held = self.pose, np.where(self.held, self.scan.counts, np.nan)
-        weights = self._residuals(held, self._integrals(self.operator)).scale
+        weights = self._residuals(held, self._integrals()).scale
 
         def misfits(trial: np.ndarray) -> np.ndarray:
             self._move(trial)
             self._solve(FIRST_ITERATIONS)
-            mean = self._mean(self._integrals(self.operator))
+            mean = self._mean(self._integrals())
             return np.nansum((weights * (mean - held) / usual) ** 2, axis=(1, 2))
 
-        usual = self._mean(self._integrals(self.operator)).clip(1e-6)
+        usual = self._mean(self._integrals()).clip(1e-6)
         best = misfits(pose)
         for term in reversed(TERMS):
             if pose[term].any():
@@ -178,15 +178,16 @@ class _Level:
         return make_operator(geometry, region.grid, self.problem.backend, radius=region.radius)
 
     def _move(self, pose: np.ndarray) -> None:
-        self.operator = self._operator(pose)
-        self.problem.rays.follow(self.operator)
+        self.problem.rays.follow(self._operator(pose))
 
     def _solve(self, iterations: int) -> None:
         self.state = self.admm.restart(self.state)
         for _ in range(iterations):
             self.admm.iterate(self.state)
 
-    def _integrals(self, operator: Operator) -> np.ndarray:
+    def _integrals(self, operator: Operator | None = None) -> np.ndarray:
+        """Of the present image, by default in the present pose."""
+        operator = operator or self.problem.rays.operator
         integrals, spectrum = operator.project(self.state.x), self.scan.spectrum
         return (spectrum.hardened(integrals) if spectrum else integrals).clip(*INTEGRALS)
 

@@ -144,9 +144,13 @@ class Merging(NamedTuple):
             range(size % box // 2, size - box + 1, box)
             for size, box in ((whole.rows, tall), (whole.columns, step))
         )
-        center = float(np.clip(whole.center_column, columns.start - 0.5, columns[-1] + step - 0.5))
-        geometry = whole.replaced(center_column=center).merged_views(wide, some)
-        return cls(rows, columns, wide, geometry.window(rows, columns))
+        return cls(rows, columns, wide, binned(whole.merged_views(wide, some), rows, columns))
+
+
+def binned(geometry: Geometry, rows: range, columns: range) -> Geometry:
+    """Its `window`, even if the axis lies in the few columns that fill no bin."""
+    center = np.clip(geometry.center_column, columns.start - 0.5, columns[-1] + columns.step - 0.5)
+    return geometry.replaced(center_column=center).window(rows, columns)
 
 
 def merged_sums(local: LocalScan, merging: Merging | None = None) -> tuple[Geometry, np.ndarray]:
