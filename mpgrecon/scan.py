@@ -106,6 +106,16 @@ class Scan:
             background=self.background_at(views),
         )
 
+    def unturned(self) -> "Scan":
+        """With its frames as `Geometry.unturned` has them. It is itself if they already are."""
+        geometry, turn = self.geometry.unturned
+        if not any(turn):
+            return self
+        spectrum = self.spectrum and (self.spectrum.mirrored() if turn.columns else self.spectrum)
+        frames = {name: getattr(self, name) for name in ("counts", "I0", "background")}
+        turned = {name: turn.of(each) for name, each in frames.items() if each is not None}
+        return replace(self, geometry=geometry, spectrum=spectrum, **turned)
+
     def share_not_positive(self) -> float:
         """The fraction of the readings that are zero or negative."""
         return sum(int((view <= 0).sum()) for view in self.counts) / self.counts.size

@@ -106,6 +106,10 @@ class Spectrum:
         shares = _shares(passed / passed.sum(axis=1, keepdims=True), len(self.weights))
         return replace(self, column_weights=shares)
 
+    def mirrored(self) -> "Spectrum":
+        """That of the detector with its columns reversed."""
+        return replace(self, column_weights=self.column_weights and self.column_weights[::-1])
+
     def window(self, columns: range) -> "Spectrum":
         """For some columns. With a step, each is the first of a bin of so many."""
         if self.column_weights is None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..analytic import filtered_backprojection
 from ..analytic.line_integrals import fill_gaps
+from ..analytic.rough import rough_image
 from ..backend import CpuBackend, workers
 from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
@@ -39,9 +39,7 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     if not depth > 0:
         return 0.0
     region = Region.around(coarse.default_grid(), coarse)
-    x = filtered_backprojection(
-        measured.__getitem__, coarse, region.grid, backend, radius=region.radius
-    )
+    x = rough_image(measured, coarse, region.grid, backend, radius=region.radius)
     integrals = make_operator(coarse, region.grid, backend, radius=region.radius).project(x)
     integrals += uniform_filter1d(measured - integrals, BROAD, axis=2, mode="nearest")
     counts = np.where(blank > 0, photons, np.float32(np.nan))

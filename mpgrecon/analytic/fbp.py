@@ -18,6 +18,7 @@ from .filters import RampFilter
 from .helical import helical_fbp
 from .redundancy import Redundancy
 from .spot import spot_rays
+from .tilted import require_fbp, weights_after, weights_before
 
 BLOCK_RAYS = 1 << 22  # backprojected at a time
 FILTER_RAYS = 1 << 17  # filtered at a time on a CPU, to stay in the cache
@@ -51,7 +52,11 @@ def filtered_backprojection(
     With a `share`, the ranks add up their images. A helix ignores it, since each of its
     directions needs views from every turn.
     """
+    require_fbp(geometry)
     radius = radius or geometry.field_radius
+    if any(turn := geometry.unturned[1]):
+        stored, geometry = integrals, geometry.unturned[0]
+        integrals = lambda views: turn.of(stored(views))  # noqa: E731
     if geometry.roll:
         integrals, geometry = _turned_upright(integrals, geometry)
     if geometry.is_helical:
@@ -111,6 +116,10 @@ def _circular_fbp(
     def filter_into(job: tuple[Array, np.ndarray, np.ndarray]) -> None:
         filtered, some, values = job
         weighted = backend.to_device(values) * backend.to_device(redundancy.weights(some))
+        if not geometry.is_orbit:
+            filtered[...] = ramp(weighted * backend.to_device(weights_before(geometry, some)))
+            filtered *= backend.to_device(weights_after(wider, some, grid))
+            return
         if geometry.is_cone and geometry.has_offsets:
             weighted *= backend.to_device(_offset_weights(geometry, some))
         measured = filtered[:, below : below + geometry.rows]
@@ -154,7 +163,7 @@ def _column_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int,
 
 def _row_margins(geometry: Geometry, grid: Grid, radius: float) -> tuple[int, int]:
     """Copies of the edge rows that carry the outer slices through views that miss them."""
-    if geometry.is_fan:
+    if geometry.is_fan or not geometry.is_orbit:
         return 0, 0
     z, half = grid.coordinates()[0], grid.voxel_size[0] / 2
     low, high = geometry.z_range(radius)

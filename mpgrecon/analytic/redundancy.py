@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..geometry import GAP_DEGREES, GAP_STEPS, Geometry
+from ..geometry import Geometry
+from ..geometry.geometry import GAP_DEGREES, GAP_STEPS
 
 TURN = 2 * np.pi
 LEAST_TAPER = np.radians(10)  # at the ends of a short scan; a sharper one leaves streaks

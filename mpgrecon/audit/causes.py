@@ -19,6 +19,10 @@ OF_CHECK = {
         "if the beam hardens, give the tube's --spectrum; if it scatters, give --background auto",
     ),
     "coverage": ("missing views", "scan from more directions"),
+    "missing cone": (
+        "missing cone",
+        "expect layers to be blurred in depth, and trust contrasts more than levels",
+    ),
     "corrections": (
         "flat changed",
         "if the detector's edges see matter, give --no-rescale-flat; "

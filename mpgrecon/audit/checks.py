@@ -58,6 +58,7 @@ OF_IMAGE = {
     "rings": Check(1.3, "%", "the image has rings of {}% about the axis"),
     "cupping": Check(1.5, "%", "an even object's middle is at least {}% off its rim"),
     "coverage": Check(3.0, "%", "the scan never saw the object from {}% of the directions", 10.0),
+    "missing cone": Check(3.0, "%", "the path leaves {}% of the frequencies unmeasured"),
 }
 OF_SCAN = {
     "corrections": Check(10.0, "%", "I0 was moved by {}% of the object's line integrals"),

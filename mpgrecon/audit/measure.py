@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analytic import filtered_backprojection
+from ..analytic.rough import rough_image
 from ..backend import Array, CpuBackend, workers
 from ..distributed import LocalScan
 from ..geometry import Geometry
@@ -64,7 +64,7 @@ def measure(
         "cupping": float(np.median([image.cupping(coarse[z], inside, level) for z in broad]))
         / level,
         "metal": _through_metal(found, coarse, grid, level, operator),
-        "coverage": _coverage(measured, grid, body.any(axis=0) if body.any() else inside),
+        **_coverage(measured, grid, body.any(axis=0) if body.any() else inside),
     }
     if not is_fitted:
         return Audit({**figures, "unexplained": 0.0}, level)
@@ -129,17 +129,18 @@ def _spread(weights: np.ndarray, most: int) -> np.ndarray:
     return np.unique(np.searchsorted(sums, sums[-1] * (np.arange(most) + 0.5) / most))
 
 
-def _coverage(geometry: Geometry, grid: Grid, body: np.ndarray) -> float:
+def _coverage(geometry: Geometry, grid: Grid, body: np.ndarray) -> dict[str, float]:
     rows, columns = np.unravel_index(_spread(body.ravel(), POINTS), body.shape)
     _, y, x = grid.coordinates()
-    return coverage.unseen(geometry, y[rows], x[columns])
+    points = geometry, y[rows], x[columns]
+    return {"coverage": coverage.unseen(*points), "missing cone": coverage.missing_cone(*points)}
 
 
 def _backprojected(
     geometry: Geometry, values: np.ndarray, grid: Grid, like: Operator
 ) -> np.ndarray:
-    """Their FBP as (z, y, x). It is coarse, so the host makes it for any device."""
-    image = filtered_backprojection(values.__getitem__, geometry, grid, _host(like), window="hann")
+    """Their image as (z, y, x). It is coarse, so the host makes it for any device."""
+    image = rough_image(values, geometry, grid, _host(like), window="hann")
     return np.ascontiguousarray(image.transpose(2, 0, 1))
 
 

@@ -18,6 +18,8 @@ def unit_of(kernel: str) -> str:
     """The file in kernels/ that has a kernel."""
     if kernel.startswith("fourier_"):
         return "fourier.cu"
+    if kernel.startswith(("shear_", "warp_")):
+        return "shear_warp.cu"
     return "projector.cu" if kernel in PROJECTOR_KERNELS else "elementwise.cu"
 
 
@@ -30,7 +32,7 @@ def source(unit: str) -> str:
 def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
     """The grid and the block for a kernel, given its arguments by name."""
     if kernel not in PROJECTOR_KERNELS:
-        lines, length = _elementwise_extent(arguments)
+        lines, length = _elementwise_extent(kernel, arguments)
         blocks = min(_groups(length, ELEMENTWISE_THREADS), MAX_BLOCKS)
         return (blocks, min(lines, MAX_BLOCKS), 1), (ELEMENTWISE_THREADS, 1, 1)
     if kernel == "running_sums":
@@ -53,8 +55,13 @@ def launch_shape(kernel: str, arguments: dict[str, Any]) -> tuple[Shape, Shape]:
     return (_groups(across, crews), _groups(along, crew), depth), (crew, crews, 1)
 
 
-def _elementwise_extent(arguments: dict[str, Any]) -> tuple[int, int]:
+def _elementwise_extent(kernel: str, arguments: dict[str, Any]) -> tuple[int, int]:
     """The `lines` and `length` of the kernel's FOR_EACH."""
+    if kernel == "shear_images":  # its loops stride over about so many
+        lines = arguments["volume"].shape[0]
+        return lines, arguments["volume"].size // lines
+    if "patches" in arguments:
+        return int(arguments["count"]), int(arguments["height"]) * int(arguments["width"])
     if "pairs" in arguments:  # the Fourier projector's, whose loops stride over about so many
         return 1, arguments["lines" if "lines" in arguments else "padded"].size
     if "pixels" in arguments:

@@ -61,6 +61,9 @@ _BLURS = {
         "float* x"
     ),
 }
+_IMAGES = "int count, int height, int width"
+_PATCHES = "float* stack, float* patches"
+_WARP = f"{_IMAGES}, int rows, int columns, {_PATCHES}"
 # A "?" marks an array that may be None.
 _DECLARATIONS = {
     "forward": "Layout g, float* views, float* obliquity, float* volume, float* projections",
@@ -72,6 +75,10 @@ _DECLARATIONS = {
         "Layout g, float* views, float* obliquity, float* columns, float* projections"
     ),
     "adjoint_panels": "Layout g, float* views, float* panels, float* volume",
+    "shear_planes": f"{_IMAGES}, {_PATCHES}, float* volume, float* images",
+    "shear_images": f"{_IMAGES}, {_PATCHES}, float* images, float* volume",
+    "warp_images": f"{_WARP}, float* images, float* projections",
+    "warp_pixels": f"{_WARP}, float* projections, float* images",
     "backproject_helix": (
         "Layout g, int half_turns, float* views, float* sources, float* data, float* volume"
     ),

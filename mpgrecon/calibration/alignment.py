@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..finding import SENSE, Diagnosis, Finding
-from ..geometry import MOST_ROLL, Geometry
+from ..geometry import Geometry
+from ..geometry.scanner import MOST_ROLL
 from .cell_sums import Survey
 from .opposite_rays import BLOCKS, OppositeRays, Pairs
 

@@ -10,7 +10,8 @@ from ..backend import workers
 from ..distributed import Communicator, local_views
 from ..errors import InputError
 from ..finding import Diagnosis, Finding
-from ..geometry import GAP_STEPS, Geometry
+from ..geometry import Geometry
+from ..geometry.geometry import GAP_STEPS
 from ..offsets import moved_back
 from ..raw.frames import BLOCK_VALUES
 from ..tuning.merged_rays import smoothed_transmission

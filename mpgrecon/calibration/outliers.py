@@ -48,6 +48,20 @@ class Rule(NamedTuple):
 
 def search_window(geometry: Geometry) -> list[tuple[int, int]]:
     """The offsets in rows and columns that detail can move in one view, nearest first."""
+    tall, wide = _moves_on_orbit(geometry) if geometry.is_orbit else _moves_of_field(geometry)
+    offsets = product(range(-tall, tall + 1), range(-wide, wide + 1))
+    return sorted(offsets, key=lambda offset: 3 * abs(offset[0]) + abs(offset[1]))
+
+
+def _moves_of_field(geometry: Geometry) -> tuple[int, int]:
+    corners = np.array(list(product((-1, 1), repeat=3))) * geometry.field_radius / 2**0.5
+    corners[:, 2] += geometry.middle_z
+    places = geometry.table[geometry.view_order].shadows(corners)[:2]
+    tall, wide = np.ceil(np.abs(np.diff(places, axis=1)).max(axis=(1, 2), initial=0)) + 1
+    return int(min(tall, WIDEST_SEARCH)), int(min(wide, WIDEST_SEARCH))
+
+
+def _moves_on_orbit(geometry: Geometry) -> tuple[int, int]:
     step = np.radians(np.median(np.diff(geometry.unwrapped_angles)))
     radius = geometry.field_radius
     near = geometry.source_to_axis / max(geometry.source_to_axis - radius, radius)
@@ -56,9 +70,7 @@ def search_window(geometry: Geometry) -> list[tuple[int, int]]:
     tall = 0 if geometry.has_independent_rows else min(3, 1 + round(feed))
     jumps = np.abs(np.diff(geometry.axis_shifts[geometry.view_order], axis=0)).max(0, initial=0)
     tall = min(WIDEST_SEARCH // 2, tall + math.ceil(jumps[1]))
-    wide = min(WIDEST_SEARCH, math.ceil(speed + jumps[0]) + 1)
-    offsets = product(range(-tall, tall + 1), range(-wide, wide + 1))
-    return sorted(offsets, key=lambda offset: 3 * abs(offset[0]) + abs(offset[1]))
+    return tall, min(WIDEST_SEARCH, math.ceil(speed + jumps[0]) + 1)
 
 
 def find_outliers(

@@ -113,8 +113,9 @@ _geometry = together(
     option(
         "--geometry",
         type=click.Path(),
-        metavar="FILE.toml",
-        help="Take the scanner's geometry from this file, over what the scan says.",
+        metavar="FILE",
+        help="Take the scanner's geometry from this file, over what the scan says: our TOML, "
+        "ASTRA's vectors as .geom, or RTK's .xml.",
     ),
     option(
         "--center",
@@ -127,6 +128,12 @@ _geometry = together(
         type=Parsed("DEGREES|auto", _number_or_auto),
         help="Turn the detector by this much in its own plane. By default the roll is the file's, "
         "or else it is found from the readings.",
+    ),
+    option(
+        "--tilt",
+        type=Parsed("DEGREES|auto", _number_or_auto),
+        help="Lean the axis along the beam by this much, as in laminography, or find its lean "
+        "from the readings.",
     ),
     option(
         "--reverse-rotation",

@@ -48,6 +48,7 @@ GONE = {
 }
 # Modules that are still there, without some of their names. Each calls `keep_moved_names`.
 THINNED = {
+    "geometry": Move("geometry.geometry geometry.scanner"),
     "cli.main": Move("cli.commands"),
     "corrections": Move("fitting"),
     "corrections.pipeline": Move("fitting"),

@@ -29,7 +29,7 @@ def evenness(
     from scipy import ndimage
 
     views, columns = slice(None, None, -(-len(survey.views) // MOST_VIEWS)), survey.cells.columns
-    if not columns.start < geometry.center_column < columns[-1]:
+    if not (columns.start < geometry.center_column < columns[-1] and geometry.is_level):
         return None
     plane = geometry[survey.views[views]].level().replaced(source_z=None, center_row=None)
     plane = plane.window(range(1), range(columns.start, columns[-1] + 1, columns.step))

@@ -228,7 +228,7 @@ def _dimming(survey: Survey, geometry: Geometry) -> np.ndarray:
     if not (geometry.is_cone and columns.start < geometry.center_column < columns[-1]):
         return np.zeros(len(columns))
     blank = survey.blank[:: len(survey.views) // 8 + 1]
-    coarse = geometry.replaced(roll=0.0).window(range(1), columns)
+    coarse = geometry.level().window(range(1), columns)
     dimming = dimming_in(np.where(blank > 0, blank, np.nan), coarse)
     return dimming.clip(0) * (times_dimmer(dimming, coarse) >= EVIDENT)
 

@@ -151,6 +151,8 @@ def _place(
 ) -> tuple[Geometry, Alignment, Finding]:
     """The geometry to use, and what opposite rays say of it."""
     found = Finding()
+    if not geometry.is_level:  # no line is met twice
+        return geometry, Alignment(geometry.center_column, geometry.roll), found
     if find_center:
         center, found = find_center(corrections)
         geometry = geometry.replaced(center_column=center)

@@ -26,10 +26,11 @@ class Plane(NamedTuple):
 
 
 def can_be_imaged(survey: Survey, geometry: Geometry) -> bool:
-    """Whether it has enough cells and views for a coarse image, and sees the axis."""
+    """Whether it has enough cells and views for a coarse image, and sees planes about the axis."""
     columns = survey.cells.columns
     inside = columns.start < geometry.center_column < columns[-1]
-    return len(columns) >= LEAST_COLUMNS and len(survey.views) >= LEAST_VIEWS and inside
+    is_large = len(columns) >= LEAST_COLUMNS and len(survey.views) >= LEAST_VIEWS
+    return is_large and inside and geometry.is_level
 
 
 def planes_of(survey: Survey, geometry: Geometry, further: np.ndarray) -> list[Plane]:
@@ -47,8 +48,12 @@ def planes_of(survey: Survey, geometry: Geometry, further: np.ndarray) -> list[P
     tall = int(np.clip(THICKNESS * coarse.column_pitch // coarse.row_pitch, 1, coarse.rows))
     planes = []
     for views, rows in _cuts(coarse, layers[:2], tall):
-        flat = coarse[views].replaced(
-            rows=1, center_row=0, roll=0.0, source_z=None, source_offsets=None, detector_shifts=None
+        flat = (
+            coarse[views]
+            .level()
+            .replaced(
+                rows=1, center_row=0, source_z=None, source_offsets=None, detector_shifts=None
+            )
         )
         if flat.views < LEAST_VIEWS:
             continue

@@ -43,10 +43,10 @@ def fit_response(
     rows, columns = geometry.shape[1:]
     angles, shares = sectors_of(geometry, ~readings.lost)
     is_small = (~readings.lost).sum() < LEAST_VIEWS or columns < LEAST_COLUMNS
-    if is_small or len(angles) < HARMONICS / 4:
+    if is_small or len(angles) < HARMONICS / 4 or not (geometry.is_level or geometry.is_circular):
         return readings, Finding()
     orbit = dict.fromkeys(("source_z", "source_offsets", "detector_shifts"))
-    plane = geometry.replaced(angles=angles, rows=1, center_row=0, roll=0.0, **orbit)
+    plane = geometry.level().replaced(angles=angles, rows=1, center_row=0, **orbit)
     lean = geometry.row_offsets() * np.tan(np.radians(geometry.roll)) / geometry.column_pitch
     axis, shared = geometry.center_column + lean, None if geometry.roll else PolarImage(plane)
     is_swept = bool(np.ptp(geometry.source_z) > rows * geometry.row_pitch / geometry.magnification)

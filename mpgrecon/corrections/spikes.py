@@ -29,7 +29,8 @@ def with_small_outliers(
 
     rays = np.prod(geometry.shape, dtype=float)
     is_worthwhile = readings.outliers.shape[1] > LEAST_SHARE * rays + 1
-    if not is_worthwhile or geometry.is_helical or rays * geometry.columns > MOST_WORK:
+    has_planes = geometry.is_level and not geometry.is_helical
+    if not (is_worthwhile and has_planes) or rays * geometry.columns > MOST_WORK:
         return readings
     views = np.flatnonzero(~readings.lost)
     plane = geometry[views].level().replaced(rows=1, center_row=0)

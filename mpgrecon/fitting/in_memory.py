@@ -50,6 +50,7 @@ def _as_raw(scan: Scan) -> RawScan:
         states_counts=True,
         center_column=scan.geometry.center_column,
         roll=scan.geometry.roll or None,
+        tilt=scan.geometry.tilt or None,
         spectrum=scan.spectrum,
         background=None if background is None else ArrayFrames(background, "background"),
     )

@@ -6,7 +6,8 @@ from ..calibration.signs import sign_across, sign_up
 from ..calibration.statistics import mean_frame
 from ..errors import InputError
 from ..finding import Diagnosis, Finding, unmodelled
-from ..geometry import FARTHEST_SPOT, Geometry
+from ..geometry import Geometry
+from ..geometry.scanner import FARTHEST_SPOT
 from ..raw import RawScan
 from ..raw.frames import blocks
 from ..raw.header import Motion

@@ -29,6 +29,8 @@ def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
         "center_row": center_row,
         "roll": geometry.roll,
     }
+    if geometry.tilt:
+        values["tilt"] = geometry.tilt
     if geometry.is_cone:
         names = ("detector", "source_to_axis", "source_to_detector")
         values |= {name: getattr(geometry, name) for name in names}
@@ -38,7 +40,7 @@ def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
     values |= {
         name: np.abs(table).max(axis=0).tolist()
         for name, table in geometry.per_view.items()
-        if table.ndim == 2
+        if table.ndim == 2 and name != "gantry"
     }
     level = float(np.median(calibration.blank)) * chosen.tall * chosen.wide
     level *= 1 if corrections.pattern is None else float(np.median(corrections.pattern))

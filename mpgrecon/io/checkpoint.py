@@ -114,6 +114,8 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
     implied = {
         "hardening": 0.0,
         "background": 0.0,
+        "tilt": 0.0,
+        "gantry": None,
         "refine": False,
         "cap": None,
         "voxel_means": None,
@@ -242,7 +244,8 @@ def saved_bounds(path: Path) -> Bounds | None:
         if "bounds" not in file:
             return Bounds() if "x" in file else None
         stored = file["bounds"].attrs
-        return Bounds(float(stored["radius"]), tuple(stored["y"]), tuple(stored["x"]))
+        sides = {name: tuple(stored[name]) for name in "yxz" if name in stored}
+        return Bounds(float(stored["radius"]), **sides)
 
 
 def restore(path: Path, state: State, rays: Rays) -> None:

@@ -14,7 +14,8 @@ from .units import millimetres_per
 
 WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
-NUMBERS = (*LENGTHS, "center_column", "center_row", "roll", "first_angle", "arc", "feed_per_turn")
+PLACES = ("center_column", "center_row", "roll", "tilt")
+NUMBERS = (*LENGTHS, *PLACES, "first_angle", "arc", "feed_per_turn")
 LISTS = ("angles", "source_z")
 TABLES = {"source_offsets": 3, "detector_shifts": 2}  # and the numbers in each of their lines
 LARGEST = 1e30  # TOML has inf and whole numbers of any size, which no float32 holds
@@ -49,8 +50,9 @@ def read_values(path: Path) -> dict[str, Any]:
 
 
 def placement_text(geometry: Geometry, center_column: float) -> str:
-    """A file with the centre, the roll and each view's place. The centre counts unbinned pixels."""
+    """A file with the centre, the tilts and each view's place. The centre counts single pixels."""
     lines = [f"center_column = {center_column:.3f}", f"roll = {geometry.roll:.4f}"]
+    lines += [f"tilt = {geometry.tilt:.4f}"] * bool(geometry.tilt)
     for name in ("angles", *TABLES):
         if (values := getattr(geometry, name)) is not None:
             lines += [f"{name} = [", *(f"  {each}," for each in values.tolist()), "]"]
@@ -79,7 +81,7 @@ def build_geometry(
     """A geometry from values under the names of its fields. One pitch stands for both."""
     given = {
         key: values[key]
-        for key in ("beam", "detector", *LENGTHS, "center_column", "center_row", "roll", "source_z")
+        for key in ("beam", "detector", *LENGTHS, *PLACES, "source_z", "gantry")
         if key in values
     }
     for key in TABLES.keys() & values.keys():  # a few lines are taken in turn

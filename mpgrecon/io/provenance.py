@@ -11,7 +11,7 @@ from ..volume import Volume
 
 FORMAT_VERSION = 1
 # Of a scan with an entry that earlier releases would pass over, and so misread it.
-NEWEST_SCAN_VERSION = 3
+NEWEST_SCAN_VERSION = 4
 
 
 def require_known_version(version: Any, name: object, newest: int = FORMAT_VERSION) -> None:

@@ -84,6 +84,7 @@ class ReadOptions:
     energy: float | None = None
     distance: float | None = None
     align: bool | None = None
+    tilt: float | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("geometry", "entry", "axes", *DATASETS):
@@ -119,7 +120,11 @@ class ReadOptions:
         self._check_beam()
         if self.z_range is not None:
             self._set("z_range", _low_and_high(self.z_range))
-        for name, meaning in (("center", "a column index"), ("roll", "degrees")):
+        for name, meaning in (
+            ("center", "a column index"),
+            ("roll", "degrees"),
+            ("tilt", "degrees"),
+        ):
             if isinstance(value := getattr(self, name), str):
                 require_choice(name, value, ["auto"])
             elif value is not None:

@@ -144,7 +144,8 @@ def _footprint_seconds(geometry: Geometry, grid: Grid, backend: Backend) -> floa
     patch = geometry.replaced(**plain | sizes | {"angles": np.zeros(1), "roll": 0.0})
     grid = patch.default_grid(grid.voxel_size)
     views = int(np.clip(PATCH_FOOTPRINTS // grid.size, 2 * backend.threads, geometry.views))
-    patch = patch.replaced(angles=np.arange(views) * 360 / views, source_z=None)
+    gantry = geometry.gantry if geometry.gantry is None else np.resize(geometry.gantry, (views, 12))
+    patch = patch.replaced(angles=np.arange(views) * 360 / views, source_z=None, gantry=gantry)
     operator = make_operator(patch, grid, backend, radius=patch.field_radius)
     x = backend.zeros(operator.column_shape) + 1
 

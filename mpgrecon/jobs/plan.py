@@ -15,7 +15,7 @@ from ..backend.resources import format_bytes
 from ..errors import ResourceError
 from ..geometry import Geometry
 from ..grid import Grid
-from ..projector import Region
+from ..projector import Bounds, Region
 from ..projector.region import OVERLAP, overlap
 from ..raw.frames import BLOCK_VALUES
 from ..reconstruction.memory import FLOAT, device_needs, too_small
@@ -87,6 +87,7 @@ class _Job:
     chores: Chores
     stacks: int
     object_radius: float
+    bounds: Bounds | None
 
     @cached_property
     def region(self) -> Region:
@@ -158,7 +159,7 @@ class _Job:
 
     def _region_of(self, geometry: Geometry, grid: Grid) -> Region:
         if self.settings.is_iterative:
-            return Region.around(grid, geometry, self.object_radius)
+            return Region.around(grid, geometry, self.object_radius, self.bounds)
         return Region.of(grid, geometry)
 
     def _overview(
@@ -183,17 +184,18 @@ def make_plan(
     slab_count: int | None = None,
     device_budget: float = math.inf,
     binning: int = 0,
+    bounds: Bounds | None = None,
 ) -> Plan:
     """Fit a job into `budget` bytes on each of `ranks` processes, or refuse it.
 
-    `object_radius` is in mm. A `slab_count` settles the cut whatever the budget; 0 is whole. A
-    `binning` settles that of the coarse scan. A job that exceeds the bytes of a GPU's
-    `device_budget` raises a `DeviceError`.
+    `object_radius` is in mm, and any `bounds` are a plate's. A `slab_count` settles the cut
+    whatever the budget; 0 is whole. A `binning` settles that of the coarse scan. A job that exceeds
+    the bytes of a GPU's `device_budget` raises a `DeviceError`.
     """
     if settings.object_radius is not None:
         object_radius = settings.object_radius
     grid = grid.placed(geometry.middle_z)
-    job = _Job(geometry, grid, settings, chores or Chores(), blank_per_view, object_radius)
+    job = _Job(geometry, grid, settings, chores or Chores(), blank_per_view, object_radius, bounds)
     limit, region, height = Peak(budget, device_budget), job.region, grid.shape[0]
 
     def require(peak: Peak, what: str, ranks_help: bool = False) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..analytic.gridrec import require_gridrec
+from ..analytic.tilted import require_fbp
 from ..backend import Backend, workers
 from ..backend.resources import available_memory, format_bytes, share_one_heap
 from ..distributed import Communicator
@@ -19,7 +20,7 @@ from ..geometry import Geometry
 from ..io.scans import ScanFile
 from ..io.scans.frame_names import tiffs_in
 from ..io.volumes import warn_of_missing_scale
-from ..projector import Region
+from ..projector import Bounds, Region
 from ..renaming import formerly
 from ..settings import Unstated
 from . import locks, messages
@@ -208,6 +209,8 @@ class ReconJob:
             file.keep_views_through(Region.of(grid, geometry).wanted)
         if self.request.settings.method == "gridrec":
             require_gridrec(file.nominal_geometry)
+        if not request.settings.is_iterative or request.settings.start in ("fbp", "pwls"):
+            require_fbp(file.nominal_geometry)
         # The host's limits come first, since a GPU takes seconds to start.
         on_host = self._planner(file, file.nominal_geometry, 0.0, None)()
         region, settings = on_host.region, self.request.settings
@@ -248,8 +251,10 @@ class ReconJob:
         object_radius: float,
         slab_count: int | None,
         binning: int = 0,
+        bounds: Bounds | None = None,
     ) -> Plan:
-        plan = partial(self._planner(file, geometry, object_radius, slab_count), binning=binning)
+        planner = self._planner(file, geometry, object_radius, slab_count)
+        plan = partial(planner, binning=binning, bounds=bounds)
         try:
             return plan(device_budget=min(self.comm.allgather(self._device().budget())))
         except DeviceError as error:

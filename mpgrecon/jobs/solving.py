@@ -24,7 +24,7 @@ from .supervision import Supervisor
 log = logging.getLogger(__name__)
 
 # Gives the plan for an object's radius and, if they are settled, a number of slabs and a binning.
-Planner = Callable[[float, int | None, int], Plan]
+Planner = Callable[..., Plan]
 
 
 def begun_by_release(work: WorkFiles) -> dict[str, Any] | None:
@@ -70,7 +70,8 @@ def solved_volumes(
         supervisor = Supervisor(run, request.strengths, work.checkpoint, request.policy)
         # An object wider than the detector shows only now, and takes more memory.
         radius = run.problem.pilot.object_radius if settings.is_iterative else 0.0
-        plan = planner(radius, count, 0)
+        plate = run.problem.bounds if radius and run.problem.bounds.plate else None
+        plan = planner(radius, count, 0, plate)
         if not plan.slabs:
             _warn_of_excess(plan)
             run.problem.backend = device()  # only the pilot is made yet, and that is on the host

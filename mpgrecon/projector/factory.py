@@ -10,7 +10,8 @@ from .fourier import FourierOperator
 from .orbit import ALIGNED, OrbitOperator, slices_are_rows
 from .protocol import Operator
 from .roll import Rotation, upright
-from .stages import RowShifts, Staged
+from .shear_warp import ShearWarpOperator
+from .stages import RowShifts, Staged, Turning
 
 # Voxels keep this far from the source: a share of its distance, or some of their own diagonals.
 CLEAR_SHARE, CLEAR_DIAGONALS = 0.05, 2
@@ -41,6 +42,14 @@ def make_operator(
     _, y, x = (np.abs(axis).max() for axis in grid.coordinates())
     corner = float(np.hypot(y, x)) + max(grid.voxel_size[1:])
     radius = min(radius, corner, clear_radius(geometry, grid))
+    if not geometry.is_orbit:
+        unturned, turn = geometry.unturned
+        if not unturned.is_orbit:
+            return ShearWarpOperator(geometry, grid, backend, radius)
+        orbit = make_operator(
+            unturned, grid, backend, radius=radius, interpolate=interpolate, calls=calls
+        )
+        return Staged(orbit, Turning(turn.inverse, backend), geometry)
     panel = upright(geometry)
     steady, shifts = _steady_rows(panel, grid)
     kind = FourierOperator if suits_fourier(geometry, grid, calls) else OrbitOperator
@@ -54,7 +63,9 @@ def make_operator(
 
 def suits_fourier(geometry: Geometry, grid: Grid, calls: float = USUAL_CALLS) -> bool:
     """Whether the Fourier pair can serve a scan, and is the faster by the costs on a CPU."""
-    if geometry.is_cone or not slices_are_rows(_steady_rows(upright(geometry), grid)[0], grid):
+    if geometry.is_cone or not geometry.is_orbit:
+        return False
+    if not slices_are_rows(_steady_rows(upright(geometry), grid)[0], grid):
         return False
     voxels = grid.shape[1] * grid.shape[2]
     return (
@@ -64,7 +75,7 @@ def suits_fourier(geometry: Geometry, grid: Grid, calls: float = USUAL_CALLS) ->
 
 def clear_radius(geometry: Geometry, grid: Grid) -> float:
     """How far from the axis voxels may lie: near the source, footprints grow without bound."""
-    if not geometry.is_cone:
+    if not (geometry.is_cone and geometry.is_orbit):  # the other pair leaves out planes instead
         return np.inf
     distance = geometry.source_to_axis - float(np.hypot(*geometry.offsets[:2]).max())
     clearance = max(CLEAR_SHARE * distance, CLEAR_DIAGONALS * np.hypot(*grid.voxel_size[1:]))

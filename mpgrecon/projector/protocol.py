@@ -55,9 +55,8 @@ class Operator(ABC):
     def path_density(self) -> float:
         """Σ_i a_ij for a voxel on the axis: the length of all the rays within it."""
         geometry, (dz, dy, dx) = self.geometry, self.grid.voxel_size
-        rows = 1 if geometry.is_fan else dz * geometry.magnification / geometry.row_pitch
-        columns_per_length = geometry.magnification / geometry.column_pitch
-        return geometry.views_per_voxel * rows * columns_per_length * dx * dy
+        thickness = geometry.row_pitch / geometry.magnification if geometry.is_fan else dz
+        return geometry.rays_per_area * thickness * dx * dy
 
     @property
     def shape(self) -> tuple[int, int]:

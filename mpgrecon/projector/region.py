@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import Array, workers
 from ..errors import InputError
 from ..geometry import Geometry
+from ..geometry.field import rows_through
 from ..grid import MAX_SIDE, Grid
 from .factory import clear_radius
 
@@ -23,11 +24,18 @@ TOUCHING = 0.499  # slices: under a half, so that one which only abuts the rays 
 
 @dataclass(frozen=True)
 class Bounds:
-    """A disc about the axis and a box in the plane. Outside either there is only air."""
+    """A disc about the axis and a box. Outside either there is only air."""
 
     radius: float = math.inf
     y: tuple[float, float] = (-math.inf, math.inf)
     x: tuple[float, float] = (-math.inf, math.inf)
+    z: tuple[float, float] = (-math.inf, math.inf)
+
+    @property
+    def plate(self) -> float:
+        """The thickness of bounds that only the disc limits in the plane, and 0 for others."""
+        thickness = self.z[1] - self.z[0]
+        return thickness if math.isinf(self.x[1]) and math.isfinite(thickness) else 0.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,7 @@ class Region:
         bounds, slack = bounds or Bounds(), max(wanted.voxel_size[1:])
         radius = min(radius, bounds.radius + slack)
         ranges = _crossed(wanted, geometry, radius)
+        ranges[0] = tuple(np.clip(np.add(bounds.z, (-slack, slack)), *ranges[0]))
         ranges[1:] = [
             (max(low - slack, -radius), min(high + slack, radius))
             for low, high in (bounds.y, bounds.x)
@@ -145,6 +154,12 @@ def rays_through(
     All are in mm. There are no rows if none does.
     """
     views, rows = np.arange(geometry.views), range(geometry.rows)
+    if not geometry.is_orbit:
+        first, end = rows_through(geometry.table, low, high, radius).clip(0, geometry.rows).T
+        if not (met := first < end).any():
+            return views, range(0)
+        rows = range(math.floor(first[met].min()), math.ceil(end[met].max()))
+        return views[met] if geometry.is_helical else views, rows
     if geometry.is_helical:
         below, above = geometry.replaced(source_z=None).z_range(radius)
         views = views[(geometry.source_z + above > low) & (geometry.source_z + below < high)]

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend
-from ..geometry import ROLL_REACH, Geometry
+from ..geometry import Geometry
+from ..geometry.geometry import ROLL_REACH
 
 TABLE_FRAMES = 40  # an index and a weight for 4 to 6 taps, of two shears and their transposes
 

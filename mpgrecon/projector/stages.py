@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..geometry import Geometry
+from ..geometry.table import Turn
 from .protocol import Operator, require_shape
 
 
@@ -46,6 +47,25 @@ class Staged(Operator):
         """As `Operator.add_backprojection`."""
         require_shape("projections", projections, self.geometry.shape)
         self.inner.add_backprojection(self.stage.adjoint(projections), columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Turning:
+    """Reverses or swaps the rows and the columns."""
+
+    turn: Turn
+    backend: Backend
+
+    def __getitem__(self, views: slice | np.ndarray) -> "Turning":
+        return self
+
+    def forward(self, frames: Array) -> Array:
+        """As `Stage.forward`."""
+        return self.backend.to_device(self.turn.of(frames))
+
+    def adjoint(self, frames: Array) -> Array:
+        """As `Stage.adjoint`."""
+        return self.backend.to_device(self.turn.inverse.of(frames))
 
 
 @dataclass(frozen=True, eq=False)

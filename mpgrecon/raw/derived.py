@@ -77,10 +77,14 @@ class Cropped(_Derived):
 
 @dataclass(frozen=True, eq=False)
 class Turned(_Derived):
-    """Frames with rows and columns swapped if `transposed`, and then their rows `reversed`."""
+    """Frames with rows and columns swapped if `transposed`, and then their rows `reversed`.
+
+    If `mirrored`, their columns are then reversed too.
+    """
 
     transposed: bool = False
     reversed: bool = False
+    mirrored: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -111,4 +115,4 @@ class Turned(_Derived):
                 frame[:] = source.select([number]).read_stored(range(width))[0].T[rows]
         else:
             frames = source.read_stored(rows)
-        return frames[:, ::-1] if self.reversed else frames
+        return frames[:, :: -1 if self.reversed else 1, :: -1 if self.mirrored else 1]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..finding import Finding
+from ..geometry.table import Turn
 from ..grid import Grid
 from ..spectrum import Spectrum
 from .frames import Frames
@@ -116,6 +117,13 @@ class Header:
     """The beam's, in keV."""
     distance: float | None = None
     """From the sample to the detector, in mm."""
+    tilt: float | None = None
+    """The axis's lean, in degrees."""
+    vectors: np.ndarray | None = None
+    """A table for `Geometry.from_vectors`, in place of the other geometry."""
+    gantry: np.ndarray | None = None
+    turn: Turn = field(default_factory=Turn)
+    """These two follow from such a table. The geometry is that of the frames after the turn."""
 
     def offer(self, name: str, value: Any, origin: str) -> None:
         """Take a field's value, unless it is None or an earlier source gave one."""
@@ -136,5 +144,5 @@ class Header:
     def stated(self) -> dict[str, Any]:
         """The fields that have a value."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        del values["origins"], values["warnings"], values["found"]
+        del values["origins"], values["warnings"], values["found"], values["turn"]
         return {name: value for name, value in values.items() if value is not None}

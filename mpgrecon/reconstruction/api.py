@@ -113,6 +113,7 @@ def reconstruct(
         log.warning("%s", surprise)
     backend = choose_backend(device, threads)
     with workers.at_most(threads):
+        scan = scan.unturned()
         if corrections and scan.model is None:
             scan = corrected(scan, find_pose)
         try:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analytic.tilted import has_fbp
 from ..audit.checks import OF_IMAGE, OF_RESIDUALS
 from ..audit.comparison import LEAST_COLUMNS, LEAST_VIEWS
 from ..audit.measure import Audit, Figures, measure
@@ -157,7 +158,7 @@ def figures_of_run(
 
 def beside_image(problem: Problem, audit: Audit) -> dict[str, Any]:
     """FBP of the wanted grid's middle slice, and what is unexplained there. All ranks call it."""
-    if audit.unexplained is None:
+    if audit.unexplained is None or not has_fbp(problem.geometry):
         return {}
     middle = problem.grid.shape[0] // 2
     grid = problem.grid.slab(middle, middle + 1)

@@ -12,6 +12,7 @@ from ..backend import Array, workers
 from ..distributed import LocalScan
 from ..grid import Grid
 from ..projector.orbit import rows_of_slices
+from ..projector.region import rays_through
 from .problem import Problem
 
 ALL = slice(None)
@@ -36,7 +37,10 @@ def fbp_of_slices(problem: Problem, grid: Grid) -> Array:
     """The same for a thin grid, which needs only some rows of a circle or some views of a helix."""
     geometry, views, rows = problem.geometry, measured_views(problem), ALL
     ends = grid.coordinates()[0][[0, -1]] + np.array([-1, 1]) * grid.voxel_size[0]
-    if geometry.is_helical:
+    if not geometry.is_orbit:
+        band = rays_through(geometry, ends[0], ends[1], geometry.field_radius)[1]
+        rows = slice(band.start, band.stop) if len(band) > 1 else ALL
+    elif geometry.is_helical:
         turns = np.ptp(geometry.unwrapped_angles) / 360
         reach = np.ptp(geometry.source_z) / turns + geometry.rows * geometry.row_pitch
         heights = geometry.source_z[views] + geometry.row_offsets().mean() / geometry.magnification

@@ -17,7 +17,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..priors import PRIORS, Tv2
 from ..priors.derivatives import PLANAR, SPATIAL
-from ..projector import Region, fourier
+from ..projector import Region, fourier, shear_warp
 from ..projector.factory import USUAL_CALLS, suits_fourier
 from ..projector.roll import TABLE_FRAMES, upright
 from ..settings import Settings
@@ -141,7 +141,9 @@ def needs(
         block = sinogram // subsets_of(settings, geometry, is_ramp)
         workspace = FOURIER_COPIES * block + fourier.scratch_bytes(geometry, region.grid)
         count += (RAMP_VOLUMES + RAMP_PLANES / region.grid.shape[0]) * is_ramp
-    if geometry.roll:  # its tables, and a block on the upright detector before and after a shear
+    if not geometry.is_orbit:
+        workspace += shear_warp.scratch_bytes(geometry, region.grid, block // FLOAT)
+    elif geometry.roll:  # its tables, and a block on the upright detector before and after a shear
         panel = FLOAT * math.prod(upright(geometry).shape[1:])
         workspace += panel * (
             TABLE_FRAMES + 2 * block // (FLOAT * geometry.rows * geometry.columns)

@@ -144,6 +144,7 @@ class Reconstruction:
         figures |= {
             "held-out factor": problem.trial.factor,
             "relaxed": float(problem.trial.is_signed),
+            "plate": problem.bounds.plate if settings.is_iterative else 0.0,
         }
         figures = self.local.comm.broadcast(figures | problem.modelled.figures)
         fit, evidence = judge(figures, model, settings), beside_image(problem, audit)

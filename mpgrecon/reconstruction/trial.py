@@ -53,6 +53,8 @@ def try_out(
     is_released = model and (model.first_release or model.third_release)
     if is_released or not settings.is_local or settings.denoiser or settings.solver != "fast":
         return Trial()
+    if not geometry.is_level:  # no row sees a plane
+        return Trial()
     z = model.brightest if model else None
     tries_bound = model is not None and not (settings.allow_negative or settings.keep_bound)
     is_large = geometry.views_per_voxel * geometry.columns >= LEAST_RAYS

@@ -61,7 +61,7 @@ def judge(figures: Figures, model: Model | None, settings: Settings) -> dict[str
     # The residuals of a scan that is known to be poor need no second explanation.
     if OF_RESIDUALS.keys() & failed and not any(each.severity == "poor" for each in found):
         found.append(_of_residuals(failed, checks, numbers, settings))
-    found += _of_trial(numbers) + _of_dense_matter(numbers)
+    found += _of_trial(numbers) + _of_dense_matter(numbers) + _of_plate(numbers)
     if "convergence" in failed:
         count = int(numbers["stopped after"])
         message = f"the solver had not converged after {count} iterations"
@@ -87,7 +87,7 @@ def of_all_slabs(slabs: list[Figures]) -> Figures:
     if unchecked := [each for each in slabs if isinstance(each["misfit"], str)]:
         return unchecked[0]
     fullest, scaled = max(float(each["depth"]) for each in slabs), []
-    shares = (OF_RESIDUALS | OF_IMAGE).keys() - {"coverage"}
+    shares = (OF_RESIDUALS | OF_IMAGE).keys() - {"coverage", "missing cone"}
     for each in slabs:
         weight = min(1.0, float(each["depth"]) / (LEAST_MATTER * fullest)) if fullest else 1.0
         scaled.append(each | {name: weight * float(each[name]) for name in shares})
@@ -156,6 +156,16 @@ def _of_scan(numbers: dict[str, float], model: Model | None, in_force: set[str])
     moved, shadow = max(-level, 0) + sizes.get("flat shape", 0.0), numbers.get("shadow") or 1.0
     check = CHECKS["corrections"]
     return checks | {"corrections": check.entry(moved / shadow, check.limit / shadow)}
+
+
+def _of_plate(numbers: dict[str, float]) -> list[Diagnosis]:
+    if not (thickness := numbers.get("plate")):
+        return []
+    message = f"all the detail lies in a plate that is {thickness:.3g} thick"
+    done = "the slices outside it are left empty"
+    return [
+        Diagnosis("plate", thickness, "thick", message, done, "--object-radius solves them too")
+    ]
 
 
 def _of_trial(numbers: dict[str, float]) -> list[Diagnosis]:

@@ -170,7 +170,8 @@ def _exposure(
     averaged = sum(fine.data[:, y::2, x::2] for y in (0, 1) for x in (0, 1)) / 4
     truth = Volume(region.crop(averaged), region.wanted, f"1/{geometry.unit}", fine.mu_water)
 
-    panel = _fine_panel(geometry) if geometry.roll else geometry
+    is_rolled = geometry.roll and geometry.is_orbit
+    panel = _fine_panel(geometry) if is_rolled else geometry
     projector = make_operator(panel, fine.grid, backend, radius=region.radius)
     columns = to_columns(fine.data, backend)
     del averaged
@@ -179,7 +180,7 @@ def _exposure(
     for first in range(0, geometry.views, block):
         views = slice(first, first + block)
         frames = backend.to_host(projector[views].project(columns))
-        integrals[views] = _on_rolled_pixels(frames, panel, geometry) if geometry.roll else frames
+        integrals[views] = _on_rolled_pixels(frames, panel, geometry) if is_rolled else frames
         progress(min(views.stop, geometry.views), geometry.views)
     return Exposure(integrals, geometry, truth)
 

@@ -269,7 +269,10 @@ class Admm:
         watched = x[:, :, self.watched]
         stride = math.ceil(math.sqrt(watched.size / SAMPLED_VOXELS))
         if self._inside is None:  # a step may carry x on beyond the radius
-            radii, radius = self.rays.operator.grid.radii(), self.rays.operator.radius
+            operator = self.rays.operator
+            radii, radius = operator.grid.radii(), operator.radius
+            if not operator.geometry.is_level:  # tilted rays cross far more than they fix
+                radius = min(radius, operator.geometry.field_radius)
             self._inside = self.backend.to_device(radii[::stride, ::stride, None] <= radius)
         return watched[::stride, ::stride] * self._inside
 

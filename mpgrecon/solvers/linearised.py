@@ -17,6 +17,7 @@ from .tunings import LOCAL, UNIFORM, Tuning
 
 BLUR_VOXELS = 12  # the width of the narrow L: twice its TENT in kernels/voxels.h
 VIEWS_PER_GAIN = 2.5  # of a subset, for each unit of gain that leaves the step stable
+WAVES = 36  # directions in the plane, along which the gain is checked off an orbit
 UNSEEN = 1e-3  # of a typical Aᵀm: less may be rounding
 LEAST_GAIN_SHARE = 0.01  # so that voxels which no view sees keep a finite scale
 
@@ -108,20 +109,23 @@ class LinearisedStep:
         """
         rays, backend, operator = self.rays, self.backend, self.rays.operator
         subsets, geometry, chords = len(rays.subsets), operator.geometry, _chords(operator)
-        # The ends of a helix have too few views to leave any out.
-        share = 1 if geometry.is_helical else self.tuning.curvature_views / geometry.views_per_voxel
+        # The ends of a helix have too few views to leave any out, and so may any other path's.
+        is_uneven = geometry.is_helical or not geometry.is_orbit
+        share = 1 if is_uneven else self.tuning.curvature_views / geometry.views_per_voxel
         taken = math.ceil(subsets * min(share, 1))
         blocks = [block for k in range(taken) for block in rays.subsets[k * subsets // taken]]
         unit = self.typical_mu1 * float(chords.max()) / self.gain  # keeps m² within float32
         factors = backend.to_device(chords[None] / (self.gain * unit))
+        ones = None if geometry.is_orbit else backend.zeros(self.shape) + 1 / (self.gain * unit)
 
         def moment(power: int, blocks: list[Block]) -> Array:
-            def weigh(result: Array, mu: Array) -> None:
+            def weigh(result: Array, mu: Array, factors: Array) -> None:
                 result[...] = (mu * factors * stiffness(mu)) ** power
 
             def weights(block: Block) -> Array:
                 result = backend.empty(block.operator.geometry.shape)
-                backend.in_pieces(weigh, result, self.mu1(block))
+                own = factors if ones is None else rays.project(block, ones).clip(0)
+                backend.in_pieces(weigh, result, self.mu1(block), own)
                 return result
 
             return rays.backproject(weights, backend.zeros(self.shape), blocks)
@@ -136,7 +140,7 @@ class LinearisedStep:
             floor = moment(2, some)
             backend.in_pieces(to_floor, floor, curvature if taken <= 2 else moment(1, some))
         backend.in_pieces(imul, curvature, unit * subsets / taken)
-        if geometry.is_helical:
+        if is_uneven:
             curvature /= self._share_of_gain()
         return curvature, floor
 
@@ -199,7 +203,14 @@ def _gain(operator: Operator, subsets: int) -> float:
     overlap in frequency.
     """
     across = 2 * operator.radius / math.sqrt(math.prod(operator.grid.voxel_size[1:]))
-    return max(1.0, min(across / BLUR_VOXELS, _gain_of_views(operator, subsets)))
+    gain = max(1.0, min(across / BLUR_VOXELS, _gain_of_views(operator, subsets)))
+    if operator.geometry.is_orbit:
+        return gain
+    # A wave is seen by the rays that run along its crests, which on a circle are 1 / gain of all.
+    table, turns = operator.geometry.table, np.linspace(0, np.pi, WAVES, endpoint=False)
+    ways = table.rays((table.rows - 1) / 2, (table.columns - 1) / 2)[1][:, 0, :2]
+    along = np.abs(ways @ [np.cos(turns), np.sin(turns)]) <= np.sin(np.pi / 2 / gain)
+    return 1 / max(float(along.mean(axis=0).max()), 1 / gain)
 
 
 def _gain_of_views(operator: Operator, subsets: int) -> float:
@@ -207,7 +218,7 @@ def _gain_of_views(operator: Operator, subsets: int) -> float:
 
 
 def _chords(operator: Operator) -> np.ndarray:
-    """A 1: each ray's length within the solved cylinder, shape (rows, columns)."""
+    """A 1 on an orbit: each ray's length within the solved cylinder, shape (rows, columns)."""
     distances = np.minimum(np.abs(operator.geometry.axis_distances()), operator.radius)
     chords = (
         2 * np.sqrt((operator.radius - distances) * (operator.radius + distances))

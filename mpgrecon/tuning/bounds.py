@@ -7,6 +7,7 @@ and in its sums over 2, 4, 8 and more slices, which is that for a tall one.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ SECTORS = 36  # of directions in the plane; a multiple of 4, so that x and y fal
 SIGNIFICANT = 6.0  # standard deviations: one ray of air in 5e8 strays this far
 MARGIN, RIM = 2.0, 1.5  # pixels at the axis
 APART = 4  # voxels, past the blur of the noise
+LEAST_COVERAGE = 1e-3  # of the axis's: a voxel that fewer rays meet counts as unseen
 LEAST_NOISE = 1e-6  # of the model's, so that readings with none can still be divided by it
 
 
@@ -35,9 +37,7 @@ def find_bounds(
     Both signs count as matter, so air that does not match its flat is solved for like the rest.
     `region` has voxels of about a pixel's size. The ranks of `comm` share the work.
     """
-    usable = ~np.isnan(deviations)
-    deviations = np.nan_to_num(deviations)
-    deviations /= _noise_at_edges(deviations)
+    deviations, usable = in_noise(deviations)
     sectors, distances = _normals(geometry)
     shaded = _reach((np.abs(deviations) > SIGNIFICANT).any(axis=1), sectors, distances)
     if np.isneginf(shaded).any():  # nothing but air, or directions that no view covers
@@ -64,10 +64,12 @@ def find_bounds(
     return Bounds(radius, span(y, -front, back), span(x, -left, right))
 
 
-def _noise_at_edges(deviations: np.ndarray) -> float:
-    """1 by the noise model, or less for readings that are smoother than it says."""
-    steps = np.diff(deviations[:, :, [0, -1]], axis=0)
-    return min(1.0, max(LEAST_NOISE, math.sqrt(np.mean(steps**2) / 2))) if steps.size else 1.0
+def in_noise(deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scaled up if the edges are smoother than the noise model says; and where they are usable."""
+    usable, deviations = ~np.isnan(deviations), np.nan_to_num(deviations)
+    if (steps := np.diff(deviations[:, :, [0, -1]], axis=0)).size:
+        deviations /= min(1.0, max(LEAST_NOISE, math.sqrt(np.mean(steps**2) / 2)))
+    return deviations, usable
 
 
 def _normals(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +79,7 @@ def _normals(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     return sectors, np.broadcast_to(geometry.axis_distances(), sectors.shape)
 
 
-def _reach(chosen: np.ndarray, sectors: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _reach(chosen: Any, sectors: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The largest s of the chosen lines in each sector. (φ + 180°, -s) is the same line."""
     reach = np.full(SECTORS, -np.inf)
     np.maximum.at(reach, sectors[chosen], distances[chosen])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analytic import filtered_backprojection
 from ..analytic.fbp import Share
 from ..analytic.line_integrals import fill_gaps
+from ..analytic.rough import rough_image
 from ..backend import Array, Backend, workers
 from ..distributed import Communicator, LocalScan
 from ..geometry import Geometry
@@ -94,15 +94,16 @@ class MergedRays(NamedTuple):
         allow_negative: bool,
         comm: Communicator,
     ) -> np.ndarray:
-        """Their FBP, (z, y, x) on the host."""
-        columns = filtered_backprojection(
-            self.integrals.__getitem__,
+        """Their `rough_image`, (z, y, x) on the host."""
+        columns = rough_image(
+            self.integrals,
             geometry,
             region.grid,
             backend,
             window="cosine",
             radius=region.radius,
             share=Share(comm, np.arange(geometry.views)[comm.part(geometry.views)]),
+            is_signed=allow_negative,
         )
         image = backend.to_host(from_columns(columns, backend))
         return image if allow_negative else image.clip(0)
@@ -138,8 +139,9 @@ class Merging(NamedTuple):
         square = round(step * whole.column_pitch / whole.row_pitch)
         tall = min(max(square, 1), max(1, whole.rows // LEAST_ROWS)) if rows_too else 1
         wide = int(np.clip(whole.views_per_voxel / (some.step or 1) // LEAST_VIEWS, 1, step))
-        if (np.abs(np.diff(whole.axis_shifts[whole.view_order], axis=0)) > (step, tall)).any():
-            wide = 1  # views that jump by more than a box would blur each other
+        jumps = np.abs(np.diff(whole.axis_shifts[whole.view_order], axis=0)) > (step, tall)
+        if jumps.any() or whole.gantry is not None:
+            wide = 1  # views that may jump by more than a box would blur each other
         rows, columns = (
             range(size % box // 2, size - box + 1, box)
             for size, box in ((whole.rows, tall), (whole.columns, step))

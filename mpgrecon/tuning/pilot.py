@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Backend, workers
+from ..backend import Backend, CpuBackend, workers
 from ..compat.finder import keep_moved_names
 from ..distributed import Communicator, LocalScan
 from ..distributed.volumes import shared_adjoint
@@ -22,8 +22,10 @@ from ..model import excess_of, noise_kept
 from ..projector import Bounds, Operator, Region, make_operator
 from ..renaming import formerly
 from ..volume import Volume
-from .bounds import find_bounds
+from .bounds import LEAST_COVERAGE, find_bounds
+from .hull import find_hull
 from .merged_rays import COLUMNS, LEAST_INTEGRAL, RUN_VALUES, MergedRays, Merging, merged_sums
+from .plate import find_plate
 
 keep_moved_names(__name__)
 
@@ -32,7 +34,6 @@ BODY_SHARE = 1 / 4  # of the typical attenuation: less is noise in the air
 CUT_OFF = 0.05  # of the largest line integral: more at the detector's edge means a wider object
 LEAST_CUT_OFF = 0.02  # a line integral that an error of the flat could make as well
 PEAK_PERCENTILE = 99
-LEAST_COVERAGE = 1e-3  # of the axis's: a voxel that fewer rays meet counts as unseen
 REACH = 4  # slices of the pilot, of the blurs that are made of it
 RADIUS_MARGIN, WIDEST_OBJECT = 1.15, 2.0  # over the disc's radius; in radii of the field
 
@@ -100,16 +101,22 @@ def make_pilot(
     rays = MergedRays.of(sums, scan.sigma**2, spectrum, allow_negative, comm)
     object_radius = radius_of_object(rays.at_edge(geometry), rays.thicknesses(), geometry)
     region = pilot_region(geometry, object_radius)
+    if geometry.is_orbit:
+        bounds = find_bounds(rays.deviations(), geometry, region, backend, comm)
+    else:
+        bounds, object_radius = comm.broadcast(
+            _off_orbit(rays, geometry, object_radius, allow_negative)
+        )
+        region = Region.around(region.wanted, geometry, object_radius, bounds)
     image = rays.image(geometry, region, backend, allow_negative, comm)
     attenuation = typical_attenuation(seen_voxels(image, region, geometry), geometry)
     readings, shares = brightness_classes(rays.means, rays.weights)
     number, means, variance = rays.number, rays.means, scan.sigma**2
     usable = float(number.mean(dtype=np.float64) / number.max())
     work = math.prod(geometry.shape) / math.prod(local.geometry.shape)
-    first, (low, high) = Volume(image, region.grid), local.geometry.z_range(0.0)
-    bounds = find_bounds(rays.deviations(), geometry, region, backend, comm)
+    low, high = np.clip(bounds.z, *local.geometry.z_range(0.0)).tolist()
     pilot = Pilot(
-        first,
+        Volume(image, region.grid),
         object_radius,
         high - low,
         attenuation,
@@ -126,6 +133,20 @@ def make_pilot(
     means *= number.ravel() / number.max()
     operator = make_operator(geometry, region.grid, backend)
     return replace(pilot, weights=_ray_weights(means.reshape(geometry.shape), operator, local.comm))
+
+
+def _off_orbit(
+    rays: MergedRays, geometry: Geometry, radius: float, is_signed: bool
+) -> tuple[Bounds, float]:
+    """The bounds and the object's radius. They are found on the host, so that devices agree."""
+    host, region = CpuBackend(workers.allowed()), pilot_region(geometry, radius)
+    operator = make_operator(geometry, region.grid, host, radius=region.radius)
+    hull = find_hull(rays.deviations(), operator)
+    if radius and not (geometry.is_level or is_signed):
+        region = Region.around(region.wanted, geometry, radius, hull)
+        if plate := find_plate(rays.integrals, geometry, region, host):
+            return plate, plate.radius
+    return hull, radius
 
 
 def brightness_classes(means: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

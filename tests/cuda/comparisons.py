@@ -17,6 +17,7 @@ from mpgrecon.likelihoods.fringes import Fringes
 from mpgrecon.priors import PRIORS, Derivatives, Differences, Tv2
 from mpgrecon.projector.fourier import FourierOperator
 from tests.support import KINDS, geometry_of, random_pair, random_problem, with_offsets
+from tests.tables import random_table
 
 
 def assert_close(backend, found, expected):
@@ -42,8 +43,8 @@ def fourier_pair(seed, backend):
     assert_close(backend, gpu.adjoint(rays), cpu.adjoint(rays))
 
 
-def fbp(kind, backend, offsets=False):
-    geometry = geometry_of(kind, views=37, rows=7, columns=23)
+def fbp(kind, backend, offsets=False, tilt=0):
+    geometry = geometry_of(kind, views=37, rows=7, columns=23, tilt=tilt)
     geometry = with_offsets(geometry, places=2) if offsets else geometry
     grid = geometry.default_grid()
     rays = np.random.default_rng(0).random(geometry.shape, np.float32)
@@ -144,6 +145,8 @@ COMPARISONS = {
     **{f"pair-{kind}": _pair(kind, views=13, rows=7, columns=31) for kind in KINDS},
     **{f"pair-random-{seed}": partial(projector_pair, *random_problem(seed)) for seed in range(24)},
     **{f"pair-offsets-{seed}": _offset_pair(seed) for seed in range(15)},
+    **{f"pair-table-{seed}": partial(projector_pair, *random_table(seed)) for seed in range(12)},
+    "fbp-tilted": partial(fbp, "cone-flat", tilt=30),
     **{f"fourier-{seed}": partial(fourier_pair, seed) for seed in range(12)},
     **{f"fringes-{rows}": partial(fringed_step, (3, rows, 13)) for rows in (1, 6)},
     "pair-rolled": _pair("cone-flat", views=5, rows=9, columns=21, roll=4.0),

@@ -15,7 +15,7 @@ from tests.support import run
 
 cupy = pytest.importorskip("cupy", reason="CuPy comes with the extra test-nvrtc, on Linux")
 
-UNITS = ("projector.cu", "elementwise.cu", "fourier.cu")
+UNITS = ("projector.cu", "elementwise.cu", "fourier.cu", "shear_warp.cu")
 ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)
 PTX_TYPES = {"int": "u32", "int64": "u64", "float": "f32", "Layout": f"b8[{LAYOUT.itemsize}]"}
 

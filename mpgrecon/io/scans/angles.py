@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...errors import InputError
-from ...geometry import RADIAN_TURN
+from ...geometry.scanner import RADIAN_TURN
 
 LEAST_SPAN = 20.0  # degrees; less is not tomography
 # Without units, a shorter span might as well be a helix of several turns in radians.

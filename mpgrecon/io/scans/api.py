@@ -66,6 +66,7 @@ def read_scan(
     energy: float | None = None,
     distance: float | None = None,
     align: bool | None = None,
+    tilt: float | str | None = None,
 ) -> Scan:
     """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
 
@@ -129,6 +130,7 @@ def read_scan(
         distance: The distance from the sample to the detector in mm, for that.
         align: Whether to fit each view's shifts and angle. By default it does if a first look
             shows motion.
+        tilt: The axis's lean along the beam in degrees, as in `Geometry`, or "auto".
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns).

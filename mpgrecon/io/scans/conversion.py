@@ -100,9 +100,8 @@ def _copy(
 
 def _add_geometry(file: h5py.File, scan: ScanFile) -> None:
     header = scan.raw.header
-    settled = (
-        header.doubted or header.row_offset or "auto" in (scan.options.center, scan.options.roll)
-    )
+    options = scan.options.center, scan.options.roll, scan.options.tilt
+    settled = header.doubted or header.row_offset or "auto" in options
     add_geometry(file, scan.geometry if settled else scan.nominal_geometry, scan.grid)
     described = file["geometry"].attrs
     if header.patient_axes:
@@ -112,7 +111,7 @@ def _add_geometry(file: h5py.File, scan: ScanFile) -> None:
     # A file that describes its geometry means the middle of all its columns by stating no centre.
     is_meant = header.describes_geometry and scan.options.columns
     if header.center_column is None and not (settled or is_meant):
-        del described["center_column"]
+        described.pop("center_column", None)
         if not header.describes_geometry:
             described["partial"] = 1
     if header.roll == 0:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...geometry import FARTHEST_SPOT, check_scan_size
+from ...geometry import check_scan_size
+from ...geometry.scanner import FARTHEST_SPOT
 from .ctpd_files import TAGS, ViewFile, tag_words
 
 ANGLE, HEIGHT = "DetectorFocalCenterAngularPosition", "DetectorFocalCenterAxialPosition"

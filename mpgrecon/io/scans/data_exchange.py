@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...finding import unmodelled
-from ...geometry import MAX_VIEWS
+from ...geometry.scanner import MAX_VIEWS
 from ...raw import RawScan
 from ...raw.header import Motion
 from .. import hdf5

@@ -48,6 +48,7 @@ from ..checkpoint import require_same_run
 from ..limits import require_memory
 from ..paths import as_path
 from ..read_options import ReadOptions
+from ..vector_files import names_vectors
 from .header_geometry import header_geometry
 from .heights import crossing
 from .inputs import Watch
@@ -55,6 +56,7 @@ from .left_out import MAY_BE_VIEWS, left_out
 from .named import frame_options, names_tiffs
 from .overrides import apply_options
 from .reader import reader_for
+from .vectors import turned
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +84,10 @@ class ScanFile:
         self, path: str | Path, options: ReadOptions | None = None, comm: Communicator | None = None
     ) -> None:
         self.path, self.comm = as_path(path), comm or Communicator()
-        self.options = options = options or ReadOptions()
+        options = options or ReadOptions()
+        if names_vectors(options.geometry):  # they place the rows as those are stored
+            options = replace(options, up=options.up or "last-row")
+        self.options = options
         self.begun_by_release: dict[str, Any] | None = None
         self.begun_by_0_3, self.spare_memory = False, math.inf
         self.reader = reader_for(self.path, options)
@@ -97,11 +102,12 @@ class ScanFile:
 
     def _open(self) -> None:
         options, stored = self.options, self.reader.read()
+        apply_options(stored.header, stored.readings.shape, options)
+        self._name_what_is_left_out(stored)
+        stored = turned(stored)
         header, shape = stored.header, stored.readings.shape
-        apply_options(header, shape, options)
         if options.water_scan:
             self._calibrate_beam(header, shape[2])
-        self._name_what_is_left_out(stored)
         self.selection = chosen = Selection.of(
             shape, options.views, options.rows, options.bin, options.columns
         )

@@ -9,7 +9,8 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
-from ...geometry import MAX_VIEWS, check_scan_size
+from ...geometry import check_scan_size
+from ...geometry.scanner import MAX_VIEWS
 from ...raw import Frames
 from ...raw.frames import Packing
 from .. import hdf5

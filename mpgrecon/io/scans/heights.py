@@ -6,6 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...geometry import Geometry
+from ...projector.region import rays_through
 from ...raw import Selection
 
 # Rays beyond the range hold its outer slices as firmly as the rest: those of so many more rows,
@@ -26,6 +27,11 @@ def crossing(selection: Selection, geometry: Geometry, low: float, high: float) 
             "give a range within that",
         )
     radius = geometry.field_radius
+    if not geometry.is_orbit:
+        spare = SPARE_ROWS * geometry.row_pitch / geometry.magnification
+        views, band = rays_through(geometry, low - spare, high + spare, radius)
+        kept = slice(band.start * selection.tall, band.stop * selection.tall)
+        return replace(selection, views=selection.views[views], rows=selection.rows[kept])
     if geometry.is_helical:
         level = geometry.replaced(source_z=None)
         below, above = level.z_range(radius)

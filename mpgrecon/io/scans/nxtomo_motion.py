@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
-from ...geometry import MOST_ROLL
+from ...geometry.scanner import MOST_ROLL
 from ...raw import Frames, RawScan
 from ...raw.derived import Turned
 from ...raw.header import Motion

@@ -10,7 +10,7 @@ from ...raw import RawScan
 from ...raw.header import LENGTHS
 from ...spectrum import Spectrum
 from .. import hdf5
-from ..geometry_file import TABLES
+from ..geometry_file import PLACES, TABLES
 from ..read_options import DATA_KINDS
 from ..units import millimetres_per
 from .hdf5_frames import Hdf5Frames, frames_of, per_frame
@@ -35,14 +35,15 @@ def _read_geometry(raw: RawScan, group: h5py.Group) -> None:
     header.offer("patient_axes", hdf5.text(axes).upper() or None, str(origin))
     for name in ("beam", "detector"):
         header.offer(name, hdf5.text(group.attrs.get(name)) or None, "/geometry")
-    for name in (*LENGTHS, "center_column", "center_row", "roll"):
+    for name in (*LENGTHS, *PLACES):
         header.offer(name, _attribute(group, name, scale if name in LENGTHS else 1), "/geometry")
-    for name in ("source_z", *TABLES):
+    widths = TABLES | {"vectors": 12}
+    for name in ("source_z", *widths):
         if (data := hdf5.dataset(group, name)) is None:
             continue
-        if name in TABLES and data.shape != (views, TABLES[name]):
-            raise InputError(f"{data.name} has shape {data.shape}", f"give {(views, TABLES[name])}")
-        values = data[()] if name in TABLES else per_frame(data, views, "give one per view")
+        if name in widths and data.shape != (views, widths[name]):
+            raise InputError(f"{data.name} has shape {data.shape}", f"give {(views, widths[name])}")
+        values = data[()] if name in widths else per_frame(data, views, "give one per view")
         header.offer(name, (millimetres_per(hdf5.units_of(data)) or scale) * values, data.name)
 
 

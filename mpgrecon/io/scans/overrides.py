@@ -13,7 +13,9 @@ from ...spectrum import Spectrum
 from .. import geometry_file
 from ..read_options import ReadOptions
 from ..spectrum_file import read_spectrum
+from ..vector_files import names_vectors
 from .named import named_frames
+from .vectors import apply_vectors
 
 OPTION = "option"  # the origin of such a value
 
@@ -21,7 +23,8 @@ OPTION = "option"  # the origin of such a value
 def apply_options(header: Header, shape: tuple[int, int, int], options: ReadOptions) -> None:
     """Put the user's values into the header of a scan of (views, rows, columns)."""
     geometry_name = str(Path(options.geometry or ""))
-    if options.geometry:
+    apply_vectors(header, shape, options)
+    if options.geometry and not names_vectors(options.geometry):
         _apply_geometry_file(header, shape, Path(options.geometry))
     if options.angles:
         header.insist("angles", np.linspace(*options.angles, shape[0]), OPTION)
@@ -34,7 +37,11 @@ def apply_options(header: Header, shape: tuple[int, int, int], options: ReadOpti
     _apply_beam(header, shape, options)
     for name in ("I0", "sigma", "gain", "saturation", "mu_water", "energy", "distance"):
         header.insist(name, getattr(options, name), OPTION)
-    for name, value in (("center_column", options.center), ("roll", options.roll)):
+    for name, value in (
+        ("center_column", options.center),
+        ("roll", options.roll),
+        ("tilt", options.tilt),
+    ):
         if value == "auto":
             setattr(header, name, None)
         else:

@@ -1,34 +1,28 @@
-"""Where the source and the detector stand in each view. docs/files.md has the conventions."""
+"""The stated values of a geometry, their limits, and where they put each pixel."""
 
 import logging
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .errors import InputError, require_choice, require_finite, require_whole
-from .grid import MAX_SIDE, Grid, require_length
-from .offsets import Offsets, checked_offsets
-from .renaming import formerly
+from ..errors import InputError, require_choice, require_finite, require_whole
+from ..grid import MAX_SIDE, require_length
+from ..offsets import Offsets, checked_offsets
 
-log = logging.getLogger(__name__)
+log = logging.getLogger(__package__)
 
 MAX_VIEWS = 2_000_000
 WIDEST_FAN = 70  # degrees from the central ray; a wider one is a mix-up of units
-# A full turn whose detector reaches this much farther on one side is a half-beam scan.
-OFFSET_RATIO = 1.1
-# A gap between views is a part that was not scanned if it is wider than this many degrees and
-# than this many usual steps, and always if it is wider than a third of a turn.
-GAP_DEGREES, GAP_STEPS, WIDEST_GAP = 30, 2.5, 120
 LEAST_FEED = 1e-3  # rows, over the whole scan; less is a circle with rounding in its heights
 RADIAN_TURN = 2 * math.pi * 1.1  # the most that a turn in radians spans, with some overscan
 # A helix needs half a turn. Fewer views than LEAST_SCAN may be any part of an orbit.
 LEAST_HELIX, LEAST_SCAN = 90.0, 4
 MOST_ROLL = 15.0  # degrees; more is a detector mounted on its side, not a misalignment
 FARTHEST_SPOT = 0.1  # of source_to_axis; the kernels' series for an arc holds up to here
-ROLL_REACH = 2  # pixels past a rolled pixel's centre, from which its model is interpolated
+MOST_TILT = 89.0  # degrees; at 90 all views would be one
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:
@@ -41,40 +35,9 @@ def check_scan_size(views: int, rows: int, columns: int) -> None:
         )
 
 
-@formerly(path="_orbit")
 @dataclass(frozen=True, eq=False)
-class Geometry:
-    """A parallel or cone beam on a circle or a helix.
-
-    A cone beam with one row on a circle is a fan beam, and is solved in 2-D. `geometry[views]` is
-    the same scanner at some of its views.
-
-    Args:
-        angles: The angle of each view in degrees, shape (views,), in any order and spacing.
-        rows: The detector's pixels along z.
-        columns: Its pixels across z.
-        beam: "parallel" or "cone".
-        column_pitch: The width of a pixel in mm, measured on the detector.
-        row_pitch: Its height in mm.
-        center_column: The column that the axis projects to, from 0. By default the middle.
-        center_row: The row at the source's height, from 0. By default the middle.
-        detector: "flat", or "arc" for one that curves about the source.
-        source_to_axis: In mm, for a cone beam.
-        source_to_detector: In mm, for a cone beam.
-        source_z: The source's height in mm at each view, shape (views,). By default 0.
-        unit: Of all lengths: "mm", or "pixel" for a scan with no pixel size.
-        roll: The detector's turn in its own plane about the two centres, in degrees. With a
-            positive roll, the axis lies at higher columns in higher rows.
-        source_offsets: A flying focal spot, shape (views, 3) in mm: how far it is from its place
-            on the orbit, away from the axis (radial), along the columns (tangential) and along z.
-            The detector does not follow it.
-        detector_shifts: How far the detector has moved along its columns and along its rows,
-            shape (views, 2) in mm.
-
-    Example:
-        >>> Geometry(np.arange(180), rows=4, columns=64, column_pitch=0.5).shape
-        (180, 4, 64)
-    """
+class Scanner:
+    """The fields of `Geometry`, which check themselves."""
 
     angles: np.ndarray
     rows: int
@@ -92,13 +55,14 @@ class Geometry:
     roll: float = 0.0
     source_offsets: np.ndarray | None = None
     detector_shifts: np.ndarray | None = None
+    tilt: float = 0.0
+    gantry: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self._settle()
         span = float(np.ptp(self.angles))
-        if self.views >= LEAST_SCAN and 0 < span <= (
-            LEAST_HELIX if self.is_helical else RADIAN_TURN
-        ):
+        least = LEAST_HELIX if self.is_helical else RADIAN_TURN
+        if self.views >= LEAST_SCAN and 0 < span <= least and self.gantry is None:
             log.warning(
                 "the angles span only %.4g degrees, so they look like radians; "
                 "Geometry takes degrees, which numpy.degrees gives",
@@ -133,19 +97,25 @@ class Geometry:
                 f"the centre of rotation, column {self.center_column:g}, is off the detector",
                 f"give a centre from 0 to {self.columns - 1}",
             )
-        require_finite("roll", self.roll, "an angle in degrees")
-        object.__setattr__(self, "roll", float(self.roll))
-        if abs(self.roll) > MOST_ROLL:
-            raise InputError(
-                f"the roll is {self.roll:g} degrees", f"give -{MOST_ROLL:g} to {MOST_ROLL:g}"
-            )
-        if self.roll and self.is_fan:
-            raise InputError(
-                "a fan beam is solved in 2-D and has no roll", "use more rows, or roll 0"
-            )
-        for name, width in (("source_offsets", 3), ("detector_shifts", 2)):
+        for name, most in (("roll", MOST_ROLL), ("tilt", MOST_TILT)):
+            require_finite(name, getattr(self, name), "an angle in degrees")
+            object.__setattr__(self, name, degrees := float(getattr(self, name)))
+            if abs(degrees) > most:
+                raise InputError(
+                    f"the {name} is {degrees:g} degrees", f"give -{most:g} to {most:g}"
+                )
+            if degrees and self.is_fan:
+                raise InputError(
+                    f"a fan beam is solved in 2-D and has no {name}", f"use more rows, or {name} 0"
+                )
+        for name, width in (("source_offsets", 3), ("detector_shifts", 2), ("gantry", 12)):
             object.__setattr__(
                 self, name, checked_offsets(name, getattr(self, name), (angles.size, width))
+            )
+        if self.detector == "arc" and self.is_cone and not self.is_orbit:
+            raise InputError(
+                "an arc detector must stand upright on a circle or a helix",
+                "drop the tilt or the vectors, or rebin the frames to a flat detector",
             )
         if self.is_cone:
             self._check_cone()
@@ -203,6 +173,11 @@ class Geometry:
         """Whether the rays come from a point, as those of a fan beam do too."""
         return self.beam == "cone"
 
+    @property
+    def is_orbit(self) -> bool:
+        """Whether the detector stands upright, and turns with the source about the axis."""
+        return not self.tilt and self.gantry is None
+
     @cached_property
     def is_helical(self) -> bool:
         """Whether the source moves along the axis."""
@@ -217,7 +192,7 @@ class Geometry:
     def has_independent_rows(self) -> bool:
         """Whether each row sees a slab of its own."""
         moves = self.is_helical or self.offsets.along_rows.any()
-        return self.is_fan or not (self.is_cone or moves or self.roll)
+        return self.is_fan or not (self.is_cone or moves or self.roll or not self.is_orbit)
 
     @property
     def has_offsets(self) -> bool:
@@ -247,7 +222,12 @@ class Geometry:
 
     @property
     def kind(self) -> str:
-        """One of "parallel", "fan", "axial cone", "helical cone" or "helical parallel"."""
+        """One of "parallel", "fan", "axial cone", "helical cone" or "helical parallel".
+
+        Off an orbit, it is "tilted" or "general", and then the beam.
+        """
+        if not self.is_orbit:
+            return f"{'tilted' if self.gantry is None else 'general'} {self.beam}"
         if self.is_helical:
             return f"helical {self.beam}"
         return "fan" if self.is_fan else "axial cone" if self.is_cone else "parallel"
@@ -298,129 +278,33 @@ class Geometry:
         width = float(np.abs(self.column_offsets(np.array([-0.5, self.columns - 0.5]))).max())
         return slope * height / self.column_pitch, slope * width / self.row_pitch
 
-    @property
-    def side_radii(self) -> np.ndarray:
-        """How far in mm from the axis the outermost rays pass, on the low and the high side."""
-        return np.abs(self.axis_distances(np.array([-0.5, self.columns - 0.5])))
-
-    @property
-    def field_radius(self) -> float:
-        """How far from the axis the outermost ray passes, in mm."""
-        return float(self.side_radii.max())
-
-    @cached_property
-    def is_full_turn(self) -> bool:
-        """Whether no gap between the angles is wider than 30 degrees and a few usual steps."""
-        turn = np.unique(np.round(self.angles % 360, 6) % 360)
-        gaps = np.diff(turn, append=turn[0] + 360)
-        return bool(gaps.max() <= min(max(GAP_DEGREES, GAP_STEPS * np.median(gaps)), WIDEST_GAP))
-
-    @property
-    def is_half_beam(self) -> bool:
-        """Whether an offset detector widens the field of view by taking a full turn."""
-        return self.is_full_turn and self.field_radius > OFFSET_RATIO * self.side_radii.min()
-
-    @property
-    def view_order(self) -> np.ndarray:
-        """The views' indices in order of rising angle along the orbit, shape (views,)."""
-        return self._orbit[0]
-
-    @property
-    def unwrapped_angles(self) -> np.ndarray:
-        """The angles of `view_order` in degrees, rising past 360 on a helix; shape (views,)."""
-        return self._orbit[1]
-
-    @cached_property
-    def _orbit(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.is_helical:
-            order = np.lexsort((self.angles, self.source_z))
-            unwound = np.unwrap(self.angles[order], period=360)
-        else:
-            turn = np.sort(self.angles % 360)
-            start = turn[(np.diff(turn, append=turn[0] + 360).argmax() + 1) % self.views]
-            order, unwound = np.arange(self.views), (self.angles % 360 - start) % 360 + start
-        rising = np.argsort(unwound, kind="stable")
-        return order[rising], unwound[rising]
-
-    @property
-    def views_per_voxel(self) -> float:
-        """How many views see a point on the axis."""
-        height = self.rows * self.row_pitch / self.magnification
-        return self.views * height / max(float(np.ptp(self.source_z)), height)
-
-    @property
-    def middle_z(self) -> float:
-        """The height in mm of the middle of the scan, on the axis."""
-        source = (self.source_z.min() + self.source_z.max()) / 2
-        return float(source + self.row_offsets().mean() / self.magnification)
-
-    def z_range(self, radius: float) -> tuple[float, float]:
-        """The lowest and highest z in mm that rays cross within `radius` mm of the axis."""
-        beyond = self.roll_reach[1] + ROLL_REACH if self.roll and radius else 0.0
-        edges = self.row_offsets(np.array([-0.5 - beyond, self.rows - 0.5 + beyond]))
-        if self.has_offsets:
-            radial, _, z, _, lifts = self.offsets
-            rises = edges[:, None] + lifts - z
-            if self.is_cone:
-                depths = self.source_to_axis + radial + np.array([[[-radius]], [[radius]]])
-                rises = rises * depths / (self.source_to_detector + radial)
-            heights = self.source_z + z + rises
-            return float(heights.min()), float(heights.max())
-        if self.is_cone:
-            depths = self.source_to_axis + np.array([-radius, radius])
-            edges = np.outer(edges, depths / self.source_to_detector)
-        return float(self.source_z.min() + edges.min()), float(self.source_z.max() + edges.max())
-
-    def default_grid(self, voxel_size: tuple[float, float, float] | None = None) -> Grid:
-        """The field of view in voxels of (z, y, x) mm, or else of the pixel at the axis."""
-        pixel = self.column_pitch / self.magnification
-        row = self.row_pitch / self.magnification
-        dz, dy, dx = Grid((1, 1, 1), voxel_size or (row, pixel, pixel)).voxel_size
-        width = 2 * self.field_radius if self.is_half_beam else self.columns * pixel
-        # A helix measures a slice from every side only between its first and last source.
-        height = max(self.rows * row, np.ptp(self.source_z))
-        nz = 1 if self.is_fan else max(1, round(height / dz))
-        shape = (nz, math.ceil(width / dy - 1e-6), math.ceil(width / dx - 1e-6))
-        return Grid(shape, (dz, dy, dx)).placed(self.middle_z)
-
-    def replaced(self, **changes: Any) -> "Geometry":
+    def replaced(self, **changes: Any) -> Self:
         """Like `dataclasses.replace`, but with no doubt of the angles, which may now be a few."""
-        other = object.__new__(type(self))
-        vars(other).update(
-            {field.name: getattr(self, field.name) for field in fields(self)}, **changes
-        )
-        other._settle()
-        return other
+        return self._of({field.name: getattr(self, field.name) for field in fields(self)} | changes)
 
-    def __getitem__(self, views: slice | np.ndarray) -> "Geometry":
+    @classmethod
+    def _of(cls, values: dict[str, Any]) -> Self:
+        scanner = object.__new__(cls)
+        vars(scanner).update({field.name: field.default for field in fields(cls)}, **values)
+        scanner._settle()
+        return scanner
+
+    def __getitem__(self, views: slice | np.ndarray) -> Self:
         """The same scanner at some of its views."""
         return self.replaced(**{name: values[views] for name, values in self.per_view.items()})
 
     @property
     def per_view(self) -> dict[str, np.ndarray]:
         """The fields that have a value for each view, by name."""
-        names = "angles", "source_z", "source_offsets", "detector_shifts"
+        names = "angles", "source_z", "source_offsets", "detector_shifts", "gantry"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def level(self) -> "Geometry":
-        """Without the roll and the shifts along the rows, so that no ray changes its row."""
+    def level(self) -> Self:
+        """The upright orbit with no roll or shifts along the rows, in which no ray changes row."""
         shifts = None if self.detector_shifts is None else self.detector_shifts * (1, 0)
-        return self.replaced(roll=0.0, detector_shifts=shifts)
+        return self.replaced(roll=0.0, detector_shifts=shifts, tilt=0.0, gantry=None)
 
-    def merged_views(self, count: int, some: slice = slice(None)) -> "Geometry":
-        """The mean of each run of so many views along the orbit, or of `some` places along it.
-
-        The last run may be shorter.
-        """
-        along = {name: values[self.view_order[some]] for name, values in self.per_view.items()}
-        along["angles"] = self.unwrapped_angles[some]
-        starts = np.arange(0, len(along["angles"]), count)
-        sizes = np.diff(starts, append=len(along["angles"]))
-        return self.replaced(
-            **{name: (np.add.reduceat(each, starts).T / sizes).T for name, each in along.items()}
-        )
-
-    def window(self, rows: range, columns: range) -> "Geometry":
+    def window(self, rows: range, columns: range) -> Self:
         """A part of the detector. A step above 1 merges that many pixels into each."""
         return self.replaced(
             rows=len(rows),
