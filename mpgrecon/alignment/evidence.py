@@ -105,6 +105,13 @@ class Residuals:
         )
         return Steps(pulls / weights.clip(1e-30), weights)
 
+    def explained(self, slopes: np.ndarray) -> float:
+        """The share of the residuals' energy that one step along some slopes would remove."""
+        weighed = self.weighed(slopes.astype(np.float32))
+        products = (self.values * weighed, self.values**2, weighed**2)
+        both, own, other = (float(each.sum(dtype=float)) for each in products)
+        return both**2 / max(own * other, 1e-300)
+
     def take(self, step: np.ndarray, weighed: np.ndarray) -> None:
         """Remove what a step (views,) explains, before the next term is asked."""
         self.values -= step[:, None, None].astype(np.float32) * weighed

@@ -1,5 +1,7 @@
 """A first look for motion, which is all that a still scan pays for: one coarse FBP, projected."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..analytic.line_integrals import fill_gaps
@@ -17,7 +19,16 @@ LEAST_VIEWS, LEAST_COLUMNS = 32, 32
 ENOUGH_VIEWS = 160  # through a voxel; of twice as many, some are passed over
 BROAD = 9  # cells: FBP misjudges broader shapes, as by matter beyond the field or a wide cone
 ROUGH = 0.01  # of the largest line integrals: the voxels' own error, which caps the weights
+LEAST_MOUNTING = 0.002  # of the residuals
 LEAST_MOTION = 0.1  # pixels RMS; less blurs no image
+
+
+class Signs(NamedTuple):
+    """By how many pixels the views seem to be off, RMS, in the term in which it is most; and the
+    share of the residuals that a lean or a yaw would explain."""
+
+    motion: float = 0.0
+    mounting: float = 0.0
 
 
 def can_align(geometry: Geometry) -> bool:
@@ -25,8 +36,16 @@ def can_align(geometry: Geometry) -> bool:
     return geometry.views_per_voxel >= LEAST_VIEWS and geometry.columns >= LEAST_COLUMNS
 
 
-def glance(survey: Survey, geometry: Geometry) -> float:
-    """By how many pixels the views seem to be off, RMS, in the term in which it is most."""
+def can_mount(geometry: Geometry) -> bool:
+    """Whether it also has the rows, and the flat detector on a circle, to show a tilt."""
+    is_flat = not geometry.is_cone or geometry.detector == "flat"
+    return (
+        can_align(geometry) and geometry.rows >= 2 * LEAST_ROWS and is_flat and geometry.is_circular
+    )
+
+
+def glance(survey: Survey, geometry: Geometry) -> Signs:
+    """Of a scan whose rows may pass for planes."""
     from scipy.ndimage import uniform_filter1d
 
     cells, backend = survey.cells, CpuBackend(workers.allowed())
@@ -36,11 +55,12 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     noise = np.broadcast_to(np.float32(survey.dark_variance), blank.shape)
     measured = fill_gaps(-np.log(smoothed_transmission(photons, blank, noise)))
     depth = float(np.quantile(np.abs(measured[::4]), 0.99))
-    if not depth > 0:
-        return 0.0
+    if not (depth > 0 and geometry.is_level):
+        return Signs()
     region = Region.around(coarse.default_grid(), coarse)
     x = rough_image(measured, coarse, region.grid, backend, radius=region.radius)
-    integrals = make_operator(coarse, region.grid, backend, radius=region.radius).project(x)
+    operator = make_operator(coarse, region.grid, backend, radius=region.radius)
+    integrals = operator.project(x)
     integrals += uniform_filter1d(measured - integrals, BROAD, axis=2, mode="nearest")
     counts = np.where(blank > 0, photons, np.float32(np.nan))
     mean = blank * np.exp(-integrals.clip(-20, 40))
@@ -57,4 +77,13 @@ def glance(survey: Survey, geometry: Geometry) -> float:
     if not geometry.is_helical and shows_turn(turn, across):
         spacing = np.ptp(coarse.unwrapped_angles) / coarse.views
         sizes.append(turn.shared * spacing / units_of(geometry)[TURN])
-    return float(max(sizes))
+    if not can_mount(geometry):
+        return Signs(float(max(sizes)))
+    # A lean raises each point by its depth towards the source, and a yaw stretches a row by u².
+    _, y, across_x = region.grid.coordinates()
+    moments = (operator.project(np.float32(x * each[..., None])) for each in (y[:, None], across_x))
+    radians = np.radians(coarse.angles)[:, None, None]
+    depths = next(moments) * np.cos(radians) - next(moments) * np.sin(radians)
+    slopes = [np.gradient(depths, axis=1)]
+    slopes += [np.gradient(integrals, axis=2) * coarse.column_offsets() ** 2] * coarse.is_cone
+    return Signs(float(max(sizes)), max(residuals.explained(each) for each in slopes))

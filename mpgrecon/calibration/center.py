@@ -117,6 +117,8 @@ def bands(geometry: Geometry) -> list[range]:
     A helix moves on between a ray and its opposite, so it takes two bands a half turn's feed apart.
     """
     middle, count = geometry.center_row, min(BAND_ROWS, geometry.rows)
+    if not geometry.is_level:  # then only the sums over all rows are mirror images
+        return [range(geometry.rows)]
     if geometry.is_helical:
         order, angles = geometry.view_order, geometry.unwrapped_angles
         feed = np.polyfit(angles, geometry.source_z[order], 1)[0] * 180
@@ -219,11 +221,22 @@ def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
         for some in workers.runs(count, 1, BLOCK_FREQUENCIES):
             spectrum = np.fft.fft(across[:, some], 2 * views, axis=0)
             mirrored = -np.roll(spectrum[::-1], 1, axis=0).conj() * signs
-            cross[some] += (spectrum * mirrored.conj() * (np.abs(harmonics) > limits[some])).sum(
-                axis=0
-            )
+            weights = (np.abs(harmonics) > limits[some]) * _clarity(across[:, some], harmonics)
+            cross[some] += (spectrum * mirrored.conj() * weights).sum(axis=0)
     energy = np.fft.irfft(cross, length * fine)[: 2 * (columns - 1) * fine]
     return float(energy.argmin() / (2 * fine))
+
+
+def _clarity(waves: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
+    """Wiener's weights (harmonics, frequencies), from the rows' transforms (views, frequencies).
+
+    A bad join is a step, whose harmonics fall as 1 / n. Where the noise outweighs them, it would
+    make a sharp minimum of its own.
+    """
+    views = len(waves)
+    noise = np.mean(np.abs(np.diff(waves, 2, axis=0)) ** 2, axis=0) / 6
+    step = (np.mean(np.abs(waves) ** 2, axis=0) - noise * (1 + 3 / np.sqrt(views))).clip(0)
+    return step / (step + views * noise * np.sin(np.pi * harmonics / (2 * views)) ** 2 + 1e-30)
 
 
 def opposite_mismatch(

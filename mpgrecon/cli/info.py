@@ -57,9 +57,7 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
             if as_json or format == "json":
                 console.emit(json.dumps(plain(found)))
             elif format == "toml":
-                console.emit(
-                    placement_text(file.geometry, found["values"]["center_column"]["value"])
-                )
+                console.emit(placement_text(file.geometry, found["values"]))
             else:
                 console.emit(_table(found))
         except MpgreconError as error:

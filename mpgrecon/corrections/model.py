@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..alignment.glance import Signs
 from ..calibration.cell_sums import Survey
 from ..calibration.photons import Readings
 from ..model import PassingRings
@@ -50,7 +51,7 @@ class Corrections:
     amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
     the hardening, if that was fitted. `scale` and `offset` (rows, columns) are as in `Model`, and
     so are `ceiling`, `brightest`, `metal` and `scatter`, which `read` leaves in the counts.
-    `motion` is by how many pixels the views seem to be off, at a first glance.
+    `signs` are what a first glance shows of a wrong geometry.
     """
 
     source: Readings
@@ -67,7 +68,7 @@ class Corrections:
     brightest: float | None = None
     scatter: np.ndarray | None = None
     metal: bool = False
-    motion: float = 0.0
+    signs: Signs = field(default_factory=Signs)
 
     @property
     def sigma(self) -> float:

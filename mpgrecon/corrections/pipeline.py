@@ -95,7 +95,7 @@ def correct(
     if choices.metal:
         corrections = replace(corrections, metal=comm.broadcast(shows_metal(survey, placed)))
     if choices.motion and not alignment.is_reversed:
-        corrections = replace(corrections, motion=comm.broadcast(glance(survey, best)))
+        corrections = replace(corrections, signs=comm.broadcast(glance(survey, best)))
     if choices.scatter and not alignment.is_reversed:
         scatter, scattering = comm.broadcast(
             check_scatter(survey, best, choices.spectrum, bool(choices.hardening))
@@ -151,11 +151,11 @@ def _place(
 ) -> tuple[Geometry, Alignment, Finding]:
     """The geometry to use, and what opposite rays say of it."""
     found = Finding()
-    if not geometry.is_level:  # no line is met twice
-        return geometry, Alignment(geometry.center_column, geometry.roll), found
-    if find_center:
+    if find_center and (geometry.is_level or geometry.is_circular):
         center, found = find_center(corrections)
         geometry = geometry.replaced(center_column=center)
+    if not geometry.is_level:  # no line is met twice
+        return geometry, Alignment(geometry.center_column, geometry.roll), found
     alignment = align(survey, geometry, find_roll=choices.roll, doubt_sense=choices.doubt_sense)
     if alignment.roll != geometry.roll:
         geometry = geometry.replaced(roll=alignment.roll)

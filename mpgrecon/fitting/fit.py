@@ -1,6 +1,5 @@
 """Calibrating a scan and fitting its corrections, in their order."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment.glance import LEAST_MOTION, can_align
-from ..alignment.pose import ACROSS, moved, pose_finding, units_of
+from ..alignment.glance import Signs
+from ..alignment.mounting import TERMS
 from ..calibration.bowtie import check_bowtie
 from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
@@ -32,12 +31,11 @@ from ..finding import (
 from ..geometry import Geometry
 from ..model import Model
 from ..raw import Header, RawScan, Selection
-from ..scan import Scan
-from .fitted import Fitted, background_of
+from .fitted import background_of
 from .phase import check_retrieval
+from .placing import Finders, Placing
 
-# Gives a pose from a function that reads views and rows, and their geometry. It needs the solver.
-PoseFinder = Callable[[Callable[[np.ndarray, range], Scan], Geometry], np.ndarray]
+PLACEMENTS = SENSE, "detector roll", "mounting"
 
 
 @dataclass(frozen=True)
@@ -63,6 +61,7 @@ class FitOptions:
     background: float | str | Path | None = None
     paganin: float | None = None
     align: bool | None = None
+    tilt: float | str | None = None
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
@@ -80,43 +79,27 @@ def fit_model(
     name: str,
     begun: dict[str, Any] | None = None,
     as_0_3: bool = False,
-    find_pose: PoseFinder | None = None,
+    finders: Finders | None = None,
 ) -> Model:
     """The model of the selected part of a scan. Every rank takes part, and gets the same.
 
     `geometry` is the nominal one of that part, and `name` is the scan's, for messages. `begun` is
     the fingerprint of a run that 0.2.0 began, which is then calibrated as it was. `as_0_3` does
-    that for a run of 0.3.0, which took some of the noise for zingers. Without `find_pose`, the
+    that for a run of 0.3.0, which took some of the noise for zingers. Without `finders`, the
     views stay where they are.
     """
-    aligns = options.align is not False and not (begun or as_0_3) and can_align(geometry)
-    find_pose = find_pose if aligns else None
-    fit = partial(_fit, raw, selection, comm=comm, name=name, begun=begun, as_0_3=as_0_3)
-    model, motion = fit(geometry, options, looks=bool(find_pose) and options.align is None)
-    if not (find_pose and (options.align or motion >= LEAST_MOTION)):
-        return model
-    read, placed = Fitted(raw, selection, model).read, model.geometry
-    pose = comm.broadcast(find_pose(read, placed) if comm.rank == 0 else np.zeros(0))
-    # A shift that all views share is the centre's, which is moved only if it was a guess.
-    center, is_stated = placed.center_column, raw.header.center_column is not None
-    if not is_stated:
-        center = float(np.clip(center - pose[ACROSS].mean(), 0, placed.columns - 1))
-        pose[ACROSS] -= placed.center_column - center
-    pose[pose.std(axis=1) < LEAST_MOTION] = 0
-    if not pose.any() and center == placed.center_column:
-        return model
-    # The rings and the beam were fitted with an image of the misplaced views.
-    aligned = moved(placed.replaced(center_column=center), pose, units_of(placed))
-    model = fit(aligned, options, before=model.found)[0]
-    found = model.found + pose_finding(pose, center != placed.center_column)
-    return replace(model, pose=pose if pose.any() else None, found=found)
+    fit = partial(_fit, raw, selection, options, comm=comm, name=name, begun=begun, as_0_3=as_0_3)
+    if not finders or begun or as_0_3:
+        return fit(geometry)[0]
+    placing = Placing(raw, selection, comm, finders, fit, options.align, options.tilt == "auto")
+    return placing.model(geometry)
 
 
 def _fit(
     raw: RawScan,
     selection: Selection,
-    geometry: Geometry,
     options: FitOptions,
+    geometry: Geometry,
     *,
     comm: Communicator,
     name: str,
@@ -124,8 +107,8 @@ def _fit(
     as_0_3: bool,
     looks: bool = False,
     before: Finding | None = None,
-) -> tuple[Model, float]:
-    """Also by how many pixels the views seem to be off, if it `looks` for that.
+) -> tuple[Model, Signs]:
+    """Also the signs of a wrong geometry, if it `looks` for them.
 
     If a fit `before` has placed the detector, its centres and its sense are kept.
     """
@@ -249,7 +232,7 @@ def _fit(
         bone=has_tube and geometry.is_cone if options.bone is None else options.bone,
         metal=readings.metal or bool(options.metal),
     )
-    return model, readings.motion
+    return model, readings.signs
 
 
 def _choices(
@@ -287,11 +270,9 @@ def _choices(
 
 def _placement(found: Finding) -> Finding:
     """What a fit has found of the centres, the roll and the sense of rotation."""
-    names = "center_column", "center_row", "roll", "angles"
+    names = *TERMS, "angles"
     origins = {name: found.origins[name] for name in names if name in found.origins}
-    kept = [
-        each for each in found.diagnoses if each.cause in (SENSE, "detector roll") and each.done
-    ]
+    kept = [each for each in found.diagnoses if each.cause in PLACEMENTS and each.done]
     return Finding(origins, diagnoses=kept)
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from ..distributed import Communicator
 from ..raw import ArrayFrames, Header, RawScan, Selection
 from ..scan import Scan
-from .fit import FitOptions, PoseFinder, fit_model
+from .fit import FitOptions, fit_model
 from .fitted import Fitted
+from .placing import Finders
 from .summary import summarise
 
 
-def corrected(scan: Scan, find_pose: PoseFinder | None = None) -> Scan:
+def corrected(scan: Scan, finders: Finders | None = None) -> Scan:
     """The scan under its fitted `model`, as `write_scan` and then `read_scan` would give it.
 
     `provenance["found"]` describes what was found.
@@ -26,7 +27,7 @@ def corrected(scan: Scan, find_pose: PoseFinder | None = None) -> Scan:
         FitOptions(),
         Communicator(),
         name="the scan",
-        find_pose=find_pose,
+        finders=finders,
     )
     fitted = Fitted(raw, selection, model)
     provenance = scan.provenance | {"found": summarise(fitted, model.geometry.center_row)}
@@ -51,6 +52,8 @@ def _as_raw(scan: Scan) -> RawScan:
         center_column=scan.geometry.center_column,
         roll=scan.geometry.roll or None,
         tilt=scan.geometry.tilt or None,
+        yaw=scan.geometry.yaw or None,
+        gantry=scan.geometry.gantry,
         spectrum=scan.spectrum,
         background=None if background is None else ArrayFrames(background, "background"),
     )

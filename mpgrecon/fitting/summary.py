@@ -29,8 +29,7 @@ def summarise(fitted: Fitted, center_row: float) -> dict[str, Any]:
         "center_row": center_row,
         "roll": geometry.roll,
     }
-    if geometry.tilt:
-        values["tilt"] = geometry.tilt
+    values |= {name: getattr(geometry, name) for name in ("tilt", "yaw") if getattr(geometry, name)}
     if geometry.is_cone:
         names = ("detector", "source_to_axis", "source_to_detector")
         values |= {name: getattr(geometry, name) for name in names}

@@ -11,7 +11,7 @@ from ..grid import Grid
 from ..renaming import formerly
 from .field import Field
 from .nearest import fields_of, follows_circle, stray_of, turn_of
-from .scanner import Scanner
+from .scanner import UPRIGHT, Scanner
 from .table import Table, Turn, table_of
 
 # A full turn whose detector reaches this much farther on one side is a half-beam scan.
@@ -54,6 +54,8 @@ class Geometry(Scanner):
             shape (views, 2) in mm.
         tilt: By how many degrees the axis leans, as in laminography. With a positive tilt, its end
             at the higher rows leans away from the source.
+        yaw: The detector's turn about the upright line through its two centres, in degrees. With
+            a positive yaw, the higher columns are nearer to the source.
         gantry: Set by `from_vectors`, for a table that is no orbit. The other fields then describe
             the nearest orbit, and this has the vectors in the frame that turns with that.
 
@@ -104,7 +106,7 @@ class Geometry(Scanner):
         """Whether the rays are so near to an upright orbit's that each row may pass for a plane."""
         if self.is_orbit:
             return True
-        return stray_of(self.table, self.replaced(tilt=0.0, gantry=None)) < LEVEL * self.columns
+        return stray_of(self.table, self.replaced(**UPRIGHT)) < LEVEL * self.columns
 
     @cached_property
     def unturned(self) -> tuple["Geometry", Turn]:

@@ -22,6 +22,7 @@ RADIAN_TURN = 2 * math.pi * 1.1  # the most that a turn in radians spans, with s
 LEAST_HELIX, LEAST_SCAN = 90.0, 4
 MOST_ROLL = 15.0  # degrees; more is a detector mounted on its side, not a misalignment
 FARTHEST_SPOT = 0.1  # of source_to_axis; the kernels' series for an arc holds up to here
+UPRIGHT: dict[str, Any] = {"tilt": 0.0, "yaw": 0.0, "gantry": None}
 MOST_TILT = 89.0  # degrees; at 90 all views would be one
 
 
@@ -56,6 +57,7 @@ class Scanner:
     source_offsets: np.ndarray | None = None
     detector_shifts: np.ndarray | None = None
     tilt: float = 0.0
+    yaw: float = 0.0
     gantry: np.ndarray | None = None
 
     def __post_init__(self) -> None:
@@ -97,7 +99,7 @@ class Scanner:
                 f"the centre of rotation, column {self.center_column:g}, is off the detector",
                 f"give a centre from 0 to {self.columns - 1}",
             )
-        for name, most in (("roll", MOST_ROLL), ("tilt", MOST_TILT)):
+        for name, most in (("roll", MOST_ROLL), ("tilt", MOST_TILT), ("yaw", MOST_ROLL)):
             require_finite(name, getattr(self, name), "an angle in degrees")
             object.__setattr__(self, name, degrees := float(getattr(self, name)))
             if abs(degrees) > most:
@@ -115,7 +117,7 @@ class Scanner:
         if self.detector == "arc" and self.is_cone and not self.is_orbit:
             raise InputError(
                 "an arc detector must stand upright on a circle or a helix",
-                "drop the tilt or the vectors, or rebin the frames to a flat detector",
+                "drop the tilt, the yaw or the vectors, or rebin the frames to a flat detector",
             )
         if self.is_cone:
             self._check_cone()
@@ -176,7 +178,7 @@ class Scanner:
     @property
     def is_orbit(self) -> bool:
         """Whether the detector stands upright, and turns with the source about the axis."""
-        return not self.tilt and self.gantry is None
+        return not (self.tilt or self.yaw) and self.gantry is None
 
     @cached_property
     def is_helical(self) -> bool:
@@ -302,7 +304,7 @@ class Scanner:
     def level(self) -> Self:
         """The upright orbit with no roll or shifts along the rows, in which no ray changes row."""
         shifts = None if self.detector_shifts is None else self.detector_shifts * (1, 0)
-        return self.replaced(roll=0.0, detector_shifts=shifts, tilt=0.0, gantry=None)
+        return self.replaced(roll=0.0, detector_shifts=shifts, **UPRIGHT)
 
     def window(self, rows: range, columns: range) -> Self:
         """A part of the detector. A step above 1 merges that many pixels into each."""

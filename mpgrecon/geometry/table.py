@@ -132,7 +132,8 @@ class Table:
 def table_of(scanner: Scanner) -> Table:
     """Its vectors: those in the frame of each view, carried to the object's."""
     source, origin, across, up = gantry_of(scanner).swapaxes(0, 1)
-    offsets, roll = scanner.offsets, np.radians(scanner.roll)
+    offsets, (roll, yaw) = scanner.offsets, np.radians([scanner.roll, scanner.yaw])
+    across = np.cos(yaw) * across + np.sin(yaw) * np.cross(up, across)
     source = source + np.column_stack([offsets.tangential, offsets.radial, offsets.z])
     origin = origin + offsets.along_columns[:, None] * across + offsets.along_rows[:, None] * up
     across, up = (

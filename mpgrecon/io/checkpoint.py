@@ -15,6 +15,7 @@ from ..backend.bfloat import rounded, widened
 from ..distributed.communicator import Communicator
 from ..distributed.local_scan import LocalScan
 from ..errors import InputError
+from ..geometry.scanner import UPRIGHT
 from ..grid import Grid
 from ..model import Model
 from ..projector import Bounds, Operator
@@ -114,8 +115,7 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
     implied = {
         "hardening": 0.0,
         "background": 0.0,
-        "tilt": 0.0,
-        "gantry": None,
+        **UPRIGHT,
         "refine": False,
         "cap": None,
         "voxel_means": None,

@@ -14,7 +14,7 @@ from .units import millimetres_per
 
 WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
-PLACES = ("center_column", "center_row", "roll", "tilt")
+PLACES = ("center_column", "center_row", "roll", "tilt", "yaw")
 NUMBERS = (*LENGTHS, *PLACES, "first_angle", "arc", "feed_per_turn")
 LISTS = ("angles", "source_z")
 TABLES = {"source_offsets": 3, "detector_shifts": 2}  # and the numbers in each of their lines
@@ -49,13 +49,12 @@ def read_values(path: Path) -> dict[str, Any]:
     return values
 
 
-def placement_text(geometry: Geometry, center_column: float) -> str:
-    """A file with the centre, the tilts and each view's place. The centre counts single pixels."""
-    lines = [f"center_column = {center_column:.3f}", f"roll = {geometry.roll:.4f}"]
-    lines += [f"tilt = {geometry.tilt:.4f}"] * bool(geometry.tilt)
+def placement_text(geometry: Geometry, values: dict[str, Any]) -> str:
+    """A file with the centres, the tilts and each view's place, given the `values` of a summary."""
+    lines = [f"{name} = {values[name]['value']:.4f}" for name in PLACES if name in values]
     for name in ("angles", *TABLES):
-        if (values := getattr(geometry, name)) is not None:
-            lines += [f"{name} = [", *(f"  {each}," for each in values.tolist()), "]"]
+        if (table := getattr(geometry, name)) is not None:
+            lines += [f"{name} = [", *(f"  {each}," for each in table.tolist()), "]"]
     return "\n".join(lines)
 
 

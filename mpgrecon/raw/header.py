@@ -93,7 +93,7 @@ class Header:
     row_offset: float | None = None
     """The rows between the source's plane and the detector's middle, in a direction not known."""
     doubted: frozenset[str] = frozenset()
-    """Those of "angles" and "roll" whose sign is only a guess, which the readings may overrule."""
+    """Those of "angles", "roll" and "tilt" whose sign is a guess that the readings may overrule."""
     angle_hint: str = ""
     """For a scan with no angles, the sentence that says where to find them."""
 
@@ -118,7 +118,7 @@ class Header:
     distance: float | None = None
     """From the sample to the detector, in mm."""
     tilt: float | None = None
-    """The axis's lean, in degrees."""
+    yaw: float | None = None
     vectors: np.ndarray | None = None
     """A table for `Geometry.from_vectors`, in place of the other geometry."""
     gantry: np.ndarray | None = None

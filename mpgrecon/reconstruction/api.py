@@ -8,6 +8,7 @@ from ..distributed import LocalScan
 from ..errors import DeviceError, require_type
 from ..finding import Diagnosis
 from ..fitting import corrected
+from ..fitting.placing import Finders
 from ..grid import Grid
 from ..priors.denoising import Denoiser
 from ..scan import Scan
@@ -15,6 +16,7 @@ from ..settings import Settings
 from ..volume import Volume
 from .aligning import find_pose
 from .devices import choose_backend
+from .mounting import find_mounting
 from .run import Reconstruction
 
 log = logging.getLogger(__name__)
@@ -115,7 +117,7 @@ def reconstruct(
     with workers.at_most(threads):
         scan = scan.unturned()
         if corrections and scan.model is None:
-            scan = corrected(scan, find_pose)
+            scan = corrected(scan, Finders(find_pose, find_mounting))
         try:
             volume = _solve(scan, grid, settings, backend)
         except DeviceError as error:

@@ -7,7 +7,7 @@ predicts held-out views better than the whole region does, with whatever the res
 
 import numpy as np
 
-from ..analytic.rough import sirt
+from ..analytic.rough import Sirt
 from ..backend import Backend
 from ..geometry import Geometry
 from ..medians import TO_DEVIATION
@@ -30,7 +30,7 @@ def find_plate(
 
     def solve(part: Region) -> tuple[np.ndarray, np.ndarray]:
         operator = make_operator(geometry, part.grid, host, radius=part.radius)
-        x = sirt(operator[shown], integrals[shown], is_signed=False)
+        x = Sirt(operator[shown]).solve(integrals[shown], is_signed=False)
         return x, integrals - operator.project(x)
 
     def misfit(residuals: np.ndarray) -> float:
@@ -60,7 +60,7 @@ def find_plate(
     if misfit(residuals) >= to_beat:
         return None
     whole = make_operator(geometry, grid, host, radius=region.radius)
-    rest = np.abs(_peaks(sirt(whole, residuals, is_signed=True, passes=1))[inner])
+    rest = np.abs(_peaks(Sirt(whole).solve(residuals, is_signed=True, passes=1))[inner])
     least = max(SIGNIFICANT * TO_DEVIATION * np.median(rest), FAINT * np.quantile(x, 0.99))
     heights = np.append(ends, z[rest.max(axis=0) > least])
     bounds, part = slab(np.array([heights.min() - margin, heights.max() + margin]))

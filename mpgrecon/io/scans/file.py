@@ -3,7 +3,7 @@
 import logging
 import math
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -25,6 +25,7 @@ from ...fitting import FitOptions, Fitted, fit_model
 from ...fitting.factoring import has_flats_by_column
 from ...fitting.motion import apply_motion
 from ...fitting.phase import check_retrieval
+from ...fitting.placing import Finders
 from ...fitting.sources import sources_of
 from ...fitting.summary import summarise
 from ...geometry import Geometry
@@ -40,6 +41,7 @@ from ...raw.parts import (
     unpacked,
 )
 from ...reconstruction.aligning import find_pose
+from ...reconstruction.mounting import find_mounting
 from ...remedies import with_untried_remedies
 from ...renaming import formerly
 from ...scan import Scan
@@ -350,7 +352,7 @@ class ScanFile:
                 name=str(self.path),
                 begun=self.begun_by_release,
                 as_0_3=self.begun_by_0_3,
-                find_pose=partial(find_pose, memory=self.spare_memory),
+                finders=Finders(find_pose, find_mounting, self.spare_memory),
             )
             model = with_untried_remedies(replace(model, sources=self._sources()))
         self._warn(warnings_of(model.found))
@@ -358,7 +360,12 @@ class ScanFile:
 
     def _sources(self) -> dict[str, Any]:
         chosen = vars(FitOptions.of(self.options))
-        for name in ("center", "hardening", "background"):  # a number is the header's by now
+        for name in (
+            "center",
+            "hardening",
+            "background",
+            "tilt",
+        ):  # a number is the header's by now
             chosen[name] = chosen[name] == "auto"
         options = {f"corrections ({name})": value for name, value in chosen.items()} | {
             "reverse_rotation": bool(self.options.reverse_rotation),

@@ -8,7 +8,6 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from ...errors import InputError
-from ...finding import unmodelled
 from ...raw import RawScan
 from ..paths import listing
 from ..text import read_text
@@ -27,7 +26,7 @@ LEAST_TILT = 0.05  # degrees
 
 class Nikon(Reader):
     """Only sizes are taken from the header. The readings give the centre, the roll, the sense of
-    rotation and the side of a vertical offset, on whose signs other programs disagree."""
+    rotation and the signs of a tilt and a vertical offset, on which other programs disagree."""
 
     bytes_per_view = Tiff.bytes_per_view
 
@@ -153,7 +152,5 @@ def _describe(raw: RawScan, fields: _Fields) -> None:
     if header.row_pitch:
         header.row_offset = scale * fields.number("DetectorOffsetY", 0.0) / header.row_pitch or None
     if abs(tilt := fields.number("ObjectTilt", 0.0)) > LEAST_TILT:
-        message = (
-            f"the axis leans {tilt:g} degrees along the beam (ObjectTilt), which is not modelled"
-        )
-        header.found += unmodelled(tilt, "degrees", message)
+        header.offer("tilt", tilt, f"ObjectTilt in {origin}")
+        header.doubted |= {"tilt"}

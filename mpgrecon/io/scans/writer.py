@@ -113,7 +113,7 @@ def add_geometry(file: h5py.File, geometry: Geometry, grid: Grid | None) -> None
     file.create_dataset("exchange/theta", data=geometry.angles).attrs["units"] = "degrees"
     names = ["beam", "center_column", "center_row", *LENGTHS[:2]]
     names += ["detector", *LENGTHS[2:]] if geometry.is_cone else []
-    names += [name for name in ("roll", "tilt") if getattr(geometry, name)]
+    names += [name for name in ("roll", "tilt", "yaw") if getattr(geometry, name)]
     tables = geometry.per_view
     if geometry.gantry is not None:
         names, tables = ["beam"], {"vectors": geometry.vectors}
@@ -143,5 +143,5 @@ def mark_version(file: h5py.File) -> None:
     noise = file["noise"].attrs if "noise" in file else {}
     newer = any(path in file for path in NEWER_ENTRIES) or any(key in noise for key in NEWER_NOISE)
     version = 3 if COLUMN_WEIGHTS in file else 2 if newer else FORMAT_VERSION
-    is_off_orbit = "geometry/vectors" in file or "tilt" in file["geometry"].attrs
+    is_off_orbit = "geometry/vectors" in file or {"tilt", "yaw"} & {*file["geometry"].attrs}
     file.attrs["format_version"] = 4 if is_off_orbit else version
