@@ -3,6 +3,9 @@
 The jitter is 2 pixels RMS along the columns, and 1 along the rows. The drift is 5 pixels along a
 curve, with a slip of 3 more. `turns` is a jitter of 1 pixel at the rim, with angles 0.5% too large.
 The part of each that only moves the whole object is left out, so that the truth stays in place.
+
+In `sample`, the chest itself creeps by 5 pixels and slips by 3 in the plane, rises by 1.5, and
+leans by 0.8° and 0.5° about x and y.
 """
 
 import time
@@ -11,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 from bodies import body
 from common import parser, print_table
+from scipy.spatial.transform import Rotation
 
 from mpgrecon import Geometry, Grid, evaluate, reconstruct
 from mpgrecon.alignment.pose import ACROSS, TERMS, TURN, UP, anchored, moved, units_of
@@ -45,22 +49,42 @@ def pose_of(motion, geometry):
     return np.array([anchored(pose[term], term, geometry) for term in TERMS])
 
 
+def of_moving_sample(geometry):
+    """The rays as the sample sees them."""
+    share, pixel = np.linspace(0, 1, geometry.views), geometry.column_pitch / geometry.magnification
+    moves = np.column_stack([5 * np.sin(np.pi / 2 * share) ** 2, 3 * (share > 0.6), 1.5 * share])
+    leans = np.column_stack([0.8 * (share > 0.6), 0.5 * share, 0 * share])
+    vectors = geometry.vectors.reshape(-1, 4, 3)
+    vectors[:, :2] -= pixel * (moves - moves.mean(axis=0))[:, None]
+    vectors = vectors @ Rotation.from_rotvec(leans - leans.mean(axis=0), degrees=True).as_matrix()
+    return Geometry.from_vectors(vectors.reshape(-1, 12), geometry.rows, geometry.columns)
+
+
+def chest():
+    heart = body("heart")
+    return replace(heart, grid=Grid(heart.grid.shape, (4.0, *heart.grid.voxel_size[1:])))
+
+
 def main():
     options = parser(__doc__)
-    kinds, motions = ["parallel", "fan", "cone", "helix"], ["jitter", "drift", "turns"]
+    kinds, motions = ["parallel", "fan", "cone", "helix"], ["jitter", "drift", "turns", "sample"]
     for name, values in (("kinds", kinds), ("motions", motions), ("doses", list(DOSES))):
         options.add_argument(f"--{name}", nargs="*", choices=values, default=values)
     arguments, rows = options.parse_args(), []
     for kind in arguments.kinds:
         geometry = geometry_of(kind)
-        units, chest = units_of(geometry), body("heart")
-        tall = replace(chest, grid=Grid(chest.grid.shape, (4.0, *chest.grid.voxel_size[1:])))
+        units, tall = units_of(geometry), chest()
         grid = geometry.default_grid()
         grid = grid.slab(2, grid.shape[0] - 2) if geometry.rows > 1 else grid
         still = {}
         for motion in ("still", *arguments.motions):
+            if motion == "sample" and kind != "cone":
+                continue
             pose = pose_of(motion, geometry)
-            exposure = expose(moved(geometry, pose, units), grid, tall)
+            real = (
+                of_moving_sample(geometry) if motion == "sample" else moved(geometry, pose, units)
+            )
+            exposure = expose(real, grid.placed(geometry.middle_z), tall)
             for dose in arguments.doses:
                 scan, start = (
                     replace(exposure.scan(*DOSES[dose]), geometry=geometry),
@@ -69,13 +93,10 @@ def main():
                 volume = reconstruct(scan, device=arguments.device)
                 seconds, rmse = time.perf_counter() - start, evaluate(volume, scan.truth)["rmse_hu"]
                 found = volume.model.pose if volume.model.pose is not None else 0 * pose
+                left = np.sqrt(np.mean((found - pose)[: TURN + 1] ** 2, axis=1))
                 usual = still.setdefault(dose, (rmse, seconds))
                 rows.append([kind, motion, dose, rmse, f"{rmse / usual[0]:.2f}"])
-                rows[-1] += [
-                    ", ".join(
-                        f"{each:.2f}" for each in np.sqrt(np.mean((found - pose) ** 2, axis=1))
-                    )
-                ]
+                rows[-1] += ["-" if motion == "sample" else ", ".join(f"{k:.2f}" for k in left)]
                 rows[-1] += [volume.provenance["fit"]["verdict"], seconds / usual[1]]
     heads = (
         "RMSE",

@@ -77,7 +77,7 @@ class Model:
     brightest: float | None = None
     """The z in mm at which the readings are most clearly brighter than I0, if they are anywhere."""
     pose: np.ndarray | None = None
-    """The fitted part of the geometry's shifts and angles, in pixels: (across, up, turn; views)."""
+    """The fitted motion, which the geometry has, in pixels; (terms, views), as in `fit.motion`."""
     bone: bool = False
     """Whether a run fits the hardening of dense matter, with its first image."""
     metal: bool = False

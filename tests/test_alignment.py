@@ -11,7 +11,7 @@ from mpgrecon.alignment.evidence import Steps
 from mpgrecon.alignment.levels import MOST_VALUES, VALUE_BYTES, levels
 from mpgrecon.alignment.tracks import fit_track
 from mpgrecon.report.fit import verdicts
-from tests import ellipsoids
+from tests import ellipsoids, tables
 from tests.jobs.test_memory import cylinder_scan
 from tests.support import call
 
@@ -105,6 +105,49 @@ def test_the_job_reports_plots_and_saves_what_it_found(tmp_path):
     (tmp_path / "fitted.toml").write_text(call("info scan.h5 --format toml", tmp_path).stdout)
     again = read_scan(tmp_path / "scan.h5", geometry=tmp_path / "fitted.toml")
     assert miss(again.geometry, geometry, across) < 0.15 and again.model.pose is None
+
+
+def tall_scan(real, stated):
+    """Of grains at many heights, which show a lean."""
+    body = [BODY[0], *((mu, (x, y, 3 * z), radii) for mu, (x, y, z), radii in BODY[1:])]
+    mean = 1e5 * np.exp(-tables.line_integrals(real.vectors, *real.shape[1:], body, real.is_cone))
+    return Scan(np.random.default_rng(1).poisson(mean), stated, 1e5, mu_water=MU)
+
+
+@pytest.mark.parametrize(
+    ("beam", "name", "value", "within"),
+    [
+        ("parallel", "tilt", 2.0, 0.1),
+        ("parallel", "tilt", -15.0, 0.2),
+        ("cone", "center_row", 25.5, 1.0),
+        ("cone", "yaw", 3.0, 0.3),
+    ],
+)
+def test_what_all_views_share_is_found_unasked(beam, name, value, within):
+    stated = Geometry(np.arange(72) * 5.0, 40, COLUMNS, **CONE if beam == "cone" else {})
+    model = reconstruct(tall_scan(stated.replaced(**{name: value}), stated), "fbp").model
+    for term in ("center_row", "tilt", "yaw"):
+        expected = pytest.approx(value, abs=within) if term == name else getattr(stated, term)
+        assert getattr(model.geometry, term) == expected
+    assert model.geometry.middle_z == pytest.approx(0, abs=0.01) and model.pose is None
+
+
+def test_a_sample_that_moves_in_a_cone_is_followed_and_saved(tmp_path):
+    stated = Geometry(np.arange(VIEWS) * 3.0, 16, COLUMNS, **CONE)
+    moves = np.column_stack([7 * SHARE, 6.0 * (SHARE > 0.5), 0 * SHARE])
+    vectors = stated.vectors
+    vectors[:, :6] -= np.tile(moves - moves.mean(axis=0), 2)
+    real = Geometry.from_vectors(vectors, 16, COLUMNS)
+    write_scan(tall_scan(real, stated), tmp_path / "scan.h5")
+    (tmp_path / "fitted.toml").write_text(call("info scan.h5 --format toml", tmp_path).stdout)
+    found = read_scan(tmp_path / "scan.h5", geometry=tmp_path / "fitted.toml", align=False).geometry
+    grains = np.array([centre for _, centre, _ in BODY[-4:]])
+    error = np.subtract(*(each.table.shadows(grains)[:2] for each in (found, real)))
+    # No shift of the detector can remove how the grains move against each other.
+    moves = np.subtract(*(each.table.shadows(grains)[:2] for each in (stated, real)))
+    parallax = (moves - moves.mean(axis=2, keepdims=True)).std()
+    assert (error - error.mean(axis=2, keepdims=True)).std() < parallax / 2
+    assert error.std() < 0.15  # pixels
 
 
 def test_a_stated_centre_is_kept_if_nothing_moves(tmp_path):

@@ -112,6 +112,21 @@ class Residuals:
         both, own, other = (float(each.sum(dtype=float)) for each in products)
         return both**2 / max(own * other, 1e-300)
 
+    def contradicted(self, integrals: np.ndarray) -> float:
+        """Their steps from row to row, over those of the image's line integrals and their own.
+
+        Only what neighbouring views share counts, and not what all do, which is the pixels' error.
+        """
+        own = np.diff(self.values, axis=1)
+        own -= own.mean(axis=0)
+        image = self._band(np.diff(integrals, axis=1) * self.scale[:, 1:])
+        shared, whole = (
+            (each[1:] * each[:-1]).sum(axis=(1, 2), dtype=float) for each in (own, image)
+        )
+        if shared.sum() <= SURE * np.linalg.norm(shared):
+            return 0.0
+        return float(shared.sum() / (shared.sum() + abs(whole.sum())))
+
     def take(self, step: np.ndarray, weighed: np.ndarray) -> None:
         """Remove what a step (views,) explains, before the next term is asked."""
         self.values -= step[:, None, None].astype(np.float32) * weighed

@@ -19,16 +19,16 @@ LEAST_VIEWS, LEAST_COLUMNS = 32, 32
 ENOUGH_VIEWS = 160  # through a voxel; of twice as many, some are passed over
 BROAD = 9  # cells: FBP misjudges broader shapes, as by matter beyond the field or a wide cone
 ROUGH = 0.01  # of the largest line integrals: the voxels' own error, which caps the weights
-LEAST_MOUNTING = 0.002  # of the residuals
+LEAST_MOUNTING, LEAST_LEAN = 0.002, 0.1  # of `Signs`, from which on they are sought
 LEAST_MOTION = 0.1  # pixels RMS; less blurs no image
 
 
 class Signs(NamedTuple):
-    """By how many pixels the views seem to be off, RMS, in the term in which it is most; and the
-    share of the residuals that a lean or a yaw would explain."""
+    """Of a wrong geometry."""
 
-    motion: float = 0.0
-    mounting: float = 0.0
+    motion: float = 0.0  # pixels RMS by which the views seem to be off, in their worst term
+    mounting: float = 0.0  # the share of the residuals that a slight lean or yaw would explain
+    lean: float = 0.0  # the share of the detail along the axis that the views contradict
 
 
 def can_align(geometry: Geometry) -> bool:
@@ -80,10 +80,13 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     if not can_mount(geometry):
         return Signs(float(max(sizes)))
     # A lean raises each point by its depth towards the source, and a yaw stretches a row by u².
-    _, y, across_x = region.grid.coordinates()
-    moments = (operator.project(np.float32(x * each[..., None])) for each in (y[:, None], across_x))
+    _, ys, xs = region.grid.coordinates()
+    moments = (operator.project(np.float32(x * each[..., None])) for each in (ys[:, None], xs))
     radians = np.radians(coarse.angles)[:, None, None]
     depths = next(moments) * np.cos(radians) - next(moments) * np.sin(radians)
     slopes = [np.gradient(depths, axis=1)]
     slopes += [np.gradient(integrals, axis=2) * coarse.column_offsets() ** 2] * coarse.is_cone
-    return Signs(float(max(sizes)), max(residuals.explained(each) for each in slopes))
+    mounting = max(residuals.explained(each) for each in slopes)
+    # FBP of a cone is not exact along the axis, and so is always contradicted there.
+    lean = 0.0 if coarse.is_cone else residuals.contradicted(integrals)
+    return Signs(float(max(sizes)), mounting, lean)

@@ -23,9 +23,11 @@ from ..tuning.pilot import pilot_region
 # Of two that can stand in for each other, the earlier stays. It keeps an orbit's faster kernels.
 TERMS = "center_column", "roll", "center_row", "tilt", "yaw"
 HELD_OUT = 4  # one view in so many
-BLUR = 1.0  # coarse pixels, past the voxels' own error
+NEAR = 4  # trial values on each side
+BLUR = 1.0, 2.0  # coarse rows and columns, past the errors of the voxels and of the few views
+EDGE_ROWS = 3  # are left out, since their rays cross voxels that few others do
 PASSES = 6  # of SIRT. With fewer, the lesser of two tilts wins by converging sooner
-STEPS, LONGEST, SETTLED = 5, 2.0, 0.03  # the last two in coarse pixels
+STEPS, LONGEST, SETTLED = 8, 2.0, 0.03  # the last two in coarse pixels
 DECISIVE = 0.85  # of the held-out misfit. A wrong beam or flat can mimic a smaller gain
 
 
@@ -51,21 +53,26 @@ class Mounting:
         """That of the views which the image was not shown."""
         return float(np.mean(self._residuals[self._is_held] ** 2))
 
-    def best_of(self, name: str, values: Iterable[float]) -> "Mounting":
-        """With that one of a term's values which has the least misfit."""
-        trials = (self.under(mounted(self.geometry, {name: each})) for each in values)
-        return min(trials, key=lambda trial: trial.misfit)
+    def best_of(self, name: str, values: Iterable[float]) -> Geometry:
+        """With that one of a term's rising values whose misfit is lowest beside its neighbours'.
+
+        The least misfit would not do, since steep views differ little and are easily predicted.
+        """
+        trials = [mounted(self.geometry, {name: each}) for each in values]
+        misfits = [self.under(each).misfit for each in trials]
+        usual = [np.median(misfits[max(k - NEAR, 0) : k + NEAR + 1]) for k in range(len(trials))]
+        return trials[int(np.argmin(np.divide(misfits, np.add(usual, 1e-30))))]
 
     def refined(self, names: list[str]) -> "Mounting":
-        """After Gauss-Newton steps on some terms, for as long as they lower the residuals."""
+        """After Gauss-Newton steps on some terms, unless those make the residuals larger."""
         trial = self
         for _ in range(STEPS if names else 0):
             slopes = np.array([trial._slope(name).ravel() for name in names], float)
             step = np.linalg.lstsq(slopes.T, trial._residuals.ravel(), rcond=1e-4)[0]
             step /= max(np.abs(step).max() / LONGEST, 1)
             geometry = trial._moved(dict(zip(names, step, strict=True)))
-            moved = trial.under(geometry, is_near=np.abs(step).max() < BLUR)
-            if np.mean(moved._residuals**2) >= np.mean(trial._residuals**2):
+            moved = trial.under(geometry, is_near=np.abs(step).max() < LONGEST / 2)
+            if np.mean(moved._residuals**2) > np.mean(self._residuals**2):
                 break
             trial = moved
             if np.abs(step).max() < SETTLED:
@@ -159,4 +166,5 @@ def mounted(geometry: Geometry, values: dict[str, float]) -> Geometry:
 def _blurred(frames: np.ndarray) -> np.ndarray:
     from scipy.ndimage import gaussian_filter
 
-    return gaussian_filter(frames, (0, BLUR, BLUR), mode="nearest", truncate=2.5)
+    rows, edge = frames.shape[1], min(EDGE_ROWS, frames.shape[1] // 4)
+    return gaussian_filter(frames, (0, *BLUR), mode="nearest", truncate=2.5)[:, edge : rows - edge]

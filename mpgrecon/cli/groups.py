@@ -156,6 +156,7 @@ _geometry = together(
     option(
         "--angle-units", type=click.Choice(ANGLE_UNITS), help="Read the file's angles in this unit."
     ),
+    heading("Orientation"),
     option(
         "--up",
         type=click.Choice(UPWARDS),

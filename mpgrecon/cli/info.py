@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..errors import MpgreconError, printable
+from ..errors import InputError, MpgreconError, printable
 from ..io.read_options import ReadOptions
 from . import console, groups, types
 from .config import option
@@ -57,6 +57,11 @@ def info(scans: tuple[str, ...], format: str, as_json: bool, **values: Any) -> i
             if as_json or format == "json":
                 console.emit(json.dumps(plain(found)))
             elif format == "toml":
+                if file.raw.header.gantry is not None or any(file.raw.header.turn):
+                    raise InputError(
+                        "a table of vectors has no TOML form",
+                        "keep the table, or take Geometry.vectors from read_scan",
+                    )
                 console.emit(placement_text(file.geometry, found["values"]))
             else:
                 console.emit(_table(found))

@@ -30,12 +30,12 @@ from ..finding import (
 )
 from ..geometry import Geometry
 from ..model import Model
-from ..raw import Header, RawScan, Selection
+from ..raw import RawScan, Selection
 from .fitted import background_of
 from .phase import check_retrieval
-from .placing import Finders, Placing
+from .placing import Finders, Placing, reversal_finding
 
-PLACEMENTS = SENSE, "detector roll", "mounting"
+PLACEMENTS = SENSE, "detector roll", "mounting", "motion"
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _fit(
 ) -> tuple[Model, Signs]:
     """Also the signs of a wrong geometry, if it `looks` for them.
 
-    If a fit `before` has placed the detector, its centres and its sense are kept.
+    If a fit `before` has placed the detector, that geometry is kept.
     """
     header, per_view = raw.header, has_flat_per_view(raw, options.flat_per_view, name)
     outliers, lost_frames = options.outliers is not False, options.lost_frames is not False
@@ -170,7 +170,7 @@ def _fit(
         readings, placed, found = fit(source, geometry, choices)
         kept = Finding()
         if choices.doubt_sense and any(each.cause == SENSE for each in found.diagnoses):
-            geometry, kept = geometry.replaced(angles=-geometry.angles), _reversed(header)
+            geometry, kept = geometry.replaced(angles=-geometry.angles), reversal_finding(header)
             choices = replace(choices, doubt_sense=False)
             readings, placed, found = fit(readings.source, geometry, choices)
         if (scatter := readings.scatter) is not None:  # the other terms took it for direct photons
@@ -269,8 +269,8 @@ def _choices(
 
 
 def _placement(found: Finding) -> Finding:
-    """What a fit has found of the centres, the roll and the sense of rotation."""
-    names = *TERMS, "angles"
+    """What a fit has found of the geometry."""
+    names = *TERMS, "angles", "detector_shifts", "source_offsets"
     origins = {name: found.origins[name] for name in names if name in found.origins}
     kept = [each for each in found.diagnoses if each.cause in PLACEMENTS and each.done]
     return Finding(origins, diagnoses=kept)
@@ -280,10 +280,3 @@ def _begun_finding() -> Finding:
     message = "this run goes on with the calibration that version 0.2.0 gave it"
     remedy = "start it afresh to have today's corrections"
     return Finding(diagnoses=[Diagnosis(BEGUN_BY_RELEASE, 1, "run", message, "", remedy)])
-
-
-def _reversed(header: Header) -> Finding:
-    origin = header.origin("angles")
-    message = f"opposite rays agree only if the scan turns against the angles of {origin}"
-    diagnosis = Diagnosis(SENSE, -1, "times the angles", message, "the angles are negated")
-    return Finding({"angles": "negated as the readings show"}, diagnoses=[diagnosis])

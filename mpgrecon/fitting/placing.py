@@ -1,20 +1,21 @@
-"""Fitting the geometry with an image: first what all views share, and then each view's pose."""
+"""Fitting the geometry with an image: each view's pose, and what all views share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..alignment.glance import LEAST_MOTION, LEAST_MOUNTING, Signs, can_align, can_mount
+from ..alignment.glance import LEAST_LEAN, LEAST_MOTION, LEAST_MOUNTING, Signs, can_align, can_mount
 from ..alignment.mounting import TERMS
 from ..alignment.pose import ACROSS, moved, pose_finding, units_of
 from ..distributed import Communicator
 from ..errors import InputError
-from ..finding import Diagnosis, Finding
+from ..finding import SENSE, Diagnosis, Finding
 from ..geometry import Geometry
 from ..model import Model
-from ..raw import RawScan, Selection
+from ..raw import Header, RawScan, Selection
 from .fitted import Fitted
 
 TILTS = np.arange(-76.0, 77.0, 4.0)  # degrees, which --tilt auto starts from
@@ -34,6 +35,14 @@ class Finders(NamedTuple):
     pose: Callable[..., np.ndarray]
     mounting: Callable[..., Geometry]
     memory: float = np.inf
+
+
+class Change(NamedTuple):
+    """A better geometry, what to say of it, and any pose that it has taken."""
+
+    geometry: Geometry
+    found: Finding
+    pose: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -60,40 +69,45 @@ class Placing:
                     "give it in degrees",
                 )
             geometry = geometry.replaced(tilt=TILTS[len(TILTS) // 4])  # no row may pass for a plane
-        model, signs = self.fit(geometry, looks=looks)
-        if (placed := self._mounted(model, signs)) is not None:
-            found = _mounting_finding(placed, model.geometry, self.finds_tilt)
-            model, signs = self.fit(placed, looks=looks, before=model.found + found)
-        wanted = self.align or signs.motion >= LEAST_MOTION
-        return (
-            self._posed(model)
-            if wanted and can_align(geometry) and model.geometry.is_level
-            else model
-        )
+        fit = partial(self.fit, looks=looks)
+        model, signs = fit(geometry)
+        # A mounting would mimic much of a large motion, but a pose needs a nearly level path.
+        for step in (self._posed, self._mounted)[:: 1 if model.geometry.is_level else -1]:
+            if change := step(model, signs):
+                pose = model.pose if change.pose is None else change.pose
+                model, signs = fit(change.geometry, before=model.found + change.found)
+                model = replace(model, pose=pose)
+        return model
 
-    def _mounted(self, model: Model, signs: Signs) -> Geometry | None:
+    def _mounted(self, model: Model, signs: Signs) -> Change | None:
         """None if nothing changes. A value that was stated, and is not in doubt, never does."""
         header, geometry = self.raw.header, model.geometry
-        if geometry.gantry is not None or not can_mount(geometry):
+        if header.gantry is not None or not can_mount(geometry):
             return None
-        tilts = [-geometry.tilt, geometry.tilt] * ("tilt" in header.doubted)
         free = [name for name in TERMS if getattr(header, name) is None]
         free = [name for name in free if geometry.is_cone or name not in ("center_row", "yaw")]
+        is_steep = self.finds_tilt or (signs.lean >= LEAST_LEAN and "tilt" in free)
+        is_open = signs.mounting >= LEAST_MOUNTING or signs.lean >= LEAST_LEAN or self.align
+        is_open = is_open or (self.align is None and not geometry.is_level)
         # Off the level, opposite rays have given only a rough centre, and no roll.
-        needed = {"tilt"} if self.finds_tilt else set()
-        needed |= set() if geometry.is_level else {"center_column", "roll"}
-        may_align = self.align is not False and (not geometry.is_level or self.align)
-        is_open = may_align or signs.mounting >= LEAST_MOUNTING
-        terms = {name: name in needed for name in free if is_open or name in needed}
-        if not (terms or tilts):
+        asked = {"tilt"} if self.finds_tilt else set()
+        asked |= set() if geometry.is_level else {"center_column", "roll"}
+        terms = {name: name in asked for name in free if is_open or name in asked}
+        stated = [-geometry.tilt, 0.0, geometry.tilt] * ("tilt" in header.doubted)
+        if not (terms or stated):
             return None
-        placed = self._found(
-            self.finders.mounting, model, terms, list(TILTS) if self.finds_tilt else tilts
-        )
-        return placed if any(getattr(placed, k) != getattr(geometry, k) for k in TERMS) else None
+        tilts, doubts_sense = list(TILTS) if is_steep else stated, "angles" in header.doubted
+        placed = self._found(self.finders.mounting, model, terms, tilts, doubts_sense)
+        found = _mounting_finding(placed, geometry, self.finds_tilt)
+        if not np.array_equal(placed.angles, geometry.angles):
+            found += reversal_finding(header)
+        return Change(placed, found) if found.origins else None
 
-    def _posed(self, model: Model) -> Model:
-        pose, placed = self._found(self.finders.pose, model), model.geometry
+    def _posed(self, model: Model, signs: Signs) -> Change | None:
+        placed, is_wanted = model.geometry, self.align or signs.motion >= LEAST_MOTION
+        if not (is_wanted and can_align(placed) and placed.is_level):
+            return None
+        pose = self._found(self.finders.pose, model)
         # A shift that all views share is the centre's, which is moved only if it was a guess.
         center = placed.center_column
         if self.raw.header.center_column is None:
@@ -101,11 +115,10 @@ class Placing:
             pose[ACROSS] -= placed.center_column - center
         pose[pose.std(axis=1) < LEAST_MOTION] = 0
         if not pose.any() and center == placed.center_column:
-            return model
+            return None
         aligned = moved(placed.replaced(center_column=center), pose, units_of(placed))
-        model = self.fit(aligned, before=model.found)[0]
-        found = model.found + pose_finding(pose, center != placed.center_column)
-        return replace(model, pose=pose if pose.any() else None, found=found)
+        found = pose_finding(pose, center != placed.center_column)
+        return Change(aligned, found, pose if pose.any() else None)
 
     def _found(self, finder: Callable[..., Any], model: Model, *more: Any) -> Any:
         """By the first rank alone."""
@@ -119,8 +132,7 @@ class Placing:
 def _mounting_finding(placed: Geometry, before: Geometry, was_asked: bool) -> Finding:
     changes = {name: getattr(placed, name) - getattr(before, name) for name in TERMS}
     changes = {k: placed.tilt if k == "tilt" else v for k, v in changes.items() if v}
-    changes = {name: size for name, size in changes.items() if size}
-    origins = dict.fromkeys(changes, FITTED)
+    origins, changes = dict.fromkeys(changes, FITTED), {k: v for k, v in changes.items() if v}
     if not placed.is_level:  # these are always fitted, and are no flaw
         changes = {k: v for k, v in changes.items() if k not in ("center_column", "roll")}
     if not changes:
@@ -131,3 +143,11 @@ def _mounting_finding(placed: Geometry, before: Geometry, was_asked: bool) -> Fi
         "mounting", len(changes), "values", message, "the geometry has that", remedy
     )
     return Finding(origins, diagnoses=[diagnosis])
+
+
+def reversal_finding(header: Header) -> Finding:
+    """That of angles which were negated."""
+    origin = header.origin("angles")
+    message = f"opposite rays agree only if the scan turns against the angles of {origin}"
+    diagnosis = Diagnosis(SENSE, -1, "times the angles", message, "the angles are negated")
+    return Finding({"angles": "negated as the readings show"}, diagnoses=[diagnosis])

@@ -120,7 +120,9 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
         "cap": None,
         "voxel_means": None,
     }
-    stored = {name: value for name, value in implied.items() if name in current} | stored
+    stored = {
+        name: value for name, value in implied.items() if current.get(name) is not None
+    } | stored
     if changed := [name for name, value in stored.items() if not same(value, current.get(name))]:
         raise InputError(
             f"{path} is from a run with other {', '.join(changed)}",

@@ -11,13 +11,14 @@ from ..grid import Grid
 from ..raw.header import LENGTHS
 from . import toml
 from .units import millimetres_per
+from .vector_files import names_vectors
 
 WORDS = ("beam", "detector", "units")
 COUNTS = ("views", "rows", "columns")
 PLACES = ("center_column", "center_row", "roll", "tilt", "yaw")
 NUMBERS = (*LENGTHS, *PLACES, "first_angle", "arc", "feed_per_turn")
 LISTS = ("angles", "source_z")
-TABLES = {"source_offsets": 3, "detector_shifts": 2}  # and the numbers in each of their lines
+TABLES = {"source_offsets": 3, "detector_shifts": 2, "gantry": 12}  # and the numbers in a line
 LARGEST = 1e30  # TOML has inf and whole numbers of any size, which no float32 holds
 GRID_KEYS = ("shape", "voxel_size", "origin")
 
@@ -36,7 +37,7 @@ def read_values(path: Path) -> dict[str, Any]:
     if scale is None:
         raise InputError(f"{path} has the units {table['units']!r}", "give m, cm, mm or um")
     for key in {*LENGTHS, *TABLES, "feed_per_turn", "source_z"} & set(values):
-        values[key] = values[key] * scale
+        values[key] = values[key] * (np.repeat([scale, 1], 6) if key == "gantry" else scale)
     for one, other in (("angles", "arc"), ("angles", "first_angle"), ("source_z", "feed_per_turn")):
         if one in values and other in values:
             raise InputError(f"{path} gives both {one} and {other}", "keep one")
@@ -80,7 +81,7 @@ def build_geometry(
     """A geometry from values under the names of its fields. One pitch stands for both."""
     given = {
         key: values[key]
-        for key in ("beam", "detector", *LENGTHS, *PLACES, "source_z", "gantry")
+        for key in ("beam", "detector", *LENGTHS, *PLACES, "source_z")
         if key in values
     }
     for key in TABLES.keys() & values.keys():  # a few lines are taken in turn
@@ -111,6 +112,11 @@ def build_geometry(
 
 def read_geometry(path: Path) -> tuple[Geometry, Grid]:
     """A whole scanner, as `simulate` needs it, and its grid."""
+    if names_vectors(path):
+        raise InputError(
+            f"{path} does not give the detector's size",
+            "give a TOML file, or simulate Geometry.from_vectors in Python",
+        )
     values = read_values(path)
     needed = ["columns", "column_pitch", *([] if "angles" in values else ["views", "arc"])]
     if missing := [key for key in needed if key not in values]:

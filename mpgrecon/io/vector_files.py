@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Geometry
+from ..geometry.table import Turn
 from .number_table import read_table
 from .text import read_text
 
@@ -26,14 +27,20 @@ def names_vectors(path: str | Path | None) -> bool:
 
 def read_vectors(
     path: Path, rows: int, columns: int, pitches: tuple[float, float] | None
-) -> Geometry:
-    """For a detector of that size. Only RTK's needs the `pitches` of its columns and rows in mm."""
+) -> tuple[Geometry, Turn]:
+    """`Geometry.unturned`, for a detector of that size.
+
+    Only RTK's file needs the `pitches` of its columns and its rows, in mm.
+    """
     if path.suffix.lower() == ".xml":
         vectors, beam, detector = _rtk_vectors(path, pitches)
     else:
         vectors, beam, detector = read_table(path, "the vectors", 12).numbers, "cone", "flat"
     try:
-        return Geometry.from_vectors(vectors, rows, columns, beam, detector)
+        flat, turn = Geometry.from_vectors(vectors, rows, columns, beam).unturned
+        if detector == "flat":
+            return flat, turn
+        return Geometry.from_vectors(flat.vectors, *flat.shape[1:], beam, detector), turn
     except InputError as error:
         raise InputError(f"{path}: {error.cause}", error.remedy) from None
 

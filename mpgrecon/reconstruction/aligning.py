@@ -14,7 +14,25 @@ import numpy as np
 from ..alignment.evidence import SURE, Residuals, shows_turn
 from ..alignment.glance import LEAST_MOTION
 from ..alignment.levels import LEAST_ROWS, levels
-from ..alignment.pose import ACROSS, TERMS, TURN, UP, anchored, limits_of, moved, units_of
+from ..alignment.mounting import DECISIVE
+from ..alignment.pose import (
+    ACROSS,
+    DEPTH,
+    GROUPS,
+    NOD,
+    ROLL,
+    SHIFTS_AND_TURN,
+    TERMS,
+    TURN,
+    UP,
+    anchored,
+    as_sample,
+    at_rest,
+    limits_of,
+    moved,
+    terms_of,
+    units_of,
+)
 from ..alignment.tracks import fit_track
 from ..audit.comparison import INTEGRALS
 from ..backend import CpuBackend, workers
@@ -45,30 +63,61 @@ Read = Callable[[np.ndarray, range], Scan]
 
 
 def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.ndarray:
-    """The pose (3, views) that the readings confirm. It is zero for a still scan.
+    """The pose (terms, views) that the readings confirm. It is zero for a still scan.
 
     It is sought on the host, so that devices agree, and within `memory` bytes.
     """
     log.info("fitting the place of each view")
-    pose, units, image = np.zeros((len(TERMS), geometry.views)), units_of(geometry), None
-    sizes, level = levels(geometry, memory), None
+    sizes, limits = levels(geometry, memory), limits_of(geometry)
     # κ spares the edges where a level's pilot had them, and so holds the object there. The first
     # level on which a cone's object may move is therefore made twice.
     if geometry.is_cone and len(sizes) > 1:
         sizes.insert(1, sizes[1])
+    still = np.zeros((len(TERMS), geometry.views))
+    level = _search(read, geometry, sizes, still, of_sample=False)
+    if level is None or not level.pose.any():
+        return still
+    asks_for_more = level.asks_for(terms_of(level.scan.geometry, of_sample=True) - SHIFTS_AND_TURN)
+    pose, misfits = level.confirmed(limits)
+    if not asks_for_more:
+        return pose
+    log.info("fitting the sample's rigid motion")
+    start, level = level.pose * np.isin(TERMS, (ACROSS, UP))[:, None], None
+    level = _search(read, geometry, sizes, start, of_sample=True)
+    assert level is not None
+    rigid, its_misfits = level.confirmed(limits)
+    # It has more terms and has had more rounds, so it must be better by far.
+    return at_rest(rigid, geometry) if _is_surely_less(its_misfits, DECISIVE * misfits) else pose
+
+
+def _search(
+    read: Read,
+    geometry: Geometry,
+    sizes: list[tuple[range, range]],
+    pose: np.ndarray,
+    of_sample: bool,
+) -> "_Level | None":
+    """The last level, after all have been fitted from a first pose."""
+    level, image = None, None
     for number, (rows, columns) in enumerate(sizes):
         level = None  # so that two are never held
         if not number or sizes[number] != sizes[number - 1]:
             scan = _binned(read, geometry, rows, columns)
         if np.isnan(scan.counts).all():  # the middle rows are masked
-            return 0 * pose
-        level = _Level(scan, units, pose, image)
+            return None
+        level = _Level(scan, units_of(geometry), pose, image, of_sample)
         is_last = number == len(sizes) - 1
         level.fit(LAST_ROUNDS if number and is_last else ROUNDS, is_rough=not (number or is_last))
         pose, image = level.pose, level.image()
         if number and not pose.any():
             break
-    return level.confirmed(limits_of(geometry)) if level and pose.any() else pose
+    return level
+
+
+def _is_surely_less(misfits: np.ndarray, others: np.ndarray) -> bool:
+    """Both have a value for each view."""
+    gains = others - misfits
+    return bool(gains.sum() > SURE * gains.std() * math.sqrt(len(gains)))
 
 
 def _binned(read: Read, geometry: Geometry, rows: range, columns: range) -> Scan:
@@ -85,9 +134,10 @@ class _Level:
     """A binned scan, its image and its pose. The image starts from a coarser level's `image`."""
 
     def __init__(
-        self, scan: Scan, units: np.ndarray, pose: np.ndarray, image: Volume | None
+        self, scan: Scan, units: np.ndarray, pose: np.ndarray, image: Volume | None, of_sample: bool
     ) -> None:
-        self.scan, self.units, self.pose = scan, units, pose.copy()
+        self.scan, self.units, self.of_sample = scan, units, of_sample
+        self.pose = pose = as_sample(pose, units, scan.geometry) if of_sample else pose.copy()
         self.pixels = units_of(scan.geometry) / units  # the scan's, in one of this level's
         self.held = np.random.default_rng(0).random(scan.counts.shape, np.float32) < 1 / HELD_OUT
         self.shown = np.where(self.held, np.float32(np.nan), scan.counts)
@@ -113,13 +163,18 @@ class _Level:
     def fit(self, rounds: int, is_rough: bool) -> None:
         """Step the pose and the image in turn. A level that `is_rough` anchors a cone too."""
         geometry, before = self.scan.geometry, None
-        active = {term for term in TERMS if self.pose[term].any()}
+        terms = terms_of(geometry, self.of_sample)
+        active = {term for term in terms if self.pose[term].any()}
+        active |= terms & {ACROSS, UP, DEPTH} if self.of_sample else set()
         for number in range(rounds):
             integrals = self._integrals()
             residuals = self._residuals(self.shown, integrals)
             # While the views are far off in one term, the others seem to be too.
             if number == rounds // 2 or (not number and not active):
-                active |= self._wanted(residuals, integrals, set(TERMS) - active)
+                least = CLEAR if active and not self.of_sample else 0
+                active |= self._wanted(residuals, integrals, terms - active, least)
+                # A sample that leans nods in some views, and rolls in the others.
+                active |= {NOD, ROLL} if active & {NOD, ROLL} else set()
             if not active:
                 return
             for term in sorted(active):
@@ -130,27 +185,34 @@ class _Level:
                 if term == ACROSS and number < rounds - 1:
                     track += MOMENTUM * (drift - (drift if before is None else before))
                     before = drift
-                track = anchored(track, term, geometry, is_rough)
+                track = anchored(track, term, geometry, is_rough and DEPTH not in active)
                 residuals.take(track - self.pose[term], slopes)
                 self.pose[term] = track
+            self.pose = as_sample(self.pose, self.units, geometry) if self.of_sample else self.pose
             self._move(self.pose)
             self._solve(1)
 
-    def _wanted(self, residuals: Residuals, integrals: np.ndarray, terms: set[int]) -> set[int]:
-        """That which explains most, if the views' halves agree on any."""
+    def asks_for(self, terms: set[int]) -> bool:
+        """Whether the residuals that are left show any of some terms."""
+        integrals = self._integrals()
+        return bool(self._wanted(self._residuals(self.shown, integrals), integrals, terms, 0))
+
+    def _wanted(
+        self, residuals: Residuals, integrals: np.ndarray, terms: set[int], agreement: float
+    ) -> set[int]:
+        """That which explains most, of those on which the views' halves agree so well."""
         gains, across = {}, residuals.steps(residuals.weighed(np.gradient(integrals, axis=2)))
-        for term in sorted(terms - ({UP} if self.scan.geometry.rows < LEAST_ROWS else set())):
+        for term in sorted(terms):
             found = residuals.steps(residuals.weighed(self._slopes(integrals, term)))
             if term == TURN and not shows_turn(found, across):
                 continue
-            if found.shared >= LEAST_MOTION / 2 and (
-                len(terms) == len(TERMS) or found.agreement > CLEAR
-            ):
+            if found.shared >= LEAST_MOTION / 2 and found.agreement > agreement:
                 gains[term] = found.shared**2 * found.weight.sum()
         return {max(gains, key=gains.__getitem__)} if gains else set()
 
-    def confirmed(self, most: np.ndarray) -> np.ndarray:
-        """The pose, without each term that held-out readings can do without, or past its `most`."""
+    def confirmed(self, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pose, without each term that held-out readings can do without, or past its `most`;
+        and their misfit in each view."""
         pose, held = self.pose, np.where(self.held, self.scan.counts, np.nan)
         weights = self._residuals(held, self._integrals()).scale
 
@@ -162,16 +224,14 @@ class _Level:
 
         usual = self._mean(self._integrals()).clip(1e-6)
         best = misfits(pose)
-        for term in reversed(TERMS):
-            if pose[term].any():
-                without = pose * (np.array(TERMS) != term)[:, None]
-                other = misfits(without)
-                gains = other - best
-                size = np.sqrt(np.mean(pose[term] ** 2))
-                is_sure = gains.sum() > SURE * gains.std() * math.sqrt(len(gains))
-                if not (is_sure and LEAST_MOTION <= size <= most[term]):
+        for group in map(list, GROUPS):
+            if pose[group].any():
+                without = pose * ~np.isin(TERMS, group)[:, None]
+                other, sizes = misfits(without), np.sqrt(np.mean(pose[group] ** 2, axis=1))
+                is_motion = sizes.max() >= LEAST_MOTION and (sizes <= most[group]).all()
+                if not (is_motion and _is_surely_less(best, other)):
                     pose, best = without, other
-        return pose
+        return pose, best
 
     def _operator(self, pose: np.ndarray) -> Operator:
         geometry, region = moved(self.scan.geometry, pose, self.units), self.problem.region
@@ -203,8 +263,8 @@ class _Level:
     def _slopes(self, integrals: np.ndarray, term: int) -> np.ndarray:
         """Of the line integrals, for one of the scan's pixels."""
         pixel = float(self.pixels[term])
-        if term != TURN:
+        if term in (ACROSS, UP):
             return np.gradient(integrals, axis=2 if term == ACROSS else 1) / pixel
         turned = self.pose.copy()
-        turned[TURN] += pixel / 2
+        turned[term] += pixel / 2
         return (self._integrals(self._operator(turned)) - integrals) / (pixel / 2)

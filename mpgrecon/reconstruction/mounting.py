@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..alignment.mounting import Mounting, mounted
+from ..alignment.mounting import DECISIVE, Mounting, mounted
 from ..distributed import Communicator
 from ..distributed.local_scan import StreamedScan
 from ..geometry import Geometry
@@ -25,23 +25,31 @@ def find_mounting(
     geometry: Geometry,
     terms: dict[str, bool],
     tilts: list[float],
+    doubts_sense: bool,
     memory: float = math.inf,
 ) -> Geometry:
     """With those `terms` fitted that are True, and those others which held-out views confirm.
 
-    It starts from the best of any `tilts`. It runs on the host, within about `memory` bytes.
+    It starts from the best of any `tilts`. A tilt looks much like its opposite in a scan that turns
+    the other way, so that is tried too if it `doubts_sense`. It runs on the host, within about
+    `memory` bytes.
     """
     log.info("fitting how the axis and the detector are mounted")
-    if tilts:
-        geometry = _level(read, geometry, SEARCH_COLUMNS).best_of("tilt", tilts).geometry
-        terms = terms if geometry.tilt else dict.fromkeys(terms, False)
-    if not terms:
-        return geometry
     columns, names = FIRST_COLUMNS, list(terms)
-    best = _level(read, geometry, columns).refined(names)
-    needed = names if all(terms.values()) else best.needed(names, geometry)
-    if not (names := [name for name in names if terms[name] or name in needed]):
-        return geometry
+    start = best = _level(read, geometry, columns)
+    if tilts:
+        best = start.under(_level(read, geometry, SEARCH_COLUMNS).best_of("tilt", tilts))
+    if doubts_sense and not (own := best.geometry).is_level:
+        other = best.under(own.replaced(angles=-own.angles, tilt=-own.tilt))
+        best = min(best, other, key=lambda trial: trial.misfit)
+    if terms.get("tilt", True):  # it was asked for or stated, and needs no proof unless it is 0
+        start, terms = best, terms if best.geometry.tilt else dict.fromkeys(terms, False)
+    best = best.refined(names)
+    needed = names if all(terms.values()) else best.needed(names, start.geometry)
+    names = [name for name in names if terms[name] or name in needed]
+    if not (names and (any(terms.values()) or best.misfit < DECISIVE * start.misfit)):
+        return start.geometry
+    geometry = start.geometry.replaced(angles=best.geometry.angles)
     if names != list(terms):
         kept = mounted(geometry, {name: getattr(best.geometry, name) for name in names})
         best = best.under(kept, is_near=True).refined(names)

@@ -14,7 +14,7 @@ from .pictures import Plane, Window, data_url
 from .tables import cell
 
 OPTION = re.compile(r"--[A-Za-z][\w-]*")
-COLOURS = "#0072b2", "#d55e00", "#009e73"
+COLOURS = "#0072b2", "#d55e00", "#009e73", "#56b4e9", "#e69f00", "#cc79a7", "#777777", "#aa9900"
 INTRODUCTION = (
     "<h2>Verdicts</h2><p>Compare each result with FBP, which has more noise but hides nothing. The "
     "unexplained image is the FBP of the residuals. It is white where the readings hold matter "
@@ -59,15 +59,14 @@ def _one(label: str, fit: dict[str, Any], shown: Shown) -> str:
 
 def _motion(table: Any) -> str:
     try:
-        views, *terms = (
-            np.array([line[name] for line in table], float) for name in ("view", *NAMES)
-        )
-    except (KeyError, TypeError, ValueError):
+        views = np.array([line["view"] for line in table], float)
+        terms = [np.array([line.get(name, 0) for line in table], float) for name in NAMES]
+    except (AttributeError, KeyError, TypeError, ValueError):
         return ""
     curves = [
         Curve(way, views, term, colour)
         for way, term, colour in zip(WAYS, terms, COLOURS, strict=True)
-        if term.ndim == 1 and term.any() and np.isfinite(term + views).all()
+        if term.shape == views.shape and term.any() and np.isfinite(term + views).all()
     ]
     return chart(curves, "view", "fitted motion (pixels)") if curves else ""
 

@@ -1,6 +1,7 @@
 """Every kind of run is audited alike, and one that is not audited is never good."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ import pytest
 from mpgrecon import Grid, Scan, read_scan, read_volume, write_scan
 from mpgrecon.audit.checks import CHECKS
 from mpgrecon.audit.pictures import unpacked_slice
+from mpgrecon.finding import unmodelled
+from mpgrecon.fitting import corrected
 from mpgrecon.report.beside import Beside
-from tests.io.test_tiff_scans import nikon
 from tests.jobs.test_memory import budget_for_slabs
 from tests.jobs.test_mpi import MPIEXEC, ranks
 from tests.rods import BODY, CENTER, Rods, scanner, solved
@@ -92,9 +94,11 @@ def test_saturated_and_clipped_readings_are_named(tmp_path):
     assert "clipping" in causes_in(fit_of(rods.read(tmp_path, center=CENTER, censored=False)))
 
 
-def test_a_tilt_that_a_header_states_raises_a_doubt(tmp_path):
-    nikon(tmp_path, extra="ObjectTilt=2.5")
-    fit = fit_of(read_scan(tmp_path / "Part 7.xtekct", bin=2), "fbp")
+def test_what_a_header_states_and_the_model_lacks_raises_a_doubt():
+    scan = small_scan("parallel")
+    model = corrected(scan).model
+    model = replace(model, found=model.found + unmodelled(1, "feed", "the stage rises"))
+    fit = fit_of(replace(scan, model=model), "fbp")
     assert "header" in having(fit, "failed") and "not modelled" in causes_in(fit)
 
 

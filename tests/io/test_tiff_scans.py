@@ -9,7 +9,7 @@ from mpgrecon import Grid, Volume, read_scan, read_volume, write_volume
 from mpgrecon.errors import InputError
 from mpgrecon.io.read_options import ReadOptions
 from mpgrecon.io.scans import ScanFile
-from tests import ellipsoids
+from tests import tables
 from tests.files import GAIN, data_exchange, measurement
 from tests.support import call, geometry_of
 
@@ -190,12 +190,11 @@ BALLS = [(0.01, (0, 0, 0), (150, 120, 170)), (0.03, (80, 40, 50), (25, 25, 25))]
 BALLS += [(0.02, (-70, 20, z), (30, 30, 14)) for z in (-90, -40, 10, 70)]
 
 
-def nikon(folder, sense=1, rise=0.0, extra=""):
+def nikon(folder, sense=1, rise=0.0, extra="", tilt=0.0):
     cone = {"source_to_axis": 600, "source_to_detector": 960, "center_row": 19.5 + rise}
     geometry = geometry_of("cone-flat", 90, 40, 64, width=420, center_column=33.9, **cone)
-    passed = np.exp(
-        -ellipsoids.line_integrals(geometry.replaced(angles=sense * geometry.angles), BALLS)
-    )
+    real = geometry.replaced(angles=sense * geometry.angles, tilt=tilt)
+    passed = np.exp(-tables.line_integrals(real.vectors, 40, 64, BALLS))
     frames = np.random.default_rng(0).poisson(3e4 * passed) * 2
     save(folder, "Part 7_{:04}.tif", frames[:, ::-1].astype("u2"), first=1)
     save(folder, "Part 7_shading{}.tif", frames[:2, 3:].astype("u2"))
@@ -221,7 +220,15 @@ def nikon(folder, sense=1, rise=0.0, extra=""):
         [Xrays]
         Name=<a b="c">"""
     (folder / "Part 7.xtekct").write_text(text, newline="\r\n")
-    return geometry.replaced(angles=sense * geometry.angles)
+    return real
+
+
+@pytest.mark.parametrize(("tilt", "sense"), [(1.5, 1), (-1.5, -1), (-25, 1), (25, -1)])
+def test_nikons_tilt_is_taken_with_the_sign_that_the_data_show(tmp_path, tilt, sense):
+    true = nikon(tmp_path, sense, extra=f"ObjectTilt={abs(tilt)}", tilt=tilt)
+    found = read_scan(tmp_path).geometry
+    assert found.tilt == tilt and found.angles == pytest.approx(true.angles)
+    assert found.center_column == pytest.approx(true.center_column, abs=0.2)
 
 
 @pytest.mark.parametrize(("sense", "rise"), [(1, 0), (-1, 0), (1, 5), (-1, -5)])

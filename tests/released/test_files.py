@@ -13,6 +13,7 @@ from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed.local_scan import LocalScan
 from mpgrecon.io import checkpoint
 from mpgrecon.reconstruction import Reconstruction, Resume
+from tests import tables
 from tests.jobs.test_checkpoints import at_iteration
 from tests.support import ROOT, call, rms_hu, run
 
@@ -38,6 +39,15 @@ def test_a_scan_of_version_3():
     chords = 2 * np.sqrt((120**2 - scan.geometry.axis_distances() ** 2).clip(0))
     found = scan.spectrum.linearised(-np.log(scan.counts / scan.I0)).mean(axis=0)[0]
     assert found[8:-8] / scan.mu_water == pytest.approx(chords[8:-8], rel=0.005)
+
+
+@pytest.mark.parametrize("name", ["tilted", "vectors"])
+def test_a_scan_of_version_4(name):
+    scan = read_scan(ROOT / "sample_data" / "v4" / f"{name}.h5")
+    ball = [(0.02, (2, -1, 1), (5, 5, 5))]
+    expected = tables.line_integrals(scan.geometry.vectors, 16, 20, ball)
+    assert -np.log(scan.counts / scan.I0) == pytest.approx(expected, abs=0.005)
+    assert scan.geometry.kind == {"tilted": "tilted cone", "vectors": "general cone"}[name]
 
 
 def test_scan():

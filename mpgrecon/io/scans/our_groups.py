@@ -37,7 +37,7 @@ def _read_geometry(raw: RawScan, group: h5py.Group) -> None:
         header.offer(name, hdf5.text(group.attrs.get(name)) or None, "/geometry")
     for name in (*LENGTHS, *PLACES):
         header.offer(name, _attribute(group, name, scale if name in LENGTHS else 1), "/geometry")
-    widths = TABLES | {"vectors": 12}
+    widths = {name: width for name, width in TABLES.items() if name != "gantry"} | {"vectors": 12}
     for name in ("source_z", *widths):
         if (data := hdf5.dataset(group, name)) is None:
             continue

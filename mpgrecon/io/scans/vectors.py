@@ -18,10 +18,11 @@ def apply_vectors(header: Header, shape: tuple[int, int, int], options: ReadOpti
         own = (header.column_pitch, header.row_pitch) if header.unit != "pixel" else (None, None)
         wide, tall = (options.pixel_size or each or own[0] or own[1] for each in own)
         pitches = (wide, tall) if wide and tall else None
-        geometry, origin = read_vectors(path, *shape[1:], pitches), str(path)
+        (geometry, turn), origin = read_vectors(path, *shape[1:], pitches), str(path)
     elif header.vectors is not None:
         geometry = Geometry.from_vectors(header.vectors, *shape[1:], header.beam or "cone")
-        geometry, origin = geometry.replaced(unit=header.unit or "mm"), header.origin("vectors")
+        geometry, turn = geometry.replaced(unit=header.unit or "mm").unturned
+        origin = header.origin("vectors")
     else:
         return
     if geometry.views != shape[0]:
@@ -36,7 +37,7 @@ def apply_vectors(header: Header, shape: tuple[int, int, int], options: ReadOpti
     }
     if given := [name for name, value in others.items() if value]:
         raise InputError(f"{origin} already places every view", f"drop {' and '.join(given)}")
-    geometry, header.turn = geometry.unturned
+    header.turn = turn
     for name in {each.name for each in fields(geometry)} - {"rows", "columns"}:
         is_unused = name.startswith("source_to") and not geometry.is_cone
         setattr(header, name, None)
