@@ -28,7 +28,8 @@ def through_rtk(poses, like):
 
     with tempfile.TemporaryDirectory() as folder:
         theirs = rtk_peer.posed(poses, path := Path(folder, "poses.xml"))
-        return theirs, read_vectors(path, *like.shape[1:], (like.column_pitch, like.row_pitch))
+        ours, turn = read_vectors(path, *like.shape[1:], (like.column_pitch, like.row_pitch))
+    return theirs, Geometry.from_vectors(ours.table.turned(turn.inverse).vectors, *like.shape[1:])
 
 
 def poses_of(geometry, degrees, mm):

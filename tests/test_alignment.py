@@ -10,6 +10,7 @@ from mpgrecon import Geometry, Scan, read_scan, read_volume, reconstruct, write_
 from mpgrecon.alignment.evidence import Steps
 from mpgrecon.alignment.levels import MOST_VALUES, VALUE_BYTES, levels
 from mpgrecon.alignment.tracks import fit_track
+from mpgrecon.reconstruction.mounting import find_mounting
 from mpgrecon.report.fit import verdicts
 from tests import ellipsoids, tables
 from tests.jobs.test_memory import cylinder_scan
@@ -132,14 +133,27 @@ def test_what_all_views_share_is_found_unasked(beam, name, value, within):
     assert model.geometry.middle_z == pytest.approx(0, abs=0.01) and model.pose is None
 
 
-def test_a_sample_that_moves_in_a_cone_is_followed_and_saved(tmp_path):
+def moving_sample():
+    """The geometry that is stated, and that which the sample sees."""
     stated = Geometry(np.arange(VIEWS) * 3.0, 16, COLUMNS, **CONE)
     moves = np.column_stack([7 * SHARE, 6.0 * (SHARE > 0.5), 0 * SHARE])
     vectors = stated.vectors
     vectors[:, :6] -= np.tile(moves - moves.mean(axis=0), 2)
-    real = Geometry.from_vectors(vectors, 16, COLUMNS)
+    return stated, Geometry.from_vectors(vectors, 16, COLUMNS)
+
+
+def test_no_tilt_is_made_up_to_ease_what_a_motion_contradicts():
+    stated, real = moving_sample()
+    scan = tall_scan(real, stated)
+    terms = dict.fromkeys(("roll", "center_row", "tilt", "yaw"), False)
+    assert find_mounting(lambda views, rows: scan[views], stated, terms, [], False) is stated
+
+
+def test_a_sample_that_moves_in_a_cone_is_followed_and_saved(tmp_path):
+    stated, real = moving_sample()
     write_scan(tall_scan(real, stated), tmp_path / "scan.h5")
-    (tmp_path / "fitted.toml").write_text(call("info scan.h5 --format toml", tmp_path).stdout)
+    text = call("info scan.h5 --align --format toml", tmp_path).stdout
+    (tmp_path / "fitted.toml").write_text(text)
     found = read_scan(tmp_path / "scan.h5", geometry=tmp_path / "fitted.toml", align=False).geometry
     grains = np.array([centre for _, centre, _ in BODY[-4:]])
     error = np.subtract(*(each.table.shadows(grains)[:2] for each in (found, real)))

@@ -79,12 +79,22 @@ class Mounting:
                 break
         return trial
 
+    def is_a_dip(self, start: "Mounting", names: list[str]) -> bool:
+        """Whether the misfit is clearly lower than at a start, and than one step farther from it.
+
+        Steeper rays share fewer lines, so they ease any contradiction, but with no such dip.
+        """
+        onward = np.array([self._away(name, start.geometry) for name in names])
+        onward /= max(np.abs(onward).max() / LONGEST, 1)
+        beyond = self.under(self._moved(dict(zip(names, onward, strict=True))))
+        return self.misfit < DECISIVE * min(start.misfit, beyond.misfit)
+
     def needed(self, names: list[str], start: Geometry) -> list[str]:
         """Those terms which the held-out views would miss, were they back at their `start`."""
         slopes = {name: self._slope(name)[self._is_held].ravel().astype(float) for name in names}
         kept, residuals = list(names), self._residuals[self._is_held].ravel()
         for name in reversed(names):
-            away = (getattr(self.geometry, name) - getattr(start, name)) / self._unit(name)
+            away = self._away(name, start)
             without, others = residuals + away * slopes[name], [k for k in kept if k != name]
             if others:
                 design = np.column_stack([slopes[each] for each in others])
@@ -92,6 +102,9 @@ class Mounting:
             if self.misfit > DECISIVE * np.mean(without**2):
                 kept, residuals = others, residuals + away * slopes[name]
         return kept
+
+    def _away(self, name: str, start: Geometry) -> float:
+        return float(getattr(self.geometry, name) - getattr(start, name)) / self._unit(name)
 
     def _unit(self, name: str) -> float:
         """The change of a term that moves the field's rim by about one coarse pixel."""

@@ -111,19 +111,18 @@ def as_sample(pose: np.ndarray, units: np.ndarray, geometry: Geometry) -> np.nda
 
 
 def at_rest(pose: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """With that constant in DEPTH at which the sample moves least. No reading can tell it.
+    """With those constants in SIDE and DEPTH at which the sample moves least.
 
-    It would only scale the image, but it also carries the sample round with the views. A sample at
-    rest has DEPTH = d ACROSS / dθ.
+    They would only turn and scale the image, so no reading can tell them. But they also carry the
+    sample round with the views. At rest, w = SIDE + i DEPTH has w = i dw/dθ.
     """
-    units, lag = units_of(geometry), max(geometry.views // LAGS, 1)
-    across = pose[ACROSS] * units[ACROSS] / geometry.magnification / units[DEPTH]
+    lag, w = max(geometry.views // LAGS, 1), pose[SIDE] + 1j * pose[DEPTH]
     radians = np.unwrap(np.radians(geometry.angles))
-    rises, turns = (each[lag:] - each[:-lag] for each in (across, radians))
-    if not (pose[DEPTH].any() and turns.all()):
+    if not (w.real.any() and w.imag.any() and (turns := radians[lag:] - radians[:-lag]).all()):
         return pose
+    lacking = 1j * (w[lag:] - w[:-lag]) / turns - (w[lag:] + w[:-lag]) / 2
     pose = pose.copy()
-    pose[DEPTH] += np.median(rises / turns - (pose[DEPTH, lag:] + pose[DEPTH, :-lag]) / 2)
+    pose[[SIDE, DEPTH]] += np.median([lacking.real, lacking.imag], axis=1, keepdims=True)
     return pose
 
 

@@ -30,7 +30,7 @@ from ..finding import (
 )
 from ..geometry import Geometry
 from ..model import Model
-from ..raw import RawScan, Selection
+from ..raw import Header, RawScan, Selection
 from .fitted import background_of
 from .phase import check_retrieval
 from .placing import Finders, Placing, reversal_finding
@@ -181,7 +181,7 @@ def _fit(
             )
         geometry, found = placed, found + kept
         if before:
-            found = _placement(before) + found
+            found = _placement(before, header) + found
         elif header.row_offset:
             row, side = check_center_row(readings, geometry, header.row_offset / selection.tall)
             geometry, found = with_center_row(geometry, row), found + side
@@ -268,10 +268,15 @@ def _choices(
     )
 
 
-def _placement(found: Finding) -> Finding:
+def _placement(found: Finding, header: Header) -> Finding:
     """What a fit has found of the geometry."""
     names = *TERMS, "angles", "detector_shifts", "source_offsets"
-    origins = {name: found.origins[name] for name in names if name in found.origins}
+    stated = header.found.origins  # which come first in each origin, and will again
+    origins = {
+        name: origin
+        for name in names
+        if (origin := found.origins.get(name, "").removeprefix(stated.get(name, "")).lstrip(", "))
+    }
     kept = [each for each in found.diagnoses if each.cause in PLACEMENTS and each.done]
     return Finding(origins, diagnoses=kept)
 

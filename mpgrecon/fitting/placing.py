@@ -91,7 +91,8 @@ class Placing:
         is_open = is_open or (self.align is None and not geometry.is_level)
         # Off the level, opposite rays have given only a rough centre, and no roll.
         asked = {"tilt"} if self.finds_tilt else set()
-        asked |= set() if geometry.is_level else {"center_column", "roll"}
+        if not geometry.is_level and "center_column" in free:
+            asked |= {"center_column", "roll"}
         terms = {name: name in asked for name in free if is_open or name in asked}
         stated = [-geometry.tilt, 0.0, geometry.tilt] * ("tilt" in header.doubted)
         if not (terms or stated):

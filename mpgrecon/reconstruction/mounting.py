@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from ..alignment.mounting import DECISIVE, Mounting, mounted
+from ..alignment.mounting import Mounting, mounted
+from ..alignment.pose import MOST_DEGREES
 from ..distributed import Communicator
 from ..distributed.local_scan import StreamedScan
 from ..geometry import Geometry
@@ -47,17 +48,26 @@ def find_mounting(
     best = best.refined(names)
     needed = names if all(terms.values()) else best.needed(names, start.geometry)
     names = [name for name in names if terms[name] or name in needed]
-    if not (names and (any(terms.values()) or best.misfit < DECISIVE * start.misfit)):
+    if not names:
         return start.geometry
     geometry = start.geometry.replaced(angles=best.geometry.angles)
     if names != list(terms):
         kept = mounted(geometry, {name: getattr(best.geometry, name) for name in names})
         best = best.under(kept, is_near=True).refined(names)
+    if not (any(terms.values()) or (_is_slight(best, start) and best.is_a_dip(start, names))):
+        return start.geometry
     most = min(MOST_VOXELS, memory / VOXEL_BYTES)
     while 4 * columns <= geometry.columns and 8 * best.region.grid.size <= most:
         columns *= 2
         best = _level(read, best.geometry, columns).refined(names)
     return mounted(geometry, {name: round(getattr(best.geometry, name), 3) for name in names})
+
+
+def _is_slight(best: Mounting, start: Mounting) -> bool:
+    """Whether a cone's rays have become little steeper. A steep cone can fit almost anything."""
+    new, old = best.geometry, start.geometry
+    rise = (new.center_row - old.center_row) * old.row_pitch / (old.source_to_detector or 1)
+    return not old.is_cone or abs(new.tilt - old.tilt - math.degrees(rise)) <= MOST_DEGREES
 
 
 def _level(read: Read, geometry: Geometry, columns: int) -> Mounting:

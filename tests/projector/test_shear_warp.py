@@ -66,10 +66,18 @@ def test_threads_instructions_and_parts_agree(seed):
         assert error(other.adjoint(p), back) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_nothing_is_read_before_it_is_written(seed, monkeypatch):
+    projector = Projector(*tables.random_table(seed))
+    monkeypatch.setattr(projector.backend, "empty", lambda shape: np.full(shape, np.nan, "f4"))
+    x, p = randoms(projector.geometry, projector.grid)
+    assert np.isfinite(projector.forward(x)).all() and np.isfinite(projector.adjoint(p)).all()
+
+
 def test_a_large_detector_is_cut_with_no_seam():
     """Rays through a slab that is wider than the field have its thickness over their cosine."""
     vectors = np.array([[30, -20, 700, 0, 0, -50, 1, 0, 0, 0, 1, 0.0]])
-    geometry, grid = Geometry.from_vectors(vectors, 600, 700), Grid((6, 400, 400), (1, 2, 2))
+    geometry, grid = Geometry.from_vectors(vectors, 600, 700), Grid((6, 200, 200), (1, 4, 4))
     y, x = np.ogrid[-299.5:300, -349.5:350]
     expected = 6 * np.sqrt((x - 30) ** 2 + (y + 20) ** 2 + 750**2) / 750
     found = Projector(geometry, grid.placed(0)).forward(np.ones(grid.shape))

@@ -271,7 +271,7 @@ EXPORT void warp_pixels(int count, int height, int width, int rows, int columns,
     for (int n = 0; n < count; ++n) {
         const Patch patch = patches[n];
         float* image = images + (int64)n * height * width;
-        std::fill_n(image, (int64)patch.lines * width, 0.0f);
+        std::fill_n(image, (int64)height * width, 0.0f);  // vectors also read past its last line
         for (int row = 0; row < patch.rows; ++row)
             for (int column = 0; column < patch.columns; column += LANES) {
                 const Warp warp(*stacks, patch, row, column, width);
