@@ -21,7 +21,7 @@ from mpgrecon.alignment.pose import ACROSS, UP, anchored, moved, units_of
 from mpgrecon.simulation import expose
 
 GEOMETRY = geometry_of("parallel")
-SETTINGS = [("align_seq", "gridrec", 10), ("align_seq", "gridrec", 30), ("align_joint", "mlem", 15)]
+SETTINGS = [("align_seq", "gridrec", 10), ("align_seq", "gridrec", 30), ("align_joint", "sirt", 15)]
 
 
 def logged(scan):

@@ -124,7 +124,7 @@ def docstring(item: griffe.Object) -> Iterator[str]:
 
 def members(item: griffe.Object) -> Iterator[tuple[str, str]]:
     """The public methods, properties and fields that have a docstring."""
-    inherited = item.inherited_members if item.name == "Projector" else {}
+    inherited = item.inherited_members if item.name in ("Projector", "Geometry") else {}
     for name, member in (inherited | item.members).items():
         if not name.startswith("_") and member.docstring:
             called = f"{name}({', '.join(parameters(member))})" if member.is_function else name

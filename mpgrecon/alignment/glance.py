@@ -60,8 +60,8 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     region = Region.around(coarse.default_grid(), coarse)
     x = rough_image(measured, coarse, region.grid, backend, radius=region.radius)
     operator = make_operator(coarse, region.grid, backend, radius=region.radius)
-    integrals = operator.project(x)
-    integrals += uniform_filter1d(measured - integrals, BROAD, axis=2, mode="nearest")
+    projected = operator.project(x)
+    integrals = projected + uniform_filter1d(measured - projected, BROAD, axis=2, mode="nearest")
     counts = np.where(blank > 0, photons, np.float32(np.nan))
     mean = blank * np.exp(-integrals.clip(-20, 40))
     residuals = Residuals(counts, mean, survey.dark_variance, (ROUGH * depth) ** -2, BROAD)
@@ -69,13 +69,18 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     def steps(axis: int) -> Steps:
         return residuals.steps(residuals.weighed(np.gradient(integrals, axis=axis)))
 
-    # The survey's views follow the orbit, so on a circle their differences are those of a turn.
-    across, turn = steps(2), steps(0)
+    across = steps(2)
     sizes = [across.shared * cells.columns.step]
     if coarse.rows >= LEAST_ROWS:
         sizes.append(steps(1).shared * cells.rows.step)
-    if not geometry.is_helical and shows_turn(turn, across):
-        spacing = np.ptp(coarse.unwrapped_angles) / coarse.views
+    # The survey's views follow the orbit, so on a circle their differences are those of a turn.
+    turn, spacing = steps(0), np.ptp(coarse.unwrapped_angles) / coarse.views
+    if geometry.is_helical:
+        spacing = units_of(coarse)[TURN] / 2
+        turned = coarse.replaced(angles=coarse.angles + spacing)
+        later = make_operator(turned, region.grid, backend, radius=region.radius).project(x)
+        turn = residuals.steps(residuals.weighed(later - projected))
+    if shows_turn(turn, across):
         sizes.append(turn.shared * spacing / units_of(geometry)[TURN])
     if not can_mount(geometry):
         return Signs(float(max(sizes)))

@@ -39,6 +39,7 @@ from ..backend import CpuBackend, workers
 from ..distributed import Communicator, LocalScan
 from ..distributed.local_scan import StreamedScan
 from ..geometry import Geometry
+from ..grid import Grid
 from ..projector import Operator, Region, make_operator
 from ..scan import Scan
 from ..settings import Settings
@@ -87,7 +88,10 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
     assert level is not None
     rigid, its_misfits = level.confirmed(limits)
     # It has more terms and has had more rounds, so it must be better by far.
-    return at_rest(rigid, geometry) if _is_surely_less(its_misfits, DECISIVE * misfits) else pose
+    is_better = (
+        _is_surely_less(its_misfits, misfits) and its_misfits.sum() < DECISIVE * misfits.sum()
+    )
+    return at_rest(rigid, geometry) if is_better else pose
 
 
 def _search(
@@ -150,6 +154,7 @@ class _Level:
         spare = SPARE_ROWS * (geometry.rows >= LEAST_ROWS)
         taller = geometry.window(range(-spare, geometry.rows + spare), range(geometry.columns))
         problem.region = Region.around(problem.grid, taller, problem.pilot.object_radius)
+        self.grid = problem.region.grid
         problem.operator = self._operator(pose)
         self.admm = problem.admm("mpg", 1.0)
         self.state = self.admm.start(first_image(problem))
@@ -158,7 +163,7 @@ class _Level:
     def image(self) -> Volume:
         """The present one."""
         unit = f"1/{self.scan.geometry.unit}"
-        return Volume(self.state.x.transpose(2, 0, 1), self.problem.region.grid, unit)
+        return Volume(self.state.x.transpose(2, 0, 1), self.grid, unit)
 
     def fit(self, rounds: int, is_rough: bool) -> None:
         """Step the pose and the image in turn. A level that `is_rough` anchors a cone too."""
@@ -177,6 +182,8 @@ class _Level:
                 active |= {NOD, ROLL} if active & {NOD, ROLL} else set()
             if not active:
                 return
+            if geometry.is_cone and ACROSS in active and not (is_rough or self.of_sample):
+                self._slide(residuals, integrals)
             for term in sorted(active):
                 slopes = residuals.weighed(self._slopes(integrals, term))
                 found = residuals.steps(slopes).within(REACH * self.pixels[term])
@@ -212,7 +219,7 @@ class _Level:
 
     def confirmed(self, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pose, without each term that held-out readings can do without, or past its `most`;
-        and their misfit in each view."""
+        and their misfit in each view, less the noise's part."""
         pose, held = self.pose, np.where(self.held, self.scan.counts, np.nan)
         weights = self._residuals(held, self._integrals()).scale
 
@@ -220,7 +227,8 @@ class _Level:
             self._move(trial)
             self._solve(FIRST_ITERATIONS)
             mean = self._mean(self._integrals())
-            return np.nansum((weights * (mean - held) / usual) ** 2, axis=(1, 2))
+            excess = (mean - held) ** 2 - (usual + self.scan.sigma**2)
+            return np.nansum((weights / usual) ** 2 * excess, axis=(1, 2))
 
         usual = self._mean(self._integrals()).clip(1e-6)
         best = misfits(pose)
@@ -233,9 +241,34 @@ class _Level:
                     pose, best = without, other
         return pose, best
 
-    def _operator(self, pose: np.ndarray) -> Operator:
-        geometry, region = moved(self.scan.geometry, pose, self.units), self.problem.region
-        return make_operator(geometry, region.grid, self.problem.backend, radius=region.radius)
+    def _slide(self, residuals: Residuals, integrals: np.ndarray) -> None:
+        """A step on the shifts that in a cone nearly move the whole object, with the image moving too.
+
+        Only their parallax then changes the rays. On its own, the image would follow very slowly.
+        """
+        half = float(self.pixels[ACROSS]) / 2
+        trials = (self._operator(*self._slid(move)) for move in half * np.eye(2))
+        slopes = [residuals.weighed(self._integrals(each) - integrals).ravel() for each in trials]
+        products = np.array(
+            [
+                [np.sum(a * b, dtype=float) for b in (*slopes, residuals.values.ravel())]
+                for a in slopes
+            ]
+        )
+        step = np.linalg.lstsq(products[:, :2], products[:, 2])[0].clip(-REACH, REACH)
+        self.pose, self.grid = self._slid(half * step)
+
+    def _slid(self, move: np.ndarray) -> tuple[np.ndarray, Grid]:
+        """With the image and its shadow moved by (x, y) pixels."""
+        geometry, pose = self.scan.geometry, self.pose.copy()
+        radians, pixel = np.radians(geometry.angles), self.units[ACROSS] / geometry.magnification
+        pose[ACROSS] += move @ [np.cos(radians), np.sin(radians)]
+        origin = np.add(self.grid.start, (0, *pixel * move[::-1]))
+        return pose, Grid(self.grid.shape, self.grid.voxel_size, origin)
+
+    def _operator(self, pose: np.ndarray, grid: Grid | None = None) -> Operator:
+        geometry, radius = moved(self.scan.geometry, pose, self.units), self.problem.region.radius
+        return make_operator(geometry, grid or self.grid, self.problem.backend, radius=radius)
 
     def _move(self, pose: np.ndarray) -> None:
         self.problem.rays.follow(self._operator(pose))

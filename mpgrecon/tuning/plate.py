@@ -10,7 +10,6 @@ import numpy as np
 from ..analytic.rough import Sirt
 from ..backend import Backend
 from ..geometry import Geometry
-from ..medians import TO_DEVIATION
 from ..projector import Bounds, Region, make_operator
 from .bounds import MARGIN, SIGNIFICANT
 
@@ -61,7 +60,10 @@ def find_plate(
         return None
     whole = make_operator(geometry, grid, host, radius=region.radius)
     rest = np.abs(_peaks(Sirt(whole).solve(residuals, is_signed=True, passes=1))[inner])
-    least = max(SIGNIFICANT * TO_DEVIATION * np.median(rest), FAINT * np.quantile(x, 0.99))
+    noise = np.sqrt(np.mean(rest**2, axis=0))  # which differs with each slice's coverage
+    least = np.maximum(
+        SIGNIFICANT * np.maximum(noise, np.median(noise)), FAINT * np.quantile(x, 0.99)
+    )
     heights = np.append(ends, z[rest.max(axis=0) > least])
     bounds, part = slab(np.array([heights.min() - margin, heights.max() + margin]))
     return bounds if part.grid.size < grid.size else None
