@@ -209,6 +209,8 @@ def test_a_bead_above_a_plate_is_not_cut_off():
 def test_the_tilt_and_the_centre_of_a_plate_are_found(tmp_path):
     scan, _ = plate_scan(tilt=-33.0, center_column=25.7)
     bare_scan(tmp_path / "scan.h5", scan.counts)
+    with pytest.raises(InputError, match="only on a full circle"):
+        read_scan(tmp_path / "scan.h5", angles=(0, 177.5), tilt="auto")
     geometry = read_scan(tmp_path / "scan.h5", angles=(0, 355), tilt="auto").geometry
     assert geometry.tilt == pytest.approx(-33, abs=0.3)
     assert geometry.center_column == pytest.approx(25.7, abs=0.1)

@@ -21,7 +21,6 @@ from .levels import LEAST_ROWS
 
 ACROSS, UP, TURN, SIDE, RISE, DEPTH, NOD, ROLL = TERMS = range(8)
 GROUPS = (NOD, ROLL), (DEPTH,), (TURN,), (UP, RISE), (ACROSS, SIDE)  # that stay or go together
-SHIFTS_AND_TURN = {ACROSS, UP, TURN}
 NAMES = "across", "up", "turn", "parallax_across", "parallax_up", "depth", "nod", "roll"
 WAYS = (
     *("sideways", "along the axis", "about the axis", "in parallax sideways"),
@@ -34,9 +33,9 @@ MOST_SHIFT, MOST_DEGREES = 1 / 4, 3.0  # of the detector; of a turn
 
 def terms_of(geometry: Geometry, of_sample: bool) -> set[int]:
     """Those that a scan can show. The last three need the general pair, and FBP then a circle."""
-    terms = set(SHIFTS_AND_TURN)
-    if of_sample and geometry.is_circular and geometry.detector == "flat":
-        terms |= {NOD, ROLL, DEPTH} if geometry.is_cone else {NOD, ROLL}
+    terms = {ACROSS, UP, TURN}
+    if of_sample and geometry.is_cone and geometry.is_circular and geometry.detector == "flat":
+        terms |= {DEPTH, NOD, ROLL}
     return terms if geometry.rows >= LEAST_ROWS else terms & {ACROSS, TURN}
 
 
@@ -96,7 +95,7 @@ def anchored(track: np.ndarray, term: int, geometry: Geometry, nearly: bool = Fa
 
 
 def as_sample(pose: np.ndarray, units: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """That of a sample which moves about its mean place. Its shifts then have parallax."""
+    """That of a sample which moves about its mean place in a cone. Its shifts then have parallax."""
     pose, turns = pose.copy(), np.exp(1j * np.radians(geometry.angles))
     pixels = units[[ACROSS, UP]] / geometry.magnification
     for terms, sizes in (([ACROSS, DEPTH], np.array([pixels[0], units[DEPTH]])), ([NOD, ROLL], 1)):
@@ -104,9 +103,8 @@ def as_sample(pose: np.ndarray, units: np.ndarray, geometry: Geometry) -> np.nda
             along_columns, along_beam = (pose[terms].T * sizes).T
             mean = np.mean((along_columns + 1j * along_beam) * turns) / turns
             pose[terms] -= (np.column_stack([mean.real, mean.imag]) / sizes).T
-    if geometry.is_cone:
-        shifts = pose[:TURN] - pose[:TURN].mean(axis=1, keepdims=True)
-        pose[[SIDE, RISE]] = (pixels / units[[SIDE, RISE]])[:, None] * shifts
+    shifts = pose[:TURN] - pose[:TURN].mean(axis=1, keepdims=True)
+    pose[[SIDE, RISE]] = (pixels / units[[SIDE, RISE]])[:, None] * shifts
     return pose
 
 

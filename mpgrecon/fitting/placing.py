@@ -62,10 +62,10 @@ class Placing:
         """From the nominal geometry. Every rank takes part, and gets the same."""
         looks = self.align is None and can_align(geometry)
         if self.finds_tilt:
-            if not can_mount(geometry):
+            if not (can_mount(geometry) and geometry.is_full_turn and geometry.gantry is None):
                 raise InputError(
-                    "the tilt is found only on a circle, with a flat detector of 8 x 32 pixels "
-                    "and 32 views or more",
+                    "the tilt is found only on a full circle of 32 views or more, with a flat "
+                    "detector of at least 8 x 32 pixels",
                     "give it in degrees",
                 )
             geometry = geometry.replaced(tilt=TILTS[len(TILTS) // 4])  # no row may pass for a plane

@@ -14,14 +14,12 @@ import numpy as np
 from ..alignment.evidence import SURE, Residuals, shows_turn
 from ..alignment.glance import LEAST_MOTION
 from ..alignment.levels import LEAST_ROWS, levels
-from ..alignment.mounting import DECISIVE
 from ..alignment.pose import (
     ACROSS,
     DEPTH,
     GROUPS,
     NOD,
     ROLL,
-    SHIFTS_AND_TURN,
     TERMS,
     TURN,
     UP,
@@ -57,6 +55,7 @@ MOMENTUM = 0.3  # on the drift; the image lags behind, and more would set both s
 REACH = 4.0  # of a level's pixels: a slope says nothing of a longer step
 SPARE_ROWS = 2  # of voxels beyond each end, which the rays reach once the rows shift
 CLEAR = 0.75  # the halves' agreement on a further term, which the first one's errors can feign
+FAR_BETTER = 0.6  # of the misfit beyond the noise, which a rigid motion must bring it to
 HELD_OUT = 16  # one reading in so many
 
 # Some views and rows of the whole scan.
@@ -70,15 +69,12 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
     """
     log.info("fitting the place of each view")
     sizes, limits = levels(geometry, memory), limits_of(geometry)
-    # κ spares the edges where a level's pilot had them, and so holds the object there. The first
-    # level on which a cone's object may move is therefore made twice.
-    if geometry.is_cone and len(sizes) > 1:
-        sizes.insert(1, sizes[1])
     still = np.zeros((len(TERMS), geometry.views))
     level = _search(read, geometry, sizes, still, of_sample=False)
     if level is None or not level.pose.any():
         return still
-    asks_for_more = level.asks_for(terms_of(level.scan.geometry, of_sample=True) - SHIFTS_AND_TURN)
+    # A nod or a roll is no sign of a moving sample, since the errors of a band of rows feign both.
+    asks_for_more = level.asks_for(terms_of(level.scan.geometry, of_sample=True) & {DEPTH})
     pose, misfits = level.confirmed(limits)
     if not asks_for_more:
         return pose
@@ -89,7 +85,7 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
     rigid, its_misfits = level.confirmed(limits)
     # It has more terms and has had more rounds, so it must be better by far.
     is_better = (
-        _is_surely_less(its_misfits, misfits) and its_misfits.sum() < DECISIVE * misfits.sum()
+        _is_surely_less(its_misfits, misfits) and its_misfits.sum() < FAR_BETTER * misfits.sum()
     )
     return at_rest(rigid, geometry) if is_better else pose
 
@@ -105,8 +101,7 @@ def _search(
     level, image = None, None
     for number, (rows, columns) in enumerate(sizes):
         level = None  # so that two are never held
-        if not number or sizes[number] != sizes[number - 1]:
-            scan = _binned(read, geometry, rows, columns)
+        scan = _binned(read, geometry, rows, columns)
         if np.isnan(scan.counts).all():  # the middle rows are masked
             return None
         level = _Level(scan, units_of(geometry), pose, image, of_sample)
@@ -242,7 +237,7 @@ class _Level:
         return pose, best
 
     def _slide(self, residuals: Residuals, integrals: np.ndarray) -> None:
-        """A step on the shifts that in a cone nearly move the whole object, with the image moving too.
+        """A step on the shifts that in a cone nearly move the object. The image moves with them.
 
         Only their parallax then changes the rays. On its own, the image would follow very slowly.
         """
@@ -263,7 +258,7 @@ class _Level:
         geometry, pose = self.scan.geometry, self.pose.copy()
         radians, pixel = np.radians(geometry.angles), self.units[ACROSS] / geometry.magnification
         pose[ACROSS] += move @ [np.cos(radians), np.sin(radians)]
-        origin = np.add(self.grid.start, (0, *pixel * move[::-1]))
+        origin = np.add(self.grid.start, (0, *pixel * move[::-1])).tolist()
         return pose, Grid(self.grid.shape, self.grid.voxel_size, origin)
 
     def _operator(self, pose: np.ndarray, grid: Grid | None = None) -> Operator:

@@ -77,7 +77,10 @@ def test_the_wrong_sense_of_rotation_is_named(tmp_path, kind):
 
 def test_the_walnuts_sense_of_rotation(real_data):
     path, rows = real_data / "walnut_cone.h5", (112, 144)
-    found = [flaws_of(read_scan(path, rows=rows, reverse_rotation=on)) for on in (False, True)]
+    found = [
+        flaws_of(read_scan(path, rows=rows, reverse_rotation=on, align=False))
+        for on in (False, True)
+    ]
     assert ["sense of rotation" in each for each in found] == [False, True]
 
 
