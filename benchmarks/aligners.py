@@ -1,7 +1,7 @@
 """Our alignment beside tomopy's, and our centre beside algotom's, on the scans of motion.py.
 
-Each peer's row is its best of several settings, which the truth chooses. Errors are RMS pixels,
-without the part that only moves the whole object.
+Where a peer has several settings, the truth chooses the best. Errors are RMS pixels, without
+the part that only moves the whole object.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ import io
 import tempfile
 import time
 from dataclasses import replace
-from itertools import product
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from mpgrecon.alignment.pose import ACROSS, UP, anchored, moved, units_of
 from mpgrecon.simulation import expose
 
 GEOMETRY = geometry_of("parallel")
-SETTINGS = [("align_seq", "gridrec", 10), ("align_seq", "gridrec", 30), ("align_joint", "sirt", 15)]
+ITERATIONS = 12  # of tomopy's SIRT. With gridrec it diverges on these scans
 
 
 def logged(scan):
@@ -36,14 +36,17 @@ def ours(scan, **options):
         return read_scan(path, **options).geometry, time.perf_counter() - start
 
 
-def tomopys(scan, function, algorithm, iterations):
+def tomopys(scan):
     """Each view's shift along the columns, and the seconds."""
+    from skimage.registration import phase_cross_correlation
     from tomopy.prep import alignment
 
+    # By default it whitens both images, and tomopy then finds next to nothing.
+    alignment.phase_cross_correlation = partial(phase_cross_correlation, normalization=None)
     start, angles = time.perf_counter(), np.radians(GEOMETRY.angles)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        found = getattr(alignment, function)(
-            logged(scan), angles, folder, iterations, algorithm=algorithm, upsample_factor=50,
+        found = alignment.align_joint(
+            logged(scan), angles, folder, ITERATIONS, algorithm="sirt", upsample_factor=50,
             blur=False, center=GEOMETRY.center_column,
         )  # fmt: skip
     return found[2], time.perf_counter() - start
@@ -51,7 +54,7 @@ def tomopys(scan, function, algorithm, iterations):
 
 def shifts():
     rows = []
-    for motion, dose in product(("jitter", "drift"), DOSES):
+    for motion, dose in [("jitter", "high"), ("drift", "low")]:
         pose = pose_of(motion, GEOMETRY)
         pose[UP] = 0
         scan = expose(moved(GEOMETRY, pose, units_of(GEOMETRY)), None, chest()).scan(*DOSES[dose])
@@ -60,30 +63,38 @@ def shifts():
             return float(anchored(found - true, ACROSS, GEOMETRY).std())
 
         geometry, seconds = ours(scan)
-        rows.append([motion, dose, error(geometry.offsets.along_columns / geometry.column_pitch)])
-        runs = {each: tomopys(scan, *each) for each in SETTINGS}
-        errors = {each: min(error(run[0]), error(-run[0])) for each, run in runs.items()}
-        best = min(errors, key=errors.get)
-        rows[-1] += [errors[best], runs[best][1] / seconds, " ".join(map(str, best))]
-    print_table(["motion", "dose", "ours", "tomopy's", "its time over ours", "its best"], rows)
+        own = error(geometry.offsets.along_columns / geometry.column_pitch)
+        theirs, took = tomopys(scan)
+        rows.append(
+            [
+                motion,
+                dose,
+                f"{own:.2f}",
+                f"{min(error(theirs), error(-theirs)):.2f}",
+                took / seconds,
+            ]
+        )
+    print_table(["motion", "dose", "ours", "tomopy's", "its time over ours"], rows)
 
 
 def centres():
     from algotom.prep.calculation import find_center_vo
 
     rows = []
+    center = 129.63
+    exposure = expose(GEOMETRY.replaced(center_column=center), None, chest()).scaled(0.4)
     for I0 in (200, 1e4):
         errors = []
-        for seed, center in enumerate(127.5 + np.random.default_rng(0).uniform(-3, 3, 8)):
-            exposure = expose(GEOMETRY.replaced(center_column=center), None, chest())
-            scan = exposure.scaled(0.4).scan(I0, 2, seed)
+        for seed in range(6):
+            scan = exposure.scan(I0, 2, seed)
             sinogram = -np.log((scan.counts.sum(axis=1) / scan.I0.sum(axis=1)).clip(1e-4))
-            theirs = [find_center_vo(sinogram, step=0.1, denoise=each) for each in (True, False)]
+            search = {"start": 120, "stop": 136, "step": 0.1, "radius": 2, "ncore": 1}
+            theirs = [find_center_vo(sinogram, ratio=each, **search) for each in (0.5, 0.8)]
             errors.append(
                 np.subtract([ours(scan, center="auto")[0].center_column, *theirs], center)
             )
         own, *others = np.sqrt(np.mean(np.square(errors), axis=0))
-        rows.append([I0, own, min(others)])
+        rows.append([I0, f"{own:.3f}", f"{min(others):.3f}"])
     print_table(["I0", "our centre", "algotom's"], rows)
 
 

@@ -142,7 +142,9 @@ def paths():
             errors = [
                 np.sqrt(np.mean((v.data - truth.resampled(grid).data) ** 2)) / 2e-5 for v in volumes
             ]
-            rows.append([name, make.__name__, I0, record["passes"], took, *errors, "-"][:7])
+            rows.append(
+                [name, make.__name__, I0, record["passes"], took, *map(round, errors), "-"][:7]
+            )
             rows[-1].append(record["fit"]["verdict"])
     print_table(["path", "object", "I0", "passes", "seconds", "RMSE, HU", "FBP's", "verdict"], rows)
 

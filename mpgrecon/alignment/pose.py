@@ -95,7 +95,7 @@ def anchored(track: np.ndarray, term: int, geometry: Geometry, nearly: bool = Fa
 
 
 def as_sample(pose: np.ndarray, units: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """That of a sample which moves about its mean place in a cone. Its shifts then have parallax."""
+    """That of a sample which moves about its mean place in a cone, with the parallax of that."""
     pose, turns = pose.copy(), np.exp(1j * np.radians(geometry.angles))
     pixels = units[[ACROSS, UP]] / geometry.magnification
     for terms, sizes in (([ACROSS, DEPTH], np.array([pixels[0], units[DEPTH]])), ([NOD, ROLL], 1)):

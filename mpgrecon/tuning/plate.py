@@ -45,6 +45,7 @@ def find_plate(
     x, residuals = solve(region)
     to_beat, inner = misfit(residuals), grid.radii() < geometry.field_radius
     z, margin = grid.coordinates()[0], MARGIN * grid.voxel_size[0]
+    low, high = geometry.z_range(0.0)
     detail = np.mean(_peaks(x)[inner] ** 2, axis=0)
     ends = z[detail >= (detail.max() + np.median(detail)) / 2][[0, -1]]
     if slab(ends)[1].grid.size > grid.size:
@@ -64,7 +65,7 @@ def find_plate(
     least = np.maximum(
         SIGNIFICANT * np.maximum(noise, np.median(noise)), FAINT * np.quantile(x, 0.99)
     )
-    heights = np.append(ends, z[rest.max(axis=0) > least])
+    heights = np.append(ends, z[(rest.max(axis=0) > least) & (low < z) & (z < high)])
     bounds, part = slab(np.array([heights.min() - margin, heights.max() + margin]))
     return bounds if part.grid.size < grid.size else None
 
