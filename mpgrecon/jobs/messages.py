@@ -57,6 +57,7 @@ def _log_verdict(fit: dict[str, Any]) -> None:
         if each not in serious:
             log.info("note: %s", "; ".join(filter(None, (each["message"], each["done"]))))
     if serious:
+        serious.sort(key=lambda each: each["severity"] != "poor")  # what decided the verdict first
         reasons = ". Also, ".join(str(Diagnosis(**each)) for each in serious)
         warned = {each["cause"] for each in serious} == {"convergence"}
         level = logging.INFO if warned else logging.WARNING
