@@ -45,9 +45,11 @@ def can_mount(geometry: Geometry) -> bool:
 
 
 def glance(survey: Survey, geometry: Geometry) -> Signs:
-    """Of a scan whose rows may pass for planes."""
+    """There are none unless the scan's rows may pass for planes."""
     from scipy.ndimage import uniform_filter1d
 
+    if not geometry.is_level:
+        return Signs()
     cells, backend = survey.cells, CpuBackend(workers.allowed())
     some = slice(None, None, max(1, int(geometry.views_per_voxel // ENOUGH_VIEWS)))
     photons, blank = survey.photons[some], survey.blank[some]
@@ -55,7 +57,7 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     noise = np.broadcast_to(np.float32(survey.dark_variance), blank.shape)
     measured = fill_gaps(-np.log(smoothed_transmission(photons, blank, noise)))
     depth = float(np.quantile(np.abs(measured[::4]), 0.99))
-    if not (depth > 0 and geometry.is_level):
+    if not depth > 0:
         return Signs()
     region = Region.around(coarse.default_grid(), coarse)
     x = rough_image(measured, coarse, region.grid, backend, radius=region.radius)
@@ -66,20 +68,22 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     mean = blank * np.exp(-integrals.clip(-20, 40))
     residuals = Residuals(counts, mean, survey.dark_variance, (ROUGH * depth) ** -2, BROAD)
 
-    def steps(axis: int) -> Steps:
-        return residuals.steps(residuals.weighed(np.gradient(integrals, axis=axis)))
+    def steps(slopes: np.ndarray) -> Steps:
+        return residuals.steps(residuals.weighed(slopes))
 
-    across = steps(2)
+    along_rows = np.gradient(integrals, axis=2)
+    across = steps(along_rows)
     sizes = [across.shared * cells.columns.step]
     if coarse.rows >= LEAST_ROWS:
-        sizes.append(steps(1).shared * cells.rows.step)
-    # The survey's views follow the orbit, so on a circle their differences are those of a turn.
-    turn, spacing = steps(0), np.ptp(coarse.unwrapped_angles) / coarse.views
+        sizes.append(steps(np.gradient(integrals, axis=1)).shared * cells.rows.step)
     if geometry.is_helical:
         spacing = units_of(coarse)[TURN] / 2
         turned = coarse.replaced(angles=coarse.angles + spacing)
         later = make_operator(turned, region.grid, backend, radius=region.radius).project(x)
-        turn = residuals.steps(residuals.weighed(later - projected))
+        turn = steps(later - projected)
+    else:  # the survey's views follow the circle, so their differences are those of a turn
+        spacing = np.ptp(coarse.unwrapped_angles) / coarse.views
+        turn = steps(np.gradient(integrals, axis=0))
     if shows_turn(turn, across):
         sizes.append(turn.shared * spacing / units_of(geometry)[TURN])
     if not can_mount(geometry):
@@ -90,7 +94,7 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     radians = np.radians(coarse.angles)[:, None, None]
     depths = next(moments) * np.cos(radians) - next(moments) * np.sin(radians)
     slopes = [np.gradient(depths, axis=1)]
-    slopes += [np.gradient(integrals, axis=2) * coarse.column_offsets() ** 2] * coarse.is_cone
+    slopes += [along_rows * coarse.column_offsets() ** 2] if coarse.is_cone else []
     mounting = max(residuals.explained(each) for each in slopes)
     # FBP of a cone is not exact along the axis, and so is always contradicted there.
     lean = 0.0 if coarse.is_cone else residuals.contradicted(integrals)

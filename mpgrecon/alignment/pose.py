@@ -26,6 +26,7 @@ WAYS = (
     *("sideways", "along the axis", "about the axis", "in parallax sideways"),
     *("in parallax along the axis", "along the beam", "about the rows", "about the beam"),
 )
+FITTED = "fitted with the image"
 MOST_LINES = 2000
 LAGS = 16  # a speed is measured over this part of the views, against their jitter
 MOST_SHIFT, MOST_DEGREES = 1 / 4, 3.0  # of the detector; of a turn
@@ -142,7 +143,7 @@ def pose_finding(pose: np.ndarray, has_center: bool) -> Finding:
         "source_offsets": sizes[SIDE:DEPTH].any(),
         "center_column": has_center,
     }
-    origins = {name: "fitted with the image" for name, is_changed in changed.items() if is_changed}
+    origins = {name: FITTED for name, is_changed in changed.items() if is_changed}
     return Finding(origins, diagnoses=[diagnosis] if parts else [])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..alignment.glance import LEAST_LEAN, LEAST_MOTION, LEAST_MOUNTING, Signs, can_align, can_mount
 from ..alignment.mounting import TERMS
-from ..alignment.pose import ACROSS, moved, pose_finding, units_of
+from ..alignment.pose import ACROSS, FITTED, moved, pose_finding, units_of
 from ..distributed import Communicator
 from ..errors import InputError
 from ..finding import SENSE, Diagnosis, Finding
@@ -19,7 +19,6 @@ from ..raw import Header, RawScan, Selection
 from .fitted import Fitted
 
 TILTS = np.arange(-76.0, 77.0, 4.0)  # degrees, which --tilt auto starts from
-FITTED = "fitted with the image"
 WORDS = {
     "center_column": "the centre is {:+.2g} columns off",
     "roll": "the detector is rolled by a further {:.3g} degrees",
@@ -132,10 +131,11 @@ class Placing:
 
 def _mounting_finding(placed: Geometry, before: Geometry, was_asked: bool) -> Finding:
     changes = {name: getattr(placed, name) - getattr(before, name) for name in TERMS}
-    changes = {k: placed.tilt if k == "tilt" else v for k, v in changes.items() if v}
-    origins, changes = dict.fromkeys(changes, FITTED), {k: v for k, v in changes.items() if v}
-    if not placed.is_level:  # these are always fitted, and are no flaw
-        changes = {k: v for k, v in changes.items() if k not in ("center_column", "roll")}
+    origins = {name: FITTED for name, change in changes.items() if change}
+    changes["tilt"] = placed.tilt if "tilt" in origins else 0.0
+    # Off the level, the centre and the roll are always fitted, and are no flaw.
+    usual = () if placed.is_level else ("center_column", "roll")
+    changes = {name: size for name, size in changes.items() if size and name not in usual}
     if not changes:
         return Finding(origins)
     message = ", ".join(WORDS[name].format(size) for name, size in changes.items())

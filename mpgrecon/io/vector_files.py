@@ -71,7 +71,7 @@ def _rtk_vectors(path: Path, pitches: tuple[float, float] | None) -> tuple[np.nd
 
 
 def _rtk_values(path: Path) -> np.ndarray:
-    """(views, RTK_VALUES). As in RTK, a value holds until the file gives another."""
+    """(views, RTK_VALUES). A value holds until the file gives another."""
     remedy = "give the file that RTK's geometry writer made"
     text = read_text(path, "RTK's geometry")
     try:

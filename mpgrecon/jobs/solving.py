@@ -24,6 +24,7 @@ from .supervision import Supervisor
 log = logging.getLogger(__name__)
 
 # Gives the plan for an object's radius and, if they are settled, a number of slabs and a binning.
+# A plate's bounds may follow.
 Planner = Callable[..., Plan]
 
 

@@ -74,7 +74,7 @@ def find_pose(read: Read, geometry: Geometry, memory: float = math.inf) -> np.nd
     if level is None or not level.pose.any():
         return still
     # A nod or a roll is no sign of a moving sample, since the errors of a band of rows feign both.
-    asks_for_more = level.asks_for(terms_of(level.scan.geometry, of_sample=True) & {DEPTH})
+    asks_for_more = level.shows_depth()
     pose, misfits = level.confirmed(limits)
     if not asks_for_more:
         return pose
@@ -194,10 +194,12 @@ class _Level:
             self._move(self.pose)
             self._solve(1)
 
-    def asks_for(self, terms: set[int]) -> bool:
-        """Whether the residuals that are left show any of some terms."""
+    def shows_depth(self) -> bool:
+        """Whether the residuals that are left show a move along the beam."""
+        if DEPTH not in terms_of(self.scan.geometry, of_sample=True):
+            return False
         integrals = self._integrals()
-        return bool(self._wanted(self._residuals(self.shown, integrals), integrals, terms, 0))
+        return bool(self._wanted(self._residuals(self.shown, integrals), integrals, {DEPTH}, 0))
 
     def _wanted(
         self, residuals: Residuals, integrals: np.ndarray, terms: set[int], agreement: float
