@@ -58,9 +58,14 @@ def store_phantom(name, metal, folder):
         y, x = y[:, None] - y.mean(), x - x.mean()
         beads = sum(np.hypot(x - p, y - q) < 2.5 for p, q in ((-25, 30), (25, 32), (30, 18)))
         shares = {key: each * (1 - beads) for key, each in shares.items()} | {metal: beads}
+    return store_shares(shares, volume.grid.voxel_size[2], folder)
+
+
+def store_shares(shares, side, folder):
+    """One slice, as the share (y, x) of each material in voxels of `side` mm."""
     for material, share in shares.items():
         share.astype(np.float32).tofile(folder / f"{material}.raw")
-    (rows, columns), side = density.shape, volume.grid.voxel_size[2]
+    rows, columns = shares["water"].shape
     same = {"volumefractionmap_datatype": "float", "cols": columns, "rows": rows, "slices": 1}
     same |= {"x_size": side, "y_size": side, "z_size": 50.0, "z_offset": 1.0}
     same |= {"x_offset": (columns + 1) / 2, "y_offset": (rows + 1) / 2}

@@ -30,6 +30,7 @@ SCAN_COPIES = 2.2  # the line integrals, the readings, and a few views in double
 DENSITIES = 1e-4, 100
 PLAIN = "density", "flaws", "spectrum", "hardening", "background"
 CLINICAL = "kvp", "mas", "bowtie", "modulation", "crosstalk", "implants"
+ROI_KEYS = "name", "x", "y", "radius"
 PHANTOM_COPIES = 11  # the fine grid has four voxels for each, and is held in two layouts
 EXAMPLES = [
     ("Scan the torso at an ultra-low dose.", "mpgrecon simulate --I0 1e4 --sigma 60"),
@@ -122,7 +123,15 @@ def _parse_implants(text: str) -> list[tuple]:
     default="torso",
     show_default=True,
     metavar="NAME|FILE",
-    help="Scan this object: torso, shepp-logan, or a CT volume in any format that recon writes.",
+    help="Scan this object: torso, shepp-logan, inserts (rods in water, for evaluate --task), or a "
+    "CT volume in any format that recon writes.",
+)
+@option(
+    "--lesions",
+    type=click.Path(),
+    metavar="FILE",
+    help="Add the spheres of this CSV file to the object. Its columns are x, y, z and radius in "
+    "mm, and hu.",
 )
 @option(
     "--density",
@@ -222,6 +231,7 @@ def simulate(
     modulation: float = 0.0,
     crosstalk: float = 0.0,
     implants: list[tuple] | None = None,
+    lesions: str | None = None,
 ) -> None:
     """Write a noisy scan of a phantom with its truth, or a measured scan at a lower dose."""
     if source:
@@ -230,6 +240,7 @@ def simulate(
     from .. import simulation
     from ..io.geometry_file import read_geometry
     from ..io.limits import require_memory
+    from ..io.roi_file import read_rois
     from ..io.scans.writer import store_measurement, store_scan
     from ..io.spectrum_file import read_spectrum
     from ..io.volumes import read_volume
@@ -273,11 +284,13 @@ def simulate(
     beam = read_spectrum(Path(spectrum)) if spectrum else None
     beam = Spectrum.of_hardening(hardening) if hardening else beam
     path = scan_path(output)
-    read = [name for name in (geometry, spectrum, None if phantom in PHANTOMS else phantom) if name]
-    inputs = Inputs([*map(Path, read), *config.config_files()])
+    added = read_rois(lesions) if lesions else []
+    read = geometry, spectrum, lesions, None if phantom in PHANTOMS else phantom
+    inputs = Inputs([*map(Path, filter(None, read)), *config.config_files()])
     with Outputs(inputs, force, simulating=True) as outputs:
         outputs.reserve(path)
-        subject = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
+        whole_object = phantom if phantom in PHANTOMS else read_volume(phantom, truth=True)
+        subject = simulation.WithLesions(whole_object, added)
         progress = Progress()
         backend = choose_backend(device, threads)
         projecting = backend, partial(progress.show, "projecting")
@@ -292,6 +305,9 @@ def simulate(
         progress.close()
         command = console.command_line()
         record = {"version": VERSION, "command": command, "phantom": phantom, "seed": seed}
+        if phantom == "inserts":  # where `evaluate --task` looks
+            rois = map(vars, simulation.insert_rois(scanner))
+            record["rois"] = [{key: roi[key] for key in ROI_KEYS} for roi in rois]
         if protocol:
             measured = simulation.clinical_scan(body, protocol, seed)
             outputs.write(path, partial(store_measurement, measured, record))
@@ -336,7 +352,7 @@ def _lower_dose(source: Path, path: Path, force: bool, I0: float, sigma: float, 
         raise click.UsageError("--from needs the new dose; give --I0 (info shows the scan's own)")
     with types.as_usage_error():
         check_dose(I0, sigma, seed)
-    unused = "preset", "geometry", "scale", "phantom", *PLAIN, *CLINICAL
+    unused = "preset", "geometry", "scale", "phantom", "lesions", *PLAIN, *CLINICAL
     config.warn_of_unused(dict.fromkeys(unused, "with --from"))
     with Outputs(Inputs([source, *config.config_files()]), force, simulating=True) as outputs:
         outputs.reserve(path)

@@ -10,12 +10,12 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..materials import attenuation
 from ..volume import Volume
+from .lesions import Phantom
 from .scanning import expose_parts
-from .shapes import Ellipsoid, Rod, paint
+from .shapes import paint, sphere_or_rod
 
 ENERGY = 70.0  # keV, at which an object's given attenuation is taken to hold
 DENSEST_SOFT = 1.1  # times water's attenuation; any more is bone
-ENDLESS = 1e4  # mm
 
 
 class Implant(NamedTuple):
@@ -45,7 +45,7 @@ class Body(NamedTuple):
 def expose_body(
     geometry: Geometry,
     grid: Grid | None,
-    phantom: str | Volume,
+    phantom: Phantom,
     implants: Iterable[Implant] = (),
     backend: Backend | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
@@ -59,9 +59,10 @@ def expose_body(
     def parts(whole: Volume) -> Iterator[np.ndarray]:
         for material in materials:
             share = _tissue(material, whole.data / np.float32(whole.mu_water))
-            for implant in implants:
-                inside = paint([_shape(implant, geometry.middle_z)], whole.grid)
-                share += inside * ((implant.material == material) - share)
+            for own, x, y, radius, z in implants:
+                z = None if z is None else geometry.middle_z + z
+                inside = paint([sphere_or_rod(x, y, z, radius)], whole.grid)
+                share += inside * ((own == material) - share)
             yield share
 
     exposures = expose_parts(geometry, grid, phantom, parts, backend, progress)
@@ -79,10 +80,3 @@ def _tissue(material: str, density: np.ndarray) -> np.ndarray:
     if material == "bone":
         return (density - in_water) * (water / bone)
     return in_water * (material == "water")
-
-
-def _shape(implant: Implant, middle: float) -> Ellipsoid | Rod:
-    _, x, y, radius, z = implant
-    if z is None:
-        return Rod(1.0, (x, y, middle - ENDLESS), (x, y, middle + ENDLESS), radius)
-    return Ellipsoid(1.0, (x, y, middle + z), (radius,) * 3)

@@ -13,6 +13,7 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..spectrum import Spectrum
 from ..volume import Volume
+from .lesions import Phantom
 from .scanning import Exposure, check_dose, expose
 from .shapes import Rod, paint
 
@@ -46,7 +47,7 @@ class Measurement:
 def flawed_exposure(
     geometry: Geometry,
     grid: Grid,
-    phantom: str | Volume,
+    phantom: Phantom,
     flaws: Mapping[str, float | None],
     backend: Backend | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,

@@ -5,11 +5,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from .shapes import Ellipsoid, Rod
+from ..geometry import Geometry
+from ..rois import NamedRoi
+from .shapes import ENDLESS, Ellipsoid, Rod
 
 FAT, MUSCLE, BLOOD, LIVER, LUNG = 0.92, 1.04, 1.07, 1.06, 0.22
 DISC, MARROW, BONE = 1.1, 1.25, 1.8
 RADIUS = 245.0  # every phantom fits within this distance of the axis
+INSERTS = (900, 300, -100, 50, 20)  # HU
+WATER_RADIUS, INSERT_RADIUS, DETAIL_RADIUS = 150.0, 15.0, 2.5
+INSERT_RING, DETAIL_RING = 85.0, 43.0  # their distances from the axis
 
 Shapes = Iterator[Ellipsoid | Rod]
 
@@ -116,4 +121,47 @@ def shepp_logan() -> Shapes:
         yield Ellipsoid(density, (125 * x, 125 * y, 125 * z), (125 * a, 125 * b, 125 * c), turn)
 
 
-PHANTOMS: dict[str, Callable[[], Shapes]] = {"torso": torso, "shepp-logan": shepp_logan}
+def inserts() -> Shapes:
+    """A water cylinder of 300 mm. Each contrast has a rod of 30 mm, and one of 5 mm further in."""
+
+    def rod(hu: float, x: float, y: float, radius: float) -> Rod:
+        return Rod(1 + hu / 1000, (x, y, -ENDLESS), (x, y, ENDLESS), radius)
+
+    yield rod(0, 0, 0, WATER_RADIUS)
+    for place, hu in enumerate(INSERTS):
+        yield rod(hu, *on_ring(INSERT_RING, place), INSERT_RADIUS)
+        yield rod(hu, *on_ring(DETAIL_RING, place), DETAIL_RADIUS)
+
+
+def insert_rois(geometry: Geometry) -> list[NamedRoi]:
+    """The regions of the phantom "inserts" in a scanner: one within each large rod, and the water
+    between those and in the middle."""
+    scale = scale_in(geometry)
+    inside, around = scale * INSERT_RADIUS * 2 / 3, scale * INSERT_RADIUS * 2
+    rois = [
+        NamedRoi(f"rod {hu} HU", *on_ring(scale * INSERT_RING, place), inside)
+        for place, hu in enumerate(INSERTS)
+    ]
+    rois += [
+        NamedRoi(f"background {place + 1}", *on_ring(scale * INSERT_RING, place + 0.5), around)
+        for place in range(len(INSERTS))
+    ]
+    return [*rois, NamedRoi("background middle", 0.0, 0.0, around)]
+
+
+def on_ring(radius: float, place: float) -> tuple[float, float]:
+    """The x and y of one of the `INSERTS`, or of a place between two."""
+    angle = 2 * np.pi * place / len(INSERTS)
+    return float(radius * np.cos(angle)), float(radius * np.sin(angle))
+
+
+def scale_in(geometry: Geometry) -> float:
+    """In a smaller scanner a phantom shrinks and grows denser, and casts the same shadows."""
+    return min(1.0, geometry.field_radius / RADIUS)
+
+
+PHANTOMS: dict[str, Callable[[], Shapes]] = {
+    "torso": torso,
+    "shepp-logan": shepp_logan,
+    "inserts": inserts,
+}

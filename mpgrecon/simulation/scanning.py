@@ -1,6 +1,6 @@
 """From an object to noisy readings."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -19,10 +19,12 @@ from ..geometry import Geometry
 from ..grid import Grid
 from ..projector import Region, make_operator, to_columns
 from ..projector.roll import upright
+from ..rois import NamedRoi
 from ..scan import Scan
 from ..spectrum import Spectrum
 from ..volume import MU_WATER, Volume
 from . import phantoms
+from .lesions import Phantom, WithLesions, add_lesions
 from .shapes import paint
 
 MAX_I0 = 1e12  # photons: far past any real beam, and within what the readers take
@@ -98,18 +100,21 @@ def simulate(
     seed: int = 0,
     spectrum: Spectrum | None = None,
     background: float = 0.0,
+    lesions: Sequence[NamedRoi] = (),
 ) -> Scan:
     """A noisy scan of a known object: z = Poisson(I0 exp(-f(A x)) + r) + Normal(0, σ²).
 
     Args:
         geometry: The scanner. `mpgrecon.simulation.preset` gives one, with a grid.
         grid: The voxels of the truth. By default the field of view.
-        phantom: "torso", "shepp-logan", or a volume (z, y, x) in 1/mm. It is centred on the scan.
+        phantom: "torso", "shepp-logan", "inserts", or a volume (z, y, x) in 1/mm. It is centred on
+            the scan.
         I0: Photons per ray with no object.
         sigma: The electronic noise, in photons.
         seed: Of the noise. As in `numpy.random.default_rng`, None gives new noise each time.
         spectrum: The tube's, which gives f. Without one, f(u) = u.
         background: r, in photons.
+        lesions: Spheres or rods, each of which adds its `hu` to the phantom.
 
     Returns:
         The scan, with `counts` in photons of shape (views, rows, columns), and its `truth`.
@@ -120,13 +125,14 @@ def simulate(
         (123, 1, 111)
     """
     check_dose(I0, sigma, seed)
-    return expose(geometry, grid, phantom).in_beam(spectrum, background).scan(I0, sigma, seed)
+    exposure = expose(geometry, grid, WithLesions(phantom, lesions))
+    return exposure.in_beam(spectrum, background).scan(I0, sigma, seed)
 
 
 def expose(
     geometry: Geometry,
     grid: Grid | None = None,
-    phantom: str | Volume = "torso",
+    phantom: Phantom = "torso",
     backend: Backend | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Exposure:
@@ -141,7 +147,7 @@ def expose(
 def expose_parts(
     geometry: Geometry,
     grid: Grid | None,
-    phantom: str | Volume,
+    phantom: Phantom,
     parts: Callable[[Volume], Iterable[np.ndarray]],
     backend: Backend | None,
     progress: Callable[[int, int], None],
@@ -226,7 +232,11 @@ def fine_grid(grid: Grid) -> Grid:
     return Grid((nz, 2 * ny, 2 * nx), (dz, dy / 2, dx / 2), (z, y - dy / 4, x - dx / 4))
 
 
-def _object_on(fine: Grid, phantom: str | Volume, geometry: Geometry) -> Volume:
+def _object_on(fine: Grid, phantom: Phantom, geometry: Geometry) -> Volume:
+    if isinstance(phantom, WithLesions):
+        volume = _object_on(fine, phantom.phantom, geometry)
+        add_lesions(volume, phantom.lesions)
+        return volume
     if isinstance(phantom, Volume):
         if phantom.units != f"1/{geometry.unit}":
             raise InputError(
@@ -237,8 +247,7 @@ def _object_on(fine: Grid, phantom: str | Volume, geometry: Geometry) -> Volume:
         data = np.nan_to_num(np.asarray(phantom.data[:], np.float32)).clip(0)
         return Volume(data, centred, mu_water=phantom.mu_water).resampled(fine)
     require_choice("phantom", phantom, phantoms.PHANTOMS)
-    # In a smaller scanner the phantom shrinks and grows denser, and casts the same shadows.
-    shrink = min(1.0, geometry.field_radius / phantoms.RADIUS)
+    shrink = phantoms.scale_in(geometry)
     origin = np.subtract(fine.start, (geometry.middle_z, 0, 0)) / shrink
     own = Grid(fine.shape, [size / shrink for size in fine.voxel_size], list(origin))
     data = paint(phantoms.PHANTOMS[phantom](), own)

@@ -8,6 +8,7 @@ import numpy as np
 from ..grid import Grid
 
 Point = tuple[float, float, float]  # x, y, z
+ENDLESS = 1e4  # mm
 PAINT_VOXELS = 1 << 18  # at a time, to stay in the cache
 
 
@@ -59,6 +60,13 @@ class Rod:
         away = [p - along * a for p, a in zip(point, axis, strict=True)]
         distance = np.sqrt(away[0] ** 2 + away[1] ** 2 + away[2] ** 2)
         return (distance - self.radius) * distance, away
+
+
+def sphere_or_rod(x: float, y: float, z: float | None, radius: float) -> Ellipsoid | Rod:
+    """Of density 1. With no `z`, it is a rod along the axis."""
+    if z is None:
+        return Rod(1.0, (x, y, -ENDLESS), (x, y, ENDLESS), radius)
+    return Ellipsoid(1.0, (x, y, z), (radius,) * 3)
 
 
 def paint(shapes: Iterable[Ellipsoid | Rod], grid: Grid) -> np.ndarray:
