@@ -11,8 +11,10 @@ dependencies:
   - h5py>=3.8
   - hdf5plugin
   - imagecodecs
+  - mrcfile>=1.5
   - nibabel>=5
   - numpy>=2
+  - olefile>=0.47
   - pillow>=10.1
   - pydicom>=3
   - scipy>=1.13

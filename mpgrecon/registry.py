@@ -38,6 +38,11 @@ READERS = Registry(
     nxtomo="io.scans.nxtomo:NxTomo",
     dicom_ct_pd="io.scans.ctpd:DicomCtPd",
     nikon="io.scans.nikon:Nikon",
+    zeiss="io.scans.zeiss:Zeiss",
+    skyscan="io.scans.skyscan:SkyScan",
+    phoenix="io.scans.phoenix:Phoenix",
+    flexray="io.scans.flexray:FlexRay",
+    esrf="io.scans.esrf:Esrf",
     tiff="io.scans.tiff:Tiff",
     plain_hdf5="io.scans.plain_hdf5:PlainHdf5",
 )

@@ -90,3 +90,27 @@ def nxtomo_fields(entry="entry0000"):
         f"{entry}/instrument/detector/image_key": keys,
         f"{entry}/sample/rotation_angle": angles,
     }
+
+
+def garbled(data, count, places=None, seed=0):
+    """Copies of a file that are cut short, or have bytes changed, put in or left out.
+
+    `places` are those at which bytes may only change.
+    """
+    random = np.random.default_rng(seed)
+    words = b"nan", b"-1", b"0", b"1e400", b"9" * 25, b"\0", b"=", b"\n", b"[", b"\xff", b"1e-300"
+    for number in range(count):
+        copy = bytearray(data)
+        for place in random.choice(
+            len(data) if places is None else places, 1 if not places else 20
+        ):
+            if number % 4 == 0:
+                del copy[place:]
+                break
+            if places:
+                copy[place] = random.integers(256)
+            else:
+                end = data.find(b"\n", place) if number % 4 == 1 else place + random.integers(3)
+                start = data.rfind(b"=", 0, end) + 1 if number % 4 == 1 else place
+                copy[start or place : end] = words[random.integers(len(words))]
+        yield bytes(copy)

@@ -182,3 +182,8 @@ def _grid(path: Path, table: Any, scale: float) -> Grid:
         grid["voxel_size"] * scale,
         grid["origin"] * scale if "origin" in grid else None,
     )
+
+
+def describes_scanner(path: str | Path | None) -> bool:
+    """Whether a --geometry states a whole scanner, and does not just amend a header."""
+    return bool(path) and (names_vectors(path) or "beam" in read_values(Path(path or "")))

@@ -38,7 +38,7 @@ def read_rois(path: str | Path) -> list[NamedRoi]:
     if len(lines) > MOST_ROIS:
         raise InputError(f"{path} has {len(lines)} lines", f"give at most {MOST_ROIS}")
     start, delimiter, heading = _heading(lines, path)
-    rois = []
+    rois: list[NamedRoi] = []
     for number, line in lines[start + 1 :]:
         try:
             if (cells := _cells(line, delimiter)) != heading:

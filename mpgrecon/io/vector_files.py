@@ -26,14 +26,19 @@ def names_vectors(path: str | Path | None) -> bool:
 
 
 def read_vectors(
-    path: Path, rows: int, columns: int, pitches: tuple[float, float] | None
+    path: Path,
+    rows: int,
+    columns: int,
+    pitches: tuple[float, float] | None,
+    place: tuple[float, ...] | None = None,
 ) -> tuple[Geometry, Turn]:
     """`Geometry.unturned`, for a detector of that size.
 
-    Only RTK's file needs the `pitches` of its columns and its rows, in mm.
+    Only RTK's file needs the `pitches` of its columns and its rows, in mm. Its frames lie
+    as the header's `frame_place` says, or else about their middle.
     """
     if path.suffix.lower() == ".xml":
-        vectors, beam, detector = _rtk_vectors(path, pitches)
+        vectors, beam, detector = _rtk_vectors(path, pitches, place or (0, 0, 1, 1))
     else:
         vectors, beam, detector = read_table(path, "the vectors", 12).numbers, "cone", "flat"
     try:
@@ -45,8 +50,9 @@ def read_vectors(
         raise InputError(f"{path}: {error.cause}", error.remedy) from None
 
 
-def _rtk_vectors(path: Path, pitches: tuple[float, float] | None) -> tuple[np.ndarray, str, str]:
-    """The frames' own origin is not in the file. It is taken to be their middle."""
+def _rtk_vectors(
+    path: Path, pitches: tuple[float, float] | None, place: tuple[float, ...]
+) -> tuple[np.ndarray, str, str]:
     from scipy.spatial.transform import Rotation
 
     values = _rtk_values(path)
@@ -62,8 +68,8 @@ def _rtk_vectors(path: Path, pitches: tuple[float, float] | None) -> tuple[np.nd
             "rebin the frames to a flat detector",
         )
     source = [*values[:, 5:7].T, to_axis] if is_cone else [zero, zero, zero - 1]
-    centre = [*values[:, 7:9].T, (to_axis - to_detector) * is_cone]
-    steps = [zero + pitches[0], zero, zero], [zero, zero + pitches[1], zero]
+    centre = [*(values[:, 7:9] + place[:2]).T, (to_axis - to_detector) * is_cone]
+    steps = [zero + pitches[0] * place[2], zero, zero], [zero, zero + pitches[1] * place[3], zero]
     local = np.array([source, centre, *steps]).transpose(2, 0, 1)
     turns = Rotation.from_euler("YXZ", values[:, :3], degrees=True).as_matrix()
     vectors = (local @ turns.swapaxes(1, 2) @ FROM_RTK).reshape(-1, 12)

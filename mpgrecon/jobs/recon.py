@@ -18,7 +18,7 @@ from ..distributed import Communicator
 from ..errors import DeviceError, InputError, Interrupted
 from ..geometry import Geometry
 from ..io.scans import ScanFile
-from ..io.scans.frame_names import tiffs_in
+from ..io.scans.frame_names import images_in
 from ..io.volumes import warn_of_missing_scale
 from ..projector import Bounds, Region
 from ..renaming import formerly
@@ -73,7 +73,9 @@ class ReconJob:
         else:
             exists = request.policy.resume and not request.force
             exists &= all(has_command(target, self.scan, request.command) for target in targets)
-        if not exists or (skip_existing and not (os.path.exists(self.scan) or tiffs_in(self.scan))):
+        if not exists or (
+            skip_existing and not (os.path.exists(self.scan) or images_in(self.scan))
+        ):
             return exists
         for target in targets:
             changed = changed_inputs(target, self.scan, request)

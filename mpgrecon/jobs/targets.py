@@ -11,7 +11,7 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.formats import format_named, split_ending
 from ..io.paths import is_dicom
-from ..io.scans.frame_names import LEAST_SCAN, is_pattern, tiffs_in
+from ..io.scans.frame_names import LEAST_SCAN, images_in, is_pattern
 from ..io.volumes import is_series
 
 LARGEST_REPORT = 64 << 20  # bytes; a larger file in a report's place is not ours
@@ -216,7 +216,7 @@ def has_command(target: Target, scan: Path, command: str) -> bool:
 def was_made_by(target: Target, scan: Path, command: str) -> bool:
     """Like `has_command`, if the scan is also no newer. `changed_inputs` looks at every input."""
     # A folder's own time changes with the volumes that are written into it.
-    files = tiffs_in(scan) or ([scan] if scan.exists() else [])
+    files = images_in(scan) or ([scan] if scan.exists() else [])
     files = [path for path in files if path.absolute() != target.path.absolute()]
     return (
         has_command(target, scan, command)

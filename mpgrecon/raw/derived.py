@@ -76,6 +76,49 @@ class Cropped(_Derived):
 
 
 @dataclass(frozen=True, eq=False)
+class Sinograms(_Derived):
+    """The frames `numbers`, or all, of a source whose own frames are each one row of every view."""
+
+    numbers: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(selected views, rows, columns)."""
+        return len(self._views()), self.source.shape[0], self.source.shape[2]
+
+    @property
+    def is_stored_by_row(self) -> bool:
+        """Always."""
+        return True
+
+    @property
+    def packing(self) -> Packing | None:
+        """The source's, with the rows for the frames."""
+        own = self.source.packing
+        return own and own._replace(frames=own.rows[self._views()], rows=own.frames)
+
+    def select(self, which: Any) -> Self:
+        """Some of the views."""
+        return replace(self, numbers=self._views()[which])
+
+    def read(self, rows: range) -> np.ndarray:
+        """Some rows of every view, as float32."""
+        return self.read_stored(rows).astype(np.float32, order="C")
+
+    def read_stored(self, rows: range) -> np.ndarray:
+        """The same in the stored type."""
+        views = self._views()
+        between = range(views.min(), views.max() + 1)
+        frames = np.empty((len(views), len(rows), self.shape[2]), self.dtype)
+        for place, row in enumerate(rows):
+            frames[:, place] = self.source.select([row]).read_stored(between)[0, views - between[0]]
+        return frames
+
+    def _views(self) -> np.ndarray:
+        return np.arange(self.source.shape[1]) if self.numbers is None else self.numbers
+
+
+@dataclass(frozen=True, eq=False)
 class Turned(_Derived):
     """Frames with rows and columns swapped if `transposed`, and then their rows `reversed`.
 

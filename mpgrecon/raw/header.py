@@ -124,6 +124,8 @@ class Header:
     gantry: np.ndarray | None = None
     turn: Turn = field(default_factory=Turn)
     """These two follow from such a table. The geometry is that of the frames after the turn."""
+    frame_place: tuple[float, ...] | None = None
+    """For RTK's geometry: the frames' middle (u, v) in mm, and the signs of their two steps."""
 
     def offer(self, name: str, value: Any, origin: str) -> None:
         """Take a field's value, unless it is None or an earlier source gave one."""

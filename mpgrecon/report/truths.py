@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io.scans.frame_names import tiffs_in
+from ..io.scans.frame_names import images_in
 from ..io.volumes import native, read_volume
 from ..volume import Volume
 
@@ -24,7 +24,7 @@ def truth_of(volume: Volume, path: Path) -> Volume:
     name = Path(named).name
     problem = f"{path} came from {named}, which is gone"
     for scan in (Path(named), path.parent / name, path.parent / ".." / name):
-        if not (scan.exists() or tiffs_in(scan)):
+        if not (scan.exists() or images_in(scan)):
             continue
         if not (scan.is_file() and native.has_truth(scan)):
             raise InputError(

@@ -107,7 +107,7 @@ def test_what_is_left_out_is_named_with_its_reason(tmp_path):
         "s/b_flat_*.tif (12 files), as other flats",
         "s/overview.tif, as the name and the size",
         "s/old/ (5 files), as such a folder is no part",
-        "s/a_060.png, as only TIFF",
+        "s/a_060.png, as the frames are of another kind",
         "s/v.tif, as volumes",
     ):
         assert words in result.stderr

@@ -55,7 +55,7 @@ from .header_geometry import header_geometry
 from .heights import crossing
 from .inputs import Watch
 from .left_out import MAY_BE_VIEWS, left_out
-from .named import frame_options, names_tiffs
+from .named import frame_options, names_images
 from .overrides import apply_options
 from .reader import reader_for
 from .vectors import turned
@@ -86,13 +86,14 @@ class ScanFile:
         self, path: str | Path, options: ReadOptions | None = None, comm: Communicator | None = None
     ) -> None:
         self.path, self.comm = as_path(path), comm or Communicator()
-        options = options or ReadOptions()
-        if names_vectors(options.geometry):  # they place the rows as those are stored
-            options = replace(options, up=options.up or "last-row")
-        self.options = options
         self.begun_by_release: dict[str, Any] | None = None
         self.begun_by_0_3, self.spare_memory = False, math.inf
-        self.reader = reader_for(self.path, options)
+        self.reader = reader_for(self.path, options or ReadOptions())
+        if names_vectors(self.reader.options.geometry):  # they place the rows as those are stored
+            self.reader.options = replace(
+                self.reader.options, up=self.reader.options.up or "last-row"
+            )
+        self.options = self.reader.options
         try:
             self.watch = Watch(self.reader)
             with self.watch.reading():
@@ -175,7 +176,7 @@ class ScanFile:
             header.insist("mu_water", spectrum.mu_water, path)
 
     def _name_what_is_left_out(self, stored: RawScan) -> None:
-        places = [self.path, *map(Path, filter(names_tiffs, frame_options(self.options).values()))]
+        places = [self.path, *map(Path, filter(names_images, frame_options(self.options).values()))]
         header, shape = stored.header, stored.readings.shape[1:]
         for each in (found := left_out(places, set(self.watch.states), shape)):
             if each.reason == MAY_BE_VIEWS:

@@ -1,9 +1,9 @@
-"""Sorting the TIFF files of a folder into projections, flats and darks, by their names."""
+"""Sorting the image files of a folder into projections, flats and darks, by their names."""
 
 import fnmatch
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import pairwise, takewhile
 from pathlib import Path
@@ -12,10 +12,11 @@ from statistics import median
 from ...compat.finder import keep_moved_names
 from ...errors import InputError
 from ..paths import listing
+from .containers import ENDINGS, TIFF, container_of, is_our_volume
+from .pages import Container
 
 keep_moved_names(__name__)
 
-ENDINGS = (".tif", ".tiff")
 # A word of a name, or the start of its first word. "io" and "di" are FleX-ray's.
 ROLES = {
     "flats": re.compile(
@@ -92,18 +93,36 @@ def files_in(place: Path) -> list[Path]:
     ]
 
 
-def tiffs_in(place: Path) -> list[Path]:
-    """Those of a folder or a pattern, in any letter case. Hidden files are a desktop's litter."""
-    found = (path for path in files_in(place) if path.name.lower().endswith(ENDINGS))
-    return [path for path in found if path.name[0] != "."]
+def images_in(place: Path, kind: Container | None = None) -> list[Path]:
+    """Those of one kind in a folder or a pattern. Hidden files are a desktop's litter.
+
+    Among several kinds, it is by default that with the most bytes, so that a preview is not taken
+    for the scan. Only a series of another kind outweighs TIFF files.
+    """
+    kinds: dict[Container, list[Path]] = defaultdict(list)
+    for path in files_in(place):
+        if path.name.lower().endswith(ENDINGS) and path.name[0] != ".":
+            kinds[container_of(path)].append(path)
+    if kind or len(kinds) < 2:
+        return kinds[kind or next(iter(kinds), TIFF)]
+
+    def weight(kind: Container) -> tuple[bool, int]:
+        paths = kinds[kind]
+        if len(paths) < LEAST_SCAN:
+            paths = [path for path in paths if not is_our_volume(path)]
+        is_scan = len(paths) >= (1 if kind is TIFF else LEAST_SCAN) or not has_tiffs
+        return is_scan, sum(path.stat().st_size for path in paths if path.exists())
+
+    has_tiffs = not all(map(is_our_volume, kinds.get(TIFF, [])))
+    return kinds[max(kinds, key=weight)]
 
 
 def subfolders(folder: Path, role: str | None) -> list[Path]:
-    """Those with TIFFs that are named as "flats", as "darks", or with None as projections."""
+    """Those with images that are named as "flats", as "darks", or with None as projections."""
     found = [folder / entry.name for entry in listing(folder) if entry.is_dir()]
     if role is None:
-        return [p for p in found if PROJECTION_FOLDERS.fullmatch(p.name.lower()) and tiffs_in(p)]
-    return [path for path in found if role_of(_words(path.name)) == role and tiffs_in(path)]
+        return [p for p in found if PROJECTION_FOLDERS.fullmatch(p.name.lower()) and images_in(p)]
+    return [path for path in found if role_of(_words(path.name)) == role and images_in(path)]
 
 
 def role_of(words: list[str]) -> str | None:

@@ -17,7 +17,7 @@ from ..volumes import native
 from .candidates import lists_in
 from .hdf5_frames import Hdf5Frames, frames_of, named_dataset
 from .header_geometry import even_angles_hint
-from .named import named_frames, names_tiffs
+from .named import named_frames, names_images
 from .reader import Reader
 
 
@@ -78,7 +78,7 @@ def completed(raw: RawScan, file: h5py.File, options: ReadOptions) -> RawScan:
     raw.readings = readings = replace(readings, home=file.filename)
 
     def named(spec: str, option: str, usual: str) -> Frames:
-        if names_tiffs(spec):
+        if names_images(spec):
             if readings.flips[1]:
                 raise InputError(f"{option} names TIFFs for a mirrored detector", "give a dataset")
             return Turned(

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ..paths import listing
-from .frame_names import ENDINGS, Series, files_in
+from .containers import ENDINGS, container_of, is_our_volume, pages_of
+from .frame_names import Series, files_in
 from .frame_series import series_in
-from .tiff_frames import is_our_volume, opened
+from .pages import Container
 
-OTHER_IMAGES = (".png", ".jpg", ".jpeg", ".jp2", ".bmp", ".edf", ".fits", ".fit", ".mrc", ".cbf")
+OTHER_IMAGES = (".jpg", ".jpeg", ".jp2", ".bmp", ".cbf")
 MAY_BE_VIEWS = "the name is not one of the projections' series, though the size is theirs"
 
 
@@ -58,23 +59,26 @@ def _unused(
     if is_inner and unused and len(unused) == len(images):
         yield f"{place}/ ({len(unused)} files)", len(unused), "such a folder is no part of the scan"
         return
+    kinds = {container_of(path) for path in images if path.absolute() in used}
     for ending in sorted({path.suffix.lower() for path in unused}):
         for series in series_in([path for path in unused if path.suffix.lower() == ending]):
             count, name = len(series.paths), str(series.paths[0].with_name(series.pattern))
-            yield name + f" ({count} files)" * (count > 1), count, _reason(series, shape)
+            yield name + f" ({count} files)" * (count > 1), count, _reason(series, shape, kinds)
 
 
-def _reason(series: Series, shape: tuple[int, ...]) -> str:
+def _reason(series: Series, shape: tuple[int, ...], kinds: set[Container]) -> str:
     first = series.paths[0]
     if first.suffix.lower() not in ENDINGS:
-        return "only TIFF frames are read"
+        return "such files are not read"
+    if container_of(first) not in kinds:
+        return "the frames are of another kind"
     if first.name[0] == ".":
         return "hidden files are not read"
     if is_our_volume(first):
         return "volumes are not frames"
     if role := series.role():
         return f"other {role} are nearer in name, or were asked for"
-    with suppress(InputError), opened(first) as file:
-        if sorted(file.pages.first.shape) != sorted(shape):
-            return "the name and the size are not those of the projections"
-    return MAY_BE_VIEWS
+    with suppress(InputError):
+        if sorted(pages_of(first)[0].shape) == sorted(shape):
+            return MAY_BE_VIEWS
+    return "the name and the size are not those of the projections"

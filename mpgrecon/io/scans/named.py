@@ -1,4 +1,4 @@
-"""Flats, darks or a background that an option names, in TIFF files or in an HDF5 dataset."""
+"""Flats, darks or a background that an option names, in image files or in an HDF5 dataset."""
 
 import os
 from pathlib import Path
@@ -9,10 +9,11 @@ from ...errors import InputError
 from ...raw import ArrayFrames, Frames
 from .. import hdf5
 from ..read_options import DATASETS, ReadOptions
-from .frame_names import ENDINGS, tiffs_in
+from .containers import ENDINGS
+from .frame_names import images_in
 from .frame_series import series_in
 from .hdf5_frames import Hdf5Frames, named_dataset
-from .tiff_frames import TiffFrames
+from .page_frames import PageFrames
 
 USUAL = {
     "--flat-path": "/exchange/data_white",
@@ -21,23 +22,23 @@ USUAL = {
 }
 
 
-def names_tiffs(spec: str) -> bool:
-    """Whether an option's value is a TIFF file, or a folder or a pattern with some."""
-    return spec.lower().endswith(ENDINGS) or bool(tiffs_in(Path(spec)))
+def names_images(spec: str) -> bool:
+    """Whether an option's value is an image file, or a folder or a pattern with some."""
+    return spec.lower().endswith(ENDINGS) or bool(images_in(Path(spec)))
 
 
-def named_tiffs(place: Path, option: str) -> list[Path]:
+def named_images(place: Path, option: str) -> list[Path]:
     """The files that an option such as --flat-path means by a file, a folder or a pattern."""
     if place.is_file():
         return [place] * (place.suffix.lower() in ENDINGS)
-    found = series_in(tiffs_in(place))
+    found = series_in(images_in(place))
     # In the scan's own folder, it is those that are named so.
     own = [series for series in found if series.role() == f"{option[2:6]}s"] or found
     return [path for series in own for path in series.paths]
 
 
 def frame_options(options: ReadOptions) -> dict[str, str]:
-    """The values of the options that may name TIFF frames."""
+    """The values of the options that may name frames."""
     given = zip(
         USUAL, (options.flat_path, options.dark_path, options.background_frames), strict=True
     )
@@ -45,10 +46,10 @@ def frame_options(options: ReadOptions) -> dict[str, str]:
 
 
 def named_beside(options: ReadOptions, home: Path) -> list[Path]:
-    """The TIFF frames that the options name within the scan's folder `home`."""
+    """The frames that the options name within the scan's folder `home`."""
     specs = frame_options(options).items()
-    inside = ((option, spec) for option, spec in specs if not named_tiffs(Path(spec), option))
-    return [path for option, spec in inside for path in named_tiffs(home / spec, option)]
+    inside = ((option, spec) for option, spec in specs if not named_images(Path(spec), option))
+    return [path for option, spec in inside for path in named_images(home / spec, option)]
 
 
 def files_by_option(options: ReadOptions) -> dict[str, list[Path]]:
@@ -58,8 +59,8 @@ def files_by_option(options: ReadOptions) -> dict[str, list[Path]]:
         option = f"--{name.replace('_', '-')}"
         spec = options.background_frames if name == "background" else getattr(options, name)
         if spec and isinstance(spec, str | os.PathLike):
-            tiffs = named_tiffs(Path(spec), option) if option in frames else []
-            found[option] = [*tiffs, Path(str(spec).rpartition("::")[0] or spec)]
+            images = named_images(Path(spec), option) if option in frames else []
+            found[option] = [*images, Path(str(spec).rpartition("::")[0] or spec)]
     return found
 
 
@@ -71,14 +72,14 @@ def named_files(options: ReadOptions) -> list[Path]:
 def named_frames(
     spec: str, option: str, shape: tuple[int, ...], home: Path | None = None
 ) -> Frames:
-    """Frames of `shape` (rows, columns) as they are stored. TIFFs may also lie in `home`."""
+    """Frames of `shape` (rows, columns) as they are stored. Image files may also lie in `home`."""
     for place in (Path(spec), *([home / spec] if home else [])):
-        if paths := named_tiffs(place, option):
-            return tiff_frames(paths, str(place), shape, option)
+        if paths := named_images(place, option):
+            return stored_frames(paths, str(place), shape, option)
     name = Path(spec.rpartition("::")[0] or spec)
     if not hdf5.is_hdf5(name):
         raise InputError(
-            f"{option} {spec} names no TIFF frames or HDF5 file",
+            f"{option} {spec} names no frames or HDF5 file",
             "give a file, a folder, a pattern in quotes, or FILE::/path",
         )
     file = hdf5.open_file(name)
@@ -86,9 +87,9 @@ def named_frames(
     return _matching(Hdf5Frames.of(data, (0, 1, 2)[-min(max(data.ndim, 1), 3) :]), shape, option)
 
 
-def tiff_frames(paths: list[Path], label: str, shape: tuple[int, ...], option: str) -> Frames:
+def stored_frames(paths: list[Path], label: str, shape: tuple[int, ...], option: str) -> Frames:
     """The pages of some files. For a detector of one row, each line of theirs is a frame."""
-    frames = TiffFrames.of(paths, label)
+    frames = PageFrames.of(paths, label)
     return _matching(lines_as_frames(frames) if shape[0] == 1 else frames, shape, option)
 
 

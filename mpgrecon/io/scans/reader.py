@@ -8,7 +8,8 @@ from ...raw import RawScan
 from ...registry import READERS
 from ..paths import require_file
 from ..read_options import ReadOptions
-from .frame_names import is_pattern, tiffs_in
+from .containers import ENDINGS
+from .frame_names import images_in, is_pattern
 
 
 class Reader(ABC):
@@ -32,6 +33,10 @@ class Reader(ABC):
     def read(self) -> RawScan:
         """The header and the frames, which need not be read before they are asked for."""
 
+    def implied_options(self) -> ReadOptions:
+        """The user's, with any that follow from other files of the scan."""
+        return self.options
+
     def close(self) -> None:  # noqa: B027 (a reader that holds nothing open needs none)
         """Release whatever `read` has opened."""
 
@@ -53,18 +58,19 @@ def readers(path: Path, options: ReadOptions | None = None) -> list[Reader]:
 
 def reader_for(path: Path, options: ReadOptions) -> Reader:
     """The first reader that recognises a file, or an error that says what the file is."""
-    if not (is_pattern(path) and tiffs_in(path)):
+    if not (is_pattern(path) and images_in(path)):
         require_file(path)
     if reader := next((reader for reader in readers(path, options) if reader.recognises()), None):
+        reader.options = reader.implied_options()
         return reader
     if path.is_dir():
         raise InputError(
-            f"{path.absolute()} is a folder, not a scan: it has no TIFF frames or DICOM-CT-PD "
+            f"{path.absolute()} is a folder, not a scan: it has no frames or DICOM-CT-PD "
             "projections",
             f"name their own folder, or the scan files in it, such as {path / '*.h5'}",
         )
     raise InputError(
         f"{path} is not an HDF5 file, a TIFF or a projection",
-        "give a Data Exchange, NXtomo or mpgrecon file, TIFF frames, a Nikon .xtekct or a "
-        "DICOM-CT-PD series",
+        f"give a Data Exchange, NXtomo or mpgrecon file, frames ({' '.join(ENDINGS)}), a scanner's "
+        "header (.xtekct .pca .log .info) or a DICOM-CT-PD series",
     )

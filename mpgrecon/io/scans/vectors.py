@@ -18,7 +18,8 @@ def apply_vectors(header: Header, shape: tuple[int, int, int], options: ReadOpti
         own = (header.column_pitch, header.row_pitch) if header.unit != "pixel" else (None, None)
         wide, tall = (options.pixel_size or each or own[0] or own[1] for each in own)
         pitches = (wide, tall) if wide and tall else None
-        (geometry, turn), origin = read_vectors(path, *shape[1:], pitches), str(path)
+        geometry, turn = read_vectors(path, *shape[1:], pitches, header.frame_place)
+        origin = str(path)
     elif header.vectors is not None:
         geometry = Geometry.from_vectors(header.vectors, *shape[1:], header.beam or "cone")
         geometry, turn = geometry.replaced(unit=header.unit or "mm").unturned
