@@ -51,5 +51,8 @@ FORMATS = Registry(
     hdf5="io.formats:Hdf5",
     tiff="io.formats:Tiff",
     nifti="io.formats:Nifti",
+    zarr="io.formats:OmeZarr",
+    mha="io.formats:Mha",
+    **{"tiff-slices": "io.formats:TiffSlices"},
     dicom="io.formats:Dicom",
 )

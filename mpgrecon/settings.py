@@ -112,6 +112,8 @@ class Settings:
     """Whether held-out views of one slice may move the automatic λ of the prior tv2."""
     keep_bound: bool = False
     """Whether to keep x ≥ 0 with the prior tv2, even if held-out views plainly contradict it."""
+    noise_map: bool = False
+    """Whether to estimate each voxel's standard deviation too, as the volume's `noise`."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -215,7 +217,8 @@ class Settings:
         """The fields that have no effect, each with the option that makes it so."""
         method = f"--method {self.method}"
         if not self.is_iterative:
-            used = ("method", "filter", "epsilon", "refine", "denoiser")  # the last two are refused
+            # The last two are refused.
+            used = ("method", "filter", "epsilon", "noise_map", "refine", "denoiser")
             return {field.name: method for field in fields(self) if field.name not in used}
         unused = {"subsets" if self.solver == "paper" else "cg_steps": f"--solver {self.solver}"}
         if self.start not in ("fbp", "pwls"):

@@ -28,6 +28,8 @@ class Volume:
         mu_water: The attenuation of water in those units, which sets the scale of HU.
         provenance: How the volume was made.
         model: What was fitted to its scan. Of the file formats, only HDF5 keeps it.
+        noise: Each voxel's standard deviation, like `data`, if a noise map was asked for. Only HDF5
+            keeps it too.
     """
 
     data: Any
@@ -36,6 +38,7 @@ class Volume:
     mu_water: float = MU_WATER
     provenance: dict[str, Any] = field(default_factory=dict)
     model: Model | None = field(default=None, repr=False)
+    noise: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_type("the grid", self.grid, Grid, "give Grid(shape, voxel_size)")
@@ -53,6 +56,11 @@ class Volume:
     def is_refined(self) -> bool:
         """Whether its provenance says that a network refined it."""
         return "refinement" in self.provenance
+
+    @property
+    def is_noise_map(self) -> bool:
+        """Whether its provenance says that its `data` are another volume's `noise`."""
+        return "noise_of" in self.provenance
 
     @property
     def method(self) -> str:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError, require_positive
+from ..io.formats import DTYPES, format_named
 from ..io.read_options import ReadOptions
 from ..jobs.signals import StopRequest
 from ..registry import FORMATS, LIKELIHOODS, PRIORS
@@ -155,6 +156,25 @@ def _strengths(text: str) -> tuple[float, ...]:
     help="Filter the output slightly, to the object's mean in each voxel. This is on with tv2.",
 )
 @option(
+    "--noise-map",
+    is_flag=True,
+    help="Also write each voxel's standard deviation, as NAME_noise. It leaves out the prior's "
+    "bias, and up to doubles the time.",
+)
+@option(
+    "--dtype",
+    type=click.Choice(DTYPES),
+    default=DTYPES[0],
+    show_default=True,
+    help="Store the voxels as this type. The file says what whole numbers stand for.",
+)
+@option(
+    "--range",
+    type=numbers("LOW,HIGH"),
+    help="Let 0 and 65535 of uint16 stand for these attenuations, or these HU in NIfTI. By default "
+    "nothing is clipped.",
+)
+@option(
     "--check-lambda/--no-check-lambda",
     default=True,
     help="Let held-out views of one slice move the automatic λ of tv2.",
@@ -263,8 +283,9 @@ def _strengths(text: str) -> tuple[float, ...]:
 def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -> int:
     """Reconstruct scans, and print the path of each volume. `-` reads paths from standard input.
 
-    A scan is an HDF5 file, a folder or a quoted pattern of TIFF frames, a Nikon scan, or the folder
-    of a DICOM-CT-PD series. Most scans need no option. `mpgrecon info` shows what is found in one.
+    A scan is an HDF5 file, a laboratory scanner's file or folder, a stack, folder or quoted pattern
+    of frames, or the folder of a DICOM-CT-PD series. Most scans need no option. `mpgrecon info`
+    shows what is found in one.
     """
     strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
     values["init"], init_file = _start(values["init"])
@@ -333,7 +354,7 @@ def _run(
     stop.listen()
 
     from ..io.scans.inputs import stamp
-    from ..io.volumes import volume_files
+    from ..io.volumes.api import check_encoding, volume_files
     from ..jobs.batch import run_batch
     from ..jobs.checkpoint import CheckpointPolicy
     from ..jobs.device import Device
@@ -348,6 +369,9 @@ def _run(
     with types.as_usage_error():
         require_distinct_scans(paths)
         targets = targets_for(paths, values["output"], values["format"], settings.method, strengths)
+        format = targets[0][0].format if targets else "hdf5"
+        check_encoding(format, values["dtype"], values["range"])
+    format_named(format).require_library()
     threads = values["threads"] or comm.threads()
     others = {"--config": config.config_files()}
     if isinstance(settings.init, Volume):
@@ -371,6 +395,8 @@ def _run(
         threads=threads,
         other_files=others,
         stamps={label: stamp(files) for label, files in others.items()},
+        dtype=values["dtype"],
+        range=values["range"],
     )
     backend = Device(values["device"], threads, comm)
     if values["device"] not in ("auto", "cpu"):

@@ -68,7 +68,7 @@ def staged(path: Path) -> Iterator[Path]:
 
 def flush(partial: Path) -> None:
     """Wait until a file, or each file of a folder, is on the disk."""
-    for written in partial.iterdir() if partial.is_dir() else [partial]:
+    for written in filter(Path.is_file, partial.rglob("*")) if partial.is_dir() else [partial]:
         with open(written, "rb") as file:
             os.fsync(file.fileno())
 

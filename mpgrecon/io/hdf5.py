@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from .paths import require_file
-from .provenance import FORMAT_VERSION, NEWEST_SCAN_VERSION, require_known_version
+from .provenance import FORMAT_VERSION, LEVELS_VERSION, NEWEST_SCAN_VERSION, require_known_version
 from .units import millimetres_per
 
 LEAST_READ = 4096  # bytes
@@ -39,7 +39,8 @@ def open_file(path: Path) -> h5py.File:
             file = h5py.File(path, "r")
     if "format_version" in file.attrs:
         version = file.attrs["format_version"]
-        newest = NEWEST_SCAN_VERSION if "exchange" in file else FORMAT_VERSION
+        newest = LEVELS_VERSION if "volume" in file else FORMAT_VERSION
+        newest = NEWEST_SCAN_VERSION if "exchange" in file else newest
         require_known_version(number(version) or text(version), path, newest)
     return file
 

@@ -12,6 +12,7 @@ from ..volume import Volume
 FORMAT_VERSION = 1
 # Of a scan with an entry that earlier releases would pass over, and so misread it.
 NEWEST_SCAN_VERSION = 4
+LEVELS_VERSION = 5  # of a volume of whole numbers, for the same reason
 
 
 def require_known_version(version: Any, name: object, newest: int = FORMAT_VERSION) -> None:

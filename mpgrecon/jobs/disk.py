@@ -1,5 +1,6 @@
 """Refusing outputs that the disk cannot hold, before any work is done for them."""
 
+import math
 import os
 import shutil
 from pathlib import Path
@@ -14,19 +15,24 @@ from .targets import Target
 
 
 def require_room(
-    targets: list[Target], grid: Grid, slabs: WorkFiles | None = None, drafts: int = 0
+    targets: list[Target],
+    grid: Grid,
+    slabs: WorkFiles | None = None,
+    drafts: int = 0,
+    copies: float = 1,
 ) -> None:
     """Refuse volumes on `grid` that would surely not fit. They are all in one folder.
 
     The files of any `slabs` lie beside them until they are written, with `drafts` of so many
-    voxels.
+    voxels. Each output is as large as so many `copies` of float32.
     """
     first = targets[0]
     needed = len(targets) * grid.size * format_named(first.format).bytes_per_voxel(first.path.name)
+    needed *= copies
     what = f"the output of {' x '.join(map(str, grid.shape))} voxels"
     if slabs:
         saved = sum(path.stat().st_size for path in slabs.files())
-        needed += max((len(targets) * grid.size + drafts) * FLOAT - saved, 0)
+        needed += max((len(targets) * math.ceil(copies) * grid.size + drafts) * FLOAT - saved, 0)
         what += ", with its slabs,"
     require_bytes(first.path, needed, what, "--shape and --voxel")
 

@@ -46,6 +46,8 @@ def _options(request: Request) -> str:
         if (value := getattr(options, field.name)) != field.default
         and not isinstance(value, Volume)
     }
+    if request.dtype != Request.dtype:
+        chosen["encoding"] = request.dtype, request.range
     text = ascii(
         (sorted(chosen.items()), request.strengths, request.shape, request.voxel, request.origin)
     )

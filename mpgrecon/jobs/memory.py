@@ -127,7 +127,7 @@ class Chores:
             depth, rows, columns = self.truth.shape
             slices = min(depth, math.ceil(grid.voxel_size[0] / self.truth.voxel_size[0]) + 1)
             needed = max(needed, SCORING_PLANES * ny * nx + 3 * slices * rows * columns)
-        return FLOAT * needed
+        return FLOAT * (needed + min(format_named(self.format).planes, 2 * nz) * ny * nx)
 
 
 def peak_memory(

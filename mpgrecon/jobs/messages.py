@@ -47,6 +47,13 @@ def log_outcome(report: dict[str, Any]) -> None:
     if "rmse_hu" in report:
         words.append(f"RMSE {report['rmse_hu']:.1f} HU")
     log.info("%s: %s", report["method"], ", ".join(words))
+    if encoding := report.get("encoding"):
+        below, above = (100 * encoding[f"clipped_{side}"] for side in ("below", "above"))
+        log.info(
+            "0 to 65535 stand for %.6g to %.6g %s; %.3g%% of the voxels were clipped below that, "
+            "and %.3g%% above",
+            *encoding["range"], encoding["units"], below, above,
+        )  # fmt: skip
     if "fit" in report:
         _log_verdict(report["fit"])
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.atomic import require_writable
+from ..io.formats import folder_format
 from ..io.scans.reader import readers
 from ..io.scans.writer import is_simulated, source_of
-from ..io.volumes import is_series, volume_files
+from ..io.volumes import volume_files
 
 
 class Inputs:
@@ -50,7 +51,7 @@ def _inodes(paths: Iterable[Path]) -> set[tuple[int, int]]:
 def require_replaceable(
     path: Path, inputs: Inputs, option: str = "-o", *, simulating: bool = False
 ) -> None:
-    """Refuse to replace an input, a raw scan, or anything but a file or a DICOM series.
+    """Refuse to replace an input, a raw scan, or anything but a file or the folder of one volume.
 
     When `simulating`, a scan may be replaced if it can be made again: a simulated one, or one
     that was converted from an input.
@@ -58,7 +59,8 @@ def require_replaceable(
     if not os.path.exists(path):
         return
     remedy = f"choose another output with {option}"
-    for file in [path, *path.iterdir()] if is_series(path) else [path]:
+    is_volume = folder_format(path)
+    for file in [path, *filter(Path.is_file, path.iterdir())] if is_volume else [path]:
         if file in inputs:
             raise InputError(f"{file} is an input and is never replaced", remedy)
         try:
@@ -73,8 +75,10 @@ def require_replaceable(
             raise InputError(
                 f"{file} holds a raw scan or its frames, and is never replaced", remedy
             )
-    if not (path.is_file() or is_series(path) or (path.is_dir() and not any(path.iterdir()))):
-        raise InputError(f"{path} is not a file or a DICOM series and is never replaced", remedy)
+    if not (path.is_file() or is_volume or (path.is_dir() and not any(path.iterdir()))):
+        raise InputError(
+            f"{path} is not a file or the folder of one volume, and is never replaced", remedy
+        )
 
 
 def _can_be_remade(path: Path, inputs: Inputs) -> bool:

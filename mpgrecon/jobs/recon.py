@@ -217,7 +217,9 @@ class ReconJob:
         on_host = self._planner(file, file.nominal_geometry, 0.0, None)()
         region, settings = on_host.region, self.request.settings
         drafts = needs_drafts(file.nominal_geometry, settings) * region.wanted.size
-        require_room(self.targets, region.wanted, self.work if on_host.slabs else None, drafts)
+        copies = (0.5 if request.dtype == "uint16" else 1) + settings.noise_map
+        slabs = self.work if on_host.slabs else None
+        require_room(self.targets, region.wanted, slabs, drafts, copies)
         if isinstance(self.backend, Device):
             self.backend.reserve()
         plan = self._plan(file, file.nominal_geometry, 0.0, None)

@@ -39,6 +39,8 @@ class Request:
     threads: int = 1  # that the memory is planned for
     other_files: dict[str, list[Path]] = field(default_factory=dict)  # by option, such as --config
     stamps: dict[str, str] = field(default_factory=dict)  # of those, from when they were read
+    dtype: str = "float32"
+    range: tuple[float, float] | None = None  # of whole numbers
 
     @cached_property
     def protected(self) -> Inputs:

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io.atomic import remove_partials, store_text
 from ..io.provenance import plain
 from ..io.scans import ScanFile
-from ..io.volumes import store_volume
+from ..io.volumes.api import encoded, store_volume
 from ..report.metrics import errors
 from ..report.truths import checksum
 from ..volume import MU_WATER, Volume
@@ -53,7 +53,11 @@ def claim_results(outputs: Outputs, targets: list[Target], request: Request) -> 
 
             left = target.has_report and is_ours(target.preview)
             outputs.claim(target.preview, replace=bool(unfinished) or left)
+        if request.settings.noise_map:
+            left = target.has_report and "noise_map" in target.record()
+            outputs.claim(target.noise_map, replace=bool(unfinished) or left)
         if outputs.holds(target.path):
+            remove_partials(target.noise_map)
             remove_partials(target.report)
             remove_partials(target.preview)
         if target.report != target.beside(".json"):
@@ -87,8 +91,10 @@ def write_result(
     except InputError as error:  # never worth losing the volume for
         scores = {}
         log.warning("no figures against the truth: %s", error)
-    volume = replace(volume, provenance=record)
-    report = {"volume": str(target.path)} | scores | record
+    noise, volume = volume.noise, replace(volume, provenance=record, noise=None)
+    volume, levels = encoded(volume, target.format, request.dtype, request.range)
+    report = {"volume": str(target.path)} | scores | volume.provenance
+    report |= {} if noise is None else {"noise_map": str(target.noise_map)}
     report.pop("audit", None)  # its pictures are for pages, and `fit` has its figures
     companions: dict[Path, Store] = {
         target.report: partial(store_text, json.dumps(plain(report), indent=2) + "\n")
@@ -97,7 +103,14 @@ def write_result(
         from ..report.beside import store_preview
 
         companions[target.preview] = partial(store_preview, volume)
-    store = partial(store_volume, volume, target.format, target.path.name)
+    if noise is not None:
+        about = {key: record[key] for key in ("version", "command", "method", "mu_water")}
+        own = replace(
+            volume, data=noise, provenance=about | {"noise_of": target.path.name}, model=None
+        )
+        name = target.noise_map
+        companions[name] = partial(store_volume, own, target.format, name.name)
+    store = partial(store_volume, volume, target.format, target.path.name, levels=levels)
     outputs.write(target.path, store, companions)
     return report
 

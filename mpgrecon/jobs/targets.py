@@ -9,10 +9,10 @@ from itertools import islice
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.formats import format_named, split_ending
+from ..io.formats import folder_format, format_named, split_ending
 from ..io.paths import is_dicom
 from ..io.scans.frame_names import LEAST_SCAN, images_in, is_pattern
-from ..io.volumes import is_series
+from ..registry import FORMATS
 
 LARGEST_REPORT = 64 << 20  # bytes; a larger file in a report's place is not ours
 DEEPEST_PREFIX = 4  # folders that may tell scans of one name apart
@@ -59,6 +59,11 @@ class Target:
         """The PNG."""
         return self.report.with_suffix(".png")
 
+    @property
+    def noise_map(self) -> Path:
+        """The volume of standard deviations, in the same format."""
+        return self.beside("_noise" + split_ending(self.path)[1])
+
     def record(self) -> dict[str, str]:
         """The text entries of an earlier report in this place, if there is one."""
         return _record(self.report)
@@ -104,8 +109,11 @@ def _is_namesake(volume: Path, name: str) -> bool:
 
 
 def is_folder(output: str) -> bool:
-    """Whether -o names a folder to write into, and not a DICOM series to replace."""
-    return output.endswith(("/", os.sep)) or (os.path.isdir(output) and not is_series(Path(output)))
+    """Whether -o names a folder to write into, and not a volume that is one."""
+    if split_ending(Path(output))[2] == "zarr":
+        return False
+    is_plain = os.path.isdir(output) and not folder_format(Path(output))
+    return output.endswith(("/", os.sep)) or is_plain
 
 
 def _stem(path: Path) -> str:
@@ -167,13 +175,13 @@ def targets_for(
         )
     else:
         stem, ending, _ = split_ending(Path(output))
-        format = format or implied or ("dicom" if is_series(Path(output)) else None)
+        format = format or implied or folder_format(Path(output))
         if format is None and Path(output).suffix:
             raise InputError(
                 f"the ending of {output} names no format",
-                "use .h5, .tif or .nii.gz, or give --format",
+                "use .h5, .tif, .nii.gz, .zarr or .mha, or give --format",
             )
-        if format is None or (format != "dicom" and not Path(output).suffix):  # a bare name
+        if format is None or (FORMATS[format].endings[0] and not Path(output).suffix):  # bare
             return targets_for(inputs, output + os.sep, format, method, strengths)
         bases = [(Path(output).parent, stem, ending)]
     return [

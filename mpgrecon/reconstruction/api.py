@@ -55,6 +55,7 @@ def reconstruct(
     voxel_means: bool | None = None,
     check_lambda: bool = Settings.check_lambda,
     keep_bound: bool = Settings.keep_bound,
+    noise_map: bool = Settings.noise_map,
 ) -> Volume:
     """Reconstruct a scan. An iterative method minimises Σ_i D([A x]_i) + λ R(x) over x ≥ 0.
 
@@ -95,6 +96,7 @@ def reconstruct(
         voxel_means: Whether to filter the output to each voxel's mean. By default, only with tv2.
         check_lambda: Whether held-out views may move the automatic λ of tv2.
         keep_bound: Whether tv2 keeps x ≥ 0 even if held-out views plainly contradict it.
+        noise_map: Whether the volume's `noise` gets each voxel's standard deviation.
 
     Returns:
         Attenuation of shape (z, y, x), in 1/mm, or in 1/pixel if the scan has no pixel size.

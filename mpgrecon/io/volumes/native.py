@@ -13,9 +13,10 @@ from ...grid import Grid
 from ...volume import MU_WATER, Volume
 from .. import hdf5
 from ..atomic import creating_hdf5, replacing
+from ..levels import Levels, slice_of
 from ..limits import require_memory
 from ..model_group import add_model, read_model
-from ..provenance import FORMAT_VERSION, plain
+from ..provenance import FORMAT_VERSION, LEVELS_VERSION, plain
 
 
 def read(path: Path, *, truth: bool = False) -> Volume:
@@ -23,7 +24,13 @@ def read(path: Path, *, truth: bool = False) -> Volume:
     with hdf5.open_file(path) as file, hdf5.reading(path):
         volume = open_volume(file, truth=truth)
         require_memory(path, volume.grid.shape)
-        return replace(volume, data=np.asarray(volume.data[()], np.float32), model=read_model(file))
+        data, noise = volume.data[()], hdf5.dataset(file, "deviation")
+        if "range" in volume.data.attrs:
+            data = Levels(*volume.data.attrs["range"].tolist()).values(data)
+        noise = None if noise is None else noise[()]
+        return replace(
+            volume, data=np.asarray(data, np.float32), model=read_model(file), noise=noise
+        )
 
 
 @dataclass(frozen=True)
@@ -32,10 +39,11 @@ class StoredVoxels:
 
     path: Path
     shape: tuple[int, ...]
+    name: str = "volume"
 
     def __getitem__(self, index: Any) -> np.ndarray:
         with hdf5.open_file(self.path) as file, hdf5.reading(self.path):
-            return file["volume"][index]
+            return file[self.name][index]
 
 
 def read_lazily(path: Path) -> Volume:
@@ -57,21 +65,25 @@ def write(volume: Volume, path: Path) -> None:
         store(volume, partial)
 
 
-def store(volume: Volume, path: Path) -> None:
+def store(volume: Volume, path: Path, levels: Levels | None = None) -> None:
     """Write a volume straight to `path`."""
     with creating_hdf5(path) as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        add_volume(file, "volume", volume)
+        file.attrs["format_version"] = LEVELS_VERSION if levels else FORMAT_VERSION
+        add_volume(file, "volume", volume, levels)
+        if volume.noise is not None:
+            add_volume(file, "deviation", replace(volume, data=volume.noise))
         add_tree(file.create_group("provenance"), plain(volume.provenance))
         add_model(file, volume.model)
 
 
-def add_volume(file: h5py.File, name: str, volume: Volume) -> None:
-    """Add a float32 (z, y, x) dataset, with the grid and the units as its attributes."""
+def add_volume(file: h5py.File, name: str, volume: Volume, levels: Levels | None = None) -> None:
+    """Add a (z, y, x) dataset, with the grid, the units and any levels' range as its attributes."""
     grid = volume.grid
-    data = file.create_dataset(name, grid.shape, np.float32)
+    data = file.create_dataset(name, grid.shape, np.uint16 if levels else np.float32)
     for z in range(grid.shape[0]):
-        data[z] = volume.data[z]
+        data[z] = slice_of(volume, z, levels)
+    if levels:
+        data.attrs["range"] = levels.low, levels.high
     data.attrs.update(
         units=volume.units, voxel_size=grid.voxel_size, origin=grid.start, mu_water=volume.mu_water
     )

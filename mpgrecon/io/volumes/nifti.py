@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...volume import Volume
+from ..levels import Levels
 from ..limits import require_memory
 from ..provenance import describe, from_description
 from .orientation import aligned, hounsfield_volume, to_hounsfield
@@ -21,14 +22,17 @@ LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
-def write(volume: Volume, path: Path, compress: bool) -> None:
-    """Write float32 HU straight to `path`, with gzip if `compress`."""
+def write(volume: Volume, path: Path, compress: bool, levels: Levels | None = None) -> None:
+    """Write HU straight to `path`, with gzip if `compress`."""
     grid = volume.grid
     affine = np.diag([*grid.voxel_size[::-1], 1.0])
     affine[:3, 3] = grid.start[::-1]
     header: Any = nibabel.Nifti1Header()
     header.set_data_shape(grid.shape[::-1])
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(np.uint16 if levels else np.float32)
+    if levels:
+        scale = 1000 / volume.mu_water
+        header.set_slope_inter(levels.step * scale, levels.low * scale - 1000)
     header.set_qform(LPS_TO_RAS @ affine, "scanner")
     header.set_sform(LPS_TO_RAS @ affine, "scanner")
     header.set_xyzt_units("mm" if volume.units == "1/mm" else "unknown")
@@ -42,7 +46,9 @@ def write(volume: Volume, path: Path, compress: bool) -> None:
         header.write_to(file)
         file.write(bytes(header.get_data_offset() - file.tell()))
         for z in range(grid.shape[0]):
-            file.write(to_hounsfield(volume.data[z], volume.mu_water).tobytes())
+            plane = volume.data[z]
+            plane = levels.whole(plane) if levels else to_hounsfield(plane, volume.mu_water)
+            file.write(plane.tobytes())
 
 
 def read(path: Path) -> Volume:

@@ -10,6 +10,8 @@ from ...volume import MU_WATER, Volume
 
 # Tilts below about a degree are rounding, or a table that sags.
 LEAST_ALIGNMENT = 0.9998
+# Some formats have no unit for values, but air at -1000 HU is not mistaken for an attenuation.
+HOUNSFIELD_BELOW, MOST_ATTENUATION = -500, 100
 
 
 def to_hounsfield(attenuation: np.ndarray, mu_water: float) -> np.ndarray:
@@ -29,6 +31,22 @@ def hounsfield_volume(hounsfield: np.ndarray, grid: Grid, ours: dict[str, Any]) 
     data = from_hounsfield(hounsfield if ours else hounsfield.clip(-1000), mu_water)
     units, provenance = ours.get("units", "1/mm"), ours.get("provenance", {})
     return Volume(np.ascontiguousarray(data), grid, units, mu_water, provenance)
+
+
+def foreign_volume(
+    data: np.ndarray, grid: Grid, unit: str, name: object, mu_water: float = MU_WATER
+) -> Volume:
+    """From values that are HU, or attenuation per `unit`, and do not say which."""
+    low, high = np.nanmin(data), np.nanmax(data)
+    if low < HOUNSFIELD_BELOW:
+        data = from_hounsfield(data.clip(-1000), mu_water)
+    elif high > MOST_ATTENUATION or data.dtype.kind != "f":
+        raise InputError(
+            f"{name} holds {low:g} to {high:g}, which is neither HU with air at -1000 nor "
+            "attenuation in 1/mm",
+            "rescale it to one of them",
+        )
+    return Volume(np.require(data, np.float32, ["C", "W"]), grid, f"1/{unit}", mu_water)
 
 
 def aligned(
