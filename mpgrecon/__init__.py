@@ -11,6 +11,7 @@ __all__ = [
     "Grid",
     "Model",
     "MpgreconError",
+    "NamedRoi",
     "Projector",
     "Scan",
     "Settings",
@@ -18,6 +19,9 @@ __all__ = [
     "Volume",
     "__version__",
     "evaluate",
+    "measure_regions",
+    "measure_task",
+    "read_rois",
     "read_scan",
     "read_volume",
     "reconstruct",
@@ -36,6 +40,7 @@ if TYPE_CHECKING:
     from .errors import MpgreconError
     from .geometry import Geometry
     from .grid import Grid
+    from .io.roi_file import read_rois
     from .io.scans import read_scan
     from .io.scans.writer import write_scan
     from .io.volumes import read_volume, write_volume
@@ -43,6 +48,9 @@ if TYPE_CHECKING:
     from .projector import Projector
     from .reconstruction import reconstruct
     from .report.metrics import evaluate
+    from .report.regions import measure_regions
+    from .report.task import measure_task
+    from .rois import NamedRoi
     from .scan import Scan
     from .settings import Settings
     from .simulation import simulate
@@ -55,12 +63,16 @@ else:
         "Grid": "grid",
         "Model": "model",
         "MpgreconError": "errors",
+        "NamedRoi": "rois",
         "Projector": "projector",
         "Scan": "scan",
         "Settings": "settings",
         "Spectrum": "spectrum",
         "Volume": "volume",
         "evaluate": "report.metrics",
+        "measure_regions": "report.regions",
+        "measure_task": "report.task",
+        "read_rois": "io.roi_file",
         "read_scan": "io.scans",
         "read_volume": "io.volumes",
         "reconstruct": "reconstruction",

@@ -232,3 +232,9 @@ class Settings:
         if self.lambda_ is not None:
             unused["strength"] = "--lambda"
         return unused
+
+
+def require_one_strength(strengths: list[float]) -> None:
+    """A noise map repeats its volume's steps, and a later strength starts from an earlier one."""
+    if len(strengths) > 1:
+        raise InputError("a noise map is made for one strength", "run each of them by itself")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError, MpgreconError
+from ..errors import InputError, MpgreconError, require_positive
 from . import config, console, groups, types
 from .config import option
 from .console import log
@@ -23,6 +23,11 @@ EXAMPLES = [
     (
         "Compare a volume with another, and write a page of both.",
         "mpgrecon evaluate scan_fbp.h5 --truth scan_mpg.h5 --html both.html",
+    ),
+    (
+        "Measure the noise, the resolution and the detectability of a disc.",
+        "mpgrecon simulate --phantom inserts --preset small-fan -o rods.h5 | mpgrecon recon - "
+        "| mpgrecon evaluate - --task",
     ),
 ]
 
@@ -68,6 +73,33 @@ EXAMPLES = [
     type=types.SLICE,
     help="Score these slices. The default is the central 64% of them.",
 )
+@heading("Regions and tasks")
+@option(
+    "--rois",
+    type=click.Path(),
+    metavar="FILE",
+    help="Print the mean, deviation, CNR and uniformity in the regions of this CSV file. Its "
+    "columns are name, x, y and radius in mm. This needs no truth.",
+)
+@option(
+    "--task",
+    is_flag=True,
+    help="Print the noise power spectrum's figures, each insert's TTF and d'. It needs --rois, or "
+    "the phantom inserts. Volumes that differ only in their noise give intervals.",
+)
+@option(
+    "--task-diameter",
+    type=float,
+    default=5.0,
+    show_default=True,
+    metavar="MM",
+    help="Give d' for a disc of this diameter.",
+)
+@option(
+    "--repeats",
+    is_flag=True,
+    help="Take all the volumes for repeated scans of one object, as another program's may be.",
+)
 @heading("Page")
 @option(
     "--html",
@@ -94,48 +126,71 @@ def evaluate(
     window: tuple[float, float] | None,
     force: bool,
     same_grid: bool = False,
+    rois: str | None = None,
+    task: bool = False,
+    task_diameter: float = 5.0,
+    repeats: bool = False,
 ) -> int:
-    """Print RMSE, SNR, bias and SSIM against the truth. `-` reads paths from standard input."""
+    """Print RMSE, SNR, bias, SSIM and PSNR against the truth, or else the measures of regions or of
+    a task. `-` reads paths from standard input."""
     from ..io.atomic import store_text
+    from ..io.roi_file import read_rois
     from ..io.volumes import read_volume
     from ..jobs.outputs import Outputs
     from ..jobs.protection import Inputs
     from ..report import metrics, page, tables
+    from ..report.regions import measure_regions
+    from ..report.study import Study, section
+    from ..report.truths import simulated_rois
 
     with types.as_usage_error():
         roi = metrics.Roi(roi_radius, roi_center, roi_slices)
+        require_positive("the task's diameter", task_diameter)
     if window and not -WIDEST < window[0] < window[1] - 1 / WIDEST < WIDEST:
         raise click.UsageError("--window needs LOW below HIGH")
-    if not html:
-        config.warn_of_unused({"window": "without --html"})
+    unused = {} if task else dict.fromkeys(("task_diameter", "repeats"), "without --task")
+    config.warn_of_unused(unused | ({} if html else {"window": "without --html"}))
     paths = console.input_paths(volumes)
-    read = [
-        *paths,
-        Path(truth or paths[0]),
-        *config.config_files(),
-        *console.standard_input(volumes),
-    ]
-    rows, entries = [], []
+    read = [*paths, *map(Path, filter(None, (truth, rois))), *config.config_files()]
+    read += console.standard_input(volumes)
+    named, is_scored = read_rois(rois) if rois else [], not (rois or task)
+    rows, entries, regions, study, unit = [], [], [], Study(repeats), "mm"
     with Outputs(Inputs(read), force, "--html") as outputs:
         if html:
             outputs.reserve(Path(html))
         given = read_volume(truth, truth=True) if truth else None
         for path in paths:
             try:
-                volume = read_volume(path)
-                expected = given or _own_truth(volume, path, required=not html)
+                volume, expected = read_volume(path), None
+                unit, about = volume.length_unit, {"volume": str(path), "method": volume.method}
+                if html or is_scored:
+                    expected = given or _own_truth(volume, path, required=not html)
                 if expected and same_grid:
                     expected = metrics.on_same_grid(expected, volume)
-                row = _row(path, volume, expected, roi)
-                entries += [page.Entry.of(volume, expected, row, len(paths))] if html else []
+                row = about | _scores(path, volume, expected, roi)
+                if not (is_scored or expected):
+                    _warn_of_scale(path, volume)
+                if rois:
+                    regions += [about | each for each in measure_regions(volume, named, roi_slices)]
+                # A page shows only the first of each task's repeats.
+                is_shown = not task or study.add(
+                    str(path), volume, named or simulated_rois(volume, path), roi_slices
+                )
+                if html and is_shown:
+                    entries.append(page.Entry.of(volume, expected, row, len(paths)))
                 rows.append(row)
             except MpgreconError as error:
                 console.complain(error, about=path)
+        tasks = study.rows(task_diameter)
         if html and entries:
-            outputs.write(Path(html), partial(store_text, page.render(entries, window)))
+            more = f"<h2>Regions</h2>{tables.as_html(regions, tables.REGIONS)}" * bool(regions)
+            more += section(tasks, task_diameter, unit) if tasks else ""
+            outputs.write(Path(html), partial(store_text, page.render(entries, window, more)))
             log.info("wrote %s", html)
+    shown, headings = (tasks, tables.TASK) if task else (regions, tables.REGIONS)
     if rows:
-        (console.announce if html else console.emit)(tables.render(rows, format), end="")
+        text = tables.render(rows, format) if is_scored else tables.render(shown, format, headings)
+        (console.announce if html else console.emit)(text, end="")
     return 0 if len(rows) == len(paths) else 1
 
 
@@ -151,18 +206,21 @@ def _own_truth(volume: "Volume", path: Path, required: bool) -> "Volume | None":
         return None
 
 
-def _row(path: Path, volume: "Volume", truth: "Volume | None", roi: "Roi") -> dict[str, Any]:
+def _scores(path: Path, volume: "Volume", truth: "Volume | None", roi: "Roi") -> dict[str, Any]:
     from ..report.metrics import evaluate
 
-    row = {"volume": str(path), "method": volume.method}
     if truth is None:
-        return row
+        return {}
     scores = evaluate(volume, truth, roi)
-    if not truth.has_hounsfield_scale:
+    _warn_of_scale(path, truth)
+    return scores
+
+
+def _warn_of_scale(path: Path, volume: "Volume") -> None:
+    if not volume.has_hounsfield_scale:
         log.warning(
-            "%s has no pixel size, so its RMSE and bias are not true HU but thousandths of %g "
+            "%s has no pixel size, so its figures are not true HU but thousandths of %g "
             "per pixel; reconstruct it with --pixel-size or --mu-water",
             path,
-            truth.mu_water,
+            volume.mu_water,
         )
-    return row | scores

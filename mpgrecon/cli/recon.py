@@ -14,7 +14,7 @@ from ..io.formats import DTYPES, format_named
 from ..io.read_options import ReadOptions
 from ..jobs.signals import StopRequest
 from ..registry import FORMATS, LIKELIHOODS, PRIORS
-from ..settings import ANALYTIC_METHODS, FILTERS, SOLVERS, STARTS, Settings
+from ..settings import ANALYTIC_METHODS, FILTERS, SOLVERS, STARTS, Settings, require_one_strength
 from . import config, console, groups, launch, types
 from .config import option
 from .help import Command, heading
@@ -293,6 +293,8 @@ def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -
     with types.as_usage_error():
         for strength in strengths:
             replace(settings, strength=strength)  # Settings checks it
+        if settings.noise_map:
+            require_one_strength(strengths)
         require_positive("the checkpoint interval", values["checkpoint_interval"], or_zero=True)
     if len(strengths) > 1 and (settings.lambda_ is not None or not settings.is_iterative):
         raise click.UsageError(

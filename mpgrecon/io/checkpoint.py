@@ -117,6 +117,7 @@ def require_same_run(stored: dict[str, Any], current: dict[str, Any], path: Path
         "background": 0.0,
         **UPRIGHT,
         "refine": False,
+        "noise_map": False,
         "cap": None,
         "voxel_means": None,
     }

@@ -11,8 +11,8 @@ from .number_table import COMMENT, GROUPED
 from .text import read_text
 from .units import millimetres_per
 
-NEEDED, LENGTHS = ("x", "y", "radius"), ("x", "y", "z", "radius")
-HEADING = re.compile(r"(name|x|y|z|radius|hu)(?:\s*[(\[_]\s*(\w+)\s*[)\]]?)?")
+NEEDED, LENGTHS = ("x", "y", "radius"), ("x", "y", "z", "radius", "length")
+HEADING = re.compile(r"(name|x|y|z|radius|length|hu)(?:\s*[(\[_]\s*(\w+)\s*[)\]]?)?")
 MOST_ROIS = 10_000
 EXAMPLE = "name,x,y,radius, with z for spheres and hu for lesions"
 
@@ -21,8 +21,8 @@ def read_rois(path: str | Path) -> list[NamedRoi]:
     """Read regions or lesions from a CSV file.
 
     Args:
-        path: Text whose heading has x, y and radius in mm, and may have name, z and hu. Commas,
-            semicolons, tabs or spaces part the columns.
+        path: Text whose heading has x, y and radius in mm, and may have name, z, length and hu.
+            Commas, semicolons, tabs or spaces part the columns.
 
     Returns:
         One for each line. A line with no z is a rod, and one with no name is named by its number.

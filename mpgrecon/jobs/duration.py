@@ -90,14 +90,15 @@ def job_seconds(
         pair = BEYOND_CACHE * footprints * _footprint_seconds(geometry, region.grid, backend)
         pair *= reread if geometry.is_helical else plan.work
     if not settings.is_iterative:
-        return START + (seconds + pair / 2) / ranks
+        return START + (seconds + (1 + settings.noise_map) * pair / 2) / ranks
 
     rounds = subsets_of(settings, geometry, suits_ramp(settings, geometry, region, is_fourier))
     one_pass = pair + stream * (RAY * rays * reread + VOXEL * rounds * voxels)
     usual = ITERATIONS["local" if settings.is_local else settings.solver]
     iterations = min(usual, settings.iterations) if settings.tol else settings.iterations
     iterations *= 1 + settings.cg_steps * (settings.solver == "paper")
-    seconds += one_pass * ((volumes + settings.lead_in) * iterations + SET_UP)
+    solves = one_pass * ((volumes + settings.lead_in) * iterations + SET_UP)
+    seconds += solves * (1 + settings.noise_map)
     if plan.slabs and needs_drafts(geometry, settings):
         seconds += one_pass * (DRAFT_ITERATIONS + SET_UP)
     if plan.binning or is_small(region.wanted, geometry, settings):

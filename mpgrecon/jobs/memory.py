@@ -60,6 +60,7 @@ WORKER_COPIES, WORKER_FRAMES = 2, 30  # of a small scan or volume; of a view, fo
 # Views in kernels/districts.h: of one thread, with those that it parks, and of all threads.
 LEAST_SKETCHED, MOST_SKETCHED, ALL_SKETCHED, BAND_ROWS = 18, 56, 1024, 64
 REFINING_VOLUMES = 5  # the four of its evidence, and the correction
+NOISE_VOLUMES = 4.75  # the image, its noise, the map, the two sides of a ratio, and their masks
 START_COPIES = 3  # of a starting volume, while it is read, cleaned and resampled
 # Planes of the output: converted for its format, or scored or drawn in double precision.
 WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
@@ -161,6 +162,9 @@ def peak_memory(
         filtering = max(_filtering(geometry, settings), fourier_bytes(geometry, region.grid))
         residuals = 2 * wanted + fourier_bytes(geometry, region.grid, 2 * RESIDUAL_VIEWS)
         working = max(residuals, wanted + max(filtering, audit), output)
+        if settings.noise_map:
+            again = sinogram + 2 * wanted + max(filtering, wanted)
+            working = max(working, again, 4 * wanted, wanted + output)
         return program + int(ALLOCATOR * max(reading, readings + working))
 
     pilot, coarse = (0, 0) if overview else _pilot(Merging.of(geometry).geometry, region.radius)
@@ -179,6 +183,8 @@ def peak_memory(
         refining = (REFINING_VOLUMES - 1) * solved
         beside = max(beside, refining + max(solver.workspace, tile_bytes(region.grid.shape)))
     solving = solver.volumes + solver.rays + (1 + settings.is_local) * coarse + beside
+    if settings.noise_map:  # the second solve has readings of its own, and the first one's image
+        solving = int(max(solving + sinogram + wanted, readings + NOISE_VOLUMES * wanted + output))
     solving += sinogram * bool(overview)  # the line integrals of the rest
     return program + int(ALLOCATOR * (start + max(reading, pilot, solving)))
 

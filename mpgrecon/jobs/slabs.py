@@ -82,15 +82,21 @@ def saved_slab_count(folder: Path, grid: Grid, planned: int) -> int | None:
 class SlabStack:
     """The slices of a volume, read one at a time from its slabs' files."""
 
-    def __init__(self, shape: tuple[int, int, int], slabs: list[Slab], paths: list[Path]) -> None:
-        self.shape, self.slabs, self.paths = shape, slabs, paths
+    def __init__(
+        self,
+        shape: tuple[int, int, int],
+        slabs: list[Slab],
+        paths: list[Path],
+        name: str = "volume",
+    ) -> None:
+        self.shape, self.slabs, self.paths, self.name = shape, slabs, paths, name
 
     def __getitem__(self, z: int) -> np.ndarray:
         index = bisect_right([slab.slices.start for slab in self.slabs], z) - 1
         slab, plane = self.slabs[index], self.shape[1:]
         if not slab.rows:
             return np.zeros(plane, np.float32)
-        stored = native.StoredVoxels(self.paths[index], (len(slab.slices), *plane))
+        stored = native.StoredVoxels(self.paths[index], (len(slab.slices), *plane), self.name)
         return stored[z - slab.slices.start]
 
 
@@ -136,6 +142,7 @@ class SlabRun:
                 if slab.rows
             ]
             stack = SlabStack(self.grid.shape, slabs, paths)
+            noise = SlabStack(self.grid.shape, slabs, paths, "deviation")
             yield (
                 index,
                 Volume(
@@ -145,6 +152,7 @@ class SlabRun:
                     self.file.mu_water,
                     self._merged(parts),
                     self.file.model,
+                    noise if self.settings.noise_map else None,
                 ),
             )
 

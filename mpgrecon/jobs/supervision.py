@@ -44,7 +44,7 @@ class Supervisor(Observer):
         self.strengths = strengths
         self.path = path
         self.policy = policy
-        self.label, self.after = label, after
+        self.label, self.after, self._has_saved = label, after, False
         self._first: tuple[int, float] | None = None  # an iteration of this solve, and its time
         self.model = run.local.scan.model if stores_model else None
         self.comm, self.progress, self.saved_at = run.local.comm, Progress(), time.monotonic()
@@ -97,7 +97,8 @@ class Supervisor(Observer):
         self.progress.show(self.label + task, done, total)
         if signal := self._agreed(False)[0]:
             identity = self.identity  # every rank takes part in this
-            if self.comm.rank == 0 and not (self.policy.resume and self.path.exists()):
+            is_kept = (self.policy.resume or self._has_saved) and self.path.exists()
+            if self.comm.rank == 0 and not is_kept:
                 checkpoint.save_start(self.path, identity, self.model)
             raise self._interruption(signal)
 
@@ -152,6 +153,7 @@ class Supervisor(Observer):
                 self.run.problem.bounds,
                 self.model,
             )
+            self._has_saved = True
             log.debug("saved %s", self.path)
         finally:
             self.saved_at = time.monotonic()

@@ -20,11 +20,7 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     geometry, grid = problem.geometry, problem.grid
     region = Region.of(grid, geometry)
     rays_fit_device(problem.local, region, settings, backend)  # refuses what a GPU cannot hold
-    if settings.method == "gridrec":
-        views = measured_views(problem)
-        data = gridrec(integrals_at(problem, views), geometry[views], grid, settings.filter)
-    else:
-        data = backend.to_host(from_columns(fbp_columns(problem, grid), backend))
+    data = filtered_image(problem)
     residuals = None
     # Residuals mean nothing if the rays cross matter that the image lacks.
     if region.holds_all_that_rays_cross(geometry):
@@ -34,3 +30,12 @@ def analytic_image(problem: Problem) -> tuple[np.ndarray, Outcome]:
     outcome = Outcome(used, residuals, audit_fbp(problem, data))
     restore_metal(problem, data, grid)
     return data, outcome
+
+
+def filtered_image(problem: Problem) -> np.ndarray:
+    """The (z, y, x) image alone."""
+    grid, backend = problem.grid, problem.backend
+    if problem.settings.method != "gridrec":
+        return backend.to_host(from_columns(fbp_columns(problem, grid), backend))
+    views, window = measured_views(problem), problem.settings.filter
+    return gridrec(integrals_at(problem, views), problem.geometry[views], grid, window)

@@ -18,7 +18,7 @@ from .backprojection import fbp_columns
 from .metal_values import restore_metal
 from .observer import SolverSnapshot
 from .problem import Problem
-from .record import Convergence, Outcome
+from .record import Convergence, Outcome, Refinement
 from .refining import refine
 from .residuals import sample_residuals
 
@@ -68,7 +68,26 @@ def iterative_images(
         if stage - lead_in < len(strengths) - 1:
             problem.observer.between_volumes(snapshot)
         outcome = _outcome(problem, admm, state, strength)
-        yield _finished(problem, state, outcome, strength)
+        image, refinement = _finished(problem, state, strength)
+        yield image, replace(outcome, refinement=refinement)
+        del image  # or it would be held throughout the next solve
+
+
+def image_again(problem: Problem, strength: float, iterations: int) -> np.ndarray:
+    """The steps that gave a first strength's image in so many iterations, with no checkpoint."""
+    settings, x = problem.settings, first_image(problem)
+    stages = [("pwls", settings.iterations, settings.tol)] * settings.lead_in
+    for method, most, tol in [*stages, (settings.method, iterations, 0.0)]:
+        admm = problem.admm(method, strength)
+        state = admm.start(x)
+        admm.solve(state, most, tol, partial(_report_again, problem, state, most))
+        x = state.x
+        del admm
+    return _finished(problem, state, strength)[0]
+
+
+def _report_again(problem: Problem, state: State, most: int) -> None:
+    problem.observer.working("noise map", len(state.history), most)
 
 
 def first_image(problem: Problem) -> Array:
@@ -133,13 +152,12 @@ def _rough_image(problem: Problem) -> Array:
 
 
 def _finished(
-    problem: Problem, state: State, outcome: Outcome, strength: float
-) -> tuple[np.ndarray, Outcome]:
+    problem: Problem, state: State, strength: float
+) -> tuple[np.ndarray, Refinement | None]:
     image = solved_image(problem, state)
-    if problem.settings.refine:
-        outcome = replace(outcome, refinement=refine(problem, state, image, strength))
+    refinement = refine(problem, state, image, strength) if problem.settings.refine else None
     restore_metal(problem, image, problem.region.grid, state.x)
-    return problem.region.crop(image), outcome
+    return problem.region.crop(image), refinement
 
 
 def _to_voxel_means(data: np.ndarray) -> None:

@@ -169,7 +169,7 @@ def merged_scan(local: LocalScan, merging: Merging) -> LocalScan:
 def coarse_settings(settings: Settings) -> Settings:
     """The user's data term, with the default prior and solver, and voxels that fit the readings."""
     if not settings.is_iterative:
-        return settings
+        return replace(settings, noise_map=False)
     kept = {name: getattr(settings, name) for name in ("method", "epsilon", "allow_negative")}
     return Settings(**kept, voxel_means=False)
 

@@ -1,6 +1,8 @@
 """The parts of one minimisation: the solved region, the rays, the prior and the x-step."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 
@@ -85,6 +87,17 @@ class Problem:
         self.overview = overview
         for name in ("pilot", "region"):
             vars(self).pop(name, None)
+
+    @contextmanager
+    def reading(self, local: LocalScan) -> Iterator[None]:
+        """Within this, the rays have other readings. The pilot, the region and λ stay."""
+        own, self.local = self.local, local
+        vars(self).pop("rays", None)
+        try:
+            yield
+        finally:
+            self.local = own
+            vars(self).pop("rays", None)
 
     @cached_property
     def pilot(self) -> Pilot:

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 
@@ -12,13 +14,14 @@ from ..grid import Grid
 from ..projector import Region, to_columns
 from ..refinement.network import shipped
 from ..renaming import formerly
-from ..settings import Settings
+from ..settings import Settings, require_one_strength
 from ..solvers import State
 from ..tuning.pilot import Pilot
 from ..volume import Volume
 from .analytic import analytic_image
 from .auditing import audit_fbp, audit_solve, beside_image, figures_of_run
 from .iterative import Restore, Resume, draft_of, image_of, iterative_images
+from .noise_map import noise_of_fbp, noise_of_solve
 from .observer import Aside, Observer
 from .overview import (
     Coarse,
@@ -75,7 +78,10 @@ class Reconstruction:
         problem = self.problem
         problem.model_dense_matter()
         if not problem.settings.is_iterative:
-            yield self._volume(*analytic_image(problem))
+            volume = self._volume(*analytic_image(problem))
+            if problem.settings.noise_map:
+                volume = self._with_noise(volume, noise_of_fbp(problem))
+            yield volume
             return
         if self.trial is None:
             problem.observer.working("held-out views", 0, 1)
@@ -87,7 +93,13 @@ class Reconstruction:
         if self._needs_overview():
             problem.surround(self.overview(binning_around(problem.geometry), _in_memory))
         strengths = list(strengths or [problem.settings.strength])
-        for image, outcome in iterative_images(problem, strengths, Resume(*resume or ())):
+        images = iterative_images(problem, strengths, Resume(*resume or ()))
+        if problem.settings.noise_map:
+            require_one_strength(strengths)
+            (volume,) = starmap(self._volume, images)  # which frees the solver's state
+            steps = strengths[0], volume.provenance["iterations"]
+            yield self._with_noise(volume, noise_of_solve(problem, volume.data, *steps))
+        for image, outcome in images:
             yield self._volume(image, outcome)
             del image  # or it would be held throughout the next solve
 
@@ -126,6 +138,12 @@ class Reconstruction:
     def image(self, state: State) -> np.ndarray:
         """The current x on the wanted grid, as a (z, y, x) host array in 1/mm."""
         return image_of(self.problem, state)
+
+    def _with_noise(self, volume: Volume, noise: np.ndarray) -> Volume:
+        seconds = volume.provenance["seconds"] + time.perf_counter() - self.started
+        return replace(
+            volume, noise=noise, provenance=volume.provenance | {"seconds": round(seconds, 3)}
+        )
 
     def _needs_overview(self) -> bool:
         problem, model = self.problem, self.local.scan.model

@@ -1,12 +1,13 @@
 """Line charts as inline SVG."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 
 import numpy as np
 
-WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 900, 320, 70, 20, 12, 46
+WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 900, 320, 70, 30, 12, 46
+COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,13 @@ def chart(
     *,
     log: bool = False,
     y_range: tuple[float, float] | None = None,
+    log_x: bool = False,
 ) -> str:
-    """The HTML of some curves and their legend. With `log`, y has a logarithmic scale."""
+    """The HTML of some curves and their legend. With `log`, y has a logarithmic scale.
+
+    With `log_x`, x has one, and the curves' own points are its ticks.
+    """
+    curves = [replace(c, x=np.log10(c.x)) for c in curves] if log_x else curves
     heights = [
         np.log10(np.maximum(np.nan_to_num(c.y), 1e-9)) if log else np.nan_to_num(c.y)
         for c in curves
@@ -53,10 +59,13 @@ def chart(
             f'<text x="{LEFT - 8}" y="{down(y) + 4:.1f}" '
             f'text-anchor="end">{10.0**y if log else y:g}</text>'
         )
-    for x in _ticks(x_low, x_high):
+    for x in (
+        np.unique(np.hstack([c.x for c in curves]).round(6)) if log_x else _ticks(x_low, x_high)
+    ):
+        value = float(f"{10**x:.3g}") if log_x else x
         parts.append(
             f'<text x="{across(x):.1f}" y="{HEIGHT - BOTTOM + 18}" '
-            f'text-anchor="middle">{x:g}</text>'
+            f'text-anchor="middle">{value:g}</text>'
         )
     parts.append(
         f'<text x="{(WIDTH + LEFT) / 2}" y="{HEIGHT - 6}" '

@@ -95,7 +95,8 @@ def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str,
     Returns:
         `rmse_hu` = √mean((x̂ - x)²) and `bias_hu` = mean(x̂ - x), both in HU, and
         `snr_db` = 10 log10(Σ(x - mean x)² / Σ(x̂ - x)²). `ssim` is the mean structural similarity
-        within slices, whose dynamic range is that of the truth in the ROI.
+        within slices, whose dynamic range is that of the truth in the ROI. `psnr_db` is 20 log10 of
+        that range over the RMSE.
     """
     scored, mask, on_grid = _scored(volume, truth, roi)
     extremes = [np.percentile(on_grid.data[z][mask], (0, 100)) for z in scored]
@@ -103,7 +104,10 @@ def evaluate(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str,
     similarities = [
         ssim_map(volume.data[z], on_grid.data[z], data_range)[mask].mean() for z in scored
     ]
-    return errors(volume, truth, roi) | {"ssim": float(np.mean(similarities))}
+    scores = errors(volume, truth, roi)
+    rmse = scores["rmse_hu"] * truth.mu_water / 1000
+    psnr = 20 * math.log10(data_range / rmse) if rmse else math.inf
+    return scores | {"ssim": float(np.mean(similarities)), "psnr_db": psnr}
 
 
 def _scored(volume: Volume, truth: Volume, roi: Roi | None) -> tuple[list[int], np.ndarray, Volume]:
@@ -122,7 +126,7 @@ def _scored(volume: Volume, truth: Volume, roi: Roi | None) -> tuple[list[int], 
 
 
 def errors(volume: Volume, truth: Volume, roi: Roi | None = None) -> dict[str, float]:
-    """The figures of `evaluate` but SSIM, which takes far more time and memory."""
+    """The figures of `evaluate` but SSIM and PSNR, which take far more time and memory."""
     scored, mask, truth = _scored(volume, truth, roi)
 
     def of_slice(images: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -1,7 +1,6 @@
 """One self-contained HTML page that compares volumes."""
 
 from dataclasses import dataclass, field, replace
-from html import escape
 from importlib.resources import files
 from typing import Any
 
@@ -11,14 +10,13 @@ from ..version import VERSION
 from ..volume import Volume
 from . import pictures
 from .beside import Beside
-from .charts import Curve, chart
+from .charts import COLOURS, Curve, chart
 from .fit import verdicts
 from .metrics import truth_on
 from .pictures import Plane, Window
-from .tables import HEADINGS, Row, cell, figure
+from .tables import HEADINGS, Row, cell, figure, html_table, part_of
 from .viewer import MOST_VOXELS, Stack, Viewer, stacks_of
 
-COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito
 ERROR_WINDOW = 1 / 4  # of the images' window
 MOST_PER_PIXEL = 5.0  # an attenuation at which one pixel would stop every ray
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
@@ -104,8 +102,11 @@ class Scale:
         return given[0] / factor, given[1] / factor
 
 
-def render(entries: list[Entry], window: Window | None = None) -> str:
-    """The page. `window` is the grey scale's ends, in HU or else in attenuation per pixel."""
+def render(entries: list[Entry], window: Window | None = None, measures: str = "") -> str:
+    """The page. `window` is the grey scale's ends, in HU or else in attenuation per pixel.
+
+    `measures` is the HTML of any regions and tasks.
+    """
     first = next((entry for entry in entries if entry.truth_planes), entries[-1])
     scale = Scale.of(entries, first)
     window = scale.window(window) if window else first.window
@@ -116,6 +117,7 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
         "residuals, (reading − fitted mean) / √(fitted mean + σ²), have mean 0 and spread 1 when "
         "the noise model fits. At a high dose the spread also counts the voxels' coarseness, so "
         "go by the verdict.</p>",
+        measures,
         _images(entries, first, viewer, scale),
         verdicts(
             [(entry.label, entry.provenance.get("fit")) for entry in entries],
@@ -137,13 +139,6 @@ def render(entries: list[Entry], window: Window | None = None) -> str:
     )
 
 
-def _part(record: Any, *keys: str) -> Any:
-    """An entry of a provenance, which another program may have written in any shape."""
-    for key in keys:
-        record = record.get(key) if isinstance(record, dict) else None
-    return record
-
-
 def _table(entries: list[Entry], scale: Scale) -> str:
     extra = {
         "verdict": ("fit", "verdict"),
@@ -161,15 +156,11 @@ def _table(entries: list[Entry], scale: Scale) -> str:
         for key in row.keys() & {"rmse_hu", "bias_hu"} if scale.name != "HU" else ():
             row[key] = f"{row[key] * entry.mu_water / 1000:.3g}"
         values = [figure(row, key) for key in HEADINGS] + [
-            _part(entry.provenance, *keys) for keys in extra.values()
+            part_of(entry.provenance, *keys) for keys in extra.values()
         ]
         rows.append([("no", "yes")[each] if isinstance(each, bool) else each for each in values])
     filled = [k for k in range(len(rows[0])) if any(row[k] is not None for row in rows[1:])]
-    lines = [
-        "".join(f"<{tag}>{escape(cell(row[k]))}</{tag}>" for k in filled)
-        for tag, row in zip(["th"] + ["td"] * len(entries), rows, strict=True)
-    ]
-    return f"<div class='wide'><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>"
+    return html_table([[cell(row[k]) for k in filled] for row in rows])
 
 
 def _images(entries: list[Entry], first: Entry, viewer: Viewer, scale: Scale) -> str:

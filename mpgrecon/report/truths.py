@@ -1,6 +1,7 @@
 """Finding the truth of the scan that a volume was made from."""
 
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.scans.frame_names import images_in
 from ..io.volumes import native, read_volume
+from ..rois import NamedRoi
 from ..volume import Volume
 
 
@@ -36,3 +38,14 @@ def truth_of(volume: Volume, path: Path) -> Volume:
             return truth
         problem = f"{scan} no longer holds the object that {path} shows"
     raise InputError(f"{problem}", "give --truth FILE")
+
+
+def simulated_rois(volume: Volume, path: Path) -> list[NamedRoi]:
+    """The regions that `simulate` stored with the phantom of inserts."""
+    with suppress(InputError):
+        if stored := truth_of(volume, path).provenance.get("rois"):
+            return [NamedRoi(**each) for each in stored]
+    raise InputError(
+        f"{path} does not come from a scan of `simulate --phantom inserts` that is still there",
+        "say where the inserts and the background are with --rois FILE",
+    )

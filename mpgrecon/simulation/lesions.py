@@ -1,7 +1,10 @@
 """Spheres and rods that are added to any object."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from ..errors import InputError, require_type
 from ..rois import NamedRoi
@@ -27,10 +30,16 @@ def add_lesions(volume: Volume, lesions: Sequence[NamedRoi]) -> None:
             continue
         if lesion.hu is None:
             raise InputError(f"the lesion {lesion.name} has no contrast", "give it as hu")
-        reach = lesion.radius + max(volume.grid.voxel_size)
-        box = lesion.box(volume.grid, reach, range(volume.grid.shape[0]))
-        part, shape = volume.data[box], sphere_or_rod(lesion.x, lesion.y, lesion.z, lesion.radius)
-        if not (part.size and (inside := paint([shape], volume.grid.part(*box))).any()):
+        z, grid = lesion.z if lesion.is_sphere else None, volume.grid
+        whole = replace(lesion, z=z, length=None)
+        box = whole.box(grid, lesion.radius + max(grid.voxel_size), range(grid.shape[0]))
+        part, shape = volume.data[box], sphere_or_rod(lesion.x, lesion.y, z, lesion.radius)
+        inside = paint([shape], grid.part(*box)) if part.size else part
+        if lesion.length:  # each slice has the share of it that lies between the rod's ends
+            ends = (lesion.z or 0) + np.array([[-0.5], [0.5]]) * lesion.length
+            below = ((ends - grid.coordinates()[0]) / grid.voxel_size[0]).clip(-0.5, 0.5)
+            inside = inside * (below[1] - below[0])[:, None, None]
+        if not inside.any():
             raise InputError(
                 f"the lesion {lesion.name} lies outside the scan", "check its x, y and z, in mm"
             )

@@ -81,6 +81,21 @@ def test_the_estimate_bounds_the_peak_closely(tmp_path, seed):
     assert peak <= estimate <= (2 if "fbp" in line or "--shape" in line else 1.5) * peak, line
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--method fbp --shape 40,700,700 -o v.zarr --dtype uint16",
+        "--method fbp --shape 40,500,500 --noise-map --format tiff-slices",
+        "--voxel 8,1.6,1.6 --iterations 1 --object-radius 0 --noise-map -o v.mha",
+    ],
+)
+def test_the_estimate_bounds_a_noise_map_and_the_chunks_of_a_pyramid(tmp_path, options):
+    write_scan(small_scan("parallel", views=36, rows=16, columns=32), tmp_path / "scan.h5")
+    line = f"recon scan.h5 {options}"
+    estimate, peak = estimated_mib(line, tmp_path), measured_mib(line, tmp_path)
+    assert peak <= estimate <= 2 * peak
+
+
 def test_a_large_output_is_refused_at_once_or_fits(tmp_path):
     write_scan(small_scan("cone-arc", views=36, rows=4, columns=32), tmp_path / "scan.h5")
     unread = "from mpgrecon.calibration import pipeline; del pipeline.check_readings"
