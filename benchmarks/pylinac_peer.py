@@ -1,6 +1,7 @@
 """Our regions, NPS and TTF beside pylinac's, on FBP of XCIST's inserts at 200 mAs.
 
-pylinac has no observer, so d′ is the formula of report 233 with its NPS and its MTF.
+pylinac has no observer, so d′ is the formula of report 233 with its NPS and its MTF. It asks
+for an older pydicom, so run `pip install pylinac` and then `pip install "pydicom>=3"`.
 """
 
 import numpy as np
