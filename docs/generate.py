@@ -21,6 +21,7 @@ NOTICE = "<!-- docs/generate.py writes this page from the code. Change the code 
 BEYOND_THE_TOP = (
     "simulation.preset",
     "simulation.lower_dose",
+    "simulation.insert_rois",
     "simulation.expose_body",
     "simulation.Implant",
     "simulation.Tube",

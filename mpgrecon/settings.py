@@ -143,6 +143,8 @@ class Settings:
             require_positive(name, getattr(self, name), or_zero=True)
         if self.solver == "paper" and self.subsets not in (None, 1):
             raise InputError("the paper's solver has no subsets", "drop one of the two settings")
+        if self.noise_map and self.is_iterative and not self.iterations:
+            raise InputError("a noise map needs a solve to repeat", "give some iterations")
         if self.denoiser is not None:
             self._check_denoiser()
         is_default = self.is_local and self.solver == "fast" and self.denoiser is None

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mpgrecon import read_volume, reconstruct, write_scan
+from mpgrecon import read_scan, read_volume, reconstruct, write_scan
 from mpgrecon.fitting import corrected
+from mpgrecon.model import noise_kept
 from mpgrecon.simulation import expose
 from tests.jobs.test_memory import in_slabs
 from tests.support import call, geometry_of, run, small_scan
@@ -101,3 +102,15 @@ def test_slabs_give_the_map_of_a_whole_run(tmp_path):
         assert np.median(cut[half][body[half]] / whole[half][body[half]]) == pytest.approx(
             1, abs=0.15
         )
+
+
+def test_the_noise_is_filtered_like_the_readings_of_a_phase_retrieval(tmp_path):
+    def retrieved(seed):
+        write_scan(faint.scan(1e4, 20, seed), tmp_path / "scan.h5")
+        return read_scan(tmp_path / "scan.h5", paganin=1000, energy=20, distance=2e7, **plain)
+
+    faint, plain = exposure("parallel").scaled(0.11), {"rings": False, "align": False}
+    scans = list(map(retrieved, range(12)))
+    spread, found = spread_and_map(scans, method="fbp")
+    assert noise_kept(scans[0].model) < 0.2
+    assert np.median(found / spread) == pytest.approx(1, abs=0.15)

@@ -160,8 +160,8 @@ _geometry = together(
     option(
         "--up",
         type=click.Choice(UPWARDS),
-        help="Say which end of the detector is up, in a helical NXtomo scan or in TIFF frames. In "
-        "those it is the first row by default.",
+        help="Say which end of the detector is up, in a helical NXtomo scan or in image files. By "
+        "default it is the first row of a TIFF, a PNG or an EDF, and the last of others.",
     ),
     option(
         "--patient-position",
@@ -360,12 +360,12 @@ _layout = together(
     option(
         "--flat-path",
         metavar="[FILE::]PATH",
-        help="Take the flats from this dataset, Data Exchange file, or set of TIFF frames.",
+        help="Take the flats from this dataset, Data Exchange file, or set of frames.",
     ),
     option(
         "--dark-path",
         metavar="[FILE::]PATH",
-        help="Take the darks from this dataset, Data Exchange file, or set of TIFF frames.",
+        help="Take the darks from this dataset, Data Exchange file, or set of frames.",
     ),
     option("--key-path", metavar="[FILE::]PATH", help="Take NXtomo's image_key from this dataset."),
     option("--axes", metavar="theta:y:x", help="Say in which order the readings' axes are stored."),

@@ -176,3 +176,14 @@ def test_a_full_disk_leaves_no_partial_output(folder, format):
     assert result.stderr.count("\n") == 1
     assert "free some space" in result.stderr
     assert [path.name for path in folder.iterdir()] == ["scan.h5"]
+
+
+def test_a_signal_during_the_noise_map_keeps_the_solve_and_gives_the_same_map(folder):
+    line = "recon scan.h5 --iterations 4 --noise-map --checkpoint-interval 0"
+    call(f"{line} -o whole.h5", folder)
+    run(line, folder, status=75, prelude=at_iteration(6, "os.kill(os.getpid(), signal.SIGTERM)"))
+    with h5py.File(folder / "scan_mpg.checkpoint.h5") as file:
+        assert len(file["history"]) == 4
+    call(f"{line} --resume", folder)
+    whole, resumed = (read_volume(folder / f"{name}_noise.h5") for name in ("whole", "scan_mpg"))
+    assert np.array_equal(whole.data, resumed.data)

@@ -177,3 +177,10 @@ def test_ranks_agree_on_the_device_and_divide_a_gpu(tmp_path, tmp_path_factory):
     assert difference(tmp_path) < 0.2
     plan = ranks(2, f"{line} --dry-run", tmp_path, emulated, **cache).stdout
     assert "GPU memory budget: 3.60 GiB" in plan  # 90% of half of 8 GiB
+
+
+def test_ranks_draw_the_noise_map_of_one_process(folder):
+    call("recon scan.h5 --iterations 4 --noise-map -o alone.h5", folder)
+    ranks(2, "recon scan.h5 --iterations 4 --noise-map -o shared.h5", folder)
+    alone, shared = (read_volume(folder / f"{name}_noise.h5").data for name in ("alone", "shared"))
+    assert alone.max() > 0 and shared == pytest.approx(alone, abs=0.02 * float(alone.max()))

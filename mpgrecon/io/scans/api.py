@@ -68,24 +68,24 @@ def read_scan(
     align: bool | None = None,
     tilt: float | str | None = None,
 ) -> Scan:
-    """Read and calibrate a scan in HDF5, TIFF or DICOM-CT-PD.
+    """Read and calibrate a scan in any format that `recon` reads.
 
     Each argument beats the file. None leaves a value to the file, or else to an estimate.
 
     Args:
-        path: The scan's file or folder, or a pattern of TIFF frames such as "scan/p_*.tif".
+        path: The scan's file or folder, or a pattern of frames such as "scan/p_*.tif".
         geometry: A TOML file that describes the scanner.
         entry: The scan's group, in a file with several.
         data_path: The dataset of the readings, as "/path" or "FILE::/path".
-        theta_path: The dataset of the angles or, for TIFF frames, a text file of them.
-        flat_path: The dataset of the flats, a Data Exchange file that has them, or TIFF frames.
+        theta_path: The dataset of the angles or, for frames, a text file of them.
+        flat_path: The dataset of the flats, a Data Exchange file that has them, or frames.
         dark_path: The same for the darks.
         key_path: The dataset of NXtomo's image_key.
         axes: The order of the readings' axes, such as "theta:y:x".
         angles: The first and the last of evenly spaced angles, in degrees.
         angle_units: "degrees" or "radians", whatever the file says.
-        up: "first-row" or "last-row": the top of the detector in TIFF frames, where it is the
-            first row by default, or in a helical NXtomo scan.
+        up: "first-row" or "last-row": the top of the detector in image files or in a helical
+            NXtomo scan. By default it is the first row of a TIFF, a PNG or an EDF.
         pixel_size: The detector's pitch, in mm.
         center: The column of the rotation axis, from 0 and before binning, or "auto".
         I0: Photons per ray with no object.
