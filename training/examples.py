@@ -12,6 +12,7 @@ from scipy import ndimage
 from mpgrecon import Geometry, Grid, Scan, Settings, Volume, read_volume
 from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed import LocalScan
+from mpgrecon.fitting import corrected
 from mpgrecon.reconstruction import Observer, Reconstruction
 from mpgrecon.reconstruction.iterative import solved_image
 from mpgrecon.reconstruction.refining import evidence_of
@@ -19,6 +20,7 @@ from mpgrecon.refinement.evidence import Evidence
 from mpgrecon.simulation import expose
 from mpgrecon.simulation.scanning import fine_grid
 
+from .instruments import measured
 from .phantoms import KINDS, Canvas, log_uniform
 
 PHANTOMS = "phantoms"
@@ -143,7 +145,7 @@ def random_scan(source: str, bright: bool, random: Generator, backend: CpuBacken
     I0 = log_uniform(random, 1.5e3, random.choice((1e5, 2e6))) * min(1, thickest / 6)
     I0 = log_uniform(random, 3e5, 1e7) if bright else I0
     sigma = min(random.choice((0, 10, 30, 60), p=(0.1, 0.3, 0.25, 0.35)), I0 / 50)
-    return exposure.scan(I0, sigma, random.integers(1 << 31))
+    return corrected(measured(exposure, I0, sigma, random))
 
 
 class _Keeper(Observer):
