@@ -8,6 +8,7 @@ import numpy as np
 from .finding import Finding
 from .geometry import Geometry
 from .paganin import noise_left
+from .renaming import formerly
 from .spectrum import Spectrum
 
 
@@ -21,12 +22,13 @@ class PassingRings(NamedTuple):
     factor: np.ndarray
 
 
+@formerly(sway="beam_motion")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
     """What turns a scan's raw readings into photons, weights, I0 and rays.
 
         photons = (reading - dark) / gain - offset
-        I0 = blank · doses · exp(-scale · p) · pattern · drift · sway · passing
+        I0 = blank · doses · exp(-scale · p) · pattern · drift · beam_motion · passing
 
     Its arrays cannot be changed. The first three have a value for each detector pixel that was
     read, and the others count rows and columns after binning. A factor of None is 1.
@@ -60,7 +62,7 @@ class Model:
     """The rings and the beam's steady shape, (rows, columns)."""
     drift: np.ndarray | None = None
     """The beam's level, shape (views,)."""
-    sway: np.ndarray | None = None
+    beam_motion: np.ndarray | None = None
     """The amplitudes of four smooth shapes in log I0, shape (views, 4)."""
     passing: PassingRings | None = None
     """The rings that last for a part of the scan."""

@@ -65,3 +65,13 @@ def _weights(old: Grid, new: Grid, axis: int, extend: bool) -> Any:
         overlap = np.minimum(high, some + width / 2) - np.maximum(low, some - width / 2)
         parts.append(csr_array((overlap.clip(0) / width).astype(np.float32)))
     return vstack(parts, format="csr")
+
+
+def diffuse(lines: np.ndarray, share: float) -> None:
+    """Add `share` times the second difference along the first axis, in place. The sum is kept.
+
+    A positive share blurs, and a negative one sharpens.
+    """
+    flow = share * np.diff(lines, axis=0)
+    lines[:-1] += flow
+    lines[1:] -= flow

@@ -12,6 +12,7 @@ from .materials import ENERGIES, against_water, water_attenuation
 MOST_LINES, TOLERANCE = 16, 1e-4  # the fewest lines are kept that give f to this share
 DEEPEST, LONGEST = 14.0, 1e4  # f and u, up to which they must; few photons go deeper
 NEGLIGIBLE = 1e-15  # of the weights' sum
+INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
 KNOTS, KNOTS_PER_UNIT = 512, 16  # of f, in each column's table of its inverse
 
 
@@ -252,3 +253,11 @@ def _few_lines(weights: np.ndarray, attenuations: np.ndarray) -> tuple[Any, Any]
         if close or len(basis) == MOST_LINES or np.linalg.norm(following) < 1e-9:
             return shares, lines
         basis = np.vstack([basis, following / np.linalg.norm(following)])
+
+
+def direct_photons(
+    blank: np.ndarray, integrals: np.ndarray, spectrum: Spectrum | None = None, dtype: Any = None
+) -> np.ndarray:
+    """The mean I0 exp(-f(u)) of the unscattered photons, for I0 = `blank` and u = `integrals`."""
+    exponent = spectrum.hardened(integrals) if spectrum else integrals
+    return blank * np.exp(-exponent.clip(*INTEGRALS), dtype=dtype)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mpgrecon import Geometry, Scan, read_scan, read_volume, reconstruct, write_scan
-from mpgrecon.alignment.evidence import Steps
 from mpgrecon.alignment.levels import MOST_VALUES, VALUE_BYTES, levels
+from mpgrecon.alignment.residuals import Steps
 from mpgrecon.alignment.tracks import fit_track
 from mpgrecon.reconstruction.mounting import find_mounting
 from mpgrecon.report.fit import verdicts

@@ -46,17 +46,13 @@ def files_in_use(wheel, site):
     return python("-c", SCRIPT, folder=site.parent, PYTHONPATH=str(site), PATH="").split()
 
 
-def test_a_wheel_built_from_the_sdist_runs_outside_the_checkout(tmp_path):
-    used = files_in_use(wheel_of_the_sdist(tmp_path), site := tmp_path / "site")
-    kernels = [path for path in used if "_kernels_" in path]
-    assert kernels and all(path.startswith(str(site)) for path in [used[0], *kernels])
-
-
 @pytest.mark.ports
-def test_a_repaired_wheel_brings_its_own_openmp(tmp_path):
+def test_a_wheel_of_the_sdist_runs_outside_the_checkout_with_its_own_openmp(tmp_path):
     python("-m", "auditwheel", "repair", "-w", tmp_path / "dist", wheel_of_the_sdist(tmp_path))
     (wheel,) = (tmp_path / "dist").glob("*manylinux*.whl")
     used = files_in_use(wheel, site := tmp_path / "site")
+    kernels = [path for path in used if "_kernels_" in path]
+    assert kernels and all(path.startswith(str(site)) for path in [used[0], *kernels])
     assert {os.path.dirname(path) for path in used if "libgomp" in path} == {
         str(site / "mpgrecon.libs")
     }

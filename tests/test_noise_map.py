@@ -39,7 +39,9 @@ def spread_and_map(scans, **options):
     ],
 )
 def test_the_map_has_the_size_and_the_pattern_of_the_true_spread(kind, I0, options):
-    scans = [exposure(kind).scan(I0, 20, seed) for seed in range(24)]
+    # With few draws, chance decides which of FBP's nearly even spreads count as high or low.
+    draws = 72 if options.get("method") == "fbp" else 24
+    scans = [exposure(kind).scan(I0, 20, seed) for seed in range(draws)]
     spread, found = spread_and_map(scans, **options)
     assert np.median(found / spread) == pytest.approx(1, abs=0.15)
     low, high = spread < np.quantile(spread, 0.2), spread > np.quantile(spread, 0.8)

@@ -8,8 +8,7 @@ from mpgrecon.audit.measure import Audit
 from mpgrecon.backend import CpuBackend
 from mpgrecon.distributed import LocalScan
 from mpgrecon.projector import Region, make_operator
-from mpgrecon.projector.region import rays_through
-from mpgrecon.reconstruction.auditing import rays_within
+from mpgrecon.projector.region import rays_through, rays_within
 from mpgrecon.reconstruction.overview import Coarse, Overview, sharpened
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_cone_slabs import STOP, egg

@@ -15,8 +15,8 @@ from mpgrecon.distributed import LocalScan
 from mpgrecon.fitting import corrected
 from mpgrecon.reconstruction import Observer, Reconstruction
 from mpgrecon.reconstruction.iterative import solved_image
-from mpgrecon.reconstruction.refining import evidence_of
-from mpgrecon.refinement.evidence import Evidence
+from mpgrecon.reconstruction.refining import inputs_of
+from mpgrecon.refinement.inputs import Inputs
 from mpgrecon.simulation import expose
 from mpgrecon.simulation.scanning import fine_grid
 
@@ -44,13 +44,13 @@ SIDES, WATER = (112, 256), 0.02  # voxels across; per voxel, before an object is
 class Example:
     """What the network is shown, and the truth minus the image, in the image's unit."""
 
-    evidence: Evidence
+    inputs: Inputs
     error: np.ndarray
 
     def save(self, path: Path) -> None:
         partial = path.with_suffix(".partial")
         with partial.open("wb") as file:
-            np.savez(file, error=self.error, **vars(self.evidence))
+            np.savez(file, error=self.error, **vars(self.inputs))
         partial.replace(path)
 
     @classmethod
@@ -58,7 +58,7 @@ class Example:
         with np.load(path) as file:
             arrays = {name: file[name][()] for name in file}
         error = arrays.pop("error")
-        return cls(Evidence(**arrays), error)
+        return cls(Inputs(**arrays), error)
 
 
 def random_scanner(random: Generator) -> tuple[Geometry, Grid]:
@@ -154,12 +154,12 @@ class _Keeper(Observer):
 
 
 def solved(scan: Scan, settings: Settings, backend: CpuBackend) -> Example:
-    """The default method's evidence and error, in the voxels that it solved and that are known."""
+    """The network's inputs and the default's error, in the solved voxels that are known."""
     keeper = _Keeper()
     run = Reconstruction(LocalScan.whole(scan), None, settings, backend, keeper)
     next(run.volumes())
     problem = run.problem
-    whole = evidence_of(problem, keeper.state, solved_image(problem, keeper.state))
+    whole = inputs_of(problem, keeper.state, solved_image(problem, keeper.state))
     inner, wanted = problem.region.overlap()
     parts = {name: getattr(whole, name)[inner] for name in VOLUME_FIELDS}
     truth = scan.truth.data[wanted] / np.float32(problem.pilot.attenuation)

@@ -51,12 +51,12 @@ class Patches:
         shape = np.array(example.error.shape)
         while True:
             z, *middle = random.integers(shape)
-            if example.evidence.image[z, *middle] > AIR or random.random() < AIR_SHARE:
+            if example.inputs.image[z, *middle] > AIR or random.random() < AIR_SHARE:
                 break
         y, x = (
             slice(k, k + SIDE) for k in (np.array(middle) - SIDE // 2).clip(0, shape[1:] - SIDE)
         )
-        patch = example.evidence.inputs(z, y, x) | {"error": example.error[z : z + 1, y, x]}
+        patch = example.inputs.patch(z, y, x) | {"error": example.error[z : z + 1, y, x]}
         flips, turned = tuple(np.flatnonzero(random.random(3) < 0.5)), random.random() < 0.5
         for key in patch.keys() - {"sampling"}:
             patch[key] = np.flip(patch[key].swapaxes(1, 2) if turned else patch[key], flips)

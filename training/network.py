@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mpgrecon.refinement.evidence import REACH
+from mpgrecon.refinement.inputs import REACH
 
 WIDTHS = 32, 48, 64  # channels at full, half and quarter resolution
 NOISE, NOISE_POWER = 0.1, -0.6  # the default's error over μ is about NOISE q^NOISE_POWER
@@ -52,7 +52,7 @@ def _local_mean(image: Tensor) -> Tensor:
 
 
 class Network(nn.Module):
-    """A U-Net from the inputs of `Evidence`, each (batch, channels, y, x), to a slice's correction.
+    """A U-Net from `Inputs.patch`, each (batch, channels, y, x), to a slice's correction.
 
     It sees differences in units of the noise. It returns a multiple of the noise plus multiples of
     three second differences, so that it can sharpen an edge of any height. While it is

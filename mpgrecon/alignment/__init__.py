@@ -1,1 +1,1 @@
-"""Where each view was really taken: its pose, the residuals' evidence of it, and its priors."""
+"""Projection alignment: each view's pose, its least-squares step, and its priors in time."""

@@ -62,8 +62,6 @@ def limits_of(geometry: Geometry) -> np.ndarray:
 
 def moved(geometry: Geometry, pose: np.ndarray, units: np.ndarray) -> Geometry:
     """With a pose in those `units` added to its own."""
-    from scipy.spatial.transform import Rotation
-
     across, up, turn, side, rise, depth, nod, roll = pose * units[:, None]
     own, lever = geometry.offsets, geometry.magnification - 1
     shifts = own.along_columns + across - lever * side, own.along_rows + up - lever * rise
@@ -73,6 +71,8 @@ def moved(geometry: Geometry, pose: np.ndarray, units: np.ndarray) -> Geometry:
         most = FARTHEST_SPOT * geometry.source_to_axis / 2
         changes["source_offsets"] = spot.clip(-most, most)
     if pose[DEPTH:].any():
+        from scipy.spatial.transform import Rotation
+
         turns = Rotation.from_rotvec(np.column_stack([nod, roll, 0 * nod]), degrees=True)
         gantry = gantry_of(geometry) @ turns.as_matrix()
         gantry[:, :2, 1] += depth[:, None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..medians import TO_DEVIATION
-from .evidence import SURE, Steps
+from .residuals import SURE, Steps
 
 MOST_SLIPS = 8
 SHORTEST, LONGEST = 0.5, 1 / 16  # the smoother's reach: in views, and as a share of all views

@@ -16,11 +16,12 @@ from ..distributed import LocalScan
 from ..geometry import Geometry
 from ..paganin import reach
 from ..projector import Operator
+from ..spectrum import direct_photons
 from ..tuning.merged_rays import Merging
 
 BLOCK_RAYS = 1 << 21  # projected at a time
 RUN_RAYS, LEAST_RUNS = (1 << 15, 1 << 18), 32  # the range of those that a thread compares at a time
-INTEGRALS = (-20, 40)  # FBP's noise can go past these, where the mean would overflow or vanish
+
 CLEAR = 5.0  # the signal-to-noise ratio of a box, below which its residual fades out
 NARROWEST, LEAST_BOXES = 4, 8  # columns in a box; boxes across a row
 LEAST_VIEWS, LEAST_COLUMNS = 8, 4 * NARROWEST
@@ -102,9 +103,8 @@ def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
 
     def of_run(job: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, list]:
         own, integrals = job
-        exponent = scan.spectrum.hardened(integrals) if scan.spectrum else integrals
         counts, blank, background = scan.counts[own], scan.blank(own), scan.background_at(own)
-        mean = blank * np.exp(-exponent.clip(*INTEGRALS), dtype=np.float32)
+        mean = direct_photons(blank, integrals, scan.spectrum, np.float32)
         added = np.float32(0) if background is None else background
         layers = [counts - added, mean, mean + (added + np.float32(scan.sigma**2)), blank]
         if (gaps := np.isnan(counts)).any():

@@ -1,12 +1,13 @@
 """Help that puts a command's options under headings, and ends with examples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import click
 
 from .config import Decorator
 
+FIRST_HEADING = "Most used options, which are described in full below"
 LAST_HEADING = "Configuration and logging"  # which also takes --help
 
 
@@ -22,13 +23,21 @@ def heading(title: str) -> Decorator:
 
 
 class Command(click.Command):
-    """A command with `examples`, each a sentence and the command line that it describes."""
+    """A command whose help starts with `most_used` options and ends with `examples`.
+
+    The former has a usage and a few words for each, so that they fit a terminal's first screen.
+    An example is a sentence and the command line that it describes.
+    """
 
     def __init__(
-        self, *arguments: Any, examples: Sequence[tuple[str, str]] = (), **attributes: Any
+        self,
+        *arguments: Any,
+        examples: Sequence[tuple[str, str]] = (),
+        most_used: Mapping[str, str] | None = None,
+        **attributes: Any,
     ) -> None:
         super().__init__(*arguments, **attributes)
-        self.examples = examples
+        self.examples, self.most_used = examples, most_used
 
     def sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
         """By heading, each option's spellings and its text."""
@@ -40,7 +49,8 @@ class Command(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """Write the options under their headings."""
-        for title, records in self.sections(ctx).items():
+        first = {FIRST_HEADING: list(self.most_used.items())} if self.most_used else {}
+        for title, records in (first | self.sections(ctx)).items():
             with formatter.section(title):
                 formatter.write_dl(records, col_max=24)
 

@@ -23,6 +23,20 @@ from .types import numbers
 if TYPE_CHECKING:
     from ..distributed import Communicator
 
+MOST_USED = {
+    "-o PATH": "Write here. The ending chooses the format.",
+    "--preview": "Also draw the result as a PNG.",
+    "--method fbp": "Take a quick look by filtered backprojection.",
+    "--strength FACTOR": "Smooth more (2) or less (0.5).",
+    "--voxel MM": "Choose the size of the voxels.",
+    "--z-range LOW,HIGH": "Reconstruct only these heights.",
+    "--bin N": "Add up N x N detector pixels.",
+    "--center COLUMN|auto": "Give or find the centre of rotation.",
+    "--geometry FILE": "Describe a scanner that the scan does not.",
+    "--hardening auto": "Find and model beam hardening.",
+    "--max-memory SIZE": "Keep within this memory, such as 8G.",
+    "--force": "Replace outputs that exist.",
+}
 EXAMPLES = [
     ("Reconstruct with the defaults, and draw a picture.", "mpgrecon recon scan.h5 --preview"),
     ("Take a quick look.", "mpgrecon recon scan.h5 --method fbp --filter hann --bin 2 --preview"),
@@ -48,11 +62,11 @@ def _strengths(text: str) -> tuple[float, ...]:
     return numbers("FACTOR,...").parse(text)
 
 
-@click.command(cls=Command, examples=EXAMPLES)
+@click.command(cls=Command, examples=EXAMPLES, most_used=MOST_USED)
 @click.argument(
     "scans", nargs=-1, required=True, type=click.Path(readable=False), metavar="SCAN..."
 )
-@heading("Common options")
+@heading("Method and output")
 @option(
     "-o",
     "--output",
@@ -283,9 +297,8 @@ def _strengths(text: str) -> tuple[float, ...]:
 def recon(scans: tuple[str, ...], mpi: bool, independent: bool, **values: Any) -> int:
     """Reconstruct scans, and print the path of each volume. `-` reads paths from standard input.
 
-    A scan is an HDF5 file, a laboratory scanner's file or folder, a stack, folder or quoted pattern
-    of frames, or the folder of a DICOM-CT-PD series. Most scans need no option. `mpgrecon info`
-    shows what is found in one.
+    A scan is an HDF5 file, a scanner's file or folder, a folder, stack or quoted pattern of
+    frames, or a DICOM-CT-PD series. Most need no option.
     """
     strengths = list(dict.fromkeys(values.pop("strength") or [1.0]))
     values["init"], init_file = _start(values["init"])

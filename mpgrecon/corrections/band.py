@@ -5,11 +5,11 @@ import numpy as np
 from ..analytic.line_integrals import fill_gaps
 from ..calibration.noise import MEDIAN_SQUARE
 from .choices import Choices
-from .evidence import SURE
 from .faults import Faults, bends_of, find_faults
 from .pixels import USUAL, Term, fit_terms, smoothed
 from .polar import PolarImage
-from .stretches import NEIGHBOURS, Suspects
+from .significance import SURE
+from .transients import NEIGHBOURS, Suspects
 
 ROUNDS, SETTLED = 4, 0.2  # at most; the change, as a share of the terms, that ends them
 BEND = 0.5  # of the image's own second differences, which it may misjudge by so much
@@ -48,7 +48,7 @@ class Band:
         self.model += self.base
 
     def suspects(self) -> Suspects:
-        """The pixels that may be faulty for only a stretch of the scan."""
+        """The pixels that may be faulty for only a part of the scan."""
         faults = self._faults(*self._solve()[:2])
         scores = np.where(faults.gains, np.inf, faults.unsteady)
         row, column = np.nonzero(scores > SURE)

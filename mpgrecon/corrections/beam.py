@@ -20,9 +20,9 @@ from .choices import Choices
 from .coarse import CoarseScan
 from .drift import air_by_view, denoised, drift_finding, is_drifting, sudden_steps
 from .evenness import evenness
-from .evidence import HARMLESS, LARGE_MISMATCH, MUCH, SURE
 from .model import centred
 from .profiles import Profiles
+from .significance import HARMLESS, LARGE_MISMATCH, MUCH, SURE
 from .smooth import DEGREES, Surface, fit_surface
 
 UNEVEN = 0.02  # of them: what an object of even materials may truly vary by
@@ -34,12 +34,12 @@ DECISIVE = 0.5  # of the held-out misfit, to which levels that no air shows must
 class Beam(NamedTuple):
     """Factors on I0, or None for 1: `drift` for each of the survey's views, `shape` by pixel.
 
-    `sway` and `ceiling` are as in `Corrections`, the former for the survey's views.
+    `beam_motion` and `ceiling` are as in `Corrections`, the former for the survey's views.
     """
 
     drift: np.ndarray | None = None
     shape: np.ndarray | None = None
-    sway: np.ndarray | None = None
+    beam_motion: np.ndarray | None = None
     ceiling: float | None = None
 
 
@@ -60,10 +60,10 @@ def fit_beam(survey: Survey, geometry: Geometry, choices: Choices) -> tuple[Beam
         steps = sudden_steps(survey) if choices.drift else None
         return Beam(steps), interior_finding(profiles) + drift_finding(steps)
 
-    sway = None
-    if air.sway.any():
-        sway = legendre.legval(centred(len(survey.views)), air.sway).T
-    motion = tilt(profiles, air.sway) + _by_group(profiles, drift)[:, None, None]
+    beam_motion = None
+    if air.beam_motion.any():
+        beam_motion = legendre.legval(centred(len(survey.views)), air.beam_motion).T
+    motion = tilt(profiles, air.beam_motion) + _by_group(profiles, drift)[:, None, None]
     shape = _shape(survey, geometry, profiles, air, motion, least)
     surface = shape.at(profiles.v, profiles.u) if shape else 0.0
     # Farther in, faint matter or glare may dim what passes for air.
@@ -90,7 +90,7 @@ def fit_beam(survey: Survey, geometry: Geometry, choices: Choices) -> tuple[Beam
         found = kept_finding(profiles, largest, level, rescale is False and level < 0)
     if not choices.drift:
         return Beam(None, pattern), found + drift_finding(drift, corrected=False)
-    return Beam(drift, pattern, sway), found + drift_finding(drift, sway)
+    return Beam(drift, pattern, beam_motion), found + drift_finding(drift, beam_motion)
 
 
 def _by_group(profiles: Profiles, drift: np.ndarray | None) -> np.ndarray:
@@ -107,9 +107,9 @@ def _with_drift(
     predict held-out readings better than a steady beam does. Levels that are fitted with the image
     can also follow a beam behind the couch, and must be clearly better than both.
     """
-    beam = air.shape.at(profiles.v, profiles.u) + tilt(profiles, air.sway)
+    beam = air.shape.at(profiles.v, profiles.u) + tilt(profiles, air.beam_motion)
     ratios, variances = air_by_view(survey, profiles, beam, air.seen)
-    if not (air.sway.any() or is_drifting(ratios, variances, profiles.group, least)):
+    if not (air.beam_motion.any() or is_drifting(ratios, variances, profiles.group, least)):
         return air, None
     drift = denoised(ratios, variances, survey.views)
     top = np.quantile(drift, 0.9)
@@ -139,7 +139,7 @@ def _with_drift(
 
 def _sag(profiles: Profiles, air: Air) -> tuple[float, float]:
     """How far the air's parabola sinks in the middle, and the standard error of that."""
-    steady = profiles.logs - air.levels[:, None, None] - tilt(profiles, air.sway)
+    steady = profiles.logs - air.levels[:, None, None] - tilt(profiles, air.beam_motion)
     values, weights = profiles.pooled(steady, air.seen, air.rough)
     u = profiles.u
     design = np.stack([1 + 0 * u, u, u**2 - 1], axis=1)
@@ -157,7 +157,9 @@ def _is_matter(profiles: Profiles, air: Air) -> bool:
     if depth < MUCH * profiles.depth:
         return False
     # Pores and grains pass the edges of a sample, while air is steady to within its noise.
-    steady = profiles.logs - np.nan_to_num(air.levels)[:, None, None] - tilt(profiles, air.sway)
+    steady = (
+        profiles.logs - np.nan_to_num(air.levels)[:, None, None] - tilt(profiles, air.beam_motion)
+    )
     steps = np.diff(steady, axis=0) ** 2 / (2 * profiles.noise[1:] + profiles.tolerance**2)
     edge = round(MUCH * len(profiles.u))
     unrest = min(typical(steps[..., side]) for side in np.s_[:edge, -edge:])
@@ -211,6 +213,6 @@ def _saturated(
     shaded = np.isfinite(integrals).mean(axis=1)[None]
     own = np.array([UNEVEN * profiles.depth]) ** 2
     if even := evenness(survey, geometry, np.nan_to_num(integrals).mean(axis=1), shaded, own):
-        level += max(float(even.pull[0] / (even.normal[0, 0] + 1)), 0)
+        level += max(float(even.rhs[0] / (even.normal[0, 0] + 1)), 0)
     pattern = np.full(geometry.shape[1:], np.exp(level), np.float32)
     return Beam(None, pattern, ceiling=ceiling), level_finding(float(level))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..finding import INTERIOR, Diagnosis, Finding
-from .evidence import LARGE_MISMATCH, MUCH
 from .profiles import Profiles
+from .significance import LARGE_MISMATCH, MUCH
 from .smooth import Surface
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from ..calibration.cell_sums import Survey
 from ..finding import NEGATIVE_CONTRAST, Diagnosis, Finding
 from ..geometry import Geometry
-from .evidence import SURE
 from .profiles import Profiles
+from .significance import SURE
 
 DEPTH, CELLS = 0.02, 0.003  # the least share of the largest line integral, and of the cells
 

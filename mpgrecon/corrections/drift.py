@@ -6,8 +6,8 @@ from ..calibration.cell_sums import Survey
 from ..calibration.noise import typical
 from ..finding import Diagnosis, Finding
 from ..medians import running_median
-from .evidence import SURE
 from .profiles import Profiles
+from .significance import SURE
 
 MODEL_SLACK = 1.25  # a variance may be this much more than the model's with nothing wrong
 TREND_VIEWS, JUMP = 21, 4.0  # of the running median; standard deviations that are kept whole
@@ -95,14 +95,18 @@ def sudden_steps(survey: Survey) -> np.ndarray | None:
 
 
 def drift_finding(
-    factors: np.ndarray | None, sway: np.ndarray | None = None, *, corrected: bool = True
+    factors: np.ndarray | None, beam_motion: np.ndarray | None = None, *, corrected: bool = True
 ) -> Finding:
-    """That of the factors on each view's I0 and of its sway, if there are any."""
+    """That of the factors on each view's I0 and of the beam's motion, if there are any."""
     if factors is None:
         return Finding()
     size = 100 * float(np.ptp(factors) / factors.max())
     message = f"the beam varies by {size:.2g}% from view to view"
-    message += "" if sway is None else f", and tilts by {100 * np.ptp(sway, axis=0).max():.2g}%"
+    message += (
+        ""
+        if beam_motion is None
+        else f", and tilts by {100 * np.ptp(beam_motion, axis=0).max():.2g}%"
+    )
     if not corrected:
         kept = Diagnosis("beam drift", size, "%", message, "", "--drift follows it", "doubtful")
         return Finding(diagnoses=[kept])

@@ -58,6 +58,6 @@ def evenness(
     # Neighbouring pixels share their noise, and an uneven object's errors reach farther still.
     broad = np.sum(ndimage.gaussian_filter(rest, 4 * BLUR) ** 2) / used.sum() * (8 * BLUR) ** 2
     variance = 4 * np.pi * max(np.var(rest[used]) * (BLUR**2 + 1), broad, 1e-30)
-    normal, pull = design.T @ design / variance, design.T @ values / variance
-    blurred = np.linalg.inv(np.eye(len(pull)) + normal * own)
-    return Evenness(blurred @ normal, blurred @ pull)
+    normal, rhs = design.T @ design / variance, design.T @ values / variance
+    blurred = np.linalg.inv(np.eye(len(rhs)) + normal * own)
+    return Evenness(blurred @ normal, blurred @ rhs)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..medians import TO_DEVIATION, running_median
-from .evidence import SURE
 from .pixels import Mirror, sector_weights, smoothed
+from .significance import SURE
 
 WINDOW = 9  # columns; a fault may cover four
 MIRRORED = 0.2  # of an offset, in the columns across the axis

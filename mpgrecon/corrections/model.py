@@ -5,14 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..alignment.glance import Signs
+from ..alignment.screening import Signs
 from ..calibration.cell_sums import Survey
 from ..calibration.photons import Readings
 from ..model import PassingRings
+from ..renaming import formerly
 from ..scan import Scan
 from ..spectrum import Spectrum
 
-MODES = 4  # of the beam's sway
+MODES = 4  # of the beam's motion
 RIM = 3  # columns
 
 
@@ -41,17 +42,18 @@ class ScanReadings:
         return frames[views if len(frames) > 1 else slice(None), rows.start : rows.stop : rows.step]
 
 
+@formerly(sway="beam_motion")
 @dataclass(frozen=True, eq=False)
 class Corrections:
     """`source` with weights and factors on I0. It is itself a `Readings`.
 
     `lost` is True at views with no weight.
     `outliers` is (3, n): the view, row and column of each. `beam` (views,) and `pattern`
-    (rows, columns) are factors on I0, or None for 1. `sway` (views, MODES) has the
-    amplitudes of `sway_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
+    (rows, columns) are factors on I0, or None for 1. `beam_motion` (views, MODES) has the
+    amplitudes of `motion_modes` in the logarithm of one more, and needs a `pattern`. `spectrum` is
     the hardening, if that was fitted. `scale` and `offset` (rows, columns) are as in `Model`, and
     so are `ceiling`, `brightest`, `metal` and `scatter`, which `read` leaves in the counts.
-    `signs` are what a first glance shows of a wrong geometry.
+    `signs` are what the screening shows of a wrong geometry.
     """
 
     source: Readings
@@ -60,7 +62,7 @@ class Corrections:
     beam: np.ndarray | None = None
     pattern: np.ndarray | None = None
     passing: PassingRings | None = None
-    sway: np.ndarray | None = None
+    beam_motion: np.ndarray | None = None
     spectrum: Spectrum | None = None
     scale: np.ndarray | None = None
     offset: np.ndarray | None = None
@@ -109,8 +111,8 @@ class Corrections:
         if self.varies_by_view:
             beam = np.ones(len(views)) if self.beam is None else self.beam[views]
             blank = blank * beam.astype(np.float32)[:, None, None]
-        if self.sway is not None and self.pattern is not None:
-            apply_sway(blank, self.sway[views], centred(len(self.pattern))[rows])
+        if self.beam_motion is not None and self.pattern is not None:
+            apply_motion(blank, self.beam_motion[views], centred(len(self.pattern))[rows])
         if self.passing is not None:
             rings = PassingRings(*(each[np.isin(self.passing.row, rows)] for each in self.passing))
             for frame, view in zip(blank, views, strict=True):
@@ -137,8 +139,8 @@ class Corrections:
             blank *= cells.means(self.pattern)
         if self.beam is not None:
             blank *= self.beam[survey.views, None, None]
-        if self.sway is not None:
-            apply_sway(blank, self.sway[survey.views], centred(len(cells.rows)))
+        if self.beam_motion is not None:
+            apply_motion(blank, self.beam_motion[survey.views], centred(len(cells.rows)))
         for row, column, first, end, factor in zip(*self.passing or (), strict=True):
             band = (row - cells.rows.start) // cells.rows.step
             cell = (column - cells.columns.start) // cells.columns.step
@@ -171,7 +173,7 @@ def centred(count: int) -> np.ndarray:
     return (2 * np.arange(count) + 1) / count - 1
 
 
-def sway_modes(v: np.ndarray, u: np.ndarray) -> np.ndarray:
+def motion_modes(v: np.ndarray, u: np.ndarray) -> np.ndarray:
     """How a beam that moves changes, shape (MODES, rows, columns); v and u run from -1 to 1.
 
     It tilts along the rows and the columns, and bends by two more Legendre terms along the latter.
@@ -179,11 +181,11 @@ def sway_modes(v: np.ndarray, u: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(v[:, None], *legendre.legvander(u, MODES - 1).T[1:]))
 
 
-def apply_sway(blank: np.ndarray, sway: np.ndarray, v: np.ndarray) -> None:
-    """Multiply I0 (views, rows, columns) in place, given `sway` for its views and its rows' v."""
-    across = sway_modes(v[:1], centred(blank.shape[2]))[1:, 0]
-    blank *= np.exp(sway[:, :1] * v)[..., None]
-    blank *= np.exp(np.einsum("vk,kc->vc", sway[:, 1:], across))[:, None]
+def apply_motion(blank: np.ndarray, beam_motion: np.ndarray, v: np.ndarray) -> None:
+    """Multiply I0 (views, rows, columns) in place, by its views' motion at its rows' v."""
+    across = motion_modes(v[:1], centred(blank.shape[2]))[1:, 0]
+    blank *= np.exp(beam_motion[:, :1] * v)[..., None]
+    blank *= np.exp(np.einsum("vk,kc->vc", beam_motion[:, 1:], across))[:, None]
 
 
 def _index(rows: range, row: np.ndarray) -> np.ndarray:

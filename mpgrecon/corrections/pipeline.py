@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..alignment.glance import glance
+from ..alignment.screening import screen_geometry
 from ..calibration.alignment import Alignment, align, check_overlap, diagnose, roll_finding
 from ..calibration.cell_sums import Survey, take_survey
 from ..calibration.center import CONFIRMED
@@ -95,7 +95,7 @@ def correct(
     if choices.metal:
         corrections = replace(corrections, metal=comm.broadcast(shows_metal(survey, placed)))
     if choices.motion and not alignment.is_reversed:
-        corrections = replace(corrections, signs=comm.broadcast(glance(survey, best)))
+        corrections = replace(corrections, signs=comm.broadcast(screen_geometry(survey, best)))
     if choices.scatter and not alignment.is_reversed:
         scatter, scattering = comm.broadcast(
             check_scatter(survey, best, choices.spectrum, bool(choices.hardening))
@@ -126,7 +126,7 @@ def _with_beam(
     corrections: Corrections, beam: Beam, views: np.ndarray, geometry: Geometry
 ) -> Corrections:
     """The beam was fitted at some `views`. The others are lost, and their I0 does not matter."""
-    if beam.shape is not None or beam.sway is not None:
+    if beam.shape is not None or beam.beam_motion is not None:
         pattern = np.ones(geometry.shape[1:], np.float32)
         for factor in (beam.shape, corrections.pattern):
             pattern *= 1 if factor is None else factor
@@ -135,10 +135,10 @@ def _with_beam(
         factors = np.ones(geometry.views, np.float32)
         factors[views] = beam.drift
         corrections = replace(corrections, beam=factors)
-    if beam.sway is not None:
-        sway = np.zeros((geometry.views, beam.sway.shape[1]), np.float32)
-        sway[views] = beam.sway
-        corrections = replace(corrections, sway=sway)
+    if beam.beam_motion is not None:
+        beam_motion = np.zeros((geometry.views, beam.beam_motion.shape[1]), np.float32)
+        beam_motion[views] = beam.beam_motion
+        corrections = replace(corrections, beam_motion=beam_motion)
     return corrections
 
 

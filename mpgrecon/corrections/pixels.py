@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .evidence import HARMLESS, SURE
+from .significance import HARMLESS, SURE
 
 WIDTHS = (3, 5, 9, 17, 33, 65, 129)  # of the boxes that part the bands, in columns
 WIDEST = 1 / 8  # of the detector; broader errors are the beam's shape
@@ -163,9 +163,9 @@ def _posterior(
     weighted = [weights * basis for basis in bases]
     sums = np.array([each.sum(axis=0) for each in weighted], float)
     taken = sums * whole.variance * matter / (matter + whole.variance)
-    pull = np.array([_total(each, band) for each in weighted]) - taken * whole.mean / whole.variance
+    rhs = np.array([_total(each, band) for each in weighted]) - taken * whole.mean / whole.variance
     normal = np.array([[_total(a, b) for a in weighted] for b in bases]) - taken[:, None] * sums
     if len(bases) == 1:
-        return pull / (normal[0].clip(0) + 1)
+        return rhs / (normal[0].clip(0) + 1)
     system = normal.transpose(2, 3, 0, 1) + np.eye(len(bases))
-    return np.linalg.solve(system, pull.transpose(1, 2, 0)[..., None])[..., 0].transpose(2, 0, 1)
+    return np.linalg.solve(system, rhs.transpose(1, 2, 0)[..., None])[..., 0].transpose(2, 0, 1)

@@ -17,7 +17,7 @@ from .band import Band
 from .choices import Choices
 from .model import Corrections
 from .polar import HARMONICS, PolarImage, sectors_of
-from .stretches import follow
+from .transients import follow
 
 LEAST_VIEWS, LEAST_COLUMNS = 24, 16
 BAND_PIXELS = 1 << 13  # that are fitted together, and share their priors
@@ -26,14 +26,14 @@ Result = TypeVar("Result")
 
 
 class Response(NamedTuple):
-    """The `terms` and the faults that were `spared`, as `Band.fit` gives them, and `stretches`.
+    """The `terms` and the faults that were `spared`, as `Band.fit` gives them, and `transients`.
 
     The last is (n, 5), with the fields of `PassingRings` and the logarithm of its factor.
     """
 
     terms: np.ndarray
     spared: np.ndarray
-    stretches: np.ndarray
+    transients: np.ndarray
 
 
 def fit_response(
@@ -64,22 +64,22 @@ def fit_response(
 
     count = min(rows, max(-(-rows * columns // BAND_PIXELS), int(np.ptp(lean))))
     bands = [range(part[0], part[-1] + 1) for part in np.array_split(np.arange(rows), count)]
-    parts, stretches = [], [np.zeros((0, 5))]
+    parts, transients = [], [np.zeros((0, 5))]
     # Many bands are read together, since a frame may be packed whole or be a file of its own.
     for run in workers.runs(count, 1, -(-count // passes_of(geometry))):
         some = range(bands[run][0].start, bands[run][-1].stop)
         sums = _sector_sums(readings, some, columns, shares, comm)
         if choices.rings:
             suspects = over(bands[run], sums, Band.suspects)
-            stretches.append(follow(readings, suspects, shares, columns, comm))
-            for row, column, first, end, step in stretches[-1]:
+            transients.append(follow(readings, suspects, shares, columns, comm))
+            for row, column, first, end, step in transients[-1]:
                 during = shares[:, int(first) : int(end)].sum(axis=1) / shares.sum(axis=1)
                 sums[1, :, int(row) - some.start, int(column)] *= 1 + np.expm1(step) * during
         parts += over(bands[run], sums, lambda band: band.fit(choices))
     terms, spared = zip(*parts, strict=True)
-    found = Response(np.hstack(terms), np.vstack(spared), np.vstack(stretches))
+    found = Response(np.hstack(terms), np.vstack(spared), np.vstack(transients))
     gain, scale, offset, fault = found.terms
-    *places, logs = found.stretches.T
+    *places, logs = found.transients.T
     passing = PassingRings._make([*np.array(places, np.int64), np.exp(logs).astype(np.float32)])
     fitted = replace(
         readings,
@@ -125,12 +125,12 @@ def _sector_sums(
 
 def _finding(found: Response) -> Finding:
     gain, scale, offset, fault = found.terms
-    errors = np.append(fault[fault != 0], found.stretches[:, 4])
+    errors = np.append(fault[fault != 0], found.transients[:, 4])
     largest = 100 * float(np.abs(np.expm1(errors)).max(initial=0))
     gains, scales, offsets = (float(np.sqrt(np.mean(each**2))) for each in (gain, scale, offset))
     words = {
         f"the response of {counted(errors.size, 'pixel')} is off by up to {largest:.2g}%": largest,
-        f"{len(found.stretches)} for only a part of the scan": len(found.stretches),
+        f"{len(found.transients)} for only a part of the scan": len(found.transients),
         f"the usual pixel is off by {100 * gains:.2g}%": gains,
     }
     spared = int(found.spared.sum())

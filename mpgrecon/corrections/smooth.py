@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from .evidence import SURE
+from .significance import SURE
 
 DEGREES = (4, 8)  # along rows and columns
 AMPLITUDES, DECAYS = (0.003, 0.03, 0.1), (0.03, 0.1, 0.25, 0.5, 0.7)
@@ -42,7 +42,7 @@ class Evenness(NamedTuple):
     """Normal equations for the Legendre coefficients along u of a surface's mean over v."""
 
     normal: np.ndarray
-    pull: np.ndarray
+    rhs: np.ndarray
 
 
 def fit_surface(
@@ -57,7 +57,7 @@ def fit_surface(
     up, across = legendre.legvander(v, shape[0] - 1), legendre.legvander(u, shape[1] - 1)
     lines = np.einsum("rc,cj,cl->rjl", weights, across, across)
     normal = np.einsum("ri,rk,rjl->ijkl", up, up, lines).reshape(2 * (shape[0] * shape[1],))
-    pull = np.einsum("rc,ri,cj->ij", weights * values, up, across).ravel()
+    rhs = np.einsum("rc,ri,cj->ij", weights * values, up, across).ravel()
     i, j = np.indices(shape).reshape(2, -1)
     trials = product(AMPLITUDES, DECAYS[::2] if shape[0] > 1 else [0], DECAYS)
     priors = np.array([0 * i, *(a * tau**i * rho**j for a, tau, rho in trials)], float)
@@ -65,10 +65,10 @@ def fit_surface(
     if evenness:
         mean = up.mean(axis=0)
         normal += np.kron(np.outer(mean, mean), evenness.normal)
-        pull += np.kron(mean, evenness.pull)
-    systems = normal * priors[:, None] * priors[:, :, None] + np.eye(len(pull))
-    solutions = np.linalg.solve(systems, (pull * priors)[..., None])[..., 0] * priors
-    evidence = ((solutions * pull).sum(axis=1) - np.linalg.slogdet(systems)[1]) / 2
+        rhs += np.kron(mean, evenness.rhs)
+    systems = normal * priors[:, None] * priors[:, :, None] + np.eye(len(rhs))
+    solutions = np.linalg.solve(systems, (rhs * priors)[..., None])[..., 0] * priors
+    evidence = ((solutions * rhs).sum(axis=1) - np.linalg.slogdet(systems)[1]) / 2
     # The smoothest prior that is not surely worse, since a rough one swings behind the object.
     is_near = evidence >= evidence.max() - SURE**2 / 4
     best = int(np.where(is_near, priors @ (i + j) ** 4, np.inf).argmin())

@@ -1,7 +1,7 @@
 """What true line integrals obey, and the sizes of some errors that this reveals.
 
 Their n-th moment has no harmonic of the direction above n (Helgason and Ludwig), which tells the
-errors of an object that is not round. And in their image, each stretch of air or of one material
+errors of an object that is not round. And in their image, each region of air or of one material
 is level, which tells those of a round one too. Both give equations that are linear in the sizes,
 and one robust regression weighs each set by what it leaves unexplained.
 """
@@ -24,7 +24,7 @@ MASS_ERROR = 1e-3  # of the mass: what sampling and the beam's drift change it b
 BLUR, MARGIN, TILE = 1.0, 2, 6  # cells: against noise; from an edge; that are averaged
 EDGE, LEAST_EDGE = 3.0, 0.01  # times the median gradient; of the attenuation, per cell
 UNEVEN = 0.002  # of the typical attenuation: what even matter may truly vary by
-LEAST_TILES = 8  # in a stretch
+LEAST_TILES = 8  # in a region
 INDEPENDENT = 4.0  # equations of a set, since what misleads one misleads its neighbours
 CUT = 0.02  # of the largest line integral: more at the detector's edge cuts the object off
 MISJUDGED = 0.1  # of the shading from matter beyond the detector
@@ -93,15 +93,15 @@ def _variances(equations: Equations, squares: np.ndarray) -> np.ndarray:
     return equations.errors**2 + 2 * usual[sets] + squares / 2
 
 
-def _least_from_zero_up(normal: np.ndarray, pull: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The θ ≥ 0 with the least θ N θ / 2 - θ · pull, by trying each choice of zeros."""
+def _least_from_zero_up(normal: np.ndarray, rhs: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The θ ≥ 0 with the least θ N θ / 2 - θ · rhs, by trying each choice of zeros."""
     trials, units = [], np.sqrt(np.diag(normal)).clip(1e-30)
-    normal, pull = normal / np.outer(units, units), pull / units
-    for chosen in product((False, True), repeat=len(pull)):
-        sizes, some = np.zeros(len(pull)), list(compress(range(len(pull)), chosen))
-        sizes[some] = np.linalg.lstsq(normal[np.ix_(some, some)], pull[some], rcond=1e-6)[0]
+    normal, rhs = normal / np.outer(units, units), rhs / units
+    for chosen in product((False, True), repeat=len(rhs)):
+        sizes, some = np.zeros(len(rhs)), list(compress(range(len(rhs)), chosen))
+        sizes[some] = np.linalg.lstsq(normal[np.ix_(some, some)], rhs[some], rcond=1e-6)[0]
         trials += [sizes] if (sizes >= 0).all() else []
-    return max(trials, key=lambda sizes: sizes @ pull - costs @ (sizes > 0)) / units
+    return max(trials, key=lambda sizes: sizes @ rhs - costs @ (sizes > 0)) / units
 
 
 def _of_moments(layers: np.ndarray, geometry: Geometry) -> Equations | None:
@@ -146,7 +146,7 @@ def _beyond_edges(integrals: np.ndarray) -> np.ndarray:
 
 
 def _of_levels(layers: np.ndarray, geometry: Geometry) -> Equations | None:
-    """The image's means in tiles, within each connected stretch that has no edge."""
+    """The image's means in tiles, within each connected region that has no edge."""
     from scipy import ndimage
 
     grid, backend = geometry.default_grid(), CpuBackend(1)
@@ -166,10 +166,10 @@ def _of_levels(layers: np.ndarray, geometry: Geometry) -> Equations | None:
     images[1:] -= images[0] * (images[1:, body].mean(1) / images[0, body].mean())[:, None, None]
     steepness = np.hypot(*np.gradient(images[0]))
     even = steepness < max(EDGE * np.median(steepness[body]), LEAST_EDGE * level)
-    stretches = ndimage.label(ndimage.binary_erosion(even, iterations=MARGIN) & inside)[0]
-    y, x = np.nonzero(stretches)
+    regions = ndimage.label(ndimage.binary_erosion(even, iterations=MARGIN) & inside)[0]
+    y, x = np.nonzero(regions)
     tiles, tile, counts = np.unique(
-        [stretches[y, x], y // TILE, x // TILE], axis=1, return_inverse=True, return_counts=True
+        [regions[y, x], y // TILE, x // TILE], axis=1, return_inverse=True, return_counts=True
     )
     means = np.array([np.bincount(tile.ravel(), image[y, x]) for image in images]) / counts
     used = counts > TILE**2 / 4

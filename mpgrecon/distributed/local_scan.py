@@ -13,7 +13,7 @@ from ..renaming import formerly
 from ..scan import Scan
 from .communicator import Communicator
 
-STRETCH_RAYS = 1 << 21  # that a streamed scan reads at a time
+CHUNK_RAYS = 1 << 21  # that a streamed scan reads at a time
 
 
 @formerly(team="comm")
@@ -46,12 +46,12 @@ class LocalScan:
         """This rank's views, as indices into the whole scan."""
         return local_views(self.comm, self.geometry) if self.held is None else self.held
 
-    def stretches(self) -> Iterator["LocalScan"]:
+    def chunks(self) -> Iterator["LocalScan"]:
         """All of this rank's views, in as few parts as fit the memory."""
         yield self
 
     def mapped(self, change: Callable[["LocalScan"], Scan]) -> "LocalScan":
-        """With other readings, which `change` gives for any of its stretches."""
+        """With other readings, which `change` gives for any of its chunks."""
         return replace(self, scan=change(self))
 
     def orbit_positions(self) -> np.ndarray:
@@ -106,14 +106,14 @@ class StreamedScan(LocalScan):
         first = np.zeros(1, int)
         return cls(read(first), geometry, comm, first, most_columns, read=read)
 
-    def stretches(self) -> Iterator[LocalScan]:
-        """As `LocalScan.stretches`. Each is read when it is asked for."""
+    def chunks(self) -> Iterator[LocalScan]:
+        """As `LocalScan.chunks`. Each is read when it is asked for."""
         views = local_views(self.comm, self.geometry)
-        count = -(-len(views) * self.scan.counts.size // STRETCH_RAYS)
+        count = -(-len(views) * self.scan.counts.size // CHUNK_RAYS)
         for some in np.array_split(views, min(count, len(views))):
             yield LocalScan(self.read(some), self.geometry, held=some)
 
     def mapped(self, change: Callable[[LocalScan], Scan]) -> "StreamedScan":
-        """As `LocalScan.mapped`. The change is made as each stretch is read."""
+        """As `LocalScan.mapped`. The change is made as each chunk is read."""
         read, geometry = self.read, self.geometry
         return replace(self, read=lambda some: change(LocalScan(read(some), geometry, held=some)))

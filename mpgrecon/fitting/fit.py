@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment.glance import Signs
 from ..alignment.mounting import TERMS
+from ..alignment.screening import Signs
 from ..calibration.bowtie import check_bowtie
 from ..calibration.center import check_center
 from ..calibration.center_row import check_center_row, with_center_row
@@ -215,7 +215,7 @@ def _fit(
         outliers=readings.outliers,
         pattern=readings.pattern,
         drift=readings.beam,
-        sway=readings.sway,
+        beam_motion=readings.beam_motion,
         passing=readings.passing,
         scale=readings.scale,
         offset=readings.offset,

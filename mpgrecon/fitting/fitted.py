@@ -50,7 +50,7 @@ class Fitted:
             floor=model.floor,
         )
         self.photons = PhotonReader(raw.readings, selection, calibration, raw.header.background)
-        factors = model.drift, model.pattern, model.passing, model.sway
+        factors = model.drift, model.pattern, model.passing, model.beam_motion
         self.readings = Corrections(
             self.photons,
             model.lost,

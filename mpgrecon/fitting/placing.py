@@ -7,9 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..alignment.glance import LEAST_LEAN, LEAST_MOTION, LEAST_MOUNTING, Signs, can_align, can_mount
 from ..alignment.mounting import TERMS
 from ..alignment.pose import ACROSS, FITTED, moved, pose_finding, units_of
+from ..alignment.screening import (
+    LEAST_LEAN,
+    LEAST_MOTION,
+    LEAST_MOUNTING,
+    Signs,
+    can_align,
+    can_mount,
+)
 from ..distributed import Communicator
 from ..errors import InputError
 from ..finding import SENSE, Diagnosis, Finding

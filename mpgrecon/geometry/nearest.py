@@ -148,8 +148,8 @@ def _heights(table: Table, row_pitch: float) -> np.ndarray:
         each[:, 0] for each in table.rays((table.rows - 1) / 2, (table.columns - 1) / 2)
     )
     sideways = np.eye(3) - ways[:, :, None] * ways[:, None]
-    pull = (sideways @ places[:, :, None]).sum(axis=0)
-    focus = np.linalg.lstsq(sideways.sum(axis=0), pull, rcond=1e-4)[0][:, 0]
+    rhs = (sideways @ places[:, :, None]).sum(axis=0)
+    focus = np.linalg.lstsq(sideways.sum(axis=0), rhs, rcond=1e-4)[0][:, 0]
     nearest = places + dot(focus - places, ways)[:, None] * ways
     zoom = np.median(np.abs(table.shadows(nearest[:, None])[2]))
     climbs = np.ptp(nearest[:, 2]) * zoom > table.rows * row_pitch / 2

@@ -14,15 +14,16 @@ from ..audit import comparison
 from ..calibration import cell_sums, center
 from ..calibration.statistics import WORKING_FRAMES
 from ..corrections import polar, response
-from ..distributed.local_scan import STRETCH_RAYS
+from ..distributed.local_scan import CHUNK_RAYS
 from ..errors import InputError
 from ..geometry import Geometry
 from ..grid import Grid
 from ..io.formats import format_named
 from ..io.scans import ScanFile
 from ..projector import Region
+from ..projector.region import rays_within
 from ..raw.frames import BLOCK_VALUES
-from ..reconstruction.auditing import fbp_sample, rays_within
+from ..reconstruction.auditing import fbp_sample
 from ..reconstruction.dense_rays import merging_for
 from ..reconstruction.memory import FLOAT, PROGRAM, fourier_bytes, needs, scan_bytes
 from ..reconstruction.overview import Coarse, coarse_settings
@@ -49,7 +50,7 @@ CENTER_COPIES, BAND_COPIES = 24, 5  # of a row's sinogram: for the search, and f
 PILOT_SINOGRAMS, PILOT_VOLUMES = 14, 5  # merged ones, some of them in double precision
 DENSE_SINOGRAMS, DENSE_VOLUMES = 24, 24  # merged ones, for bone and metal
 DENSE_KEPT = 6  # of those volumes, with the copies that are projected
-STRETCH_COPIES, SUMMED_SINOGRAMS = 6, 7  # of a streamed scan's views in hand; of its coarse scan
+CHUNK_COPIES, SUMMED_SINOGRAMS = 6, 7  # of a streamed scan's views in hand; of its coarse scan
 AUDIT_SINOGRAMS, AUDIT_VOLUMES = 7, 8  # merged ones too
 AUDIT_BLOCKS, AUDIT_RUNS = 2, 12  # of the rays that are projected, and compared, at a time
 SLICE_COPIES = 3  # of the slice that FBP makes for the preview
@@ -57,9 +58,9 @@ WINDOW_COPIES = 12  # of a half turn's, while they are rebinned
 HELICAL_BLOCKS, CIRCULAR_BLOCKS = 3, 2  # FBP's filtered views, their padding, a helix's frames
 GRIDREC_SINOGRAMS, GRIDREC_VOLUMES = 6, 3  # with the padding, which doubles the columns
 WORKER_COPIES, WORKER_FRAMES = 2, 30  # of a small scan or volume; of a view, for its residuals
-# Views in kernels/districts.h: of one thread, with those that it parks, and of all threads.
-LEAST_SKETCHED, MOST_SKETCHED, ALL_SKETCHED, BAND_ROWS = 18, 56, 1024, 64
-REFINING_VOLUMES = 5  # the four of its evidence, and the correction
+# Views in kernels/domains.h: of one thread, with those that it parks, and of all threads.
+LEAST_BUFFERED, MOST_BUFFERED, ALL_BUFFERED, BAND_ROWS = 18, 56, 1024, 64
+REFINING_VOLUMES = 5  # the network's four inputs, and the correction
 NOISE_VOLUMES = 4.75  # the image, its noise, the map, the two sides of a ratio, and their masks
 START_COPIES = 3  # of a starting volume, while it is read, cleaned and resampled
 # Planes of the output: converted for its format, or scored or drawn in double precision.
@@ -67,7 +68,7 @@ WRITING_PLANES, SCORING_PLANES, PREVIEW_PLANES = 4, 7, 7
 
 
 @dataclass(frozen=True)
-class Chores:
+class Overheads:
     """What a job does besides solving. `truth` is the grid that it scores against, and
     `index` the bytes that its reader and its spectrum's tables take. It has `threads` threads,
     and may fit `bone` or `metal`."""
@@ -83,7 +84,7 @@ class Chores:
     metal: bool = False
 
     @classmethod
-    def of(cls, file: ScanFile, format: str, preview: bool, threads: int = 1) -> "Chores":
+    def of(cls, file: ScanFile, format: str, preview: bool, threads: int = 1) -> "Overheads":
         """The most that a scan may call for, to judge by its header."""
         header = file.raw.header
         try:
@@ -135,7 +136,7 @@ def peak_memory(
     geometry: Geometry,
     region: Region,
     settings: Settings,
-    chores: Chores,
+    overheads: Overheads,
     *,
     ranks: int = 1,
     blank_per_view: int = False,
@@ -148,11 +149,11 @@ def peak_memory(
     solver = needs(geometry, region, settings, ranks=ranks, blank_per_view=blank_per_view)
     sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
-    output = wanted + chores.writing(region.wanted)
+    output = wanted + overheads.writing(region.wanted)
     reading = readings + PHOTON_COPIES * min(sinogram, FLOAT * BLOCK_VALUES)
-    program = PROGRAM + chores.libraries + _sketches(geometry, chores.threads) + overview
-    if (chores.bone or chores.metal) and not overview:
-        reading = max(reading, readings + _dense_matter(geometry, region, chores.metal))
+    program = PROGRAM + overheads.libraries + _partial_sums(geometry, overheads.threads) + overview
+    if (overheads.bone or overheads.metal) and not overview:
+        reading = max(reading, readings + _dense_matter(geometry, region, overheads.metal))
     if not settings.is_iterative:
         views, rows = fbp_sample(geometry, geometry.middle_z)
         part = geometry[views].window(rows, range(geometry.columns))
@@ -193,7 +194,7 @@ def overview_memory(
     geometry: Geometry,
     coarse: Coarse,
     settings: Settings,
-    chores: Chores,
+    overheads: Overheads,
     ranks: int = 1,
     stacks: int | None = None,
 ) -> tuple[int, int]:
@@ -206,15 +207,17 @@ def overview_memory(
     pilot, image = _pilot(Merging.of(geometry, most=min(COLUMNS, most)).geometry, region.radius)
     pilot, held = pilot * settings.is_iterative, 2 * image * settings.is_iterative
     dense = 0
-    if chores.bone or chores.metal:
-        dense = _dense_matter(geometry, region, chores.metal, most)
-        held += DENSE_KEPT * _pilot(merging_for(geometry, chores.metal, most).geometry, 0)[1]
-    readings = STRETCH_COPIES * FLOAT * min(math.prod(geometry.shape), STRETCH_RAYS)
+    if overheads.bone or overheads.metal:
+        dense = _dense_matter(geometry, region, overheads.metal, most)
+        held += DENSE_KEPT * _pilot(merging_for(geometry, overheads.metal, most).geometry, 0)[1]
+    readings = CHUNK_COPIES * FLOAT * min(math.prod(geometry.shape), CHUNK_RAYS)
     if stacks is not None:
         readings = scan_bytes(geometry, ranks, stacks)[1]
     summing = held + SUMMED_SINOGRAMS * FLOAT * math.prod(merged.shape)
-    before = PROGRAM + chores.libraries + ALLOCATOR * (readings + max(dense, held + pilot, summing))
-    plain = Chores(index=chores.libraries, threads=chores.threads)
+    before = (
+        PROGRAM + overheads.libraries + ALLOCATOR * (readings + max(dense, held + pilot, summing))
+    )
+    plain = Overheads(index=overheads.libraries, threads=overheads.threads)
     parts = merged, region, coarse_settings(settings), plain
     solving = held + peak_memory(*parts, ranks=ranks, blank_per_view=2)
     solving += 0 if stacks is None else readings
@@ -274,10 +277,10 @@ def _audit(geometry: Geometry) -> int:
     return FLOAT * (coarse + rays)
 
 
-def _sketches(geometry: Geometry, threads: int) -> int:
+def _partial_sums(geometry: Geometry, threads: int) -> int:
     """The views that the forward projection's threads hold, past the two in its workspace."""
     rows = geometry.rows if geometry.rows <= 2 else min(geometry.rows + 15, BAND_ROWS)
-    views = min(geometry.views, MOST_SKETCHED, max(LEAST_SKETCHED, ALL_SKETCHED // threads))
+    views = min(geometry.views, MOST_BUFFERED, max(LEAST_BUFFERED, ALL_BUFFERED // threads))
     return FLOAT * max(threads - 2, 0) * views * rows * geometry.columns
 
 

@@ -23,7 +23,14 @@ from ..reconstruction.overview import Coarse, binning_around, coarse_settings, i
 from ..settings import Settings
 from ..tuning.merged_rays import LEAST_COLUMNS
 from .cuts import Cutter, Slab
-from .memory import PHOTON_COPIES, Chores, overview_memory, peak_memory, reading_needs, worker_bytes
+from .memory import (
+    PHOTON_COPIES,
+    Overheads,
+    overview_memory,
+    peak_memory,
+    reading_needs,
+    worker_bytes,
+)
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +91,7 @@ class _Job:
     geometry: Geometry
     grid: Grid
     settings: Settings
-    chores: Chores
+    overheads: Overheads
     stacks: int
     object_radius: float
     bounds: Bounds | None
@@ -95,8 +102,8 @@ class _Job:
 
     @cached_property
     def calibrating(self) -> Peak:
-        needs = reading_needs(self.geometry), self.chores.finding_center(self.geometry)
-        return Peak(self.chores.libraries + max(needs), 0)
+        needs = reading_needs(self.geometry), self.overheads.finding_center(self.geometry)
+        return Peak(self.overheads.libraries + max(needs), 0)
 
     def solve(self, geometry: Geometry, grid: Grid, ranks: int, binning: int = 0) -> Peak:
         """Of some rays and a grid. With no binning, a small grid makes its own overview."""
@@ -105,7 +112,7 @@ class _Job:
             coarse = Coarse.of(self.geometry, self.region, binning)
             before, held = (
                 Peak(0, 0),
-                overview_memory(self.geometry, coarse, settings, self.chores)[1],
+                overview_memory(self.geometry, coarse, settings, self.overheads)[1],
             )
         elif is_small(grid, geometry, settings):
             coarse = Coarse.of(geometry, region, binning_around(geometry))
@@ -113,7 +120,7 @@ class _Job:
         if held and settings.is_iterative:
             region = part_of(region, geometry, coarse.region.grid)
         more = {"ranks": ranks, "blank_per_view": self.stacks, "overview": held}
-        host = peak_memory(geometry, region, settings, self.chores, **more)
+        host = peak_memory(geometry, region, settings, self.overheads, **more)
         own = Peak(host, device_needs(geometry, region, settings, ranks))
         return own | before if held else own
 
@@ -166,7 +173,7 @@ class _Job:
         self, geometry: Geometry, coarse: Coarse, ranks: int, streamed: bool
     ) -> tuple[Peak, int]:
         stacks = None if streamed else self.stacks
-        host, held = overview_memory(geometry, coarse, self.settings, self.chores, ranks, stacks)
+        host, held = overview_memory(geometry, coarse, self.settings, self.overheads, ranks, stacks)
         solve = coarse.merging.geometry, coarse.region, coarse_settings(self.settings), ranks
         return Peak(host, device_needs(*solve)), held
 
@@ -180,7 +187,7 @@ def make_plan(
     ranks: int = 1,
     blank_per_view: int = False,
     object_radius: float = 0.0,
-    chores: Chores | None = None,
+    overheads: Overheads | None = None,
     slab_count: int | None = None,
     device_budget: float = math.inf,
     binning: int = 0,
@@ -195,7 +202,9 @@ def make_plan(
     if settings.object_radius is not None:
         object_radius = settings.object_radius
     grid = grid.placed(geometry.middle_z)
-    job = _Job(geometry, grid, settings, chores or Chores(), blank_per_view, object_radius, bounds)
+    job = _Job(
+        geometry, grid, settings, overheads or Overheads(), blank_per_view, object_radius, bounds
+    )
     limit, region, height = Peak(budget, device_budget), job.region, grid.shape[0]
 
     def require(peak: Peak, what: str, ranks_help: bool = False) -> None:
@@ -208,7 +217,7 @@ def make_plan(
         """Array code gets as many threads as the memory that is left over allows."""
         if peak.device > device_budget:
             raise too_small(peak.device, device_budget)
-        each, most = worker_bytes(geometry, region, settings.refine), job.chores.threads
+        each, most = worker_bytes(geometry, region, settings.refine), job.overheads.threads
         more = int(np.clip((MARGIN * budget - peak.host) // each, 0, min(most, workers.MOST) - 1))
         solved = region
         if is_small(grid, geometry, settings):

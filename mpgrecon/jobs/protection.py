@@ -34,8 +34,9 @@ class Inputs:
         reached: list[Path] = []
         for path in self.paths:
             with suppress(OSError, InputError):
-                reached += volume_files(path)
-                reached += [file for reader in readers(path) for file in reader.companions()]
+                # A folder of frames passes for a volume's slices too, with any stray file in it.
+                of_scan = [file for reader in readers(path) for file in reader.companions()]
+                reached += of_scan or volume_files(path)
         return _inodes(reached)
 
 

@@ -30,7 +30,7 @@ from .device import Device
 from .disk import require_room
 from .duration import in_words, job_seconds, shadow_share
 from .freshness import OPTIONS, changed_inputs, stamps
-from .memory import Chores, reading_needs
+from .memory import Overheads, reading_needs
 from .outputs import Outputs
 from .plan import Plan, make_plan
 from .request import Request
@@ -244,7 +244,7 @@ class ReconJob:
             ranks=self.comm.size,
             blank_per_view=file.stacks_per_view,
             object_radius=object_radius,
-            chores=Chores.of(file, self.targets[0].format, request.preview, max(threads)),
+            overheads=Overheads.of(file, self.targets[0].format, request.preview, max(threads)),
             slab_count=slab_count,
         )
 

@@ -68,12 +68,14 @@ class Denoising(Prior):
             kept["v"] = self._denoised(noisy, self.lambda_ / mu)
             kept["u"] = noisy - kept["v"]
 
-        def pull(result: Array, x: Array, v: Array, u: Array, kappa: Array, misfit: Array) -> None:
+        def update(
+            result: Array, x: Array, v: Array, u: Array, kappa: Array, misfit: Array
+        ) -> None:
             result[...] = mu * kappa * (v - u - x)
             if misfit is not None:
                 misfit[...] = mu * kappa * (x - v) ** 2
 
-        backend.in_pieces(pull, multipliers[0], x, kept["v"], kept["u"], kappa, misfit)
+        backend.in_pieces(update, multipliers[0], x, kept["v"], kept["u"], kappa, misfit)
 
     def _denoised(self, columns: Array, sigma: float) -> Array:
         backend = self.differences.backend

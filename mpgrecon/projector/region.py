@@ -179,3 +179,25 @@ def _crossed(grid: Grid, geometry: Geometry, radius: float) -> list[tuple[float,
     (low, high), half = geometry.z_range(radius), TOUCHING * grid.voxel_size[0]
     heights = (grid.start[0],) * 2 if geometry.is_fan else (low - half, high + half)
     return [heights, (-radius, radius), (-radius, radius)]
+
+
+def rays_within(geometry: Geometry, region: Region) -> tuple[np.ndarray, range]:
+    """The views and the rows whose rays stay within a region's slices.
+
+    There are none unless they determine a slice: those of a helix must make a turn, and those of a
+    circle include the source's plane.
+    """
+    half = region.grid.voxel_size[0] / 2
+    low, high = region.grid.coordinates()[0][[0, -1]] + (-half, half)
+    bottom, top = geometry.z_range(region.radius)
+    below = rays_through(geometry, bottom, low, region.radius)
+    above = rays_through(geometry, high, top, region.radius)
+    views = np.arange(geometry.views)
+    if not geometry.is_helical:
+        first = below[1].stop if bottom < low else 0
+        rows = range(first, above[1].start if high < top else geometry.rows)
+        has_plane = not geometry.is_cone or low < geometry.source_z[0] < high
+        return views, rows if has_plane else range(0)
+    views = np.setdiff1d(views, np.concatenate([below[0], above[0]]))
+    is_turn = views.size and np.ptp(geometry[views].unwrapped_angles) >= 360
+    return views, range(geometry.rows if is_turn else 0)

@@ -11,8 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..alignment.evidence import SURE, Residuals, shows_turn
-from ..alignment.glance import LEAST_MOTION
 from ..alignment.levels import LEAST_ROWS, levels
 from ..alignment.pose import (
     ACROSS,
@@ -31,8 +29,9 @@ from ..alignment.pose import (
     terms_of,
     units_of,
 )
+from ..alignment.residuals import SURE, Residuals, shows_turn
+from ..alignment.screening import LEAST_MOTION
 from ..alignment.tracks import fit_track
-from ..audit.comparison import INTEGRALS
 from ..backend import CpuBackend, workers
 from ..distributed import Communicator, LocalScan
 from ..distributed.local_scan import StreamedScan
@@ -41,6 +40,7 @@ from ..grid import Grid
 from ..projector import Operator, Region, make_operator
 from ..scan import Scan
 from ..settings import Settings
+from ..spectrum import INTEGRALS
 from ..tuning.merged_rays import Merging, binned
 from ..volume import Volume
 from .iterative import first_image

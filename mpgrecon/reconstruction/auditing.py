@@ -17,7 +17,7 @@ from ..grid import Grid
 from ..model import excess_of
 from ..projector import Region, from_columns, make_operator, to_columns
 from ..projector.factory import USUAL_CALLS
-from ..projector.region import rays_through
+from ..projector.region import rays_within
 from ..scan import Scan
 from ..settings import Settings
 from ..volume import Volume
@@ -61,29 +61,6 @@ def _audit_part(problem: Problem, coarse: Audit, x: Array) -> Audit:
     operator = make_operator(inner.geometry, region.grid, problem.backend, radius=region.radius)
     fine = measure(LocalScan.whole(inner), operator, x, geometry[measured_views(problem)])
     return coarse._replace(figures=of_all_slabs([coarse.figures, fine.figures]))
-
-
-def rays_within(geometry: Geometry, region: Region) -> tuple[np.ndarray, range]:
-    """The views and the rows whose rays stay within a region's slices.
-
-    There are none unless they determine a slice: those of a helix must make a turn, and those of a
-    circle include the source's plane.
-    """
-    half = region.grid.voxel_size[0] / 2
-    low, high = region.grid.coordinates()[0][[0, -1]] + (-half, half)
-    bottom, top = geometry.z_range(region.radius)
-    below = rays_through(geometry, bottom, low, region.radius)
-    above = rays_through(geometry, high, top, region.radius)
-    views = np.arange(geometry.views)
-    if not geometry.is_helical:
-        first = below[1].stop if bottom < low else 0
-        rows = range(first, above[1].start if high < top else geometry.rows)
-        return views, rows if not geometry.is_cone or low < geometry.source_z[0] < high else range(
-            0
-        )
-    views = np.setdiff1d(views, np.concatenate([below[0], above[0]]))
-    is_turn = views.size and np.ptp(geometry[views].unwrapped_angles) >= 360
-    return views, range(geometry.rows if is_turn else 0)
 
 
 def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:

@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Array, workers
 from ..errors import InputError
 from ..projector import Bounds, from_columns
+from ..resampling import diffuse
 from ..solvers import Admm, Rays, State
 from ..solvers.admm import has_converged
 from ..volume import Volume
@@ -165,9 +166,7 @@ def _to_voxel_means(data: np.ndarray) -> None:
 
     def smooth(image: np.ndarray) -> None:
         for lines in (image, image.T):
-            flow = SHARPENING * np.diff(lines, axis=0)
-            lines[:-1] += flow
-            lines[1:] -= flow
+            diffuse(lines, SHARPENING)
 
     workers.for_each(smooth, data)
 

@@ -28,7 +28,7 @@ from ..tuning.penalties import default_subsets
 
 FLOAT = 4
 PROGRAM = 85 * 2**20  # Python, NumPy, SciPy, HDF5, and the library for TIFF or PNG
-SOLVER_VOLUMES = 6  # x, b3, two pulls, the scale and the gradient
+SOLVER_VOLUMES = 6  # x, b3, two running sums, the scale and the gradient
 LEAST_HALF_TOL = 1e-3  # the residuals stall at a tenth of this in half precision
 CONJUGATE_GRADIENT_VOLUMES = 8  # its vectors, and the preconditioner's transforms
 BLOCK_COPIES = 4  # a block's projections, readings, and two temporaries

@@ -19,7 +19,7 @@ from ..projector import Bounds, Region, make_operator
 from ..projector.factory import USUAL_CALLS
 from ..projector.orbit import ALIGNED
 from ..projector.region import OVERLAP
-from ..resampling import RUN_VOXELS, Resampled
+from ..resampling import RUN_VOXELS, Resampled, diffuse
 from ..scan import Scan
 from ..settings import Settings
 from ..solvers.rays import BLOCK_RAYS
@@ -99,9 +99,7 @@ def sharpened(image: Volume, fine: Grid) -> Volume:
     data, factors = image.data, np.divide(image.grid.voxel_size, fine.voxel_size)
     for axis in np.flatnonzero(factors > 1 + ALIGNED):
         for lines in np.moveaxis(data, axis, 1):
-            flow = INTERPOLATION_BLUR * np.diff(lines, axis=0)
-            lines[:-1] -= flow
-            lines[1:] += flow
+            diffuse(lines, -INTERPOLATION_BLUR)
     return image
 
 

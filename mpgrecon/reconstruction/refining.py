@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..audit.comparison import INTEGRALS
 from ..backend import Array, workers
 from ..projector import from_columns, to_columns
-from ..refinement.evidence import Evidence
 from ..refinement.familiarity import unfamiliar
+from ..refinement.inputs import Inputs
 from ..refinement.network import shipped
 from ..solvers import State
 from ..solvers.rays import Block
+from ..spectrum import INTEGRALS
 from ..tuning.local_lambda import voxel_snrs
 from ..tuning.regularisation import typical_weight, voxel_snr
 from .problem import Problem
@@ -22,7 +22,7 @@ LEAST_SNR = 0.55  # of a typical voxel; below it, the network did as much harm a
 DARK = 0.02  # of a typical weight: in the residual, rays with less than this fade out
 
 
-def evidence_of(problem: Problem, state: State, image: np.ndarray) -> Evidence:
+def inputs_of(problem: Problem, state: State, image: np.ndarray) -> Inputs:
     """On the solved region. It takes over `image` (z, y, x). Every rank must call it."""
     pilot, geometry, backend = problem.pilot, problem.geometry, problem.backend
     snr = voxel_snrs(pilot, problem.operator, problem.local.scan.sigma**2)
@@ -40,7 +40,7 @@ def evidence_of(problem: Problem, state: State, image: np.ndarray) -> Evidence:
         residual[z] *= snr[z] / (pilot.attenuation * width * problem.operator.path_density)
 
     workers.for_each(remove_units, range(len(image)))
-    return Evidence(image, gradient, residual, snr, dz / width, pixel / width)
+    return Inputs(image, gradient, residual, snr, dz / width, pixel / width)
 
 
 def _residual(problem: Problem, x: Array) -> Array:
@@ -74,11 +74,11 @@ def refine(problem: Problem, state: State, image: np.ndarray, strength: float) -
     network, unit = shipped(), problem.pilot.attenuation
     problem.observer.working("refining", 0, 1)
     before = sample_residuals(local, operator, to_columns(image, backend), problem.outside)
-    evidence = evidence_of(problem, state, image)
+    inputs = inputs_of(problem, state, image)
     slices = range(len(image))[local.comm.part(len(image))]
-    correction = local.comm.allreduce_sum(network.correction(evidence, slices))
-    unlike = unfamiliar(evidence, problem.geometry, problem.settings, strength)
-    del evidence
+    correction = local.comm.allreduce_sum(network.correction(inputs, slices))
+    unlike = unfamiliar(inputs, problem.geometry, problem.settings, strength)
+    del inputs
     inside = problem.region.grid.radii() <= problem.region.radius
 
     def add(z: int) -> None:

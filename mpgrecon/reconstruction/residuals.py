@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..audit.comparison import INTEGRALS
 from ..backend import Array, workers
 from ..distributed.local_scan import LocalScan
 from ..projector import Operator
 from ..renaming import formerly
+from ..spectrum import direct_photons
 
 VIEWS = 48  # enough for a picture, at a small part of a pass
 BLOCK_RAYS = 1 << 20  # projected at a time
@@ -67,8 +67,7 @@ def sample_residuals(
         view, integral = projection
         counts, blank = scan.counts[view], scan.blank(np.array([view]))[0]
         at, usable = places[view] // step, np.isfinite(counts)
-        exponent = scan.spectrum.hardened(integral) if scan.spectrum else integral
-        mean = blank * np.exp(-exponent.clip(*INTEGRALS), dtype=np.float64)
+        mean = direct_photons(blank, integral, scan.spectrum, np.float64)
         variance = mean + scan.sigma**2
         if (background := scan.background_at(np.array([view]))) is not None:
             counts, variance = counts - background[0], variance + background[0]

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from ..analytic.filters import RampFilter
-from ..audit.comparison import INTEGRALS
 from ..backend import Backend, CpuBackend
 from ..distributed import LocalScan
 from ..geometry import Geometry
@@ -22,6 +21,7 @@ from ..projector.factory import USUAL_CALLS
 from ..scan import Scan
 from ..settings import Settings
 from ..solvers import Admm, State
+from ..spectrum import direct_photons
 from .backprojection import fbp_columns
 from .iterative import first_image
 from .observer import Observer
@@ -155,10 +155,8 @@ class _Solves:
             pair = make_operator(
                 held.geometry, grid, problem.backend, radius=radius, calls=USUAL_CALLS
             )
-            p = pair.project(self.state.x)
-            p = held.spectrum.hardened(p) if held.spectrum else p
-            scatter = 0 if held.background is None else held.background
-            self.means[step] = held.I0 * np.exp(-p.clip(*INTEGRALS)) + scatter
+            direct = direct_photons(held.I0, pair.project(self.state.x), held.spectrum)
+            self.means[step] = direct if held.background is None else direct + held.background
         return self.means[step]
 
     @cached_property

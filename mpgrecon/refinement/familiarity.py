@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..settings import Settings
-from .evidence import Evidence
+from .inputs import Inputs
 
 MATTER, LEAST_MATTER = 0.25, 1000  # of μ; voxels, below which a slab counts as air
 SAMPLED = 1 << 20  # voxels
@@ -31,19 +31,19 @@ STRENGTH = Trait("the strength", 0.8, 1.25)
 
 
 def unfamiliar(
-    evidence: Evidence, geometry: Geometry, settings: Settings, strength: float
+    inputs: Inputs, geometry: Geometry, settings: Settings, strength: float
 ) -> list[str]:
     """A phrase for each way in which a solve lies outside the training scans."""
     figures = {
-        FINENESS: evidence.fineness,
+        FINENESS: inputs.fineness,
         ARC: float(np.ptp(geometry.unwrapped_angles)),
         STRENGTH: strength,
     }
-    if len(evidence.image) > 1:
-        figures[ASPECT] = evidence.aspect
-    step = int(np.sqrt(evidence.image.size / SAMPLED)) + 1
+    if len(inputs.image) > 1:
+        figures[ASPECT] = inputs.aspect
+    step = int(np.sqrt(inputs.image.size / SAMPLED)) + 1
     image, residual, snr = (
-        volume[:, ::step, ::step] for volume in (evidence.image, evidence.residual, evidence.snr)
+        volume[:, ::step, ::step] for volume in (inputs.image, inputs.residual, inputs.snr)
     )
     if (matter := image > MATTER).sum() >= LEAST_MATTER:
         across = step * max(np.count_nonzero(matter.any((0, axis))) for axis in (1, 2))

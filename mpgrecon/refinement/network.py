@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import workers
 from ..errors import ResourceError
-from .evidence import Evidence
+from .inputs import Inputs
 
 WEIGHTS = Path(__file__).with_name("weights.onnx")
 STRIDE = 4  # of the network's coarsest level, on which tiles must lie to agree
@@ -39,22 +39,22 @@ class Network:
         self.checksum = f"{zlib.crc32(model):08x}"
         self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
 
-    def correction(self, evidence: Evidence, slices: range | None = None) -> np.ndarray:
-        """What to add to `evidence.image`, in its unit. It is zero but for `slices`, if given."""
-        result = np.zeros(evidence.image.shape, np.float32)
+    def correction(self, inputs: Inputs, slices: range | None = None) -> np.ndarray:
+        """What to add to `inputs.image`, in its unit. It is zero but for `slices`, if given."""
+        result = np.zeros(inputs.image.shape, np.float32)
 
         def fill(tile: tuple[int, slice, slice]) -> None:
             z, y, x = tile
             wide = [slice(max(0, side.start - HALO), side.stop + HALO) for side in (y, x)]
-            inputs = evidence.inputs(z, *wide)
-            padding = [(0, 0), *((0, -side % STRIDE) for side in inputs["snr"].shape[1:])]
-            for name in inputs.keys() - {"sampling"}:
-                inputs[name] = np.pad(inputs[name], padding, "edge")
-            found = self._session.run(None, {name: each[None] for name, each in inputs.items()})
+            patch = inputs.patch(z, *wide)
+            padding = [(0, 0), *((0, -side % STRIDE) for side in patch["snr"].shape[1:])]
+            for name in patch.keys() - {"sampling"}:
+                patch[name] = np.pad(patch[name], padding, "edge")
+            found = self._session.run(None, {name: each[None] for name, each in patch.items()})
             own = found[0][0, 0, y.start - wide[0].start :, x.start - wide[1].start :]
             result[tile] = own[: y.stop - y.start, : x.stop - x.start]
 
-        depth, height, width = evidence.image.shape
+        depth, height, width = inputs.image.shape
         slices = range(depth) if slices is None else slices
         workers.for_each(fill, product(slices, *_tiles(height, width)))
         return result

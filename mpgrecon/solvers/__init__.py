@@ -1,4 +1,4 @@
-"""One ADMM for every likelihood and prior, with two ways to take its x-step."""
+"""One ADMM for every likelihood and prior, with three ways to take its x-step."""
 
 from .admm import Admm, Record, State
 from .conjugate_gradient import ConjugateGradientStep

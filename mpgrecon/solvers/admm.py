@@ -81,6 +81,7 @@ class State:
     x: Array
     difference_multipliers: Array  # b2: one volume for each direction
     bound_multipliers: Array  # b3
+    # Two running sums of the gradient. Checkpoints store them under these names.
     ray_pull: Array  # Aᵀ b1
     voxel_pull: Array  # voxel_lead (Cᵀ b2 + b3) - momentum g
     ray_multipliers: list[Array]  # b1
@@ -110,7 +111,7 @@ class State:
 class HalfState(State):
     """One that keeps b2 as bfloats. Reading `difference_multipliers` gives a float32 copy.
 
-    b3 and the pulls cannot be kept so: they may outgrow their changes by more than 8 bits.
+    b3 and the running sums cannot be kept so: they may outgrow their changes by over 8 bits.
     """
 
     @property

@@ -280,7 +280,7 @@ def _flattest(own: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarr
         if not normal.any():
             break
         root = np.linalg.cholesky(normal + 1e-6 * np.trace(normal) * np.eye(len(design)))
-        pull = -np.einsum("aij,ij,j->a", design, own, weights)
-        strengths = nnls(root.T, np.linalg.solve(root, pull))[0]
+        rhs = -np.einsum("aij,ij,j->a", design, own, weights)
+        strengths = nnls(root.T, np.linalg.solve(root, rhs))[0]
         squares = ((own + np.tensordot(strengths, design, 1)) ** 2).sum(axis=0)
     return strengths, squares

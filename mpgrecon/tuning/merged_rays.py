@@ -160,10 +160,10 @@ def merged_sums(local: LocalScan, merging: Merging | None = None) -> tuple[Geome
     merging = merging or Merging.of(local.geometry)
     # The last layer takes no memory unless some view has a background.
     sums, has_background = np.zeros((4, *merging.geometry.shape), np.float32), False
-    for stretch in local.stretches():
-        _add_up(stretch, merging, sums)
-        has_background |= stretch.scan.background is not None
-        del stretch
+    for chunk in local.chunks():
+        _add_up(chunk, merging, sums)
+        has_background |= chunk.scan.background is not None
+        del chunk
     layers = 3 + any(local.comm.allgather(has_background))
     return merging.geometry, local.comm.allreduce_sum(sums[:layers])
 

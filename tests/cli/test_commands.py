@@ -42,7 +42,7 @@ def test_mpg_beats_pwls_beats_fbp_on_the_default_scan(tmp_path):
         "evaluate - --format json", tmp_path, stdin="scan_mpg.h5\nscan_pwls.h5\nscan_fbp.h5\n"
     ).stdout.splitlines()
     mpg, pwls, fbp = map(json.loads, lines)
-    assert list(mpg) == ["volume", "method", "rmse_hu", "snr_db", "bias_hu", "ssim"]
+    assert list(mpg) == ["volume", "method", "rmse_hu", "snr_db", "bias_hu", "ssim", "psnr_db"]
     assert mpg["rmse_hu"] < pwls["rmse_hu"] < fbp["rmse_hu"]
     report = json.loads((tmp_path / "scan_mpg.json").read_text())
     assert (report["rmse_hu"], report["converged"], len(report["history"])) == (
@@ -171,7 +171,7 @@ def test_formats_feed_evaluate_init_and_simulate(folder):
     ]
     assert scores == pytest.approx([scores[0]] * 4, abs=0.05)
     assert (
-        call("evaluate v.tif --truth scan_fbp.h5 --roi-radius inf", folder).stdout.split()[-4]
+        call("evaluate v.tif --truth scan_fbp.h5 --roi-radius inf", folder).stdout.split()[-5]
         == "0.00"
     )
     call("recon scan.h5 --init v.tif --iterations 0", folder)

@@ -4,6 +4,7 @@ import click
 import pytest
 
 from mpgrecon.cli.commands import cli
+from mpgrecon.cli.help import FIRST_HEADING
 from tests.support import call, shell
 
 
@@ -14,8 +15,15 @@ def test_every_option_has_a_heading_and_a_sentence(name, tmp_path):
         assert re.fullmatch(r"[A-Z]\S*( \S+){2,}\.", option.help or ""), option.name
     assert max(map(len, command.sections(click.Context(command)).values())) <= 10
     headings = re.findall(r"^(\w.*):$", call(f"{name} --help", tmp_path).stdout, re.MULTILINE)
-    assert headings[0] in ("Common options", "Figures")
+    assert headings[0] in ("Common options", "Figures", FIRST_HEADING)
     assert headings[-2:] == ["Configuration and logging", "Examples"]
+
+
+def test_a_dozen_options_of_recon_fit_a_terminal(tmp_path):
+    screen = call("recon --help", tmp_path).stdout.splitlines()[:23]
+    flags = {flag for option in cli.commands["recon"].params for flag in option.opts}
+    assert len({line.split()[0] for line in screen if line} & flags) == 12
+    assert max(map(len, screen)) <= 80
 
 
 def test_the_examples_run(tmp_path):

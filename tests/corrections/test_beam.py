@@ -15,7 +15,7 @@ BEAMS = {
     "tilt": lambda t: 1 + 0.03 * U,
     "bulge": lambda t: 1 + 0.04 * (1 - U**2),
     "dip": lambda t: 1 - 0.04 * (1 - U**2),
-    "sway": lambda t: 1 + 0.03 * U * (2 * t - 1),
+    "motion": lambda t: 1 + 0.03 * U * (2 * t - 1),
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from mpgrecon import Geometry, Settings, read_volume, write_scan
-from mpgrecon.jobs.memory import Chores
+from mpgrecon.jobs.memory import Overheads
 from mpgrecon.jobs.plan import make_plan
 from mpgrecon.reconstruction.memory import PROGRAM
 from tests.jobs.test_checkpoints import at_iteration
@@ -70,8 +70,10 @@ def test_slabs_keep_within_the_budget(tmp_path):
 
 def test_the_manuals_tall_scan_is_not_refused():
     geometry = Geometry(np.arange(1500) * 0.12, 4700, 64)
-    chores = Chores(finds_center=True)
-    assert make_plan(geometry, geometry.default_grid(), Settings(), 170 << 20, chores=chores).slabs
+    overheads = Overheads(finds_center=True)
+    assert make_plan(
+        geometry, geometry.default_grid(), Settings(), 170 << 20, overheads=overheads
+    ).slabs
 
 
 def in_slabs(count):
@@ -156,7 +158,9 @@ def test_many_threads_are_counted_and_array_code_takes_only_spare_memory(tmp_pat
     assert measured_mib(line, tmp_path) <= int(re.search(r"estimate: (\d+) MiB", plan)[1])
     geometry = Geometry(np.arange(480) * 0.375, 64, 256)
     job = geometry, geometry.default_grid(), Settings()
-    roomy, tight = (make_plan(*job, mib << 20, chores=Chores(threads=64)) for mib in (4000, 650))
+    roomy, tight = (
+        make_plan(*job, mib << 20, overheads=Overheads(threads=64)) for mib in (4000, 650)
+    )
     assert (roomy.workers, tight.slabs) == (16, [])
     assert tight.workers < 8
     assert tight.memory <= tight.budget

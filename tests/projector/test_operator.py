@@ -92,8 +92,8 @@ def test_any_number_of_threads_gives_the_same_bits(kind, offsets):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_districts_add_up_alike_on_any_number_of_threads(kind):
-    # Enough tiles for many districts, and enough views for two rounds of them.
+def test_domains_add_up_alike_on_any_number_of_threads(kind):
+    # Enough tiles for many domains, and enough views for two rounds of them.
     geometry = geometry_of(kind, views=103, rows=5, columns=190)
     grid = geometry.default_grid()
     x, y = random_arrays(geometry, grid)

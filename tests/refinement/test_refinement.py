@@ -14,7 +14,7 @@ from mpgrecon import Grid, Projector, Volume, evaluate, read_volume, reconstruct
 from mpgrecon.backend import workers
 from mpgrecon.errors import InputError
 from mpgrecon.refinement import network
-from mpgrecon.refinement.evidence import Evidence
+from mpgrecon.refinement.inputs import Inputs
 from mpgrecon.simulation import expose, preset
 from tests.jobs.test_estimate import estimated_mib
 from tests.jobs.test_memory import measured_mib
@@ -133,11 +133,11 @@ def test_lesions_keep_their_contrast_and_detectability(body, contrast, room, lea
 @pytest.mark.parametrize("shape", [(2, 131, 150), (1, 3, 201)])
 def test_tiles_and_threads_leave_no_seam(shape, monkeypatch):
     volumes = np.random.default_rng(0).random((4, *shape), np.float32)
-    evidence = Evidence(*volumes[:3], 10 + volumes[3], 1.0, 0.8)
-    whole = network.shipped().correction(evidence)
+    inputs = Inputs(*volumes[:3], 10 + volumes[3], 1.0, 0.8)
+    whole = network.shipped().correction(inputs)
     monkeypatch.setattr(network, "TILE", 72)
     with workers.at_most(3):
-        tiled = network.shipped().correction(evidence)
+        tiled = network.shipped().correction(inputs)
     assert np.abs(tiled - whole).max() < 1e-5 * np.abs(whole).max()
 
 

@@ -20,7 +20,7 @@ def test_training_is_seeded_resumes_and_exports_what_it_trained(tmp_path, monkey
         for folder in (tmp_path, tmp_path / "again")
     )
     assert np.array_equal(example.error, again.error)
-    assert 0 < example.error.std() < 0.3 * example.evidence.image.std()
+    assert 0 < example.error.std() < 0.3 * example.inputs.image.std()
     patches = fitting.Patches([example], [1])
     stage = fitting.Stage(steps=4, rate=1e-3, seed=0, gated=True, mean_weight=1)
 
@@ -38,12 +38,10 @@ def test_training_is_seeded_resumes_and_exports_what_it_trained(tmp_path, monkey
 
     export(whole, tmp_path / "weights.onnx")
     height, width = (slice(side // 4 * 4) for side in example.error.shape[1:])
-    inputs = example.evidence.inputs(0, height, width)
+    patch = example.inputs.patch(0, height, width)
     with torch.no_grad():
-        expected = whole(**{key: torch.tensor(each[None]) for key, each in inputs.items()})[0, 0]
-    parts = {
-        key: getattr(example.evidence, key)[:, height, width] for key in examples.VOLUME_FIELDS
-    }
-    evidence = type(example.evidence)(**vars(example.evidence) | parts)
-    found = Exported(tmp_path / "weights.onnx").correction(evidence, range(1))[0]
+        expected = whole(**{key: torch.tensor(each[None]) for key, each in patch.items()})[0, 0]
+    parts = {key: getattr(example.inputs, key)[:, height, width] for key in examples.VOLUME_FIELDS}
+    inputs = type(example.inputs)(**vars(example.inputs) | parts)
+    found = Exported(tmp_path / "weights.onnx").correction(inputs, range(1))[0]
     assert np.abs(found - expected.numpy()).max() < 1e-3 * expected.abs().max()

@@ -34,6 +34,7 @@ def test_metrics_follow_the_papers_tables(roi, slices, center, radius):
             "rmse_hu": np.sqrt(np.mean((estimate - x) ** 2)),
             "snr_db": 10 * np.log10(np.sum((x - x.mean()) ** 2) / np.sum((estimate - x) ** 2)),
             "bias_hu": np.mean(estimate - x),
+            "psnr_db": 10 * np.log10(np.ptp(x) ** 2 / np.mean((estimate - x) ** 2)),
         }
     )
 
@@ -56,6 +57,7 @@ def test_names_stay_text_in_every_table():
         "method": "mpg",
         "rmse_hu": 0,
         "snr_db": None,
+        "psnr_db": None,
         "ssim": 1,
         "bias_hu": -2,
     }
@@ -66,6 +68,7 @@ def test_names_stay_text_in_every_table():
         "inf",
         "-2.0",
         "1.0",
+        "inf",
     ]
     assert len(tables.render(rows, "table").splitlines()) == 2
 
@@ -111,7 +114,7 @@ def test_ssim_is_that_of_scikit_image():
         for pair in zip(image, truth, strict=True)
     ]
     scores = evaluate(Volume(image, grid), Volume(truth, grid), Roi(14, slices=slice(0, 3)))
-    assert list(scores)[-1] == "ssim"
+    assert list(scores)[3] == "ssim"
     assert scores["ssim"] == pytest.approx(np.array(maps)[:, inside].mean(), abs=1e-6)
     even = Volume(np.full(grid.shape, 0.02), grid)
     assert evaluate(even, even)["ssim"] == pytest.approx(1)

@@ -92,19 +92,19 @@ FORMULA Real update_voxel(VOXEL_PLACE, Weights weights, const float* slice_of,
 #define SECOND(d, a) (MULTIPLIER(d, -(a)) + MULTIPLIER(d, a) - 2.0f * OWN(multipliers + (d) * size))
 #define MIXED(d, a, b) (MULTIPLIER(d, -(a) - (b)) - MULTIPLIER(d, -(b)) - FIRST(d, a))
 
-// pull + K' b.
+// grad + K' b.
 template <bool Edge, class Stored>
-FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipliers, Real pull) {
+FORMULA Real add_grad(VOXEL_PLACE, const Stored* multipliers, Real grad) {
     VOLUME_SIZES;
-    pull = pull + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
+    grad = grad + beta_y * (FIRST(0, line) + beta_y * SECOND(2, line)) +
            beta_x * (FIRST(1, nz) + beta_x * SECOND(3, nz)) +
            ROOT_TWO * beta_y * beta_x * MIXED(4, line, nz);
-    if (nz > 1) pull = pull + beta_z * (FIRST(5, 1) + beta_z * SECOND(6, 1));
+    if (nz > 1) grad = grad + beta_z * (FIRST(5, 1) + beta_z * SECOND(6, 1));
     for (int d = 7; d < (nz > 1 ? SPATIAL : PLANAR); ++d) {
         const int64 across = d == 7 ? line : nz;
-        pull = pull + ROOT_TWO * beta_z * (d == 7 ? beta_y : beta_x) * MIXED(d, across, 1);
+        grad = grad + ROOT_TWO * beta_z * (d == 7 ? beta_y : beta_x) * MIXED(d, across, 1);
     }
-    return pull;
+    return grad;
 }
 
 // `misfit` is optional. The second kernel is lagrangian_gradient, with K in place of C.
@@ -128,8 +128,8 @@ FORMULA Real add_pull(VOXEL_PLACE, const Stored* multipliers, Real pull) {
         const int64 line = (int64)nx * nz;                                                         \
         FOR_EACH_VOXEL {                                                                           \
             BOUND_STEP;                                                                            \
-            pull = AT_EDGE ? add_pull<true>(HERE, multipliers, pull)                               \
-                           : add_pull<false>(HERE, multipliers, pull);                             \
+            grad = AT_EDGE ? add_grad<true>(HERE, multipliers, grad)                               \
+                           : add_grad<false>(HERE, multipliers, grad);                             \
             STORE_GRADIENT;                                                                        \
         }                                                                                          \
     }

@@ -36,11 +36,11 @@ struct MixedPoissonGaussian {
     template <class T> static FORMULA Terms<T> terms(T u, T z, T blank, Noise noise) {
         const T y = blank * exponential(-u), variance = y + noise.variance;
         const T precision = reciprocal(variance), share = y * precision;
-        const T pull = (z - y) * precision;
-        const T slope = y * pull * (1.0f + 0.5f * pull) - 0.5f * share;
+        const T score = (z - y) * precision;
+        const T slope = y * score * (1.0f + 0.5f * score) - 0.5f * share;
         const T curvature =
-            y * share * (1.0f + pull) * (1.0f + pull) - 0.5f * share * share - slope;
-        return {0.5f * ((z - y) * pull + logarithm(variance)), slope, curvature};
+            y * share * (1.0f + score) * (1.0f + score) - 0.5f * share * share - slope;
+        return {0.5f * ((z - y) * score + logarithm(variance)), slope, curvature};
     }
 };
 
@@ -75,9 +75,9 @@ struct Exact {
     // The root s of y exp(s) + variance s = z. The left side is convex, so Newton's method
     // descends to the root from any upper bound; these two are tight where each term rules.
     template <class T> static FORMULA T saddle(T y, T z, float variance) {
-        const T log_y = logarithm(y), pull = z + variance * log_y;
+        const T log_y = logarithm(y), rhs = z + variance * log_y;
         T s =
-            lesser((z - y) * reciprocal(y + variance), logarithm(greater(pull, variance)) - log_y);
+            lesser((z - y) * reciprocal(y + variance), logarithm(greater(rhs, variance)) - log_y);
         for (int step = 0; step < 5; ++step) {
             const T m = y * exponential(s);
             s = s - (m + variance * s - z) * reciprocal(m + variance);

@@ -1,5 +1,5 @@
 // The projector pair for scans of a few independent rows, vectorised across the plane.
-#include "districts.h"
+#include "domains.h"
 
 namespace {
 
@@ -90,14 +90,14 @@ void gather(const PlaneShadows& s, const float* row, int last_column, float* sum
 void forward_planar(const Layout& g, const View* views, const float* volume, float* projections,
                     int threads) {
     const int stride = 4 * (g.columns + 1);  // a slot for each column, and a spare one
-    Districts districts(PlaneTile::corners(g), g.views, g.rows, stride, threads);
+    Domains domains(PlaneTile::corners(g), g.views, g.rows, stride, threads);
 #pragma omp parallel num_threads(threads)
     {
         PlaneShadows shadows;
         const Buffer values(TILE * g.rows);
-        Sketch sketch = districts.sketch();
+        PartialSums partial = domains.partial();
         const auto project = [&](const Task& task) {
-            for (Span& span : sketch.spans) span.include(0, stride);
+            for (Span& span : partial.spans) span.include(0, stride);
             for (const Corner* corner = task.tiles; corner < task.end; ++corner) {
                 const PlaneTile tile(g, *corner);
                 for (int z = 0; z < g.rows; ++z)
@@ -107,12 +107,12 @@ void forward_planar(const Layout& g, const View* views, const float* volume, flo
                 for (int v = 0; v < task.views.count; ++v) {
                     shadows.cast(g, views[task.views.first + v], tile);
                     for (int z = 0; z < g.rows; ++z)
-                        scatter(shadows, values.data() + z * TILE, (quad*)sketch.panels[v][z],
+                        scatter(shadows, values.data() + z * TILE, (quad*)partial.panels[v][z],
                                 g.columns);
                 }
             }
         };
-        districts.run(sketch, project, [&](int64 view, const Strips panel) {
+        domains.run(partial, project, [&](int64 view, const Strips panel) {
             for (int z = 0; z < g.rows; ++z) {
                 const quad* slots = (quad*)panel[z];
                 float* row = projections + (view * g.rows + z) * g.columns;

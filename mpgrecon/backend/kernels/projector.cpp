@@ -1,8 +1,8 @@
 // The matched projector pair on the CPU: blocking, layout conversion and threads.
 //
-// Threads take districts going forward and tiles going back. Every sum runs in the same order for
+// Threads take domains going forward and tiles going back. Every sum runs in the same order for
 // any number of threads.
-#include "districts.h"
+#include "domains.h"
 #include "shadows.h"
 
 namespace {
@@ -137,12 +137,12 @@ void read_tile(const Layout& g, const ColumnTile& tile, const float* volume, Sli
 }
 
 // The running sums start at the lowest slice that the task's family sees.
-void project_district(const Band& band, const View* views, const Task& task, const float* volume,
-                      Shadows& shadows, const RunningSums& sums, Sketch& sketch) {
+void project_domain(const Band& band, const View* views, const Task& task, const float* volume,
+                      Shadows& shadows, const RunningSums& sums, PartialSums& partial) {
     const Layout& g = band.g;
     const Block family(band, views + task.family.first, task.family.count);
     const int first = task.views.first - task.family.first;
-    const Panels& panels = sketch.panels;
+    const Panels& panels = partial.panels;
     for (const Corner* corner = task.tiles; corner < task.end; ++corner) {
         const ColumnTile tile(g, *corner), next(g, corner[corner + 1 < task.end]);
         const SliceRange slices = family.slices_seen(tile);
@@ -155,7 +155,7 @@ void project_district(const Band& band, const View* views, const Task& task, con
             const auto [least, most] = shadows.column_range();
             // With the zero weights of the unrolled loops, which would spread a voxel's NaN.
             const int end = most + std::max(shadows.columns, 2);
-            sketch.spans[v].include(least * LANES, std::min<int64>(end * LANES, panels.stride));
+            partial.spans[v].include(least * LANES, std::min<int64>(end * LANES, panels.stride));
             with_unrolled<2, 3, 4, 5>(shadows.columns, [&](auto columns) {
                 if (g.planar)
                     return copy_rows<true, columns>(shadows, sums.strips.from(1), panels[v]);
@@ -230,18 +230,18 @@ EXPORT void forward(Layout g, const View* views, const float* obliquity, const f
         return forward_sweeps(g, views, volume, projections, threads);
     if (g.planar && g.rows <= PLANAR_ROWS)
         return forward_planar(g, views, volume, projections, threads);
-    Districts districts(ColumnTile::corners(g), g.views, panel_lines(g), panel_stride(g), threads);
+    Domains domains(ColumnTile::corners(g), g.views, panel_lines(g), panel_stride(g), threads);
 #pragma omp parallel num_threads(threads)
     {
-        Sketch sketch = districts.sketch();
+        PartialSums partial = domains.partial();
         Shadows shadows(BAND_ROWS);
         const RunningSums sums(TILE, g.nz);
         for (int row = 0; row < g.rows; row += BAND_ROWS) {
             const Band band(g, row);
-            districts.run(
-                sketch,
+            domains.run(
+                partial,
                 [&](const Task& task) {
-                    project_district(band, views, task, volume, shadows, sums, sketch);
+                    project_domain(band, views, task, volume, shadows, sums, partial);
                 },
                 [&](int64 view, const Strips panel) {
                     write_view(band, panel, obliquity, projections + view * g.rows * g.columns);

@@ -77,13 +77,13 @@ FOR_EACH_POTENTIAL(POTENTIAL_KERNELS)
     const Real inverse_mu = greater(s * s, 1e-30f) * (1.0f / bound_share);             \
     const Real next =                                                                  \
         bound_multipliers ? lesser(b + LINE(x) * reciprocal(inverse_mu), 0.0f) : zero; \
-    Real pull = next
+    Real grad = next
 #define STORE_GRADIENT                                                                           \
     const Real change = LINE(gradient), rays = LINE(ray_pull) + change;                          \
-    const Real total = rays + ray_lead * change + (1.0f + voxel_lead) * pull - LINE(voxel_pull); \
+    const Real total = rays + ray_lead * change + (1.0f + voxel_lead) * grad - LINE(voxel_pull); \
     PUT_LINE(gradient, s * total);                                                               \
     PUT_LINE(ray_pull, rays);                                                                    \
-    PUT_LINE(voxel_pull, voxel_lead * pull - momentum * total);                                  \
+    PUT_LINE(voxel_pull, voxel_lead * grad - momentum * total);                                  \
     if (bound_multipliers) PUT_LINE(bound_multipliers, next)
 
 // Adds to `misfit` each voxel's share of the squared primal residual that the w-step will leave.
@@ -92,7 +92,7 @@ KERNEL(bound_misfit, VOXEL_PARAMETERS, float bound_share, const float* scale, co
     const int64 line = (int64)nx * nz;
     FOR_EACH_VOXEL {
         BOUND_STEP;
-        PUT_LINE(misfit, LINE(misfit) + (pull - b) * (pull - b) * inverse_mu);
+        PUT_LINE(misfit, LINE(misfit) + (grad - b) * (grad - b) * inverse_mu);
     }
 }
 
@@ -104,8 +104,8 @@ KERNEL(lagrangian_gradient, VOXEL_PARAMETERS, int count, const float* directions
         // An offset that runs off a line lands on a pair that does not exist, whose b is zero.
         for (int d = 0; d < count; ++d) {
             const int64 behind = y * line + at - neighbour_offset(directions + 4 * d, line, nz);
-            pull =
-                pull + fetch(multipliers + d * size, behind, size) - LINE(multipliers + d * size);
+            grad =
+                grad + fetch(multipliers + d * size, behind, size) - LINE(multipliers + d * size);
         }
         STORE_GRADIENT;
     }

@@ -1,4 +1,7 @@
-"""A first look for motion, which is all that a still scan pays for: one coarse FBP, projected."""
+"""Screening for motion and a wrong mounting, in the residuals of one projected coarse FBP.
+
+A scan that passes is spared the iterative search.
+"""
 
 from typing import NamedTuple
 
@@ -10,10 +13,11 @@ from ..backend import CpuBackend, workers
 from ..calibration.cell_sums import Survey
 from ..geometry import Geometry
 from ..projector import Region, make_operator
+from ..spectrum import direct_photons
 from ..tuning.merged_rays import binned, smoothed_transmission
-from .evidence import Residuals, Steps, shows_turn
 from .levels import LEAST_ROWS
 from .pose import TURN, units_of
+from .residuals import Residuals, Steps, shows_turn
 
 LEAST_VIEWS, LEAST_COLUMNS = 32, 32
 ENOUGH_VIEWS = 160  # through a voxel; of twice as many, some are passed over
@@ -44,7 +48,7 @@ def can_mount(geometry: Geometry) -> bool:
     )
 
 
-def glance(survey: Survey, geometry: Geometry) -> Signs:
+def screen_geometry(survey: Survey, geometry: Geometry) -> Signs:
     """There are none unless the scan's rows may pass for planes."""
     from scipy.ndimage import uniform_filter1d
 
@@ -65,7 +69,7 @@ def glance(survey: Survey, geometry: Geometry) -> Signs:
     projected = operator.project(x)
     integrals = projected + uniform_filter1d(measured - projected, BROAD, axis=2, mode="nearest")
     counts = np.where(blank > 0, photons, np.float32(np.nan))
-    mean = blank * np.exp(-integrals.clip(-20, 40))
+    mean = direct_photons(blank, integrals)
     residuals = Residuals(counts, mean, survey.dark_variance, (ROUGH * depth) ** -2, BROAD)
 
     def steps(slopes: np.ndarray) -> Steps:

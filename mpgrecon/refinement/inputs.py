@@ -8,7 +8,7 @@ REACH = 2  # slices on each side of the one that is refined
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Inputs:
     """A solve, as float32 volumes (z, y, x). μ is the object's typical attenuation.
 
     Args:
@@ -29,7 +29,7 @@ class Evidence:
     aspect: float
     fineness: float
 
-    def inputs(self, z: int, y: slice, x: slice) -> dict[str, np.ndarray]:
+    def patch(self, z: int, y: slice, x: slice) -> dict[str, np.ndarray]:
         """The network's inputs (channels, y, x) for part of a slice. End slices are repeated."""
         slices = len(self.image)
         near = np.arange(z - REACH, z + REACH + 1).clip(0, slices - 1)

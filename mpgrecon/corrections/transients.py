@@ -1,4 +1,4 @@
-"""Pixels whose gain is off for a stretch of the scan.
+"""Transient faults: pixels whose gain is off for a part of the scan.
 
 Detail of the object also lingers on a pixel, at the turn of its path. But it comes and goes
 gradually, and a fault starts or stops within a view.
@@ -12,12 +12,12 @@ from ..analytic.line_integrals import fill_gaps
 from ..backend import workers
 from ..calibration.cell_sums import BLOCK_VALUES
 from ..distributed import Communicator
-from .evidence import SURE
 from .model import Corrections
+from .significance import SURE
 
 NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])  # columns, whose median a pixel is compared with
-SHORTEST = 0.08  # of the scan, for a stretch and for the rest
-FLANK, JUMP_ERROR = 0.25, 0.3  # of the stretch, in which to see its jump; of that jump
+SHORTEST = 0.08  # of the scan, for a transient and for the rest
+FLANK, JUMP_ERROR = 0.25, 0.3  # of the transient, in which to see its jump; of that jump
 BLOCKS = 24  # of the views: the first search's steps, and the runs whose scatter gives the error
 
 
@@ -36,7 +36,7 @@ class Suspects(NamedTuple):
 def follow(
     readings: Corrections, found: list[Suspects], shares: np.ndarray, width: int, comm: Communicator
 ) -> np.ndarray:
-    """The row, column, first and end view, and log gain of each stretch; shape (n, 5).
+    """The row, column, first and end view, and log gain of each transient; shape (n, 5).
 
     The ranks share one more pass over rows of that `width`, for as many suspects as a few blocks
     hold.
@@ -63,11 +63,11 @@ def follow(
         logs = fill_gaps(np.log(np.maximum(counts, np.sqrt(variance)) / blank) + integrals)
         level = np.nan_to_num(counts).mean(axis=2).clip(1e-3)
         noise = np.where(np.isnan(counts[..., 0]), np.inf, (level + variance) / level**2)
-        real += [(*places[index], *span) for index, *span in find_stretches(logs, noise)]
+        real += [(*places[index], *span) for index, *span in find_transients(logs, noise)]
     return np.reshape(real, (-1, 5))
 
 
-def find_stretches(logs: np.ndarray, noise: np.ndarray) -> list[tuple[int, int, int, float]]:
+def find_transients(logs: np.ndarray, noise: np.ndarray) -> list[tuple[int, int, int, float]]:
     """The index, the first and the end view, and the logarithm of the gain, of each real one.
 
     `logs` (views, n, 7) are the residuals of n pixels, each followed by its `NEIGHBOURS`, in the
@@ -116,7 +116,7 @@ def find_stretches(logs: np.ndarray, noise: np.ndarray) -> list[tuple[int, int, 
 
 
 def _best_steps(offsets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the end view of the stretch whose own level takes most from Σ w offset²."""
+    """The first and the end view of the transient whose own level takes most from Σ w offset²."""
     views, pixels = len(offsets), np.arange(offsets.shape[1])
     offsets = offsets - np.average(offsets, 0, weights)
     sums, totals = (
@@ -125,9 +125,9 @@ def _best_steps(offsets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
     )
 
     def score(first: np.ndarray, end: np.ndarray) -> np.ndarray:
-        pull, total = (each[end, pixels] - each[first, pixels] for each in (sums, totals))
+        rhs, total = (each[end, pixels] - each[first, pixels] for each in (sums, totals))
         is_long = np.abs((end - first) / views - 0.5) <= 0.5 - SHORTEST
-        return pull**2 / (total * (1 - total / totals[-1])).clip(1e-30) * is_long
+        return rhs**2 / (total * (1 - total / totals[-1])).clip(1e-30) * is_long
 
     grid = np.linspace(0, views, BLOCKS + 1).round().astype(int)
     scores = np.concatenate([score(start, grid[:, None]) for start in grid])

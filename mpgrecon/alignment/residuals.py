@@ -96,14 +96,14 @@ class Residuals:
 
     def steps(self, weighed: np.ndarray) -> Steps:
         """For a term's `weighed` slopes. Each view is halved where both sides tell as much."""
-        pulls, weights = ((each * weighed).sum(1, dtype=float) for each in (self.values, weighed))
+        scores, weights = ((each * weighed).sum(1, dtype=float) for each in (self.values, weighed))
         before = np.cumsum(weights, axis=1) - weights / 2
         left = before < weights.sum(axis=1, keepdims=True) / 2
-        pulls, weights = (
+        scores, weights = (
             np.stack([(each * side).sum(axis=1) for side in (left, ~left)])
-            for each in (pulls, weights)
+            for each in (scores, weights)
         )
-        return Steps(pulls / weights.clip(1e-30), weights)
+        return Steps(scores / weights.clip(1e-30), weights)
 
     def explained(self, slopes: np.ndarray) -> float:
         """The share of the residuals' energy that one step along some slopes would remove."""
