@@ -1,4 +1,4 @@
-"""A beamline's scan from file to file, beside release 0.3.0, and the pair beside FINUFFT's.
+"""A beamline's scan from file to file, FBP beside its peers, and the pair beside FINUFFT's.
 
 The object is the rod of foam.py, at I0 = 2000. The RMSE is in percent of the rod's attenuation.
 The peers' FBP is timed on a few slices in memory, once it has been compiled. nabu runs on the CPU
@@ -12,7 +12,7 @@ from importlib.util import find_spec
 
 import foam
 import numpy as np
-from commands import Commands, released
+from commands import Commands
 from common import RESULTS, backend_of, descend, parser, print_table, seconds
 from mbir_peers import svmbir_peer
 
@@ -25,21 +25,13 @@ PEER_SLICES, SVMBIR_SIZE = 4, (512, 450, 8)
 
 
 def jobs():
-    truth, rows, today = foam.truth(columns, height), [], Commands(FOLDER, arguments)
-    before = released("0.3.0", FOLDER, arguments)
+    truth, rows = foam.truth(columns, height), []
     for method in arguments.methods:
-        row = [method]
-        for commands in (before, today):
-            run = commands.recon(f"foam.h5 --method {method} -o out.h5")
-            error = np.sqrt(np.mean((read_volume(FOLDER / "out.h5").data - truth) ** 2))
-            row += [
-                run["wall"],
-                run.get("iterations", ""),
-                f"{100 * error * columns / foam.DEPTH:.2f}",
-            ]
-        rows.append([*row, f"{row[1] / row[4]:.2f}"])
-    heads = [f"{who}: {what}" for who in ("0.3.0", "today") for what in ("s", "iterations", "RMSE")]
-    print_table(["method", *heads, "times as fast"], rows)
+        run = Commands(FOLDER, arguments).recon(f"foam.h5 --method {method} -o out.h5")
+        error = np.sqrt(np.mean((read_volume(FOLDER / "out.h5").data - truth) ** 2))
+        percent = f"{100 * error * columns / foam.DEPTH:.2f}"
+        rows.append([method, run["wall"], run.get("iterations", ""), percent])
+    print_table(["method", "seconds", "iterations", "RMSE"], rows)
 
 
 def pairs():

@@ -10,7 +10,6 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-COMMITS = {"0.2.0": "3581acc", "0.3.0": "bf4c14b"}
 # Runs the command line with a clock around the projector, and reports that and the peak memory.
 MEASURED = """
 import atexit, sys, time
@@ -77,16 +76,3 @@ class Commands:
         measured = self.run(f"recon {line} --force", launcher=launcher)
         report = (self.folder / measured["output"].strip()).with_suffix(".json")
         return json.loads(report.read_text()) | measured
-
-
-def released(version: str, folder: Path, arguments: argparse.Namespace) -> Commands:
-    """An earlier release's, which is built from the repository's history."""
-    tree = (folder / COMMITS[version]).absolute()
-    if not list(tree.glob("mpgrecon/backend/*.so")):
-        tree.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.check_output(
-            ["git", "archive", tree.name], cwd=Path(__file__).parents[1]
-        )
-        subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
-        subprocess.run([sys.executable, "setup.py", "-q", "build_ext", "-i"], cwd=tree, check=True)
-    return Commands(folder, arguments, variables={"PYTHONPATH": str(tree)})

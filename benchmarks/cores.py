@@ -2,7 +2,7 @@
 
 threads: the processor time of one subset's forward projection, against that with two threads.
 shared: two runs at once, and what the short wait of idle threads costs a run alone.
-model: where a run's time goes, and from that and `threads`, a model of larger nodes.
+shares: where a run's time goes.
 """
 
 import json
@@ -17,11 +17,10 @@ from commands import MEASURED, Commands
 from common import RESULTS, backend_of, parser, print_table, seconds
 
 from mpgrecon import Projector
-from mpgrecon.backend import CpuBackend, workers
+from mpgrecon.backend import CpuBackend
 from mpgrecon.simulation import preset
 
 NODES, REPEATS = (32, 64, 128), 5
-BANDWIDTH_CORES = 16  # the model's guess at how many cores exhaust a node's memory bandwidth
 # Adds up the main thread's time in kernels and in pools of threads.
 CLOCKS = """
 import atexit, collections, json, os, sys, threading, time
@@ -85,32 +84,20 @@ def shared() -> None:
     print(f"a run alone over one whose idle threads spin: {np.median(in_turn / spun):.2f}\n")
 
 
-def model() -> None:
+def shares() -> None:
     run = replace(commands, program=CLOCKS + MEASURED).recon(scan(arguments.scale))
     parts, processor = json.loads(re.search(r"clocks (.*)", run["log"])[1])
     wall, own = run["wall"], backend.threads
     parts["one thread"] = wall - sum(parts.values())
-    shares = [f"{100 * part / wall:.1f}" for part in parts.values()]
-    print_table(["s", *(f"{name}, %" for name in parts)], [[wall, *shares]])
+    percents = [f"{100 * part / wall:.1f}" for part in parts.values()]
+    print_table(["s", *(f"{name}, %" for name in parts)], [[wall, *percents]])
     print(f"the {own} cores were busy for {processor / own / wall:.0%} of the time\n")
 
-    def on(cores: int) -> float:
-        projecting = parts["forward"] * forward_work(arguments.scale)[cores] + parts["adjoint"]
-        return parts["one thread"] + own * (
-            projecting / cores
-            + parts["other kernels"] / min(cores, BANDWIDTH_CORES)
-            + parts["array code"] / min(cores, workers.MOST // 2)  # Python's lock takes the rest
-        )
 
-    one_core = parts["one thread"] + own * (wall - parts["one thread"])
-    print("A model, not a measurement:\n")
-    print_table(["cores", "s", "times one core"], [[n, on(n), one_core / on(n)] for n in NODES])
-
-
-PARTS = {part.__name__: part for part in (threads, shared, model)}
+PARTS = {part.__name__: part for part in (threads, shared, shares)}
 options = parser(__doc__)
 options.add_argument("--only", nargs="+", default=list(PARTS), choices=PARTS)
-options.add_argument("--scale", type=float, default=1, help="of the paper's axial scan, for model")
+options.add_argument("--scale", type=float, default=1, help="of the paper's axial scan, for shares")
 arguments = options.parse_args()
 backend, commands = backend_of(arguments), Commands(RESULTS / "jobs", arguments)
 print(backend.description, "\n")

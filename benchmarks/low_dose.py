@@ -3,7 +3,7 @@
 The reference is the default's image of the same object at 200 mAs. Specks are connected voxels of
 plain water that lie more than 100 HU from their surroundings. For d′, discs on a lattice in the
 water are multiplied into the measured readings, so the noise is XCIST's own. The observer is a
-matched filter without prewhitening. Run this with another release on the path to compare the two.
+matched filter without prewhitening.
 """
 
 import logging
