@@ -137,6 +137,17 @@ def test_the_hearts_own_shading_is_no_band(real_data):
     assert "bone" not in causes(reconstruct(scan, "fbp", device="cpu"))
 
 
+def test_one_round_bone_gets_no_dome(tmp_path):
+    """It reads between what a water correction gives and its attenuation in the open beam."""
+    line = "--phantom inserts --preset small-fan --kvp 120 --mas 100 --bowtie Al --crosstalk 0.04"
+    call(f"simulate {line} --seed 2", tmp_path)
+    scan = read_scan(tmp_path / "scan.h5")
+    rod = minimum_filter(scan.truth.data[0], 5) > 0.99 * scan.truth.data.max()
+    least, found = (reconstruct(each, "fbp").data[0] for each in (without(scan), scan))
+    assert least[rod].mean() <= found[rod].mean() < scan.truth.data.max()
+    assert (found - least)[rod].std() < 0.02 * scan.mu_water
+
+
 def test_a_fitted_hardening_brings_the_term_for_bone(tmp_path):
     write_scan(replace(rods("bone", 18), spectrum=None), tmp_path / "s.h5")
     assert read_scan(tmp_path / "s.h5", hardening="auto").model.bone

@@ -26,8 +26,8 @@ EXAMPLES = [
     ),
     (
         "Measure the noise, the resolution and the detectability of a disc.",
-        "mpgrecon simulate --phantom inserts --preset small-fan --scale 1 -o rods.h5 | mpgrecon recon - "
-        "| mpgrecon evaluate - --task",
+        "mpgrecon simulate --phantom inserts --preset small-fan --scale 1 -o rods.h5 "
+        "| mpgrecon recon - | mpgrecon evaluate - --task",
     ),
 ]
 

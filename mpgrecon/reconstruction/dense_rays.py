@@ -108,8 +108,8 @@ def with_dense_matter(
         return Modelled(local)
     rays, largest = DenseRays(local, dense, backend), [0.0]
 
-    def change(stretch: LocalScan) -> Scan:
-        scan, shortfall = _applied(stretch, rays, weighs_rays)
+    def change(chunk: LocalScan) -> Scan:
+        scan, shortfall = _applied(chunk, rays, weighs_rays)
         largest.append(shortfall)
         return scan
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..distributed import Communicator
+from ..errors import MOST_HARDENING
 from ..geometry import Geometry
 from ..projector import Region, make_operator
 from ..spectrum import Spectrum
@@ -135,7 +136,7 @@ def fit_dense_matter(coarse: Coarse, bone: bool, metal: bool) -> DenseMatter | N
             integrals, trust = _bridged(coarse, body + _bone(image, level), excess)
             image = coarse.fbp(integrals)
         image, strengths, usual, gain = _without_bands(
-            coarse, image, excess, body, trust, integrals
+            coarse, image, excess, body, trust, integrals, np.inf if mask.any() else MOST_HARDENING
         )
     if not (mask.any() or strengths.any()):
         return None
@@ -193,12 +194,14 @@ def _without_bands(
     body: np.ndarray,
     trust: np.ndarray,
     integrals: np.ndarray,
+    most: float,
 ) -> tuple[np.ndarray, np.ndarray, float, Array]:
     """An image without the bands of some dense matter, and the θ and h̄ that do that.
 
     δ also raises the dense matter's own value, by the share of `excess` that is returned last. The
     image lacks that, since its blur would pass for a band. θ must be confirmed by the `integrals`
-    that gave the image.
+    that gave the image. Σ θ_i is the beam's curvature in v, and is at `most` what a beam can have:
+    around one round piece any function of v leaves the rest even, and would raise a dome in it.
     """
     from scipy import ndimage
 
@@ -213,6 +216,8 @@ def _without_bands(
     soft = coarse.seen() & (SOFT[0] * body < smooth) & (smooth < SOFT[1] * body)
     soft = ndimage.minimum_filter(soft, (1, *[2 * MARGIN + 1] * 2))
     strengths = _evenest(image, bands, halo, soft).astype(np.float32)
+    if (curvature := strengths[1:].sum()) > most:
+        strengths[1:] *= most / curvature
     if strengths.any():
         delta = (np.tensordot(strengths, each, 1) for each in (shapes, bands))
         pairs = (integrals, image), tuple(delta), (v, halo)
