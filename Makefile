@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := setup.py setup.cfg pyproject.toml $(wildcard mpgrecon/backend/kernels/*.h mpgrecon/backend/kernels/*.cpp)
 
-.PHONY: demo test test-ports lint docs wheel weights clean
+.PHONY: demo test test-slow test-ports lint docs wheel weights clean
 
 demo: .venv/installed
 	$(BIN)/mpgrecon simulate --I0 1e4 --sigma 60 -o demo/scan.h5 --force
@@ -12,8 +12,11 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
+test-slow: .venv/installed-test
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m slow
+
 test-ports: .venv/installed-test
-	$(BIN)/pytest -m ports
+	$(BIN)/pytest -n 2 --dist loadfile -m ports
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from mpgrecon import __version__ as release
 
 project, root_doc = "mpgrecon", "README"
 extensions = ["myst_parser"]
-include_patterns = ["*.md", "docs/*.md", "mpgrecon/refinement/MODEL_CARD.md"]
+include_patterns = ["*.md", "docs/*.md", "mpgrecon/**/*.md"]
 myst_heading_anchors = 3
 smartquotes = False  # it would turn an option's -- into a dash
 highlight_language = "text"

@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 
 from mpgrecon import Geometry, Grid, simulate
 from mpgrecon.backend import CpuBackend
@@ -106,6 +107,11 @@ def with_offsets(geometry, seed=0, pixels=2.0, places=None):
 @cache
 def small_scan(kind, I0=1e4, sigma=20.0, **sizes):
     return simulate(geometry_of(kind, **sizes), I0=I0, sigma=sigma)
+
+
+def slow(*values):
+    """A further case of a test, for `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def rms_hu(one, other):

@@ -14,7 +14,7 @@ from mpgrecon.reconstruction.mounting import find_mounting
 from mpgrecon.report.fit import verdicts
 from tests import ellipsoids, tables
 from tests.jobs.test_memory import cylinder_scan
-from tests.support import call
+from tests.support import call, slow
 
 VIEWS, COLUMNS, ROWS, MU = 120, 96, 12, 0.02
 SHARE = np.linspace(0, 1, VIEWS)
@@ -59,7 +59,7 @@ def miss(found, geometry, across):
 
 @pytest.mark.parametrize("kind", GEOMETRIES)
 @pytest.mark.parametrize(
-    "across", [jitter(1.5), 3 * SHARE**2 + 2 * (SHARE > 0.6) - 2], ids=["jitter", "slip"]
+    "across", [jitter(1.5), slow(3 * SHARE**2 + 2 * (SHARE > 0.6) - 2)], ids=["jitter", "slip"]
 )
 def test_each_views_shift_is_found_even_for_fbp(kind, across):
     geometry = GEOMETRIES[kind]
@@ -142,6 +142,7 @@ def moving_sample():
     return stated, Geometry.from_vectors(vectors, 16, COLUMNS)
 
 
+@pytest.mark.slow
 def test_no_tilt_is_made_up_to_ease_what_a_motion_contradicts():
     stated, real = moving_sample()
     scan = tall_scan(real, stated)

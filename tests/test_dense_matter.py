@@ -16,7 +16,7 @@ from tests import ellipsoids
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_estimate import estimated_mib
 from tests.jobs.test_memory import measured_mib
-from tests.support import call, geometry_of, run
+from tests.support import call, geometry_of, run, slow
 from tests.test_bowtie import TUBE
 from tests.test_spectrum import ENERGIES, MEAN, WATER, WEIGHTS
 
@@ -82,7 +82,7 @@ def test_dense_water_is_left_alone(I0):
     [
         ("titanium", 14, "fan-arc", 1e6),
         ("titanium", 14, "parallel", 1e4),
-        ("steel", 7, "cone-flat", 1e6),
+        slow("steel", 7, "cone-flat", 1e6),
     ],
 )
 def test_metal_is_found_and_keeps_its_shape(material, radius, kind, I0):
@@ -100,6 +100,7 @@ def test_metal_is_found_and_keeps_its_shape(material, radius, kind, I0):
     assert middles == pytest.approx([-APART, APART], abs=3) and "metal" in causes(after)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fan-arc", "parallel", "helical-arc"])
 @pytest.mark.parametrize("method", ["mpg", "fbp"])
 def test_metal_reads_as_in_the_beam_that_it_has_hardened(kind, method):
@@ -122,6 +123,7 @@ def test_a_scan_with_no_metal_does_not_look_for_it_again():
     assert corrected(rods("steel", 7)).model.metal and not corrected(rods("bone", 18)).model.metal
 
 
+@pytest.mark.slow
 def test_the_hearts_own_shading_is_no_band(real_data):
     """Evenness alone takes it for one, and the readings do not confirm that."""
     geometry, grid = preset("lightspeed-axial", 2)
@@ -154,6 +156,7 @@ def test_a_fitted_hardening_brings_the_term_for_bone(tmp_path):
     assert not read_scan(tmp_path / "s.h5").model.bone
 
 
+@pytest.mark.slow
 def test_a_measured_pin_stays_even_and_a_dense_wall_whole(real_data):
     pin = reconstruct(read_scan(real_data / "diamond_i13.nxs"), device="cpu")
     core = pin.data[65][minimum_filter(pin.data[65] > 0.05, 5)]
@@ -213,6 +216,7 @@ def test_a_stopped_run_with_metal_resumes_exactly(tmp_path):
     assert np.array_equal(whole, resumed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["--method fbp", "--iterations 1"])
 def test_metal_stays_within_the_memory_that_is_planned(tmp_path, options):
     scan = rods("titanium", 14, "parallel")

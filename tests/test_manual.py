@@ -1,18 +1,20 @@
 """The commands that the manual shows, and the pages that are made from the code."""
 
-import os
 import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from mpgrecon import __version__
-from tests.support import ROOT, shell
+from tests.support import ROOT, shell, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCANS = {"tutorial.md": "tooth.h5", "beamline.md": "diamond_i13.nxs"}
+SCANS["laboratory.md"] = "walnut_cone.h5"
+WORKED = "clinical.md", "beamline.md", "laboratory.md"
+MOST_WORDS = 22_000
 
 
 def blocks(page):
@@ -21,14 +23,14 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "name",
+    [slow(page.name) if page.name in WORKED else page.name for page in PAGES if blocks(page)],
 )
-def test_short_examples_run(page, tmp_path):
+def test_short_examples_run(name, tmp_path, request):
+    (page,) = (page for page in PAGES if page.name == name)
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
-    if page.name == "tutorial.md":
-        if "MPGRECON_TEST_DATA" not in os.environ:
-            pytest.skip("MPGRECON_TEST_DATA does not name the folder of tooth.h5")
-        shutil.copy(Path(os.environ["MPGRECON_TEST_DATA"], "tooth.h5"), tmp_path)
+    if scan := SCANS.get(name):
+        shutil.copy(request.getfixturevalue("real_data") / scan, tmp_path)
     output = ""
     for language, code in blocks(page):
         result = shell(code, tmp_path, language)
@@ -60,6 +62,19 @@ def test_the_manual_names_no_option_that_the_commands_lack():
     }  # name scripts' and Slurm's
     for page in (page for page in PAGES if page.name not in others):
         assert set(option.findall(page.read_text())) <= known, page.name
+
+
+def test_the_manual_stays_short():
+    written = [page for page in PAGES if page.name not in ("options.md", "reference.md")]
+    assert sum(len(page.read_text().split()) for page in written) < MOST_WORDS
+
+
+def test_each_citation_has_its_source():
+    sources = (ROOT / "docs/sources.md").read_text()
+    cited = re.compile(r"([A-Z]\w+)(?: et al\.| and [A-Z]\w+)? \(?((?:19|20)\d\d)\)")
+    for page in (page for page in PAGES if page.name != "sources.md"):
+        for author, year in cited.findall(" ".join(page.read_text().split())):
+            assert re.search(rf"{author}.*\({year}\)", sources), f"{page.name}: {author} {year}"
 
 
 def test_the_version_is_cited_and_has_its_changes():

@@ -54,6 +54,7 @@ def test_a_job_with_factors_gives_the_same_image(tmp_path, method):
     assert rms_hu(read_volume(tmp_path / "slabs.h5"), expected) < 5
 
 
+@pytest.mark.slow
 def test_a_modulated_tube_takes_no_more_memory_than_a_steady_one(tmp_path):
     steady = small_scan("cone-arc", views=8, rows=128, columns=128)[np.arange(1000) % 8]
     write_scan(steady, tmp_path / "steady.h5")

@@ -206,6 +206,7 @@ def test_a_bead_above_a_plate_is_not_cut_off():
     assert volume.data.mean() > MU / 2
 
 
+@pytest.mark.slow
 def test_the_tilt_and_the_centre_of_a_plate_are_found(tmp_path):
     scan, _ = plate_scan(tilt=-33.0, center_column=25.7)
     bare_scan(tmp_path / "scan.h5", scan.counts)

@@ -1,4 +1,8 @@
-"""tomopy's gridrec, where tomopy is installed."""
+"""tomopy's gridrec, where tomopy is installed.
+
+As of tomopy 1.15.2, its image is about 12% too dense, cupped, and up to 1.5 pixels out of place.
+Each run measures the scale and the place on a slice of known content, and takes out the cupping.
+"""
 
 from typing import Any
 

@@ -72,7 +72,8 @@ def needs_drafts(geometry: Geometry, settings: Settings) -> bool:
     """Whether a coarse image of the other slabs is too little.
 
     A circular cone's rays run far through them, and would leave the missing detail as seams. A
-    helix's rays are nearly level, and see each slice from above and from below.
+    helix's rays are nearly level, and see each slice from above and from below. Keeping the
+    solver's state in scratch files would be exact, but it would cross the disk for each subset.
     """
     return settings.is_iterative and geometry.is_cone and not geometry.is_helical
 

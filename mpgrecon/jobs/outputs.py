@@ -1,4 +1,9 @@
-"""The one way in which a command writes: claim each name, do the work, then publish."""
+"""The one way in which a command writes: claim each name, do the work, then publish.
+
+A lock tells other runs early that a name is taken. The output and its companions are written under
+hidden names, and the claims are checked again. Without --force, each then gets its name by a hard
+link or an exclusive creation, so only one run succeeds even if a live lock was taken for dead.
+"""
 
 import logging
 import os

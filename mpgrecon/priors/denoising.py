@@ -1,4 +1,10 @@
-"""Plug-and-play: a function that denoises a volume takes the place of the prior's v-step."""
+"""Plug-and-play: a function that denoises a volume takes the place of the prior's v-step.
+
+Each iteration sets v = f(x + u, σ), adds x - v to u, and takes x one pass towards the minimiser of
+D(A x) + μ2 / 2 Σ κ_j (x - v + u)_j². At a fixed point u = -∇D / (μ2 κ). κ_j follows the noise in ∇D
+at voxel j, so the denoiser meets about the same noise everywhere, though it is not white. A larger
+μ2 lowers that noise and σ alike. After Venkatakrishnan, Bouman and Wohlberg (2013).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""The kernels' pair for any source and flat detector. docs/kernels.md derives it."""
+"""The kernels' pair for any source and flat detector. The kernels' README.md derives it."""
 
 import copy
 from collections.abc import Iterator

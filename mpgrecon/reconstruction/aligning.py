@@ -2,6 +2,8 @@
 
 Each round takes the solver a little farther, and then one Gauss-Newton step on the pose. A term
 joins once both halves of the views ask for it, and is kept if held-out readings confirm it.
+The part of a pose that would only move or turn the whole object is left out. The search runs on one
+rank, in some binned rows about the middle, and a small memory budget ends it on a coarser level.
 """
 
 import logging

@@ -28,6 +28,8 @@ class LinearisedStep:
     S² is the inverse of each voxel's curvature at fine scales, and L is an in-plane blur. AᵀA
     falls as 1/|f|, so the middle factor, a crude ramp filter, gives coarse detail a step g times
     shorter than fine detail's and both converge alike. t comes from a power iteration.
+    S is smaller at the ends of a helix, and where a few bright views outweigh the rest, since
+    streaks along those would oscillate.
 
     `mu1` has one penalty per ray. `body` weights the voxels that count as typical. `mus` are the
     typical μ1, and the μ2 and typical μ3 to use in place of the defaults, if any.

@@ -29,6 +29,7 @@ class RampStep:
 
     D = Aᵀμ1 and κ are `typical` values, and S² is a smooth field of those over the local ones. S
     must have no edge, so the prior carries x on beyond the solved radius, where no ray sees it.
+    MARGIN covers the rays' weights differing with their direction.
     `mu1` and `mus` are as for `LinearisedStep`, and `snr` is a voxel's q.
     """
 

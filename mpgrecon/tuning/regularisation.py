@@ -43,7 +43,7 @@ def automatic_lambda(
 ) -> float:
     """λ = s (√(THICK² + THIN² / (q n)) + MODEL f q / axes) · axes / directions, a length.
 
-    The prior's pull must match the gradient's noise s. With μ the object's attenuation, q = μ s
+    The prior's gradient must match the data term's noise s. With μ the attenuation, q = μ s
     is a voxel's signal-to-noise ratio. A stack of few slices n has fewer neighbours to average
     over, and needs more as q falls. At large q the error of the voxel model outweighs the noise,
     the more so for voxels that the detector does not resolve: f = max(1, RESOLVED pixel / voxel)².

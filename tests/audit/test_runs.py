@@ -124,6 +124,7 @@ def report_of(folder, name):
     return json.loads((folder / name).read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mpg", "fbp"])
 def test_one_bad_slab_counts_and_slabs_of_air_do_not(tmp_path, method):
     bad, rods = swapped("parallel", rows=1), Rods(0.03, 1e5, scanner(rows=48))
@@ -156,6 +157,7 @@ def test_ranks_find_the_figures_of_one_process(tmp_path, kind, method):
         assert unpacked_slice(shared[name]) == pytest.approx(unpacked_slice(alone[name]), abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cause"),
     [

@@ -5,6 +5,7 @@ import pytest
 
 from mpgrecon import Scan
 from tests.rods import BODY, CENTER, COLUMNS, DENSE, FAINT, Rods, disc, flaws_of, scanner, solved
+from tests.support import slow
 
 U = np.linspace(-1, 1, COLUMNS)
 BEAMS = {
@@ -26,7 +27,7 @@ def with_beam(name, level, I0, kind="parallel"):
 
 
 @pytest.mark.parametrize("name", BEAMS)
-@pytest.mark.parametrize(("level", "kind"), [(DENSE, "helical"), (FAINT, "parallel")])
+@pytest.mark.parametrize(("level", "kind"), [slow(DENSE, "helical"), (FAINT, "parallel")])
 def test_I0_follows_the_beam(tmp_path, name, level, kind):
     rods = with_beam(name, level, 1e5, kind)
     scan = rods.read(tmp_path)

@@ -109,6 +109,7 @@ def test_dead_pixels_lost_views_and_bins_leave_the_background_right(tmp_path):
         assert np.median(scan.background) == pytest.approx(4000 * pixels, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_fitted_background_is_stored_converted_and_reported(tmp_path):
     geometry, lengths = lengths_of("oval", "cone-arc")
     path = recorded(tmp_path / "s.h5", geometry, I0 * np.exp(-MEAN * lengths) + uneven(lengths))
@@ -141,6 +142,7 @@ def test_the_regression_follows_the_witness_that_explains_itself():
     assert regress([[witness(-2, 0.01)]], *none)[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["water_200mAs", "inserts_5mAs", "inserts_no_bowtie_200mAs"])
 def test_auto_levels_the_water_of_another_simulator(real_data, name):
     scan = read_scan(real_data / "xcist" / f"{name}.h5", hardening="auto")

@@ -21,6 +21,7 @@ from tests.rods import (
     solved,
     value_of,
 )
+from tests.support import slow
 
 KINDS = ("parallel", "cone", "helical")
 
@@ -83,7 +84,7 @@ def test_a_scan_in_memory_is_corrected_too():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("level", [DENSE, FAINT])
+@pytest.mark.parametrize("level", [DENSE, slow(FAINT)])
 def test_lost_frames_are_counted_and_do_not_move_the_centre(tmp_path, kind, level):
     rods = Rods(level, 1e5, scanner(kind))
     rods.beam[[0, 1, 40]] = 0

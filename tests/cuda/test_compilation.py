@@ -42,6 +42,7 @@ def kernels_of(unit):
     }
 
 
+@pytest.mark.ports
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("unit", UNITS)
 def test_compiles_without_spills(unit, architecture):

@@ -43,6 +43,7 @@ def test_kernel_matches_the_cpu(name):
     COMPARISONS[name](CudaBackend())
 
 
+@pytest.mark.ports
 def test_kernels_stay_in_bounds_under_address_sanitizer():
     def library(name):
         return subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()

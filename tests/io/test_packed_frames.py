@@ -126,6 +126,7 @@ def times_read(path, size, **options):
     return (so_far() - before) / size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layout", "room"), [*((name, 1e12) for name in LAYOUTS), ("compressed frames", 7e6)]
 )

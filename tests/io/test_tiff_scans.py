@@ -223,6 +223,7 @@ def nikon(folder, sense=1, rise=0.0, extra="", tilt=0.0):
     return real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tilt", "sense"), [(1.5, 1), (-1.5, -1), (-25, 1), (25, -1)])
 def test_nikons_tilt_is_taken_with_the_sign_that_the_data_show(tmp_path, tilt, sense):
     true = nikon(tmp_path, sense, extra=f"ObjectTilt={abs(tilt)}", tilt=tilt)

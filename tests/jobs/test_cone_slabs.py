@@ -12,7 +12,7 @@ from tests import ellipsoids
 from tests.jobs.test_checkpoints import at_iteration
 from tests.jobs.test_memory import PEAK, in_slabs
 from tests.jobs.test_mpi import MPIEXEC, ranks
-from tests.support import call, geometry_of, run, small_scan, with_offsets
+from tests.support import call, geometry_of, run, slow, small_scan, with_offsets
 from tests.test_dense_matter import MEAN, TUBE, rods
 
 STOP = "os.kill(os.getpid(), signal.SIGTERM)"
@@ -62,7 +62,9 @@ SCANS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [*((name, "") for name in SCANS), ("cone", "--prior l1 --init fbp")]
+    ("name", "options"),
+    [("cone", ""), ("helix", ""), slow("cone", "--prior l1 --init fbp")]
+    + [slow(name, "") for name in ("beam", "rolled", "flying spot")],
 )
 def test_no_slice_is_5_hu_from_a_whole_solves(tmp_path, name, options):
     apart, slabs, whole = both(SCANS[name](), options, tmp_path)
@@ -72,6 +74,7 @@ def test_no_slice_is_5_hu_from_a_whole_solves(tmp_path, name, options):
     assert lambdas[0] == pytest.approx(lambdas[1], rel=0.01)
 
 
+@pytest.mark.slow
 def test_drafts_remove_the_seams_that_rods_leave_in_the_outer_slabs(tmp_path):
     geometry = wide_cone(rows=96)
     shapes = [(MEAN, (0, 0, 0), (120, 110, 170))]
@@ -109,6 +112,7 @@ def test_fbp_in_slabs_is_the_whole_image(tmp_path, name):
     assert both(SCANS[name](), "--method fbp", tmp_path, 5)[0].max() < 0.1
 
 
+@pytest.mark.slow
 def test_slabs_share_the_whole_scans_metal(tmp_path):
     _, slabs, whole = both(rods("titanium", 10, "cone-arc"), "--metal", tmp_path, 2)
     volumes = [each.provenance["fit"]["metal"]["volumes"] for each in (slabs, whole)]
@@ -127,12 +131,14 @@ def test_the_verdict_on_slabs_sees_a_wrong_centre(tmp_path):
     assert checks["alignment"]["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_slabs_beyond_the_scan_are_air(tmp_path):
     apart, slabs, _ = both(egg(HELIX), "--shape 64,64,64", tmp_path, 9)
     assert apart[slabs.grid.slices_within(*HELIX.source_z[[0, -1]])].max() < 5
     assert not slabs.data[:4].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_coarse", [True, False])
 def test_a_run_stopped_in_the_coarse_image_or_a_slab_resumes_exactly(tmp_path, is_coarse):
     write_scan(small_scan("helical-arc", views=48, rows=16, columns=64), tmp_path / "scan.h5")
@@ -151,6 +157,7 @@ def test_a_run_stopped_in_the_coarse_image_or_a_slab_resumes_exactly(tmp_path, i
     assert np.array_equal(resumed.data, whole.data) and not (tmp_path / "scan_mpg.slabs").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(MPIEXEC is None, reason="the mpich wheel is not installed")
 def test_each_rank_keeps_within_a_budget_that_a_whole_solve_exceeds(tmp_path):
     write_scan(simulate(wide_cone(24, 400, 96), I0=1e5, sigma=0), tmp_path / "scan.h5")

@@ -41,6 +41,7 @@ def cylinder_scan(path, views, rows, columns):
         file.create_group("geometry").attrs.update(center_column=(columns - 1) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     ["", "--method fbp", "--solver paper --init pilot", "--directions 13 --spatial-weighting"],
@@ -56,6 +57,7 @@ def test_estimate_is_within_a_quarter_of_the_peak(tmp_path, options):
     assert estimate == pytest.approx(measured_mib(line, tmp_path), rel=0.25)
 
 
+@pytest.mark.slow
 def test_air_around_the_object_takes_no_memory(tmp_path):
     cylinder_scan(tmp_path / "scan.h5", 96, 96, 224)
     line = "recon scan.h5 --iterations 1 --force"
@@ -151,6 +153,7 @@ def test_slabs_of_air_converge_too(tmp_path):
     assert (record["slabs"] > 1, record["converged"]) == (True, True)
 
 
+@pytest.mark.slow
 def test_many_threads_are_counted_and_array_code_takes_only_spare_memory(tmp_path):
     cylinder_scan(tmp_path / "scan.h5", 480, 64, 256)
     line = "recon scan.h5 --iterations 1 --object-radius 0 --threads 64"

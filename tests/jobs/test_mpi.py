@@ -163,6 +163,7 @@ def test_ranks_share_the_voxel_steps_and_their_checkpoint_is_whole(tmp_path, opt
     assert difference(tmp_path) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the emulation is for x86-64")
 def test_ranks_agree_on_the_device_and_divide_a_gpu(tmp_path, tmp_path_factory):
     write_scan(small_scan("cone-flat", views=12, rows=3, columns=26), tmp_path / "scan.h5")

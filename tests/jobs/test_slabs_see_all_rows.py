@@ -50,6 +50,7 @@ def test_the_statistics_are_those_of_a_whole_pilot(disc, sample, monkeypatch):
     assert found.information(0, -0.5) == pytest.approx(whole.information(0, -0.5), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_wide_plate_in_a_few_rows_reads_the_same_in_slabs(tmp_path, monkeypatch):
     write_scan(pin_with(52, 0.02, slice(46, 54)), tmp_path / "scan.h5")
     monkeypatch.setattr(plan, "reading_needs", lambda geometry: 0)

@@ -143,6 +143,7 @@ def test_metal_fares_as_with_footprints(method, monkeypatch):
     assert volume.data[core].mean() == pytest.approx(usual.data[core].mean(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_exactly_and_on_the_other_projector(tmp_path):
     write_scan(rod(1e3), tmp_path / "s.h5")
     line = "recon s.h5 --iterations 60 --tol 0"
@@ -158,6 +159,7 @@ def test_a_stopped_run_resumes_exactly_and_on_the_other_projector(tmp_path):
     assert np.std(other - usual) < 0.1 * np.std(whole - usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "rows"),
     [("--method fbp", 34), ("--iterations 1 --no-check-lambda", 10), ("--iterations 1", 1)],

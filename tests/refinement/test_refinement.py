@@ -96,6 +96,7 @@ def test_a_uniform_body_gains_no_structure(dose):
     assert rms_hu(plain, refined) > 1  # at the outline, the network did act
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "contrast", "room", "least"),
     [(water, 0.1, 11, 1 - 1e-6), (torso, 0.1, 5, 0.92), (torso, 0.4, 5, 0.92)],

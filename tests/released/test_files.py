@@ -226,3 +226,27 @@ def test_a_corrected_run_of_0_3_0_goes_on_from_its_image(tmp_path, narrower):
     old, new = (each.provenance["settings"] for each in (whole, resumed))
     assert (new["lambda"], new["delta"]) == (pytest.approx(old["lambda"], rel=0.02), None)
     assert np.sqrt(np.mean((resumed.data - whole.data) ** 2)) < 0.02 * whole.data.max()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("metal", "12"), ("moved", "12 --voxel 2"), ("cone_slabs", "4")]
+)
+def test_runs_of_0_4_0_go_on_with_their_models(tmp_path, monkeypatch, name, options):
+    shutil.copytree(V1 / "0.4.0" / name, tmp_path, dirs_exist_ok=True)
+    monkeypatch.delattr("mpgrecon.io.scans.file.fit_model")
+    resumed = read_volume_after(f"recon scan.h5 --tol 0 --resume --iterations {options}", tmp_path)
+    whole = read_volume(tmp_path / "volume.h5")
+    assert rms_hu(resumed, whole) < 0.5  # other processors round otherwise
+    found = whole.model.metal, whole.model.pose is not None
+    assert found == (name == "metal", name == "moved")
+    assert resumed.model.geometry.vectors == pytest.approx(whole.model.geometry.vectors)
+
+
+@pytest.mark.parametrize("name", ["volume.zarr", "volume.mha", "slices", "uint16.tif", "noise.h5"])
+def test_volumes_of_0_4_0(name):
+    volume = read_volume(V1 / "0.4.0" / "formats" / name)
+    with h5py.File(V1 / "volume.h5") as file:
+        assert volume.data[:] == pytest.approx(file["volume"][()], abs=1e-6)
+    assert volume.grid.origin == pytest.approx((-20, -241.5, -241.5))
+    assert volume.provenance["method"] == "mpg"
+    assert name != "noise.h5" or volume.noise[:] == pytest.approx(volume.data / 100)

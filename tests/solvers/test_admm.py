@@ -207,6 +207,7 @@ def test_reaches_the_minimiser_of_tv2(method, solver, blank):
     assert volume.data.ravel()[inside] == pytest.approx(image.ravel()[inside], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["l1", "tv2"])
 def test_a_thick_body_may_end_within_the_last_turn_of_a_helix(prior):
     """There the first image is dark along rays that read as the open beam."""
