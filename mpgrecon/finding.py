@@ -50,7 +50,7 @@ class Finding:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 pixel" or "2 pixels"."""
+    """A count with its noun, such as "1 pixel" or "2 pixels"."""
     return f"{count} {noun}{'s' * (count != 1)}"
 
 

@@ -42,7 +42,7 @@ def mass_shares(material: str) -> dict[str, float]:
 
 
 def mass_attenuation(material: str, energies: np.ndarray) -> np.ndarray:
-    """In cm²/g, at energies in keV."""
+    """A material's μ / ρ in cm²/g, at energies in keV."""
     import xraydb
 
     shares = mass_shares(material).items()
@@ -50,7 +50,10 @@ def mass_attenuation(material: str, energies: np.ndarray) -> np.ndarray:
 
 
 def attenuation(material: str, energies: np.ndarray, density: float | None = None) -> np.ndarray:
-    """In 1/mm, at energies in keV. By default, the `density` in g/cm³ is the usual one."""
+    """A material's μ in 1/mm, at energies in keV.
+
+    By default, the `density` in g/cm³ is the usual one.
+    """
     return mass_attenuation(material, energies) * (density or _density(material)) / 10
 
 
@@ -74,7 +77,7 @@ def _density(material: str) -> float:
 
 
 def water_attenuation(energies: np.ndarray) -> np.ndarray:
-    """In 1/mm, at energies in keV."""
+    """Water's μ in 1/mm, at energies in keV."""
     return mass_attenuation("H2O", energies) / 10
 
 

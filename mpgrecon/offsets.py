@@ -20,7 +20,10 @@ class Offsets(NamedTuple):
     def of(
         cls, source: np.ndarray | None, detector: np.ndarray | None, views: int, planar: bool
     ) -> "Offsets":
-        """From a geometry's two tables. A `planar` scan has no use for those along z."""
+        """The offsets from a geometry's two tables.
+
+        A `planar` scan has no use for those along z.
+        """
         zeros = np.broadcast_to(0.0, views)
         spot = (zeros,) * 3 if source is None else source.T
         shifts = (zeros,) * 2 if detector is None else detector.T

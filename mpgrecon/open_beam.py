@@ -40,6 +40,6 @@ class Factors:
         return replace(self, across=self.across[views], along=self.along[views])
 
     def mean(self, dtype: Any = np.float64) -> float:
-        """Over all rays."""
+        """The mean I0 over all rays."""
         products = np.einsum("vr,vc->rc", self.along, self.across, dtype=dtype)
         return float(np.mean(products * self.frame)) / len(self)

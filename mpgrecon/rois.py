@@ -64,7 +64,8 @@ class NamedRoi:
         return slice(slices.start, slices.stop, slices.step) if self.z is None else z, y, x
 
     def distances(self, grid: Grid, box: tuple[slice, slice, slice]) -> np.ndarray:
-        """From the centre, or a rod's axis, to each voxel of a box; shape (z, y, x)."""
+        """The distances from the centre, or a rod's axis, to each voxel of a box; shape (z, y,
+        x)."""
         z, y, x = (axis[part] for axis, part in zip(grid.coordinates(), box, strict=True))
         along = (z - (self.z or 0)) * self.is_sphere
         return np.hypot(along[:, None, None], np.hypot(y[:, None] - self.y, x - self.x))

@@ -107,7 +107,10 @@ class Scan:
         )
 
     def unturned(self) -> "Scan":
-        """With its frames as `Geometry.unturned` has them. It is itself if they already are."""
+        """The scan with its frames as `Geometry.unturned` has them.
+
+        It is itself if they already are.
+        """
         geometry, turn = self.geometry.unturned
         if not any(turn):
             return self

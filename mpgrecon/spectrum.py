@@ -58,7 +58,8 @@ class Spectrum:
 
     @classmethod
     def of_energies(cls, energies: Any, weights: Any) -> "Spectrum":
-        """From energies in keV, and the signal in any unit that the open beam gives at each."""
+        """A spectrum from energies in keV, and the signal in any unit that the open beam gives at
+        each."""
         weights, energies = _pairs(weights, energies, "energies")
         if not ENERGIES[0] <= energies.min() <= energies.max() <= ENERGIES[1]:
             raise InputError(
@@ -84,7 +85,7 @@ class Spectrum:
         return cls(*_few_lines(weights / weights.sum(), np.exp(logarithms)))
 
     def behind(self, material: str, dimming: Any) -> "Spectrum":
-        """With a filter whose thickness varies from column to column.
+        """The spectrum with a filter whose thickness varies from column to column.
 
         Args:
             material: The filter's, by name or by formula.
@@ -102,17 +103,18 @@ class Spectrum:
         return replace(self, column_weights=_shares(passed / total[:, None], len(lines)))
 
     def hardened_by(self, lengths: Any) -> "Spectrum":
-        """After each column has passed so much of the object's own matter, as a line integral."""
+        """The spectrum after each column has passed so much of the object's own matter, as a line
+        integral."""
         passed = np.exp(-np.outer(lengths, self.attenuations)) * self.weights
         shares = _shares(passed / passed.sum(axis=1, keepdims=True), len(self.weights))
         return replace(self, column_weights=shares)
 
     def mirrored(self) -> "Spectrum":
-        """That of the detector with its columns reversed."""
+        """The spectrum of the detector with its columns reversed."""
         return replace(self, column_weights=self.column_weights and self.column_weights[::-1])
 
     def window(self, columns: range) -> "Spectrum":
-        """For some columns. With a step, each is the first of a bin of so many."""
+        """The spectrum for some columns. With a step, each is the first of a bin of so many."""
         if self.column_weights is None:
             return self
         bins = self.shares[:, np.add.outer(columns, range(columns.step))].mean(axis=2)

@@ -64,7 +64,7 @@ def mpg_loss(
 
 
 class _Product(torch.autograd.Function):
-    """With A or with Aᵀ, each of which is the other's derivative."""
+    """A product with A or with Aᵀ, each of which is the other's derivative."""
 
     @staticmethod
     def forward(values: Any, projector: Projector, adjoint: bool) -> torch.Tensor:

@@ -69,7 +69,7 @@ class Volume:
 
     @property
     def length_unit(self) -> str:
-        """That of its grid: "mm" or "pixel"."""
+        """The unit of its grid: "mm" or "pixel"."""
         return self.units.removeprefix("1/")
 
     @property
@@ -79,7 +79,8 @@ class Volume:
         return self.units == "1/mm" or stated
 
     def resampled(self, grid: Grid, *, extend: bool = False) -> "Volume":
-        """On another grid: means over coarser voxels, linear interpolation for finer ones.
+        """The volume on another grid: means over coarser voxels, linear interpolation for finer
+        ones.
 
         Beyond this volume lies air or, with `extend`, a copy of its outermost voxels.
         """

@@ -31,7 +31,8 @@ def levels(geometry: Geometry, memory: float = math.inf) -> list[tuple[range, ra
 
 
 def _rows(geometry: Geometry, wide: int, most: int) -> range:
-    """At `most` so many bins, which are about square if that leaves enough of them."""
+    """The rows of a level: at `most` so many bins, which are about square if that leaves enough of
+    them."""
     square = round(wide * geometry.column_pitch / geometry.row_pitch)
     tall = max(min(square, geometry.rows // (2 * LEAST_ROWS)), 1)
     if geometry.is_helical:

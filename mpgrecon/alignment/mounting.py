@@ -45,16 +45,19 @@ class Mounting:
     slopes: dict[str, np.ndarray] = field(default_factory=dict)
 
     def under(self, geometry: Geometry, is_near: bool = False) -> "Mounting":
-        """The same integrals. A geometry that `is_near` keeps the slopes that are known."""
+        """The same line integrals under another geometry.
+
+        A geometry that `is_near` keeps the slopes that are known.
+        """
         return replace(self, geometry=geometry, slopes=self.slopes if is_near else {})
 
     @cached_property
     def misfit(self) -> float:
-        """That of the views which the image was not shown."""
+        """The mean squared residual in the held-out views."""
         return float(np.mean(self._residuals[self._is_held] ** 2))
 
     def best_of(self, name: str, values: Iterable[float]) -> Geometry:
-        """With that one of a term's rising values whose misfit is lowest beside its neighbours'.
+        """The geometry at the trial value of a term whose misfit is lowest beside its neighbours'.
 
         The least misfit would not do, since steep views differ little and are easily predicted.
         """
@@ -64,7 +67,8 @@ class Mounting:
         return trials[int(np.argmin(np.divide(misfits, np.add(usual, 1e-30))))]
 
     def refined(self, names: list[str]) -> "Mounting":
-        """After Gauss-Newton steps on some terms, unless those make the residuals larger."""
+        """The mounting after Gauss-Newton steps on some terms, unless those make the residuals
+        larger."""
         trial = self
         for _ in range(STEPS if names else 0):
             slopes = np.array([trial._slope(name).ravel() for name in names], float)
@@ -90,7 +94,7 @@ class Mounting:
         return self.misfit < DECISIVE * min(start.misfit, beyond.misfit)
 
     def needed(self, names: list[str], start: Geometry) -> list[str]:
-        """Those terms which the held-out views would miss, were they back at their `start`."""
+        """The terms that the held-out views would miss, were they back at their `start`."""
         slopes = {name: self._slope(name)[self._is_held].ravel().astype(float) for name in names}
         kept, residuals = list(names), self._residuals[self._is_held].ravel()
         for name in reversed(names):
@@ -163,7 +167,10 @@ class Mounting:
 
 
 def mounted(geometry: Geometry, values: dict[str, float]) -> Geometry:
-    """With other values of some terms, within their limits. The object stays where it is."""
+    """The geometry with other values of some terms, within their limits.
+
+    The object stays where it is.
+    """
     limits = {
         "center_column": (0, geometry.columns - 1),
         "center_row": (-math.inf, math.inf),

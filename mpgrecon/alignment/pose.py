@@ -33,7 +33,10 @@ MOST_SHIFT, MOST_DEGREES = 1 / 4, 3.0  # of the detector; of a turn
 
 
 def terms_of(geometry: Geometry, of_sample: bool) -> set[int]:
-    """Those that a scan can show. The last three need the general pair, and FBP then a circle."""
+    """The terms of a pose that a scan can show.
+
+    The last three need the general pair, and FBP then a circle.
+    """
     terms = {ACROSS, UP, TURN}
     if of_sample and geometry.is_cone and geometry.is_circular and geometry.detector == "flat":
         terms |= {DEPTH, NOD, ROLL}
@@ -61,7 +64,7 @@ def limits_of(geometry: Geometry) -> np.ndarray:
 
 
 def moved(geometry: Geometry, pose: np.ndarray, units: np.ndarray) -> Geometry:
-    """With a pose in those `units` added to its own."""
+    """The geometry with a pose in those `units` added to its own."""
     across, up, turn, side, rise, depth, nod, roll = pose * units[:, None]
     own, lever = geometry.offsets, geometry.magnification - 1
     shifts = own.along_columns + across - lever * side, own.along_rows + up - lever * rise
@@ -96,7 +99,8 @@ def anchored(track: np.ndarray, term: int, geometry: Geometry, nearly: bool = Fa
 
 
 def as_sample(pose: np.ndarray, units: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """That of a sample which moves about its mean place in a cone, with the parallax of that."""
+    """The pose of a sample which moves about its mean place in a cone, with the parallax of
+    that."""
     pose, turns = pose.copy(), np.exp(1j * np.radians(geometry.angles))
     pixels = units[[ACROSS, UP]] / geometry.magnification
     for terms, sizes in (([ACROSS, DEPTH], np.array([pixels[0], units[DEPTH]])), ([NOD, ROLL], 1)):
@@ -110,7 +114,7 @@ def as_sample(pose: np.ndarray, units: np.ndarray, geometry: Geometry) -> np.nda
 
 
 def at_rest(pose: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """With those constants in SIDE and DEPTH at which the sample moves least.
+    """The pose with the constants in SIDE and DEPTH at which the sample moves least.
 
     They would only turn and scale the image, so no reading can tell them. But they also carry the
     sample round with the views. At rest, w = SIDE + i DEPTH has w = i dw/dθ.
@@ -126,7 +130,7 @@ def at_rest(pose: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 
 def pose_finding(pose: np.ndarray, has_center: bool) -> Finding:
-    """That of a pose which the geometry has taken, with or without a new centre."""
+    """The finding of a pose which the geometry has taken, with or without a new centre."""
     sizes = np.sqrt(np.mean(pose**2, axis=1))
     parts = [f"{size:.2g} {way}" for size, way in zip(sizes, WAYS, strict=True) if size]
     diagnosis = Diagnosis(
@@ -148,7 +152,7 @@ def pose_finding(pose: np.ndarray, has_center: bool) -> Finding:
 
 
 def pose_table(pose: np.ndarray) -> list[dict[str, float]]:
-    """For a report: a line for each view, or for evenly spaced ones if there are very many."""
+    """The pose as a table for the report: a line for each view, or for evenly spaced ones."""
     views = range(0, pose.shape[1], math.ceil(pose.shape[1] / MOST_LINES))
     terms = [term for term in range(len(pose)) if term <= TURN or pose[term].any()]
     return [{"view": k, **{NAMES[t]: round(float(pose[t, k]), 3) for t in terms}} for k in views]

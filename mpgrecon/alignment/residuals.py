@@ -26,12 +26,12 @@ class Steps(NamedTuple):
 
     @property
     def weight(self) -> np.ndarray:
-        """That of the whole view, (views,)."""
+        """Each whole view's weight, (views,)."""
         return self.weights.sum(axis=0)
 
     @property
     def step(self) -> np.ndarray:
-        """That of the whole view, (views,). It is 0 where a view shows nothing."""
+        """Each whole view's least-squares step, (views,). It is 0 where a view shows nothing."""
         return (self.steps * self.weights).sum(axis=0) / self.weight.clip(1e-30)
 
     @property
@@ -50,7 +50,7 @@ class Steps(NamedTuple):
         return float(np.sqrt(left @ right / self.weights.min(axis=0).sum()))
 
     def within(self, most: float) -> "Steps":
-        """With no step longer than that."""
+        """The steps, clipped to ±`most`."""
         return self._replace(steps=self.steps.clip(-most, most))
 
     @property
@@ -68,7 +68,8 @@ def shows_turn(turn: Steps, across: Steps) -> bool:
 
 
 class Residuals:
-    """Of readings (views, rows, columns) with the given `mean`, in units of their noise.
+    """The residuals of readings (views, rows, columns) with the given `mean`, in units of their
+    noise.
 
     The residual (ȳ - z) / ȳ is the line integral that the image lacks. It is linear in z, so noise
     does not bias it. `counts` are NaN where there is no reading. As in the solver, none weighs
@@ -95,7 +96,10 @@ class Residuals:
         return self._band(slopes * self.scale)
 
     def steps(self, weighed: np.ndarray) -> Steps:
-        """For a term's `weighed` slopes. Each view is halved where both sides tell as much."""
+        """Each half view's least-squares step, for a term's `weighed` slopes.
+
+        Each view is halved where both sides tell as much.
+        """
         scores, weights = ((each * weighed).sum(1, dtype=float) for each in (self.values, weighed))
         before = np.cumsum(weights, axis=1) - weights / 2
         left = before < weights.sum(axis=1, keepdims=True) / 2

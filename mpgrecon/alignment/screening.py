@@ -28,7 +28,7 @@ LEAST_MOTION = 0.1  # pixels RMS; less blurs no image
 
 
 class Signs(NamedTuple):
-    """Of a wrong geometry."""
+    """What the screening shows of a wrong geometry."""
 
     motion: float = 0.0  # pixels RMS by which the views seem to be off, in their worst term
     mounting: float = 0.0  # the share of the residuals that a slight lean or yaw would explain
@@ -49,7 +49,10 @@ def can_mount(geometry: Geometry) -> bool:
 
 
 def screen_geometry(survey: Survey, geometry: Geometry) -> Signs:
-    """There are none unless the scan's rows may pass for planes."""
+    """The signs of motion and of a wrong mounting.
+
+    There are none unless the scan's rows may pass for planes.
+    """
     from scipy.ndimage import uniform_filter1d
 
     if not geometry.is_level:

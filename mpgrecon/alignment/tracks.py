@@ -56,7 +56,7 @@ def fit_track(now: np.ndarray, found: Steps, is_straight: bool = False) -> Track
 
 
 def _variance(values: np.ndarray) -> float:
-    """Of values about 0, of which a few may be far off."""
+    """The robust variance of values about 0, of which a few may be far off."""
     return float(TO_DEVIATION * np.median(np.abs(values))) ** 2
 
 

@@ -33,7 +33,8 @@ class Redundancy:
 
     @property
     def cut_off(self) -> tuple[bool, bool]:
-        """For each side of the detector: False if the weights bring it smoothly to zero."""
+        """For each side of the detector, whether its weights end abruptly, and not smoothly at
+        zero."""
         return bool(self.own_side[0] > 0.5), bool(self.own_side[-1] > 0.5)
 
     def weights(self, views: slice | np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Check:
         return self.message.format(f"{size:.2g}" if size < 10 else f"{size:.0f}")
 
     def severity(self, entry: dict[str, Any]) -> str:
-        """Of an entry that has failed."""
+        """Either "doubtful" or "poor", for an entry that has failed."""
         return "poor" if abs(entry["value"]) > self.poor else "doubtful"
 
 

@@ -88,7 +88,10 @@ class Comparison(NamedTuple):
 
 
 def compare(local: LocalScan, operator: Operator, x: Array) -> Comparison:
-    """Of the image x (y, x, z) on the device. Every rank takes part, and each gets the same."""
+    """Sums of the residuals of the image x (y, x, z) on the device.
+
+    Every rank takes part, and each gets the same.
+    """
     scan, geometry, add_up = local.scan, local.geometry, local.comm.allreduce_sum
     mergings = [Merging.of(geometry, slice(first, None, 2)) for first in (0, 1)]
     rows, columns, places = mergings[0].rows, mergings[0].columns, local.orbit_positions()
@@ -173,7 +176,7 @@ def _added(array: np.ndarray, starts: range, axis: int) -> np.ndarray:
 
 
 def _least_clarity(boxes: Boxes) -> np.ndarray:
-    """Of each three boxes along a row."""
+    """The least clarity of each three boxes along a row."""
     clarity = boxes.clarity
     return np.minimum(np.minimum(clarity[..., 2:], clarity[..., :-2]), clarity[..., 1:-1])
 

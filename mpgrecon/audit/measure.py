@@ -38,7 +38,9 @@ class Audit(NamedTuple):
 def measure(
     local: LocalScan, operator: Operator, x: Array, measured: Geometry, is_fitted: bool = True
 ) -> Audit:
-    """Of the image x (y, x, z) on the device, against some readings. Every rank takes part.
+    """The audit's figures of the image x (y, x, z) on the device, against some readings.
+
+    Every rank takes part.
 
     `measured` is the geometry of all the views that have readings, whichever are compared. FBP's
     image is not fitted to them: it may blur them, and its residuals backproject to nothing.
@@ -89,7 +91,8 @@ def _clear_of_metal(coarse: np.ndarray, level: float) -> np.ndarray | bool:
 
 
 def _agreement(a: np.ndarray, b: np.ndarray, held: np.ndarray, norm: float) -> dict[str, float]:
-    """From the two halves' backprojected residuals and the image, each (slices, voxels).
+    """The unexplained image's figures, from the two halves' backprojected residuals and the image,
+    each (slices, voxels).
 
     `unexplained` is √(Σ a b / norm) in the worst slice, so that a flaw in a few of them counts.
     `negative` is the share of what they take from the image that would take it below zero.
@@ -105,7 +108,7 @@ def _agreement(a: np.ndarray, b: np.ndarray, held: np.ndarray, norm: float) -> d
 
 
 def _coarsened(columns: np.ndarray, fine: Grid, coarse: Grid) -> np.ndarray:
-    """From (y, x, z) to (z, y, x) on a coarse grid, a line at a time, so that no copy is made."""
+    """An image (y, x, z) as (z, y, x) on a coarse grid, made a line at a time to avoid a copy."""
     old, new = (
         Grid(*(np.roll(each, -1).tolist() for each in (grid.shape, grid.voxel_size, grid.start)))
         for grid in (fine, coarse)
@@ -115,7 +118,7 @@ def _coarsened(columns: np.ndarray, fine: Grid, coarse: Grid) -> np.ndarray:
 
 
 def _seen_slices(geometry: Geometry, grid: Grid) -> slice:
-    """Those that are measured from all sides, without the ends of a helix."""
+    """The slices that are measured from all sides, without the ends of a helix."""
     low, high = geometry.z_range(0.0)
     if geometry.is_helical:
         margin = min(geometry.rows * geometry.row_pitch / geometry.magnification, (high - low) / 2)

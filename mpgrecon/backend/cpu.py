@@ -132,7 +132,7 @@ class CpuBackend(Backend):
         return target
 
     def to_host(self, array: Array) -> np.ndarray:
-        """The same array."""
+        """The array itself, which is on the host already."""
         return array
 
     def convolve(self, array: Array, spectrum: Array, shape: tuple[int, ...], axes: Any) -> Array:

@@ -252,7 +252,8 @@ class CudaBackend(Backend):
         self._budget = min(most, MARGIN * self.free_memory() / sharing)
 
     def budget(self) -> float:
-        """As it was reserved, or else what is free now, less a margin."""
+        """The bytes of the GPU to plan with: as it was reserved, or else what is free now, less a
+        margin."""
         return MARGIN * self.free_memory() if self._budget is None else self._budget
 
     @contextmanager

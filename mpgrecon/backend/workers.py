@@ -66,6 +66,7 @@ def for_each(function: Callable[[Item], object], items: Iterable[Item], most: in
 
 
 def runs(count: int, size: int, most: int) -> list[slice]:
-    """Of `count` things with `size` values each: at most `most` values, or else one thing."""
+    """Slices that cut `count` things of `size` values into runs of at most `most` values, or of one
+    thing."""
     step = max(1, most // max(size, 1))
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]

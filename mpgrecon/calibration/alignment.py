@@ -97,7 +97,7 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int, first: int = 0) ->
 
 
 def check_overlap(survey: Survey, geometry: Geometry, wide: int, first: int = 0) -> Finding:
-    """Of a centre that was found: a doubt, if few columns see their lines from both sides."""
+    """A doubt about a centre that was found, if few columns see their lines from both sides."""
     reach = min(geometry.center_column, geometry.columns - 1 - geometry.center_column)
     if reach >= LEAST_OVERLAP * survey.cells.columns.step:
         return Finding()
@@ -115,7 +115,7 @@ def check_overlap(survey: Survey, geometry: Geometry, wide: int, first: int = 0)
 
 
 def roll_finding(geometry: Geometry) -> Finding:
-    """That of a roll which was found."""
+    """The finding of a roll which was found."""
     diagnosis = Diagnosis(
         "detector roll",
         geometry.roll,

@@ -95,7 +95,7 @@ def check_dark_edges(
 
 
 def dead_pixels(flat: np.ndarray) -> np.ndarray:
-    """Those that hardly answer the open beam, given the flat less the dark."""
+    """True at the pixels that hardly answer the open beam, given the flat less the dark."""
     signal = np.nan_to_num(flat, posinf=0, neginf=0)
     if signal.min() > DEAD_RESPONSE * signal.max():
         return np.zeros(flat.shape, bool)
@@ -105,7 +105,7 @@ def dead_pixels(flat: np.ndarray) -> np.ndarray:
 
 @formerly(survey="statistics")
 def stuck_pixels(statistics: PixelStatistics, dark: np.ndarray, gain: float) -> np.ndarray:
-    """Those that read the same in every view, where noise should have moved them."""
+    """True at the pixels that read the same in every view, where noise should have moved them."""
     seen = statistics.numbers.sum(axis=0) >= LEAST_VIEWS
     constant = (statistics.low == statistics.high) & seen
     if not constant.any() or constant.mean() > MOST_STUCK:

@@ -30,7 +30,8 @@ def middle_rows(geometry: Geometry) -> range:
 
 
 def dimming_in(blank: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """The same from some I0 (views, rows, columns), which is NaN at bad pixels."""
+    """The bowtie's log dimming in each column, from some I0 (views, rows, columns), which is NaN at
+    bad pixels."""
     from scipy.ndimage import median_filter
 
     if geometry.detector == "flat":
@@ -42,7 +43,10 @@ def dimming_in(blank: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 
 def times_dimmer(dimming: np.ndarray, geometry: Geometry) -> float:
-    """At the edges than in the middle. An offset detector sees only one side of a filter."""
+    """How many times dimmer the beam is at the edges than in the middle.
+
+    An offset detector sees only one side of a filter.
+    """
     edges = np.exp(dimming[[0, -1]])
     return float(edges.max() if geometry.is_half_beam else edges.min())
 

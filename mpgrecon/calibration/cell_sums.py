@@ -117,7 +117,10 @@ class Survey:
         return photons, blank
 
     def without_fringes(self, areas: np.ndarray | None) -> "Survey":
-        """After Paganin's filter, whose `areas` are for single pixels. None leaves it as it is."""
+        """The survey after Paganin's filter, whose `areas` are for single pixels.
+
+        None leaves it as it is.
+        """
         if areas is None:
             return self
         steps = np.array([self.cells.rows.step, self.cells.columns.step])
@@ -125,7 +128,7 @@ class Survey:
         return replace(self, photons=retrieved(fill_gaps(passed), areas / steps**2) * self.blank)
 
     def corrected(self, corrections: Any) -> "Survey":
-        """With the terms of some `Corrections`, as a new pass would nearly give it."""
+        """The survey with the terms of some `Corrections`, as a new pass would nearly give it."""
         return corrections.in_survey(self)
 
 

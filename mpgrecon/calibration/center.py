@@ -137,7 +137,8 @@ def bands(geometry: Geometry) -> list[range]:
 def find_center(
     photons: np.ndarray, blank: np.ndarray, variance: np.ndarray, geometry: Geometry
 ) -> float:
-    """From the bands' summed readings, I0 and σ², each of shape (views, bands, columns)."""
+    """The axis's column, from the bands' summed readings, I0 and σ², each of shape (views, bands,
+    columns)."""
     order, angles = geometry.view_order, geometry.unwrapped_angles
     sinograms = [
         fill_gaps(
@@ -200,7 +201,7 @@ def _from_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
 
 
 def _from_half_turn(sinograms: list[np.ndarray], angles: np.ndarray) -> float:
-    """After Vo et al. (2014): the mirrored half turn must join the first smoothly.
+    """The axis's column at which the mirrored half turn joins the first smoothly (Vo et al. 2014).
 
     A true sinogram has no energy at angular harmonics above 2π r f, for an object of radius r.
     The energy there is a cross-correlation in the shift, so one FFT tries every centre.

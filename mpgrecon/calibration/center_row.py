@@ -46,7 +46,7 @@ def check_center_row(
 
 
 def with_center_row(geometry: Geometry, row: float) -> Geometry:
-    """The same axis on the detector, described from another row."""
+    """The geometry with another central row, and the axis in the same place on the detector."""
     return geometry.replaced(center_row=row, center_column=_axis_in(geometry, row))
 
 

@@ -19,7 +19,7 @@ class Doses(NamedTuple):
 
 
 def check_doses(header: Header, views: np.ndarray) -> tuple[Doses, Finding]:
-    """For some of the scan's views."""
+    """The relative exposures of some of the scan's views, and of its flats."""
     if header.view_doses is None:
         return Doses(), Finding()
     own = np.nan_to_num(header.view_doses, posinf=0)

@@ -37,7 +37,8 @@ def check_noise(
     as_released: bool = False,
     checked_gain: float | None = None,
 ) -> tuple[Noise, Finding]:
-    """From the header, else the scatter of flats and darks over time, else that of the readings.
+    """The gain and σ: from the header, else the scatter of flats and darks over time, else that of
+    the readings.
 
     `signals` are neighbouring views and `flats` repeated flats, both less the dark and NaN at
     dead pixels. `darks` are as read, and `usable` (row, column) is False at dead pixels.

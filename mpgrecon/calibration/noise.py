@@ -43,17 +43,19 @@ def unlit(darks: np.ndarray, flat_level: float) -> np.ndarray:
 
 
 def dark_variance(darks: np.ndarray) -> float:
-    """From two or more frames; their mean takes the fixed pattern."""
+    """The electronic noise's variance, from two or more frames; their mean takes the fixed
+    pattern."""
     return robust_variance(darks - darks.mean(axis=0)) / (1 - 1 / len(darks))
 
 
 def dark_variance_bound(dark: np.ndarray) -> float:
-    """From one frame, where the fixed pattern adds to the noise."""
+    """An upper bound on that variance, from one frame, where the fixed pattern adds to the
+    noise."""
     return robust_variance(dark[:, LAG:] - dark[:, :-LAG]) / 2
 
 
 def gain_from_flats(signals: np.ndarray, variance: float) -> float | None:
-    """From two or more flats less the dark; None if they are the same frame over again.
+    """The gain, from two or more flats less the dark; None if they are the same frame over again.
 
     Beam drift scales a frame smoothly, so it goes with the local mean of each frame's relative
     departure from the mean frame.

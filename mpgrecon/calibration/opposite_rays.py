@@ -167,5 +167,6 @@ class OppositeRays:
 
 
 def _line_weights(offsets: np.ndarray) -> np.ndarray:
-    """Those that give the value at 0 of the least-squares line through values at `offsets`."""
+    """The weights that give the value at 0 of the least-squares line through values at
+    `offsets`."""
     return np.linalg.pinv(np.vander(offsets, 2))[1]

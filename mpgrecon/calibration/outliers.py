@@ -42,7 +42,7 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, readings: int) -> "Rule":
-        """For a scan of so many readings. The more there are, the farther noise strays."""
+        """The rule for a scan of so many readings. The more there are, the farther noise strays."""
         return cls(max(SIGNIFICANT, -NormalDist().inv_cdf(BY_CHANCE / readings)), MILD, True)
 
 

@@ -37,7 +37,8 @@ def sign_across(sinogram: np.ndarray, angles: np.ndarray, shifts: np.ndarray) ->
 
 
 def sign_up(profiles: np.ndarray, shifts: np.ndarray) -> int | None:
-    """The same for the sums along each row, (views, rows), which no turn of the object changes."""
+    """The sign of a vertical motion, judged for the sums along each row, (views, rows), which no
+    turn of the object changes."""
     from scipy.ndimage import gaussian_filter1d
 
     views, rows = profiles.shape

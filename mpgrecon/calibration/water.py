@@ -27,7 +27,7 @@ REMEDY = "scan a cylinder of water alone, upright and wholly within the field of
 
 
 def calibrate_water(scan: Scan, name: str) -> Spectrum:
-    """From a few rows, in mm, of the scan of that `name`."""
+    """Each column's spectrum, from a few rows, in mm, of the scan of that `name`."""
     from scipy.optimize import least_squares
 
     geometry, usable = scan.geometry, np.isfinite(scan.counts)

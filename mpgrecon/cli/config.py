@@ -87,7 +87,10 @@ def load_config(ctx: click.Context, param: click.Parameter, path: str | None) ->
 
 
 def _check_decimal_comma(text: str, path: str) -> None:
-    """Only a list of any length, as --strength takes, can swallow one."""
+    """Refuse a number with a decimal comma.
+
+    Only a list of any length, as --strength takes, can swallow one.
+    """
     if found := re.fullmatch(r"\s*(\d+),(\d+)\s*", text):
         cause = f'strength = "{found[0]}" in {path} may be one number or two'
         remedy = "write {0}.{1} for one, or [{0}, {1}] for two".format(*found.groups())

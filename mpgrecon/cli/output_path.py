@@ -15,7 +15,7 @@ def output_path(output: str | None, name: str) -> Path:
 
 
 def scan_path(output: str | None, stem: str = "scan") -> Path:
-    """That of a scan, which is STEM.h5 by default."""
+    """The path of a scan that is to be written, which is STEM.h5 by default."""
     path = output_path(output, f"{stem}.h5")
     if path.suffix and split_ending(path)[2] != "hdf5":
         log.warning("%s will be HDF5 whatever its ending, as every scan is; end it in .h5", path)

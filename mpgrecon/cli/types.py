@@ -51,7 +51,8 @@ class Parsed(click.ParamType):
 
 
 def numbers(name: str, kind: type = float) -> Parsed:
-    """As many numbers as `name` has words; any number if it ends in dots."""
+    """An option's type that takes as many numbers as `name` has words; any number if it ends in
+    dots."""
 
     def parse(text: str) -> tuple[Any, ...]:
         found = tuple(kind(part) for part in text.split(","))

@@ -49,7 +49,10 @@ def tilt(profiles: Profiles, beam_motion: np.ndarray) -> np.ndarray:
 
 
 def find_air(profiles: Profiles, levels: np.ndarray | None = None) -> Air | None:
-    """None if too few lines begin in air. With `levels`, the beam has those and does not move."""
+    """The cells that see air and the beam in them, or None if too few lines begin in air.
+
+    With `levels`, the beam has those and does not move.
+    """
     logs, v, u = profiles.logs, profiles.v, profiles.u
     if len(u) < LEAST_COLUMNS:
         return None

@@ -44,7 +44,10 @@ class Beam(NamedTuple):
 
 
 def fit_beam(survey: Survey, geometry: Geometry, choices: Choices) -> tuple[Beam, Finding]:
-    """With `rescale_flat` left at None, a stated I0 is kept unless the beam is uneven or drifts."""
+    """The beam's level in each view, its shape and its motion.
+
+    With `rescale_flat` left at None, a stated I0 is kept unless the beam is uneven or drifts.
+    """
     rescale = choices.rescale_flat
     profiles = Profiles.of(survey, geometry.rows, geometry.columns, choices.flats)
     if choices.ceiling and rescale is not False and profiles.unread[..., [0, -1]].mean() > 0.5:
@@ -175,7 +178,8 @@ def _shape(
     motion: np.ndarray,
     least: float,
 ) -> Surface | None:
-    """None if the beam is as even as its flat, or if soft matter could be what dims its middle."""
+    """The beam's smooth shape, or None if it is as even as its flat or if soft matter could be what
+    dims its middle."""
     v, u = profiles.v, profiles.u
     pooled = profiles.pooled(profiles.logs - motion, air.seen, air.rough)
     shape, aired = fit_surface(*pooled, v, u), pooled[1] > 0

@@ -9,7 +9,7 @@ from .smooth import Surface
 
 
 def interior_finding(profiles: Profiles) -> Finding:
-    """That of a scan with no air, if matter covers both of its edges."""
+    """The finding of a scan with no air, if matter covers both of its edges."""
     # An edge with no usable reading, such as a saturated one, is no evidence of matter.
     edges = np.nan_to_num(np.fmin.reduce(-profiles.logs[..., [0, 1, -2, -1]], axis=-1))
     noise = np.sqrt(profiles.noise[..., 0] + profiles.pattern[:, 0])
@@ -30,7 +30,7 @@ def interior_finding(profiles: Profiles) -> Finding:
 
 
 def shape_finding(shape: Surface, profiles: Profiles) -> Finding:
-    """That of a shape which I0 was given."""
+    """The finding of a shape which I0 was given."""
     size = 100 * float(np.ptp(shape.at(profiles.v, profiles.u)))
     error = float(shape.error(profiles.v, profiles.u).max())
     diagnosis = Diagnosis(
@@ -47,7 +47,7 @@ def shape_finding(shape: Surface, profiles: Profiles) -> Finding:
 
 
 def level_finding(level: float) -> Finding:
-    """That of a `level` which was added to the logarithm of I0."""
+    """The finding of a `level` which was added to the logarithm of I0."""
     ratio = float(np.exp(level))
     diagnosis = Diagnosis(
         "flat level",
@@ -68,7 +68,8 @@ def level_finding(level: float) -> Finding:
 
 
 def kept_finding(profiles: Profiles, largest: float, level: float, is_matter: bool) -> Finding:
-    """That of a flat which was kept, though the air's logarithm differs by up to `largest`."""
+    """The finding of a flat which was kept, though the air's logarithm differs by up to
+    `largest`."""
     serious = largest > MUCH * profiles.depth
     if largest < LARGE_MISMATCH and not serious:
         return Finding()

@@ -77,7 +77,10 @@ def denoised(ratios: np.ndarray, variances: np.ndarray, views: np.ndarray) -> np
 
 
 def sudden_steps(survey: Survey) -> np.ndarray | None:
-    """With no air, only a sudden and even change of the whole view is known to be the beam's."""
+    """The beam's level in each view, from its sudden steps.
+
+    With no air, only a sudden and even change of the whole view is known to be the beam's.
+    """
     views, _, columns = survey.blank.shape
     if views < LEAST_VIEWS or columns < STRIPS:
         return None
@@ -97,7 +100,7 @@ def sudden_steps(survey: Survey) -> np.ndarray | None:
 def drift_finding(
     factors: np.ndarray | None, beam_motion: np.ndarray | None = None, *, corrected: bool = True
 ) -> Finding:
-    """That of the factors on each view's I0 and of the beam's motion, if there are any."""
+    """The finding of the factors on each view's I0 and of the beam's motion, if there are any."""
     if factors is None:
         return Finding()
     size = 100 * float(np.ptp(factors) / factors.max())

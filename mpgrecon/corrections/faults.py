@@ -40,7 +40,7 @@ def find_faults(
     is_swept: bool,
     has_fringes: bool = False,
 ) -> Faults:
-    """From arrays (sectors, rows, columns), and the `axis`'s column (rows, 1).
+    """The faulty pixels, from arrays (sectors, rows, columns), and the `axis`'s column (rows, 1).
 
     `model` has the image's line integrals, whose sharpest bends it cannot match exactly.
     `is_swept` says that a helix takes every row past the same matter, so that all would show it.

@@ -126,7 +126,10 @@ def estimate(
     spectrum: Spectrum | None = None,
     steps: int = MOST_STEPS,
 ) -> Estimate:
-    """Of the terms that are asked for. More steps are taken only while they are evident."""
+    """The fitted sizes of the terms that are asked for.
+
+    More steps are taken only while they are evident.
+    """
     terms = _Terms(survey, geometry, hardens, scatters, spectrum)
     sizes, found = np.zeros(terms.count), Estimate()
     for step in range(steps):
@@ -179,7 +182,7 @@ class _Terms:
         self.costs = 1.0 * (np.arange(self.count) >= len(self.filters))
 
     def split(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of hardening and those of scatter."""
+        """The sizes of the terms of hardening, and those of scatter."""
         return sizes[: len(self.filters)], sizes[len(self.filters) :].astype(np.float32)
 
     def beam(self, sizes: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -190,7 +193,8 @@ class _Terms:
         return min(hardening, MOST_HARDENING), filter_, scatter
 
     def planes(self, sizes: np.ndarray) -> list[Plane]:
-        """Of the direct photons, with the shapes of the scatter that those would give."""
+        """The planes of the direct photons, with the shapes of the scatter that those would
+        give."""
         survey, further = self.survey, self.shapes
         if self.scatters:
             known = self.beam(sizes)[2] if len(self.shapes) else 0.0

@@ -99,7 +99,7 @@ def passes_of(geometry: Geometry) -> int:
 def _sector_sums(
     readings: Corrections, rows: range, columns: int, shares: np.ndarray, comm: Communicator
 ) -> np.ndarray:
-    """Of the usable readings, their I0 and their number: (3, sectors, rows, columns)."""
+    """The sums of the usable readings, their I0 and their number: (3, sectors, rows, columns)."""
     total = np.zeros((3, len(shares), len(rows), columns), np.float32)
     mine = np.arange(shares.shape[1])[comm.part(shares.shape[1])]
     in_view = BLOCK_VALUES // len(shares.T) if readings.is_stored_by_row else total[0, 0].size

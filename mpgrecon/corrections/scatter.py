@@ -36,7 +36,10 @@ def scatter_shapes(survey: Survey, geometry: Geometry, known: np.ndarray | float
 
 
 def on_lattice(scatter: np.ndarray, survey: Survey, geometry: Geometry) -> np.ndarray:
-    """From the survey's cells to a model's `scatter`. An even one takes a single value."""
+    """The scatter in the survey's cells, resampled to a model's `scatter`.
+
+    An even one takes a single value.
+    """
     if not np.ptp(scatter):
         return scatter[:1, :1, :1].astype(np.float32)
     cells = survey.cells

@@ -45,7 +45,8 @@ class Equations(NamedTuple):
 
 
 def equations_of(layers: np.ndarray, geometry: Geometry) -> list[Equations]:
-    """From the line integrals of a plane and their derivatives by θ, (1 + k, views, columns)."""
+    """The equations in θ, from the line integrals of a plane and their derivatives by θ, (1 + k,
+    views, columns)."""
     found = _of_moments(layers, geometry), _of_levels(layers, geometry)
     return [each for each in found if each is not None]
 

@@ -36,7 +36,7 @@ class Communicator:
         return array
 
     def allreduce_max(self, array: np.ndarray) -> np.ndarray:
-        """The same for the maximum."""
+        """Like `allreduce_sum`, for the maximum."""
         return array
 
     def reduce_parts(self, array: np.ndarray, parts: list[slice]) -> None:
@@ -102,7 +102,7 @@ class MpiCommunicator(Communicator):
         return array
 
     def allreduce_max(self, array: np.ndarray) -> np.ndarray:
-        """The same for the maximum."""
+        """Like `allreduce_sum`, for the maximum."""
         for piece in _pieces(array):
             self._world.Allreduce(self._mpi.IN_PLACE, piece, self._mpi.MAX)
         return array

@@ -51,7 +51,7 @@ class LocalScan:
         yield self
 
     def mapped(self, change: Callable[["LocalScan"], Scan]) -> "LocalScan":
-        """With other readings, which `change` gives for any of its chunks."""
+        """The local scan with other readings, which `change` gives for any of its chunks."""
         return replace(self, scan=change(self))
 
     def orbit_positions(self) -> np.ndarray:

@@ -21,7 +21,7 @@ def on_host(exchange: Callable[[np.ndarray], object], array: Array, backend: Bac
 
 
 def summed(volume: Array, comm: Communicator, backend: Backend) -> Array:
-    """The same volume, once it holds the sum over the ranks."""
+    """The volume, summed over the ranks in place."""
     return on_host(comm.allreduce_sum, volume, backend) if comm.size > 1 else volume
 
 

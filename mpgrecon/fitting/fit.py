@@ -40,7 +40,7 @@ PLACEMENTS = SENSE, "detector roll", "mounting", "motion"
 
 @dataclass(frozen=True)
 class FitOptions:
-    """Those options of `read_scan` which say what to fit. None leaves a choice to the scan."""
+    """The options of `read_scan` that say what to fit. None leaves a choice to the scan."""
 
     flat_per_view: bool | None = None
     outliers: bool | None = None
@@ -65,7 +65,7 @@ class FitOptions:
 
     @classmethod
     def of(cls, options: object) -> "FitOptions":
-        """From anything that has these attributes, such as `ReadOptions`."""
+        """The options from anything that has these attributes, such as `ReadOptions`."""
         return cls(**{name: getattr(options, name) for name in vars(cls())})
 
 
@@ -108,7 +108,7 @@ def _fit(
     looks: bool = False,
     before: Finding | None = None,
 ) -> tuple[Model, Signs]:
-    """Also the signs of a wrong geometry, if it `looks` for them.
+    """The model under one geometry, and the signs that this is wrong if it `looks` for them.
 
     If a fit `before` has placed the detector, that geometry is kept.
     """

@@ -22,7 +22,7 @@ from .phase import read_retrieved
 def background_of(
     photons: PhotonReader, scatter: np.ndarray | None, geometry: Geometry
 ) -> Background:
-    """That of a model's `scatter`, or else the one that the scan states."""
+    """The background of a model's `scatter`, or else the one that the scan states."""
     return (
         photons.background if scatter is None else partial(scatter_at, scatter, geometry.shape[1:])
     )
@@ -64,7 +64,7 @@ class Fitted:
 
     @property
     def calibration(self) -> Calibration:
-        """With the steady factors in I0, unless the pixels are binned."""
+        """The calibration, with the steady factors in I0, unless the pixels are binned."""
         own, pattern = self.photons.calibration, self.model.pattern
         factors = pattern if pattern is not None and pattern.shape == own.blank.shape else 1
         return replace(own, blank=own.blank * factors)

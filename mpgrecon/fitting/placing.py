@@ -65,7 +65,10 @@ class Placing:
     finds_tilt: bool
 
     def model(self, geometry: Geometry) -> Model:
-        """From the nominal geometry. Every rank takes part, and gets the same."""
+        """The model with its geometry fitted, from the nominal geometry.
+
+        Every rank takes part, and gets the same.
+        """
         looks = self.align is None and can_align(geometry)
         if self.finds_tilt:
             if not (can_mount(geometry) and geometry.is_full_turn and geometry.gantry is None):
@@ -86,7 +89,10 @@ class Placing:
         return model
 
     def _mounted(self, model: Model, signs: Signs) -> Change | None:
-        """None if nothing changes. A value that was stated, and is not in doubt, never does."""
+        """The fitted mounting, or None if nothing changes.
+
+        A value that was stated, and is not in doubt, never does.
+        """
         header, geometry = self.raw.header, model.geometry
         if header.gantry is not None or not can_mount(geometry):
             return None
@@ -128,7 +134,7 @@ class Placing:
         return Change(aligned, found, pose if pose.any() else None)
 
     def _found(self, finder: Callable[..., Any], model: Model, *more: Any) -> Any:
-        """By the first rank alone."""
+        """What a search finds. The first rank runs it, and sends the result to all."""
         read, memory = Fitted(self.raw, self.selection, model).read, self.finders.memory
         is_first = self.comm.rank == 0
         return self.comm.broadcast(
@@ -154,7 +160,7 @@ def _mounting_finding(placed: Geometry, before: Geometry, was_asked: bool) -> Fi
 
 
 def reversal_finding(header: Header) -> Finding:
-    """That of angles which were negated."""
+    """The finding of angles which were negated."""
     origin = header.origin("angles")
     message = f"opposite rays agree only if the scan turns against the angles of {origin}"
     diagnosis = Diagnosis(SENSE, -1, "times the angles", message, "the angles are negated")

@@ -15,7 +15,7 @@ NEAR_CIRCLE = np.radians(MOST_ROLL)
 
 
 def fields_of(table: Table, detector: str) -> dict[str, Any]:
-    """Those of the simplest `Geometry` that has a table's rays."""
+    """The fields of the simplest `Geometry` that has a table's rays."""
     shared = {
         "rows": table.rows,
         "columns": table.columns,
@@ -59,7 +59,7 @@ def follows_circle(scanner: Scanner) -> bool:
 
 
 def turn_of(scanner: Scanner) -> Turn:
-    """That which brings the columns nearest to an orbit's, and then the rows."""
+    """The turn of the frames which brings the columns nearest to an orbit's, and then the rows."""
     source, origin, across, up = gantry_of(scanner).mean(axis=0)
     if transposed := bool(abs(up[0]) > abs(across[0])):
         across, up = up, across
@@ -69,7 +69,10 @@ def turn_of(scanner: Scanner) -> Turn:
 
 
 def _orbit(table: Table, pitches: np.ndarray, tilt: float) -> dict[str, Any]:
-    """With all that the views do not share as offsets. The detector gives the angles."""
+    """The fields of the nearest orbit, with all that the views do not share as offsets.
+
+    The detector gives the angles.
+    """
     angles = _angles(table.normal)
     frames = frames_of(angles, tilt)
     source, centre, across, _ = _in_frames(table, frames)

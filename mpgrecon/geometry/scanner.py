@@ -167,7 +167,7 @@ class Scanner:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of the readings: (views, rows, columns)."""
+        """The shape of the readings: (views, rows, columns)."""
         return self.views, self.rows, self.columns
 
     @property
@@ -203,7 +203,7 @@ class Scanner:
 
     @cached_property
     def offsets(self) -> Offsets:
-        """Those of the focal spot and of the detector, with zeros where there are none."""
+        """The offsets of the focal spot and of the detector, with zeros where there are none."""
         return Offsets.of(self.source_offsets, self.detector_shifts, self.views, self.is_fan)
 
     @property

@@ -27,7 +27,7 @@ class Turn(NamedTuple):
 
     @property
     def inverse(self) -> "Turn":
-        """That which undoes it."""
+        """The turn which undoes it."""
         return Turn(True, self.columns, self.rows) if self.transposed else self
 
 
@@ -49,7 +49,7 @@ class Table:
 
     @classmethod
     def of(cls, vectors: Any, rows: int, columns: int, beam: str) -> "Table":
-        """From the arguments of `Geometry.from_vectors`, which it checks."""
+        """A table from the arguments of `Geometry.from_vectors`, which it checks."""
         remedy = "give 12 numbers for each view: source, detector's centre, column step, row step"
         require_choice("beam", beam, ("parallel", "cone"))
         try:
@@ -89,7 +89,7 @@ class Table:
         return replace(self, **{name: getattr(self, name)[views] for name in names})
 
     def turned(self, turn: Turn) -> "Table":
-        """That of the frames after a turn."""
+        """The table of the frames after a turn."""
         across, up = (self.up, self.across) if turn.transposed else (self.across, self.up)
         rows, columns = (self.columns, self.rows) if turn.transposed else (self.rows, self.columns)
         across, up = across * (-1 if turn.columns else 1), up * (-1 if turn.rows else 1)
@@ -174,12 +174,12 @@ def frames_of(angles: np.ndarray, tilt: float = 0.0) -> np.ndarray:
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Of vectors along the last axis."""
+    """The dot products of vectors along the last axis."""
     return (a * b).sum(axis=-1)
 
 
 def length(vectors: np.ndarray) -> np.ndarray:
-    """Of vectors along the last axis."""
+    """The lengths of vectors along the last axis."""
     return np.sqrt(dot(vectors, vectors))
 
 

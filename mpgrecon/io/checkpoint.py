@@ -67,7 +67,7 @@ def fingerprint(
 
 
 def _mean(local: LocalScan, frames: np.ndarray | None) -> float:
-    """Over all ranks' views."""
+    """The mean of some frames over all ranks' views."""
     mean = 0.0 if frames is None else float(frames.mean(dtype=np.float64))
     return local.comm.sum(mean * local.scan.geometry.views) / local.geometry.views
 
@@ -242,7 +242,10 @@ def saved_model(path: Path) -> Model | None:
 
 
 def saved_bounds(path: Path) -> Bounds | None:
-    """Those of the saved state, if there is one. A state without them spans the field of view."""
+    """The bounds of the saved state, if there is one.
+
+    A state without them spans the field of view.
+    """
     with hdf5.open_file(path) as file, hdf5.reading(path):
         if "bounds" not in file:
             return Bounds() if "x" in file else None

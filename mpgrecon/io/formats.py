@@ -132,7 +132,7 @@ class Nifti(VolumeFormat):
         nifti.write(volume, path, name.lower().endswith(".gz"), levels)
 
     def bytes_per_voxel(self, name: str) -> float:
-        """Those of float32, or less with gzip."""
+        """The bytes of float32, or less with gzip."""
         return 4 / BEST_COMPRESSION if name.lower().endswith(".gz") else 4
 
 
@@ -199,7 +199,7 @@ class OmeZarr(VolumeFormat):
         return (path / ".zgroup").is_file() or (path / "zarr.json").is_file()
 
     def bytes_per_voxel(self, name: str) -> float:
-        """Those of chunks with nothing but air."""
+        """The bytes of chunks with nothing but air."""
         return 4 / BEST_COMPRESSION
 
     def require_library(self) -> None:
@@ -262,7 +262,7 @@ class Dicom(VolumeFormat):
         return path.is_dir() or is_dicom(path)
 
     def bytes_per_voxel(self, name: str) -> float:
-        """Those of int16."""
+        """The bytes of int16."""
         return 2
 
     def is_own_folder(self, path: Path) -> bool:
@@ -289,7 +289,7 @@ def require_levels(name: str) -> None:
 
 
 def folder_format(path: Path) -> str | None:
-    """That of a folder which holds one volume and nothing else, and so may be replaced."""
+    """The format of a folder which holds one volume and nothing else, and so may be replaced."""
     own = (name for name in FORMATS if format_named(name).is_own_folder(path))
     return next(own, None) if os.path.isdir(path) else None
 

@@ -33,7 +33,10 @@ def read_chunks(data: h5py.Dataset, wanted: tuple[slice, ...]) -> np.ndarray | N
 
 
 def _filters(data: h5py.Dataset) -> list[int]:
-    """In the order in which they were applied. There are none if any is unknown."""
+    """A dataset's filters, in the order in which they were applied.
+
+    There are none if any is unknown.
+    """
     if data.is_virtual or math.prod(data.chunks or ()) < LEAST_CHUNK:
         return []
     # The library converts types such as 12 bits within 16.

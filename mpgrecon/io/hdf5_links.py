@@ -12,7 +12,8 @@ from . import hdf5
 
 
 def linked_files(path: Path) -> set[Path]:
-    """Those behind its external links, virtual datasets and external storage, at any depth."""
+    """The files behind a file's external links, virtual datasets and external storage, at any
+    depth."""
     found: set[Path] = set()
     waiting = [path]
     while waiting:

@@ -26,7 +26,7 @@ class Levels:
 
     @property
     def step(self) -> float:
-        """From one level to the next."""
+        """The difference from one level to the next."""
         return (self.high - self.low) / TOP
 
     def whole(self, values: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class MetaImage:
 
     @classmethod
     def of(cls, path: Path) -> "MetaImage":
-        """From a .mha or a .mhd file, without its pixels."""
+        """The header from a .mha or a .mhd file, without its pixels."""
         fields, end = header_fields(path)
 
         def numbers(keys: str, default: list[float]) -> np.ndarray:

@@ -15,7 +15,10 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    """Those of a plain file that can be read. Anything else, such as a pipe, has none."""
+    """The first `count` bytes of a plain file that can be read.
+
+    Anything else, such as a pipe, has none.
+    """
     try:
         if path.is_file():
             with open(path, "rb") as file:

@@ -9,7 +9,10 @@ MAX_BYTES = 64 << 20
 
 
 def read_text(path: Path, kind: str) -> str:
-    """From UTF-8 or UTF-16 with any line ends. `kind` says what the file should be."""
+    """A file's text, from UTF-8 or UTF-16 with any line ends.
+
+    `kind` says what the file should be.
+    """
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)

@@ -9,7 +9,10 @@ FROM_THE_BOTTOM, FROM_THE_RIGHT = (3, 4, 7, 8), (2, 3, 6, 7)
 
 
 def orientation_of(page: Any) -> int:
-    """That of a page of tifffile's, from 1 to 8. Any other value is taken as 1, the usual."""
+    """The orientation of a page of tifffile's, from 1 to 8.
+
+    Any other value is taken as 1, the usual.
+    """
     value = page.tags.valueof(274, 1)
     return int(value) if value in range(1, 9) else 1
 

@@ -57,7 +57,7 @@ class Background:
         self.last = self.pool.submit(copy_context().run, run)
 
     def wait(self) -> None:
-        """For all that was given to `then`."""
+        """Wait for all that was given to `then`."""
         last, self.last = self.last, None
         if last:
             last.result()

@@ -35,7 +35,7 @@ class Line(NamedTuple):
 
 
 def benchmark(cpu: Backend, gpu: CudaBackend | None, scale: float) -> Iterator[Line]:
-    """For each of SCANNERS, at its own factor times `scale`: the projector, FBP and MPG.
+    """For each of SCANNERS at its own factor times `scale`, time the projector, FBP and MPG.
 
     Then the footprints and the Fourier projector, on a wide parallel beam.
     """

@@ -29,7 +29,7 @@ class WorkFiles:
 
     @classmethod
     def of(cls, target: Target) -> "WorkFiles":
-        """Those of a job whose first volume is `target`."""
+        """The work files of a job whose first volume is `target`."""
         apart = cls(target.after(CHECKPOINT), target.after(SLABS))
         if target.apart or apart.files():
             return apart
@@ -47,7 +47,7 @@ class WorkFiles:
 
     @property
     def coarse_checkpoint(self) -> Path:
-        """That of its solve."""
+        """The checkpoint of the coarse image's solve."""
         return self.coarse_image.with_suffix(CHECKPOINT)
 
     @property

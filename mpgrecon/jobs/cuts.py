@@ -46,7 +46,7 @@ class Cutter:
     filters: bool
 
     def slabs(self, count: int) -> list[Slab]:
-        """So many, which share the grid's slices."""
+        """`count` slabs, which share the grid's slices."""
         return [self.slab(slab_slices(self.grid.shape[0], count, k)) for k in range(count)]
 
     def slab(self, slices: range) -> Slab:

@@ -66,7 +66,8 @@ def job_seconds(
     volumes: int = 1,
     ranks: int = 1,
 ) -> float:
-    """For so many `volumes` of an object that takes that share of the detector's `width`."""
+    """The estimated time for so many `volumes` of an object that takes that share of the detector's
+    `width`."""
     region, rays = plan.region, math.prod(geometry.shape)
     unit = _exponential_seconds()
     array = unit / min(plan.workers, ARRAY_THREADS)
@@ -122,7 +123,7 @@ def iterations_left(history: Sequence[Record], settings: Settings) -> int:
 
 
 def in_words(seconds: float) -> str:
-    """To two digits at most, in seconds, minutes or hours."""
+    """A duration in words, to two digits at most, in seconds, minutes or hours."""
     size, unit = next(
         each for each in ((3600, "h"), (60, "min"), (0, "s")) if seconds >= 2 * each[0]
     )
@@ -131,7 +132,8 @@ def in_words(seconds: float) -> str:
 
 
 def _footprint_seconds(geometry: Geometry, grid: Grid, backend: Backend) -> float:
-    """For one voxel in one view, forward and back, in the middle of the detector."""
+    """The projector's time for one voxel in one view, forward and back, in the middle of the
+    detector."""
     pixel = geometry.column_pitch / geometry.magnification
     columns = int(np.clip(PATCH_SIDE * grid.voxel_size[2] / pixel, 1, geometry.columns))
     rows = math.ceil(

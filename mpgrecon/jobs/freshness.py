@@ -38,7 +38,8 @@ def changed_inputs(target: Target, scan: Path, request: Request) -> list[str]:
 
 
 def _options(request: Request) -> str:
-    """Of those that differ from their defaults, so that a later release's new ones do not count."""
+    """A hash of the options that differ from their defaults, so that a later release's new ones do
+    not count."""
     chosen = {
         field.name: value
         for options in (request.settings, request.reading)

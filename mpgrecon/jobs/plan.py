@@ -60,7 +60,7 @@ class Plan:
     overlaps: bool = False
 
     def warn_of_overlaps(self) -> None:
-        """If the slabs are so thin that most slices are solved several times."""
+        """Warn if the slabs are so thin that most slices are solved several times."""
         if self.work > MOST_WORK:
             log.warning(
                 "the %d slabs overlap, which makes %.0f times the work of a whole solve; raise "
@@ -106,7 +106,10 @@ class _Job:
         return Peak(self.overheads.libraries + max(needs), 0)
 
     def solve(self, geometry: Geometry, grid: Grid, ranks: int, binning: int = 0) -> Peak:
-        """Of some rays and a grid. With no binning, a small grid makes its own overview."""
+        """The peak memory of solving some rays on a grid.
+
+        With no binning, a small grid makes its own overview.
+        """
         region, settings, held = self._region_of(geometry, grid), self.settings, 0
         if binning:
             coarse = Coarse.of(self.geometry, self.region, binning)
@@ -125,7 +128,7 @@ class _Job:
         return own | before if held else own
 
     def overview(self, binning: int, ranks: int) -> Peak:
-        """Of making the coarse image that all slabs share."""
+        """The peak memory of making the coarse image that all slabs share."""
         coarse = Coarse.of(self.geometry, self.region, binning)
         return self._overview(self.geometry, coarse, ranks, streamed=True)[0]
 
@@ -139,7 +142,7 @@ class _Job:
         return Cutter(self.geometry, self.grid, *parts)
 
     def slabs(self, slabs: list[Slab], binning: int, overlaps: bool = False) -> Peak:
-        """Of the tallest slab, or of that with the most rays."""
+        """The peak memory of the tallest slab, or of that with the most rays."""
         if not (slabs := [each for each in slabs if each.rows]):
             return Peak(0, 0)
         orders = (
@@ -158,7 +161,7 @@ class _Job:
         return Peak(peak.host + more, peak.device)
 
     def slabs_of(self, height: int, binning: int, overlaps: bool = False) -> Peak:
-        """Of slabs of so many slices, wherever they lie."""
+        """The peak memory of slabs of so many slices, wherever they lie."""
         cutter, last = self.cutter(binning), self.grid.shape[0] - height
         middle = self.grid.slices_within(self.geometry.middle_z, np.inf).start - height // 2
         firsts = {*np.linspace(0, last, PLACES, dtype=int).tolist(), min(max(middle, 0), last)}

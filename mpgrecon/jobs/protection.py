@@ -30,7 +30,8 @@ class Inputs:
 
     @cached_property
     def _reached(self) -> set[tuple[int, int]]:
-        """Those that are read through the named ones: linked frames, and the slices of a series."""
+        """The files that are read through the named ones: linked frames, and the slices of a
+        series."""
         reached: list[Path] = []
         for path in self.paths:
             with suppress(OSError, InputError):

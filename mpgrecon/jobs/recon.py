@@ -63,7 +63,9 @@ class ReconJob:
         self._instead: Backend | None = None  # of a GPU that is too small for this scan
 
     def is_done(self, skip_existing: bool) -> bool:
-        """With --resume, a job that this very command has finished is done too.
+        """Whether the job's volumes exist and may be left.
+
+        With --resume, a job that this very command has finished is done too.
 
         A volume whose inputs have changed since is an error, unless --force makes it again.
         """

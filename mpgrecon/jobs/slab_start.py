@@ -58,7 +58,7 @@ class SlabStart:
         self.sample = imageless_pilot(*statistics)
 
     def store(self, binning: int) -> None:
-        """Before any rank solves a slab."""
+        """Write what the slabs share, before any rank solves a slab."""
         if self.file.comm.rank == 0 and not self.is_stored:
             sample = self.sample and plain([getattr(self.sample, name) for name in STATISTICS])
             require_writable(self.path)
@@ -68,7 +68,8 @@ class SlabStart:
 
 
 def _checksum(file: ScanFile) -> int:
-    """Of all the readings, since rows that no slab has reached yet have shaped the model too."""
+    """A checksum of all the readings, since rows that no slab has reached yet have shaped the model
+    too."""
     chosen, comm = file.selection, file.comm
     own = file.raw.readings.select(chosen.views[comm.part(len(chosen.views))])
     with file.watch.reading():
@@ -77,7 +78,10 @@ def _checksum(file: ScanFile) -> int:
 
 
 def _as_released(file: ScanFile, backend: Backend, allow_negative: bool) -> Pilot:
-    """Up to 0.3.0, the sample was a few rows. A run so begun must keep its λ and its radius."""
+    """The pilot of a run that an earlier release began.
+
+    Up to 0.3.0, the sample was a few rows. A run so begun must keep its λ and its radius.
+    """
     rows = file.geometry.rows
     step = -(-rows // RELEASED_ROWS)
     sample = LocalScan.whole(file.read(rows=range(step // 2, rows, step)))

@@ -129,7 +129,8 @@ class Supervisor(Observer):
             log.warning("no new checkpoint: %s", error)
 
     def _seconds_left(self, done: int, left: int) -> float:
-        """Of this solve and of those that come `after` it, at the pace of its own iterations."""
+        """The remaining time of this solve and of those that come `after` it, at the pace of its
+        own iterations."""
         now = time.monotonic()
         if self._first is None or done <= self._first[0]:
             self._first = done, now

@@ -70,7 +70,7 @@ class Target:
 
     @property
     def verdict(self) -> str | None:
-        """That in the report, if there is one."""
+        """The verdict in the report, if there is one."""
         try:
             return json.loads(self.report.read_text())["fit"]["verdict"]
         except (OSError, ValueError, LookupError, TypeError):
@@ -78,7 +78,7 @@ class Target:
 
     @property
     def stamps(self) -> dict[str, str] | None:
-        """Those of the inputs, if the report has them."""
+        """The stamps of the inputs, if the report has them."""
         try:
             return dict(json.loads(self.report.read_text())["input_stamps"])
         except (OSError, ValueError, LookupError, TypeError):

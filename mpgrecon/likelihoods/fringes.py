@@ -31,7 +31,8 @@ class Fringes(NamedTuple):
         cls, areas: np.ndarray, whole: tuple[int, ...], rows: int, snr: float, penalty: float,
         backend: Backend,
     ) -> "Fringes":  # fmt: skip
-        """For `rows` of frames that were retrieved in the shape `whole`.
+        """The weights of the frequencies, for `rows` of frames that were retrieved in the shape
+        `whole`.
 
         m = q / (1 + q) grows with a voxel's `snr` q. `penalty` is a typical ray's μ1 / w.
         """

@@ -75,7 +75,7 @@ class Tv2(Prior):
         )
 
     def _norms(self, x: Array) -> Array:
-        """Of each voxel's gradient and of its Hessian, shape (2, y, x, z)."""
+        """The norms of each voxel's gradient and of its Hessian, shape (2, y, x, z)."""
         k = self.differences
         squares = k.backend.zeros((2, *k.shape))
         for axes, difference in zip(k.axes, k.forward(x), strict=True):

@@ -32,7 +32,10 @@ GUARD = 8  # columns between a shadow and its next period, in which its ringing 
 
 
 class FourierOperator(Operator):
-    """For slices that are the detector's rows. `interpolate` is that of `Projector`."""
+    """The Fourier pair, for slices that are the detector's rows.
+
+    `interpolate` is that of `Projector`.
+    """
 
     name = FOURIER
 
@@ -86,7 +89,7 @@ class FourierOperator(Operator):
         first: int,
         adjoint: bool,
     ) -> list[Callable[[], None]]:
-        """From the slices after `first` to their rows, or the transpose of each step."""
+        """The steps from the slices after `first` to their rows, or the transpose of each step."""
         (ny, nx, nz), (height, width, depth) = volume.shape, padded.shape
         (views, rows, columns), length = frames.shape, self._length
         launch, highest = (
@@ -153,7 +156,10 @@ class FourierOperator(Operator):
 
 
 def least_views(geometry: Geometry) -> int:
-    """With fewer in a call, nearly all its time would go into the slices' own FFTs."""
+    """The fewest views that are worth a call.
+
+    With fewer in a call, nearly all its time would go into the slices' own FFTs.
+    """
     return geometry.columns // 2
 
 
@@ -170,7 +176,7 @@ def pairs_of(slices: int) -> int:
 
 
 def padded_sides(grid: Grid) -> tuple[int, int]:
-    """Those of a slice's spectrum."""
+    """The sides of a slice's spectrum."""
     from scipy.fft import next_fast_len
 
     height, width = (

@@ -48,7 +48,7 @@ def patches_of(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_voxels(geometry: Geometry, grid: Grid) -> Table:
-    """In edge coordinates of the voxels."""
+    """The table of vectors in edge coordinates of the voxels."""
     table, sizes = geometry.table, np.array(grid.voxel_size[::-1])
     corner = np.array(grid.start[::-1]) / sizes - 0.5
     source = table.source / sizes - corner * table.is_cone

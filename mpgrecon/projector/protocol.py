@@ -13,13 +13,13 @@ from ..grid import Grid
 
 
 def to_columns(volume: Array, backend: Backend) -> Array:
-    """From (z, y, x) to the kernels' (y, x, z), on the device."""
+    """A volume, transposed from (z, y, x) to the kernels' (y, x, z), on the device."""
     nz, ny, nx = volume.shape
     return backend.transposed(backend.to_device(volume).reshape(nz, -1)).reshape(ny, nx, nz)
 
 
 def from_columns(columns: Array, backend: Backend) -> Array:
-    """From the kernels' (y, x, z) to (z, y, x)."""
+    """A volume, transposed from the kernels' (y, x, z) to (z, y, x)."""
     ny, nx, nz = columns.shape
     return backend.transposed(backend.to_device(columns).reshape(-1, nz)).reshape(nz, ny, nx)
 

@@ -93,7 +93,8 @@ class Region:
         return cls(Grid(shape, wanted.voxel_size, origin), radius, wanted)
 
     def near(self, coarse: Grid, in_plane: bool) -> "Region":
-        """Only the voxels about the wanted ones, for a solve amid the voxels of a `coarse` grid.
+        """The region with only the voxels about the wanted ones, for a solve amid the voxels of a
+        `coarse` grid.
 
         Unless it is cut `in_plane` too, it keeps whole slices.
         """
@@ -109,7 +110,7 @@ class Region:
         return Region(Grid(shape, self.grid.voxel_size, origin), self.radius, self.wanted)
 
     def holds_all_that_rays_cross(self, geometry: Geometry) -> bool:
-        """To within a tenth of each axis."""
+        """Whether the region holds all that the rays cross, to within a tenth of each axis."""
         axes = zip(
             _crossed(self.grid, geometry, self.radius),
             self.grid.coordinates(),

@@ -53,7 +53,8 @@ class Rotation:
         return self  # every view is turned alike
 
     def forward(self, frames: Array) -> Array:
-        """From (views, rows, columns) of the source to those of the target, on the device."""
+        """Resample frames from (views, rows, columns) of the source to those of the target, on the
+        device."""
         return self._apply(self._forward, frames, self.shapes[1])
 
     def adjoint(self, frames: Array) -> Array:

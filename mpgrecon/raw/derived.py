@@ -68,7 +68,7 @@ class Cropped(_Derived):
         return self._kept(self.source.read(rows))
 
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the stored type."""
+        """The frames in the stored type."""
         return self._kept(self.source.read_stored(rows))
 
     def _kept(self, frames: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ class Sinograms(_Derived):
         return self.read_stored(rows).astype(np.float32, order="C")
 
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the stored type."""
+        """The frames in the stored type."""
         views = self._views()
         between = range(views.min(), views.max() + 1)
         frames = np.empty((len(views), len(rows), self.shape[2]), self.dtype)
@@ -148,7 +148,7 @@ class Turned(_Derived):
         return self.read_stored(rows).astype(np.float32, order="C")
 
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the stored type."""
+        """The frames in the stored type."""
         (count, height, width), source = self.shape, self.source
         if self.reversed:
             rows = range(height - 1 - rows[-1], height - rows[0], rows.step)

@@ -25,7 +25,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def by_frame(cls, shape: tuple[int, int, int], on_threads: bool = False) -> "Packing":
-        """That of frames which must each be read whole."""
+        """The packing of frames which must each be read whole."""
         return cls(np.arange(shape[0]), np.zeros(shape[1], int), on_threads)
 
 
@@ -78,7 +78,7 @@ class StoredFrames(Frames):
         """Some rows of every frame, as a new array (frames, rows, columns) of `dtype`."""
 
     def read(self, rows: range) -> np.ndarray:
-        """The same as float32."""
+        """The frames as float32."""
         with np.errstate(over="ignore"):
             return self.read_stored(rows).astype(np.float32, copy=False)
 
@@ -118,7 +118,7 @@ class ArrayFrames(Frames):
         return self.read_stored(rows).astype(np.float32, copy=False)
 
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the array's type."""
+        """The frames in the array's type."""
         return self.array[self._numbers(), rows.start : rows.stop : rows.step]
 
     def _numbers(self) -> np.ndarray:

@@ -29,7 +29,10 @@ class Selection:
         bin: int,
         columns: slice | None = None,
     ) -> "Selection":
-        """Of a file's (views, rows, columns). Pixels that fill no whole bin are left out."""
+        """The chosen part of a file's (views, rows, columns).
+
+        Pixels that fill no whole bin are left out.
+        """
         chosen_views = _chosen("views", shape[0], views)
         chosen_rows = _chosen("rows", shape[1], rows)
         chosen_columns = _chosen("columns", shape[2], columns)

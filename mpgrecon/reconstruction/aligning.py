@@ -206,7 +206,7 @@ class _Level:
     def _wanted(
         self, residuals: Residuals, integrals: np.ndarray, terms: set[int], agreement: float
     ) -> set[int]:
-        """That which explains most, of those on which the views' halves agree so well."""
+        """The term that explains most, of those on which the views' halves agree to `agreement`."""
         gains, across = {}, residuals.steps(residuals.weighed(np.gradient(integrals, axis=2)))
         for term in sorted(terms):
             found = residuals.steps(residuals.weighed(self._slopes(integrals, term)))
@@ -258,7 +258,7 @@ class _Level:
         self.pose, self.grid = self._slid(half * step)
 
     def _slid(self, move: np.ndarray) -> tuple[np.ndarray, Grid]:
-        """With the image and its shadow moved by (x, y) pixels."""
+        """The pose and the grid, with the image and its shadow moved by (x, y) pixels."""
         geometry, pose = self.scan.geometry, self.pose.copy()
         radians, pixel = np.radians(geometry.angles), self.units[ACROSS] / geometry.magnification
         pose[ACROSS] += move @ [np.cos(radians), np.sin(radians)]
@@ -278,7 +278,7 @@ class _Level:
             self.admm.iterate(self.state)
 
     def _integrals(self, operator: Operator | None = None) -> np.ndarray:
-        """Of the present image, by default in the present pose."""
+        """The hardened line integrals of the present image, by default in the present pose."""
         operator = operator or self.problem.rays.operator
         integrals, spectrum = operator.project(self.state.x), self.scan.spectrum
         return (spectrum.hardened(integrals) if spectrum else integrals).clip(*INTEGRALS)
@@ -293,7 +293,7 @@ class _Level:
         )
 
     def _slopes(self, integrals: np.ndarray, term: int) -> np.ndarray:
-        """Of the line integrals, for one of the scan's pixels."""
+        """The slopes in one term of the line integrals, for one of the scan's pixels."""
         pixel = float(self.pixels[term])
         if term in (ACROSS, UP):
             return np.gradient(integrals, axis=2 if term == ACROSS else 1) / pixel

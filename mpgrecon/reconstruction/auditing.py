@@ -33,7 +33,10 @@ FBP_ROWS, FBP_FEED = 4, 16
 
 
 def audit_solve(problem: Problem, x: Array) -> Audit:
-    """Of an image (y, x, z) on the solved region, against all readings. Every rank takes part."""
+    """The audit of an image (y, x, z) on the solved region, against all readings.
+
+    Every rank takes part.
+    """
     if problem.overview:
         return _audit_part(problem, problem.overview.audit, x)
     if reason := _too_small(problem.geometry):
@@ -64,7 +67,7 @@ def _audit_part(problem: Problem, coarse: Audit, x: Array) -> Audit:
 
 
 def audit_fbp(problem: Problem, data: np.ndarray) -> Audit:
-    """Of FBP's (z, y, x) on the wanted grid, against a few rows of the readings.
+    """The audit of FBP's (z, y, x) on the wanted grid, against a few rows of the readings.
 
     They are those in the source's plane, where FBP is exact, or those of a parallel beam's fullest
     slice. If the grid lacks some of what they cross, that is reconstructed too.

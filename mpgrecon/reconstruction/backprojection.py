@@ -29,12 +29,12 @@ def fbp_columns(problem: Problem, grid: Grid, radius: float | None = None) -> Ar
 
 
 def fbp_of(problem: Problem, grid: Grid, own: Integrals) -> Array:
-    """The same of other line integrals."""
+    """The FBP of other line integrals."""
     return _fbp(problem, grid, own, measured_views(problem))
 
 
 def fbp_of_slices(problem: Problem, grid: Grid) -> Array:
-    """The same for a thin grid, which needs only some rows of a circle or some views of a helix."""
+    """The FBP for a thin grid, which needs only some rows of a circle or some views of a helix."""
     geometry, views, rows = problem.geometry, measured_views(problem), ALL
     ends = grid.coordinates()[0][[0, -1]] + np.array([-1, 1]) * grid.voxel_size[0]
     if not geometry.is_orbit:
@@ -93,7 +93,10 @@ def _fbp(
 
 
 def measured_views(problem: Problem) -> np.ndarray:
-    """Those with any usable reading. FBP then weights their angles to fill the others' place."""
+    """The views with any usable reading.
+
+    FBP then weights their angles to fill the others' place.
+    """
     local, measured = problem.local, np.zeros(problem.geometry.views, np.int64)
     measured[local.views] = [
         not (np.isnan(view.flat[0]) and np.isnan(view).all()) for view in local.scan.counts

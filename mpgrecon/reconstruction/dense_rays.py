@@ -81,7 +81,10 @@ def merging_for(geometry: Geometry, metal: bool, most_columns: float = math.inf)
 
 
 def find_dense_matter(local: LocalScan, backend: Backend) -> DenseMatter | None:
-    """Of what the scan's model looks for. Every rank takes part, and each gets the same fit."""
+    """The fitted bone or metal, whichever the scan's model looks for.
+
+    Every rank takes part, and each gets the same fit.
+    """
     scan, model, comm = local.scan, local.scan.model, local.comm
     if not (model and (model.bone or model.metal)):
         return None
@@ -153,7 +156,8 @@ def _applied(local: LocalScan, rays: DenseRays, weighs_rays: bool) -> tuple[Scan
 
 
 def _refined(coarse: Volume) -> Volume:
-    """In voxels half as wide, whose shadows have no steps, and without the empty ones around."""
+    """A coarse volume in voxels half as wide, whose shadows have no steps, and without the empty
+    ones around."""
     grid, used = coarse.grid, np.nonzero(coarse.data[:])
     if not used[0].size:
         return coarse

@@ -31,7 +31,7 @@ def smooth_deviation(sample: np.ndarray) -> np.ndarray:
 
 
 def deviation(image: np.ndarray, sample: np.ndarray) -> np.ndarray:
-    """The same for an image with a prior: in matter, m ⟨|sample|⟩ / ⟨m⟩ / √(2/π).
+    """The deviations for an image with a prior: in matter, m ⟨|sample|⟩ / ⟨m⟩ / √(2/π).
 
     ln m is quadratic in the logarithms of the image's three features. Sizes are used, and not
     squares, since a prior lets a few large values through.
@@ -63,7 +63,7 @@ def _local_ratio(found: np.ndarray, expected: np.ndarray, voxels: int) -> np.nda
 
 
 def _matter(image: np.ndarray) -> np.ndarray:
-    """With the voxels next to it, whose noise is that of its edge."""
+    """True at the matter, with the voxels next to it, whose noise is that of its edge."""
     from scipy.ndimage import uniform_filter
 
     smooth = uniform_filter(image, (1, 3, 3))

@@ -135,7 +135,7 @@ def image_of(problem: Problem, state: State) -> np.ndarray:
 
 
 def solved_image(problem: Problem, state: State) -> np.ndarray:
-    """The same on the whole solved region."""
+    """The solver's image on the whole solved region."""
     data = problem.backend.to_host(from_columns(state.x, problem.backend))
     if problem.settings.gives_voxel_means and state.history:  # a first image holds means already
         _to_voxel_means(data)
@@ -162,7 +162,10 @@ def _finished(
 
 
 def _to_voxel_means(data: np.ndarray) -> None:
-    """In place, on the solved (z, y, x). Slices match the rows, so they need no correction."""
+    """Filter to the voxel means in place, on the solved (z, y, x).
+
+    Slices match the rows, so they need no correction.
+    """
 
     def smooth(image: np.ndarray) -> None:
         for lines in (image, image.T):

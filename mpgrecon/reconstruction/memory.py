@@ -73,14 +73,17 @@ def takes_half_precision(settings: Settings) -> bool:
 
 
 def subsets_of(settings: Settings, geometry: Geometry, takes_ramp: bool) -> int:
-    """Of the views. The paper's solver has one."""
+    """The number of subsets of the views. The paper's solver has one."""
     if settings.solver == "paper":
         return 1
     return settings.subsets or (ramp.SUBSETS if takes_ramp else default_subsets(geometry))
 
 
 def calls_in_a_pass(settings: Settings, geometry: Geometry, region: Region, on_cpu: bool) -> int:
-    """For the choice of a projector. A ramp's transforms cost about as much as the projector's."""
+    """How often a pass calls the projector, for the choice of a projector.
+
+    A ramp's transforms cost about as much as the projector's.
+    """
     if settings.solver == "paper":
         return USUAL_CALLS
     is_ramp = suits_ramp(settings, geometry, region, on_cpu)
@@ -117,7 +120,7 @@ def needs(
     blank_per_view: int = False,
     on_cpu: bool = True,
 ) -> Needs:
-    """For one of `ranks` processes that share the views."""
+    """The solver's memory, for one of `ranks` processes that share the views."""
     sinogram, readings = scan_bytes(geometry, ranks, blank_per_view)
     wanted, solved = FLOAT * region.wanted.size, FLOAT * region.grid.size
     if not settings.is_iterative:

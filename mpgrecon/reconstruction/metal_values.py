@@ -24,7 +24,8 @@ DARKEST = 1e-2  # of ȳ, which keeps ε finite
 
 
 def restore_metal(problem: Problem, image: np.ndarray, grid: Grid, x: Array | None = None) -> None:
-    """In place, on a (z, y, x) host image from the solver's `x`, or else from FBP."""
+    """Give the metal its measured values in place, on a (z, y, x) host image from the solver's `x`,
+    or else from FBP."""
     dense, backend, local = problem.modelled.metal, problem.backend, problem.measured
     if dense is None or not (box := _box(dense.excess, grid)):
         return

@@ -29,7 +29,8 @@ def find_mounting(
     doubts_sense: bool,
     memory: float = math.inf,
 ) -> Geometry:
-    """With those `terms` fitted that are True, and those others which held-out views confirm.
+    """The geometry with the `terms` that are True fitted, and those others which held-out views
+    confirm.
 
     It starts from the best of any `tilts`. A tilt looks much like its opposite in a scan that turns
     the other way, so that is tried too if it `doubts_sense`. It runs on the host, within about
@@ -71,7 +72,7 @@ def _is_slight(best: Mounting, start: Mounting) -> bool:
 
 
 def _level(read: Read, geometry: Geometry, columns: int) -> Mounting:
-    """Of some evenly spaced views, binned to about so many columns."""
+    """The line integrals of some evenly spaced views, binned to about so many columns."""
     step = max(1, int(geometry.views_per_voxel / (VIEWS_PER_COLUMN * columns)))
     views = np.sort(geometry.view_order[::step])
     some = geometry[views]

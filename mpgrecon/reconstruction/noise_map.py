@@ -48,7 +48,7 @@ def noise_of_solve(
 
 
 def noise_of_fbp(problem: Problem) -> np.ndarray:
-    """The same for FBP, from the FBP of (p(z̄ + n₁) - p(z̄ + n₂)) / √2.
+    """The deviations for FBP, from the FBP of (p(z̄ + n₁) - p(z̄ + n₂)) / √2.
 
     z̄ is the mean of a few views. The logarithm p is far from linear in starved rays, so a
     small change would overstate their noise. The rest of FBP is linear.
@@ -80,7 +80,8 @@ def noise_of_fbp(problem: Problem) -> np.ndarray:
 
 
 def _redrawn(frame: Callable[..., np.ndarray], local: LocalScan) -> Scan:
-    """With `frame(scan, view, draw)` at each view, where `draw` gives the noise of a frame's means.
+    """The scan with `frame(scan, view, draw)` at each view, where `draw` gives the noise of a
+    frame's means.
 
     Each view has a seed of its own, so that any number of ranks or threads gives one map.
     """

@@ -23,11 +23,11 @@ class Observer:
 
     @formerly(moment="snapshot")
     def iterated(self, method: str, snapshot: SolverSnapshot) -> None:
-        """After each iteration with the likelihood `method`."""
+        """Called after each iteration with the likelihood `method`."""
 
     @formerly(moment="snapshot")
     def between_volumes(self, snapshot: SolverSnapshot) -> None:
-        """Before a volume is handed over that more will follow."""
+        """Called before a volume is handed over that more will follow."""
 
 
 @dataclass

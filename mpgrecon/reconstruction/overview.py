@@ -95,7 +95,8 @@ def columns_on(
 
 
 def sharpened(image: Volume, fine: Grid) -> Volume:
-    """In place, so that its linear interpolation to a finer grid keeps each voxel's mean."""
+    """Sharpen a coarse image in place, so that its linear interpolation to a finer grid keeps each
+    voxel's mean."""
     data, factors = image.data, np.divide(image.grid.voxel_size, fine.voxel_size)
     for axis in np.flatnonzero(factors > 1 + ALIGNED):
         for lines in np.moveaxis(data, axis, 1):
@@ -130,7 +131,10 @@ class Coarse(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, region: Region, binning: int) -> "Coarse":
-        """For the region of a whole solve. A coarse voxel is a box of its voxels."""
+        """The coarse rays and voxels for the region of a whole solve.
+
+        A coarse voxel is a box of its voxels.
+        """
         most = math.ceil(geometry.columns / binning)
         rows_too = not (geometry.has_independent_rows or is_narrow(region.wanted, geometry))
         merging, grid = Merging.of(geometry, most=most, rows_too=rows_too), region.grid
@@ -184,7 +188,7 @@ def is_narrow(wanted: Grid, geometry: Geometry) -> bool:
 
 
 def binning_around(geometry: Geometry) -> int:
-    """That of the overview around a small part. A wide detector can spare more."""
+    """The binning of the overview around a small part. A wide detector can spare more."""
     return int(np.clip(geometry.columns // (2 * LEAST_COLUMNS), 2, MOST_BINNING))
 
 

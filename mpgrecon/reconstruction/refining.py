@@ -23,7 +23,10 @@ DARK = 0.02  # of a typical weight: in the residual, rays with less than this fa
 
 
 def inputs_of(problem: Problem, state: State, image: np.ndarray) -> Inputs:
-    """On the solved region. It takes over `image` (z, y, x). Every rank must call it."""
+    """The network's inputs, on the solved region.
+
+    It takes over `image` (z, y, x). Every rank must call it.
+    """
     pilot, geometry, backend = problem.pilot, problem.geometry, problem.backend
     snr = voxel_snrs(pilot, problem.operator, problem.local.scan.sigma**2)
     snr = snr.resampled(problem.region.grid, extend=True).data

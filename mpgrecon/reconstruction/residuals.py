@@ -42,7 +42,8 @@ class Residuals(NamedTuple):
 def sample_residuals(
     local: LocalScan, operator: Operator, x: Array, outside: np.ndarray | None = None
 ) -> Residuals:
-    """Of the image x (y, x, z), with any matter `outside` it as for `Rays`.
+    """The normalised residuals of the image x (y, x, z), with any matter `outside` it as for
+    `Rays`.
 
     Every rank takes part, and each gets the same result.
     """

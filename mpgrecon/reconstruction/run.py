@@ -104,7 +104,9 @@ class Reconstruction:
             del image  # or it would be held throughout the next solve
 
     def overview(self, binning: int, solve: Callable[["Reconstruction"], Volume]) -> Overview:
-        """From the scan with its pixels binned so. `solve` gives the volume of that coarse run.
+        """The coarse image of the whole object, from the scan with its pixels binned so.
+
+        `solve` gives the volume of that coarse run.
 
         The dense matter and the trial must be settled. Every rank takes part.
         """

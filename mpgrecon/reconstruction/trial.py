@@ -49,7 +49,11 @@ def try_out(
     settings: Settings,
     like: Backend,
 ) -> Trial:
-    """On the host, so that ranks and devices agree. `grid` gives the size of the voxels."""
+    """The factor on λ and the choice of the bound, tried on the host so that ranks and devices
+    agree.
+
+    `grid` gives the size of the voxels.
+    """
     is_released = model and (model.first_release or model.third_release)
     if is_released or not settings.is_local or settings.denoiser or settings.solver != "fast":
         return Trial()
@@ -171,7 +175,7 @@ class _Solves:
         return np.nan_to_num((self.held.counts - self.predicted(step)) * weights)
 
     def misfits(self, step: int) -> np.ndarray:
-        """That of each held-out view."""
+        """The misfit of each held-out view."""
         residuals = self.residuals(step, self.weights)
         return (residuals * self.ramp(residuals)).sum(axis=(1, 2))
 

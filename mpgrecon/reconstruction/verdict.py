@@ -247,5 +247,5 @@ def _of_refinement(refinement: Refinement | None) -> list[Diagnosis]:
 
 
 def _verdict_of(findings: Any) -> str:
-    """That of the worst finding."""
+    """The verdict of the worst finding."""
     return VERDICTS[max((SEVERITIES.index(each["severity"]) for each in findings), default=0)]

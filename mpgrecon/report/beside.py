@@ -33,7 +33,8 @@ class Beside(NamedTuple):
 
     @classmethod
     def of(cls, volume: Volume) -> "Beside | None":
-        """From the volume's provenance, which another program may have written in any shape."""
+        """The pictures from the volume's provenance, which another program may have written in any
+        shape."""
         try:
             stored, to_hu = volume.provenance["audit"], 1000 / volume.mu_water
             z, level = float(stored["z"]), float(stored["level"]) * to_hu

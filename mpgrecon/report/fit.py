@@ -27,7 +27,8 @@ Shown = list[tuple[Plane, Window]]
 
 
 def verdicts(fits: list[tuple[str, Any]], slices: list[Shown] | None = None) -> str:
-    """From each volume's label and `fit`, which another program may have written in any shape.
+    """The page's section on the verdicts, from each volume's label and `fit`, which another program
+    may have written in any shape.
 
     `slices` has the planes to show above each, with their grey scales.
     """

@@ -20,7 +20,7 @@ class NoisePower:
 
     @property
     def sides(self) -> np.ndarray:
-        """Those of a square, in pixels."""
+        """The sides of a square, in pixels."""
         return np.array(self.power.shape) // 2
 
     @property

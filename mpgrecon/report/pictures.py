@@ -39,7 +39,8 @@ class Plane:
     place: str = ""
 
     def picture(self, window: Window, pixel: float | None = None) -> Image.Image:
-        """In 8-bit grey from the window's low to its high end, with square pixels of that side."""
+        """The plane in 8-bit grey from the window's low to its high end, with square pixels of that
+        side."""
         low, high = window
         grey = (finite(self.values).clip(low, high) - low) * (255 / (high - low))
         across = self.width / pixel if pixel else min(WIDTH, LONGEST / self.aspect)
@@ -61,12 +62,13 @@ class Plane:
         return self.width / voxels / max(1, round(WIDTH / (voxels * max(1, self.aspect))))
 
     def block_means(self) -> np.ndarray:
-        """Over squares of BLOCK voxels, which leaves the object and little of the noise."""
+        """The means over squares of BLOCK voxels, which leaves the object and little of the
+        noise."""
         return np.asarray(Image.fromarray(finite(self.values)).reduce(BLOCK))
 
 
 def finite(values: np.ndarray) -> np.ndarray:
-    """As float32, with zero for what is no number."""
+    """The values as float32, with zero for what is no number."""
     return np.nan_to_num(np.asarray(values, np.float32), posinf=0, neginf=0)
 
 
@@ -102,7 +104,7 @@ def planes(volume: Volume) -> list[Plane]:
 
 
 def planes_to_show(volume: Volume) -> list[Plane]:
-    """Those of `planes` that are more than a line."""
+    """The planes that are more than a line."""
     nz = volume.grid.shape[0]
     return planes(volume) if nz >= LEAST_SLICES else [axial_plane(volume, nz // 2)]
 
@@ -123,7 +125,8 @@ def window_for(volume: Volume, shown: list[Plane]) -> Window:
 
 
 def own_range(shown: list[Plane]) -> Window:
-    """From zero, or from a region that is clearly negative, to nearly the brightest voxel."""
+    """A window from zero, or from a region that is clearly negative, to nearly the brightest
+    voxel."""
     values = np.concatenate([finite(plane.values).ravel() for plane in shown])
     values = values[values != 0]  # however much air the solver has left out
     white = max(float(np.quantile(values, BRIGHTEST)) if values.size else 0.0, 1e-6)
@@ -133,7 +136,7 @@ def own_range(shown: list[Plane]) -> Window:
 
 
 def legend_for(volume: Volume, window: Window, pixel: float) -> Legend:
-    """In HU where a volume has them, and otherwise in attenuation."""
+    """The grey bar's legend: in HU where a volume has them, and otherwise in attenuation."""
     unit = volume.length_unit
     if volume.has_hounsfield_scale:
         return Legend(*window, f"{HU} ({volume.mu_water:g} per {unit})", pixel, unit)

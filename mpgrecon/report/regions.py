@@ -61,7 +61,7 @@ def measure_regions(
 
 
 def rod_slices(volume: Volume, rois: Sequence[NamedRoi], slices: slice | None) -> range:
-    """Those that a rod with no length takes, once the arguments are checked."""
+    """The slices that a rod with no length takes, once the arguments are checked."""
     require_type("the volume", volume, Volume, "give a Volume, such as reconstruct returns")
     for roi in rois:
         require_type("a region", roi, NamedRoi, "give NamedRoi(name, x, y, radius)")

@@ -16,7 +16,10 @@ BELOW_AIR = 0.15  # of the window, since a wrong centre leaves dark arcs as well
 
 
 def sweep_sheet(images: dict[float, Volume], used: float, title: str) -> Image.Image:
-    """From a volume of one slice for each centre. Every voxel is shown, but not all the air."""
+    """The sheet, from a volume of one slice for each centre.
+
+    Every voxel is shown, but not all the air.
+    """
     volume = images[min(images, key=lambda center: abs(center - used))]
     best = axial_plane(volume, 0)
     black, white = own_range([best])

@@ -107,7 +107,10 @@ def measure_task(
 
 
 def task_figures(repeats: list[Samples], diameter: float) -> list[dict[str, Any]]:
-    """Those of `measure_task`. The intervals are the jackknife's, which leaves out each repeat."""
+    """The rows of `measure_task`.
+
+    The intervals are the jackknife's, which leaves out each repeat.
+    """
     require_positive("the task's diameter", diameter)
     if not repeats or not all(each.grid.matches(repeats[0].grid) for each in repeats):
         raise InputError("the repeats are not on one grid", "give volumes of one shape and place")

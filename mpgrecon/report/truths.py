@@ -14,12 +14,13 @@ from ..volume import Volume
 
 
 def checksum(truth: Volume) -> int:
-    """Of the middle slice, which is enough to notice that a scan was simulated anew."""
+    """A checksum of the middle slice, which is enough to notice that a scan was simulated anew."""
     return zlib.crc32(np.ascontiguousarray(truth.data[truth.grid.shape[0] // 2], np.float32).data)
 
 
 def truth_of(volume: Volume, path: Path) -> Volume:
-    """From the scan named in the provenance or, if the files have moved, one beside the volume."""
+    """A volume's truth, from the scan named in the provenance or, if the files have moved, one
+    beside the volume."""
     named = volume.provenance.get("input")
     if not isinstance(named, str):
         raise InputError(f"{path} does not say which scan it came from", "give --truth FILE")

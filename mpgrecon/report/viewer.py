@@ -36,7 +36,7 @@ class Packed(NamedTuple):
 
     @classmethod
     def of(cls, plane: Plane, window: Window, z: float = 0.0) -> "Packed":
-        """With steps fine enough for `window`."""
+        """A plane as whole numbers, with steps fine enough for `window`."""
         values = finite(plane.values).astype(np.float64).ravel()
         step = max((window[1] - window[0]) / LEVELS, float(np.ptp(values)) / (2**16 - 2))
         low = step * math.floor(values.min() / step)  # so that air stays exactly zero

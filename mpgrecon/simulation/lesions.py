@@ -23,7 +23,7 @@ Phantom = str | Volume | WithLesions
 
 
 def add_lesions(volume: Volume, lesions: Sequence[NamedRoi]) -> None:
-    """In place, μ += hu / 1000 · mu_water within each lesion, down to that of a vacuum."""
+    """Add the lesions in place: μ += hu / 1000 · mu_water within each, down to that of a vacuum."""
     for lesion in lesions:
         require_type("a lesion", lesion, NamedRoi, "give NamedRoi(name, x, y, radius, z, hu)")
         if lesion.is_background:  # so that one file can serve to simulate and to measure

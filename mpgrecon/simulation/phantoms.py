@@ -156,7 +156,10 @@ def on_ring(radius: float, place: float) -> tuple[float, float]:
 
 
 def scale_in(geometry: Geometry) -> float:
-    """In a smaller scanner a phantom shrinks and grows denser, and casts the same shadows."""
+    """The factor on a phantom's size.
+
+    In a smaller scanner a phantom shrinks and grows denser, and casts the same shadows.
+    """
     return min(1.0, geometry.field_radius / RADIUS)
 
 

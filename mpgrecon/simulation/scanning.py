@@ -46,13 +46,16 @@ class Exposure:
     background: float = 0.0
 
     def scaled(self, density: float) -> "Exposure":
-        """That of the same object, and of water, with `density` times the attenuation."""
+        """The exposure of the same object, and of water, with `density` times the attenuation."""
         truth = self.truth
         truth = replace(truth, data=truth.data * density, mu_water=truth.mu_water * density)
         return replace(self, integrals=self.integrals * density, truth=truth)
 
     def in_beam(self, spectrum: Spectrum | None, background: float = 0.0) -> "Exposure":
-        """With a spectrum and a background. Water takes the attenuation that it has in the beam."""
+        """The exposure with a spectrum and a background.
+
+        Water takes the attenuation that it has in the beam.
+        """
         require_type("the spectrum", spectrum, Spectrum | None, "give Spectrum.of_energies")
         require_within("the background", background, 0, MAX_I0, or_zero=True)
         exposure = replace(self, spectrum=spectrum, background=background)
@@ -152,7 +155,7 @@ def expose_parts(
     backend: Backend | None,
     progress: Callable[[int, int], None],
 ) -> list[Exposure]:
-    """The same for each of the `parts` into which the object is split on its fine grid."""
+    """The exposure for each of the `parts` into which the object is split on its fine grid."""
     require_type("the geometry", geometry, Geometry, "give one, as in simulate(*preset(name))")
     require_type("the grid", grid, Grid | None, "give Grid(shape, voxel_size)")
     backend = backend or CpuBackend()

@@ -63,7 +63,7 @@ class Rod:
 
 
 def sphere_or_rod(x: float, y: float, z: float | None, radius: float) -> Ellipsoid | Rod:
-    """Of density 1. With no `z`, it is a rod along the axis."""
+    """A solid of density 1. With no `z`, it is a rod along the axis."""
     if z is None:
         return Rod(1.0, (x, y, -ENDLESS), (x, y, ENDLESS), radius)
     return Ellipsoid(1.0, (x, y, z), (radius,) * 3)

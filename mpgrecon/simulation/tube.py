@@ -57,10 +57,10 @@ class Tube:
 
     @property
     def mean_energy(self) -> float:
-        """In keV."""
+        """The photons' mean energy, in keV."""
         return float(np.average(self.energies, weights=self.photons))
 
     @property
     def spectrum(self) -> Spectrum:
-        """Of the signal in a detector that adds up energy."""
+        """The spectrum of the signal in a detector that adds up energy."""
         return Spectrum.of_energies(self.energies, self.photons * self.energies)

@@ -177,7 +177,8 @@ class LinearisedStep:
         )
 
     def _largest_eigenvalue(self) -> float:
-        """Of the preconditioner times n Aᵀ μ1 A on the first of the n subsets."""
+        """The largest eigenvalue of the preconditioner times n Aᵀ μ1 A on the first of the n
+        subsets."""
         backend, rays, blocks = self.backend, self.rays, self.rays.subsets[0]
         random = np.random.RandomState(0)  # the start has both a level and fine detail
         plane = random.normal(0.3, 1, (*self.shape[:2], 1))

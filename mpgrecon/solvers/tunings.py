@@ -9,7 +9,8 @@ MANY_SUBSETS, SHORT_WINDOW = 8, 4  # with momentum, x then halves its way in so 
 
 
 class Tuning(NamedTuple):
-    """Those that suit a kind of prior. benchmarks/passes.py and convergence.py measure them."""
+    """The constants that suit a kind of prior. benchmarks/passes.py and convergence.py measure
+    them."""
 
     difference_share: float  # of a typical voxel's curvature, that goes to μ2
     bound_share: float  # and to μ3
@@ -39,7 +40,10 @@ class Tuning(NamedTuple):
     noise_floor: float = 2.5
 
     def pace(self, subsets: int) -> Pace:
-        """With one subset, each round is a whole step for the rays, and leaves no room to relax."""
+        """The pace for so many subsets.
+
+        With one subset, each round is a whole step for the rays, and leaves no room to relax.
+        """
         relaxation = 1 + (self.relaxation - 1) * (1 - 1 / subsets)
         ray_lead = (self.voxel_lead + self.ray_lead * (subsets - 1)) / relaxation
         window = SHORT_WINDOW if self.momentum and subsets >= MANY_SUBSETS else WINDOW

@@ -108,7 +108,8 @@ def _faint_matter(
 
 
 def _spread(scores: np.ndarray, seen: np.ndarray) -> float:
-    """That of the noise in scores (z, y, x): 1, or more if neighbouring slices share some of it.
+    """The deviation of the noise in scores (z, y, x): 1, or more if neighbouring slices share some
+    of it.
 
     Both measures err on the high side. The scores include the halo of any matter, and their
     differences have from one to two times the variance of a backprojection's smooth noise.

@@ -74,12 +74,12 @@ class Coarse(NamedTuple):
         backend: Backend,
         spectrum: Spectrum | None = None,
     ) -> "Coarse":
-        """With voxels of one merged pixel, out to the object's radius."""
+        """The coarse problem, with voxels of one merged pixel, out to the object's radius."""
         radius = radius_of_object(rays.at_edge(geometry), rays.thicknesses(), geometry)
         return cls(rays, geometry, pilot_region(geometry, radius), backend, spectrum)
 
     def fbp(self, integrals: np.ndarray) -> np.ndarray:
-        """From (views, rows, columns) to (z, y, x)."""
+        """FBP from (views, rows, columns) to (z, y, x)."""
         rays = self.rays._replace(integrals=integrals.astype(np.float32, copy=False))
         return rays.image(self.geometry, self.region, self.backend, True, Communicator())
 
@@ -118,7 +118,10 @@ def find_metal(image: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def fit_dense_matter(coarse: Coarse, bone: bool, metal: bool) -> DenseMatter | None:
-    """Of metal if there is some, and else of bone. None if that is not wanted or does nothing."""
+    """The fitted metal if there is some, and else bone.
+
+    None if that is not wanted or does nothing.
+    """
     image, seen = coarse.fbp(coarse.rays.integrals), coarse.seen()
     mask, level = find_metal(image, seen)
     if not level or not (metal if mask.any() else bone):

@@ -52,7 +52,8 @@ class MergedRays(NamedTuple):
         allow_negative: bool,
         comm: Communicator,
     ) -> "MergedRays":
-        """From the `merged_sums`, which it takes over, and the electronic noise's variance."""
+        """The rays from the `merged_sums`, which it takes over, and the electronic noise's
+        variance."""
         photons, blank, number, *scattered = sums
         background = scattered[0] if scattered else 0.0
         photons -= background

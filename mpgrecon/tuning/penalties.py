@@ -90,7 +90,7 @@ def ray_penalties(
 def _penalty(
     pilot: Pilot, likelihood: Likelihood, mu1: float, floor: float
 ) -> Callable[[Array], Array]:
-    """From a ray's curvature to its μ1."""
+    """The function from a ray's curvature to its μ1."""
     factor = mu1 / pilot.information(likelihood.variance, GEOMETRIC) ** FOLLOW
     return lambda w: likelihood.backend.xp.maximum(w**FOLLOW * factor, floor * w**0.5)
 
@@ -119,7 +119,7 @@ def smooth_scale(
 def ray_stiffness(
     pilot: Pilot, likelihood: Likelihood, mu1: float, floor: float
 ) -> Callable[[Array], Array]:
-    """For the penalties of `ray_penalties`: how hard each pulls on x, over its μ1.
+    """For the penalties of `ray_penalties`: the curvature that each adds in x, over its μ1.
 
     μ1 and w act as springs in series, which gives w / (μ1 + w). Bright rays pull with all of their
     μ1, and have nothing to damp them.

@@ -71,7 +71,7 @@ class Pilot:
         return float(self.shares @ information**power) ** (1 / power)
 
     def near(self, grid: Grid) -> "Pilot":
-        """With only the slices of its image and its weights that bear on a grid."""
+        """The pilot with only the slices of its image and its weights that bear on a grid."""
         own = self.image.grid
         reach = grid.voxel_size[0] + REACH * own.voxel_size[0]
         kept = own.slices_within(*grid.coordinates()[0][[0, -1]] + (-reach, reach))

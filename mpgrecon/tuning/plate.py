@@ -22,7 +22,8 @@ FAINT = 0.02  # of the plate's largest values: a fainter peak outside it may be 
 def find_plate(
     integrals: np.ndarray, geometry: Geometry, region: Region, host: Backend
 ) -> Bounds | None:
-    """From coarse line integrals (views, rows, columns), and all that their rays cross."""
+    """The plate's bounds, from coarse line integrals (views, rows, columns), and all that their
+    rays cross."""
     order, grid = geometry.view_order, region.grid
     is_held = np.arange(geometry.views) % HELD_OUT == HELD_OUT // 2
     held, shown = order[is_held], order[~is_held]

@@ -90,7 +90,8 @@ def _band(
     share: float,
     radius: float,
 ) -> tuple[Any, ...] | None:
-    """Of some merged rows: the edge's thickness, their number of readings, and the samples."""
+    """The statistics of some merged rows: the edge's thickness, their number of readings, and the
+    samples."""
     tops, tall, parts = merging.rows[band.start : band.stop], merging.rows.step, []
     columns, step = range(merging.geometry.columns), max(1, READ_ROWS // tall)
     for some in (tops[first : first + step] for first in range(0, len(tops), step)):

@@ -164,7 +164,7 @@ ENDINGS = tuple(BY_ENDING)
 
 
 def container_of(path: Path) -> Container:
-    """By the file's ending. A TIFF may have any."""
+    """The kind of an image file, by the file's ending. A TIFF may have any."""
     return BY_ENDING.get(path.suffix.lower(), TIFF)
 
 

@@ -69,12 +69,12 @@ class ViewFile(NamedTuple):
     marked: bool = False
 
     def value(self, name: str) -> Any:
-        """That of one of TAGS."""
+        """The value of one of TAGS."""
         return self.values[_PLACES[name]]
 
 
 def tag_words(name: str) -> str:
-    """Such as "Rows (0028,0010)"."""
+    """A tag's name and number, such as "Rows (0028,0010)"."""
     return "{} ({:04X},{:04X})".format(name, *divmod(TAGS[name][0], 0x10000))
 
 

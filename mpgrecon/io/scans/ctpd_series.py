@@ -44,7 +44,7 @@ class Series:
 
     @property
     def folder(self) -> Path:
-        """That of the files."""
+        """The folder of the files."""
         return self.sound[0].path.parent
 
     def constant(self, name: str, *default: Any) -> Any:

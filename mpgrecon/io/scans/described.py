@@ -37,7 +37,7 @@ class Described(Reader):
         return not (is_frames and describes_scanner(self.options.geometry))
 
     def is_header(self, path: Path) -> bool:
-        """From a quick look at a file."""
+        """Whether a file is this scanner's header, from a quick look at a file."""
         return path.suffix.lower() == self.ending
 
     @abstractmethod

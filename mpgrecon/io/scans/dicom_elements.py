@@ -31,7 +31,7 @@ class Element(NamedTuple):
 
 
 def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element], str]:
-    """Those of the `tags` that a file has, and its transfer syntax."""
+    """The elements of the `tags` that a file has, and its transfer syntax."""
     try:
         with open(path, "rb") as file:
             head = file.read(HEAD)
@@ -44,7 +44,7 @@ def read_elements(path: Path, tags: Container[int]) -> tuple[dict[int, Element],
 
 
 def _walk(head: bytes, tags: Container[int]) -> tuple[dict[int, Element], str] | None:
-    """None unless the file is plain, and its pixels start within `head`."""
+    """The wanted elements, or None unless the file is plain and its pixels start within `head`."""
     at = 144 + int.from_bytes(head[140:144], "little")
     syntax = next((uid for uid in (IMPLICIT, EXPLICIT) if f"{uid}\0".encode() in head[:at]), None)
     if not head.startswith(_META, 128) or syntax is None:

@@ -143,7 +143,8 @@ class ScanFile:
         self.raw = in_detector_units(self.stored)
 
     def _calibrate_beam(self, header: Header, columns: int) -> None:
-        """From the water scan, which is read with those options that describe the instrument."""
+        """Set the header's spectrum from the water scan, which is read with those options that
+        describe the instrument."""
         path = str(self.options.water_scan)
         own = (
             "water_scan",
@@ -297,7 +298,8 @@ class ScanFile:
 
     @property
     def geometry(self) -> Geometry:
-        """That of the selected views and bins, with the centre and the roll stated or found."""
+        """The geometry of the selected views and bins, with the centre and the roll stated or
+        found."""
         return self.model.geometry
 
     @property

@@ -76,7 +76,10 @@ class FlexRay(Described):
         return Tiff(self.header_path().parent, replace(self.options, up=up or self.options.up))
 
     def _walnut(self, vectors: Path) -> RawScan:
-        """That collection's detector lay on its side, and its vectors run against its frames."""
+        """A scan of the walnut collection.
+
+        That collection's detector lay on its side, and its vectors run against its frames.
+        """
         raw = self._frames(up="last-row").read()
         raw.header.offer(
             "vectors", read_table(vectors, "the vectors", 12).numbers[::-1], vectors.name
@@ -93,7 +96,7 @@ def _form(path: Path) -> str:
 
 
 def _rise(fields: Fields) -> float:
-    """From the source to the middle of the frames, in mm."""
+    """The height from the source to the middle of the frames, in mm."""
     motors = 0.0
     if fields.text("ver_det") and fields.text("ver_tube"):
         motors = fields.number("ver_det") - fields.number("ver_tube") + SOURCE_ERROR

@@ -44,7 +44,8 @@ class Series:
         return role_of(list((Counter(_words(self.pattern)) - shared).elements()))
 
     def nearest(self, paths: list[Path]) -> list[Path]:
-        """Those whose names start most like ours, as a folder may hold the flats of many scans."""
+        """The paths whose names start most like ours, as a folder may hold the flats of many
+        scans."""
         own = PARTS.findall(self.pattern.lower().partition("*")[0])
         matches = (map(str.__eq__, own, PARTS.findall(path.name.lower())) for path in paths)
         shared = [sum(takewhile(bool, each)) for each in matches]
@@ -84,7 +85,7 @@ def is_pattern(path: Path) -> bool:
 
 
 def files_in(place: Path) -> list[Path]:
-    """Those of a folder, or those that match a pattern in any letter case."""
+    """The files of a folder, or those that match a pattern in any letter case."""
     folder, pattern = (place.parent, place.name.lower()) if is_pattern(place) else (place, "*")
     return [
         folder / entry.name
@@ -94,7 +95,7 @@ def files_in(place: Path) -> list[Path]:
 
 
 def images_in(place: Path, kind: Container | None = None) -> list[Path]:
-    """Those of one kind in a folder or a pattern. Hidden files are a desktop's litter.
+    """The image files of one kind in a folder or a pattern. Hidden files are a desktop's litter.
 
     Among several kinds, it is by default that with the most bytes, so that a preview is not taken
     for the scan. Only a series of another kind outweighs TIFF files.
@@ -118,7 +119,8 @@ def images_in(place: Path, kind: Container | None = None) -> list[Path]:
 
 
 def subfolders(folder: Path, role: str | None) -> list[Path]:
-    """Those with images that are named as "flats", as "darks", or with None as projections."""
+    """The subfolders with images that are named as "flats", as "darks", or with None as
+    projections."""
     found = [folder / entry.name for entry in listing(folder) if entry.is_dir()]
     if role is None:
         return [p for p in found if PROJECTION_FOLDERS.fullmatch(p.name.lower()) and images_in(p)]
@@ -126,7 +128,7 @@ def subfolders(folder: Path, role: str | None) -> list[Path]:
 
 
 def role_of(words: list[str]) -> str | None:
-    """That which the words of a name give it, if any. "flat_dark" is the dark for the flats."""
+    """The role which the words of a name give it, if any. "flat_dark" is the dark for the flats."""
     joined = [*words, *(one + other for one, other in pairwise(words))]
     for role in ("darks", "flats"):
         if any(map(ROLES[role].fullmatch, joined)) or (words and words[0].startswith(role[:-1])):
@@ -135,7 +137,7 @@ def role_of(words: list[str]) -> str | None:
 
 
 def steps_of(numbers: list[float]) -> list[float]:
-    """From each number to the next."""
+    """The differences from each number to the next."""
     return [later - number for number, later in pairwise(numbers)]
 
 

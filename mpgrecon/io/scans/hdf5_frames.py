@@ -77,7 +77,10 @@ class Hdf5Frames(Frames):
 
     @property
     def packing(self) -> Packing | None:
-        """By the dataset's chunks. Unless the columns are its last axis, that one is read whole."""
+        """How the frames are packed, by the dataset's chunks.
+
+        Unless the columns are its last axis, that one is read whole.
+        """
         chunks = hdf5.packed_chunks(self.data)
         if chunks is None and self.roles[-1] != 2:
             chunks = *[1] * (self.data.ndim - 1), self.data.shape[-1]
@@ -102,7 +105,7 @@ class Hdf5Frames(Frames):
         return self._read(rows, np.float32)
 
     def read_stored(self, rows: range) -> np.ndarray:
-        """The same in the dataset's type."""
+        """The frames in the dataset's type."""
         return self._read(rows, self.dtype)
 
     def _read(self, rows: range, dtype: Any) -> np.ndarray:

@@ -65,7 +65,7 @@ def files_by_option(options: ReadOptions) -> dict[str, list[Path]]:
 
 
 def named_files(options: ReadOptions) -> list[Path]:
-    """The same in one list."""
+    """The files that the options name, in one list."""
     return [path for paths in files_by_option(options).values() for path in paths]
 
 

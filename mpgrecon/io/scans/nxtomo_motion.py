@@ -41,7 +41,8 @@ def _axes(entry: h5py.Group) -> str:
 
 
 def mounting(entry: h5py.Group, detector: Any) -> Mounting:
-    """From the rotations in `transformations`, or else from the older x_flipped and y_flipped."""
+    """How the detector is mounted, from the rotations in `transformations`, or else from the older
+    x_flipped and y_flipped."""
     group = hdf5.child(detector, "transformations")
     order = ["xyz".index(axis) for axis in _axes(entry)]
     turn = _rotation(group)[np.ix_(order, order)] if isinstance(group, h5py.Group) else np.eye(3)

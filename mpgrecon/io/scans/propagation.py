@@ -16,7 +16,10 @@ MOST_VALUES = 1 << 20  # of a field that has one for each frame
 
 
 def offer_energy(header: Header, fields: Iterable[Any]) -> None:
-    """From the first usable dataset. Without units, its size tells keV, eV and J apart."""
+    """Give the header an energy, from the first usable dataset.
+
+    Without units, its size tells keV, eV and J apart.
+    """
     for field in fields:
         value, unit = _usual(field), hdf5.units_of(field).removesuffix("oules").removesuffix("oule")
         if unit:
@@ -30,7 +33,8 @@ def offer_energy(header: Header, fields: Iterable[Any]) -> None:
 
 
 def offer_distance(header: Header, fields: Iterable[tuple[Any, str]], share: float = 1.0) -> None:
-    """That `share` of the first usable dataset, each of which comes with its default unit."""
+    """Give the header a distance: that `share` of the first usable dataset, each with its default
+    unit."""
     for field, unit in fields:
         if length := abs(_usual(field)) * (millimetres_per(hdf5.units_of(field) or unit) or 0):
             header.offer("distance", share * length, field.name)

@@ -43,7 +43,7 @@ class Tiff(Reader):
         return holds_frames(self.path) and container_of(self.path).may_be_raw(self.path)
 
     def implied_options(self) -> ReadOptions:
-        """With the geometry or the angles that lie beside the frames."""
+        """The options, with the geometry or the angles that lie beside the frames."""
         return with_files_beside(self.options, self.path)
 
     def companions(self) -> set[Path]:

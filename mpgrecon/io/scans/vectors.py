@@ -12,7 +12,10 @@ from ..vector_files import names_vectors, read_vectors
 
 
 def apply_vectors(header: Header, shape: tuple[int, int, int], options: ReadOptions) -> None:
-    """Those of the user's file, or else of the scan's own. They replace all other geometry."""
+    """Put the vectors of the user's file, or else of the scan's own, into the header.
+
+    They replace all other geometry.
+    """
     if names_vectors(options.geometry):
         path = Path(options.geometry or "")
         own = (header.column_pitch, header.row_pitch) if header.unit != "pixel" else (None, None)
@@ -48,7 +51,7 @@ def apply_vectors(header: Header, shape: tuple[int, int, int], options: ReadOpti
 
 
 def turned(raw: RawScan) -> RawScan:
-    """With all that has the detector's pixels after the header's `turn`."""
+    """The raw scan with all that has the detector's pixels after the header's `turn`."""
     header, turn = raw.header, raw.header.turn
     if not any(turn):
         return raw

@@ -149,7 +149,7 @@ def is_series(path: Path) -> bool:
 
 
 def volume_files(path: Path) -> list[Path]:
-    """Those that are read along with a folder, or with a DICOM file; none for any other."""
+    """The files that are read along with a folder, or with a DICOM file; none for any other."""
     if not path.is_dir() and not is_dicom(path):
         return []
     return format_named(_format_of(path) or "dicom").files(path)

@@ -36,7 +36,7 @@ def hounsfield_volume(hounsfield: np.ndarray, grid: Grid, ours: dict[str, Any]) 
 def foreign_volume(
     data: np.ndarray, grid: Grid, unit: str, name: object, mu_water: float = MU_WATER
 ) -> Volume:
-    """From values that are HU, or attenuation per `unit`, and do not say which."""
+    """A volume from values that are HU, or attenuation per `unit`, and do not say which."""
     low, high = np.nanmin(data), np.nanmax(data)
     if low < HOUNSFIELD_BELOW:
         data = from_hounsfield(data.clip(-1000), mu_water)

@@ -167,7 +167,8 @@ def _placing(
 
 
 def _agree(ours: Grid, theirs: Grid) -> bool:
-    """To within what TIFF's fractions and ImageJ's six decimals can lose."""
+    """Whether two grids agree, to within what TIFF's fractions and ImageJ's six decimals can
+    lose."""
     sizes = np.array(ours.voxel_size)
     slack = ROUNDING * (sizes + 1e-3)
     reach = 1 + np.abs(ours.start) / sizes
