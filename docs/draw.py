@@ -1,6 +1,6 @@
 """Remakes the pictures in docs/pictures from the commands that they show.
 
-The tutorial's need tooth.h5 in the folder MPGRECON_TEST_DATA, and Chromium. benchmarks/paper.py
+They need the public scans in the folder MPGRECON_TEST_DATA, and Chromium. benchmarks/paper.py
 draws paper_full_size.png. Scans and volumes are kept in results/pictures.
 """
 
@@ -21,7 +21,6 @@ from mpgrecon.simulation import expose, preset
 
 DOCS, WORK = Path(__file__).resolve().parent, Path("results/pictures").resolve()
 CLEAN, STARVED = "--preset small-parallel --I0 1e6 --sigma 10", "--preset small-parallel"
-FULL_SIZE = "--preset lightspeed-axial"
 # For each label, the options of simulate and of recon.
 SYMPTOMS = {
     "No flaw": (CLEAN, ""),
@@ -34,9 +33,11 @@ SYMPTOMS = {
     "Blocks": (STARVED, "--prior l1"),
     "Softness": (STARVED, "--strength 3"),
 }
+LOW_DOSE = "--from rows.h5 --I0 100 --sigma 10"
 HEADLINE = {
-    "FBP, tuned": (FULL_SIZE, "--method fbp --filter hann --epsilon 60"),
-    "The default": (FULL_SIZE, ""),
+    "FBP, Hann filter": (LOW_DOSE, "--method fbp --filter hann --epsilon 10"),
+    "The default": (LOW_DOSE, ""),
+    "FBP of the full dose": ("", "rows.h5 --method fbp"),
 }
 
 
@@ -52,27 +53,35 @@ def made(command: str, options: str) -> str:
     return name
 
 
-def compare(name: str, title: str, cases: dict, columns: int, window: pictures.Window) -> None:
-    """The middle slices, without the air above and below the torso."""
+def compare(name: str, title: str, cases: dict, window: pictures.Window, crop: float) -> None:
+    """The middle slices, without the share `crop` of their height at the top and at the bottom."""
     tiles, pixel = [], 0.0
     for label, (scanning, solving) in cases.items():
-        volume = read_volume(WORK / made("recon", f"{made('simulate', scanning)} {solving}"))
+        scan = made("simulate", scanning) if scanning else ""
+        volume = read_volume(WORK / made("recon", f"{scan} {solving}"))
         plane = pictures.planes(volume)[0]
-        air = len(plane.values) // 5
-        plane = replace(plane, values=plane.values[air:-air], aspect=plane.aspect * 3 / 5)
+        air = int(crop * len(plane.values))
+        plane = replace(plane, values=plane.values[air:-air], aspect=plane.aspect * (1 - 2 * crop))
         pixel = pixel or plane.full_size
         tiles.append((label, plane.picture(window, pixel)))
-    drawn = sheet.draw(title, tiles, columns, pictures.legend_for(volume, window, pixel))
+    drawn = sheet.draw(title, tiles, 3, pictures.legend_for(volume, window, pixel))
     drawn.save(DOCS / "pictures" / name, optimize=True)
 
 
 def symptoms() -> None:
-    compare("symptoms.png", "The built-in torso", SYMPTOMS, 3, (700, 1300))
+    compare("symptoms.png", "The built-in torso", SYMPTOMS, (700, 1300), 0.2)
 
 
 def headline() -> None:
-    title = "The built-in torso, with 10,000 photons a ray and an electronic noise of 60"
-    compare("fbp_beside_mpg.png", title, HEADLINE, 2, (700, 1300))
+    run("mpgrecon convert $MPGRECON_TEST_DATA/walnut_cone.h5 --rows 112:144 -o rows.h5 --force")
+    title = "A measured walnut, thinned to 100 photons a ray, with an electronic noise of 10"
+    compare("fbp_beside_mpg.png", title, HEADLINE, (0, 3500), 0.06)
+
+
+def laboratory() -> None:
+    scan = "$MPGRECON_TEST_DATA/walnut_cone.h5"
+    run(f"mpgrecon recon {scan} --z-range -3,3 --hardening auto --preview --force")
+    shutil.copy(WORK / "walnut_cone_mpg.png", DOCS / "pictures")
 
 
 def audit() -> None:
@@ -107,6 +116,6 @@ def tutorial() -> None:
 
 if __name__ == "__main__":
     WORK.mkdir(parents=True, exist_ok=True)
-    for part in (symptoms, audit, tutorial, headline):
+    for part in (symptoms, audit, tutorial, headline, laboratory):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -49,6 +49,11 @@ class Finding:
         return Finding(origins, self.counts | later.counts, warnings, diagnoses)
 
 
+def two_digits(value: float) -> str:
+    """A size for a message, rounded to two digits and with no exponent: "170", not "1.7e+02"."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 pixel" or "2 pixels"."""
     return f"{count} {noun}{'s' * (count != 1)}"

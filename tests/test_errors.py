@@ -6,6 +6,7 @@ import pickle
 import pytest
 
 from mpgrecon import MpgreconError, errors, read_scan
+from mpgrecon.finding import two_digits
 from tests.support import ROOT
 
 KINDS = {
@@ -46,3 +47,7 @@ def test_a_semicolon_in_a_name_stays_in_the_cause_and_reaches_other_ranks(tmp_pa
 def test_a_programs_own_error_may_be_one_text():
     error = errors.InputError("wrong; mend it")
     assert (str(error), error.args, error.remedy) == ("wrong; mend it", ("wrong; mend it",), "")
+
+
+def test_sizes_in_messages_have_two_digits_and_no_exponent():
+    assert list(map(two_digits, (173.2, 99.7, 9.94, 0.0312))) == ["170", "100", "9.9", "0.031"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..finding import SENSE, Diagnosis, Finding
+from ..finding import SENSE, Diagnosis, Finding, two_digits
 from ..geometry import Geometry
 from ..geometry.scanner import MOST_ROLL
 from .cell_sums import Survey
@@ -75,8 +75,8 @@ def diagnose(found: Alignment, geometry: Geometry, wide: int, first: int = 0) ->
             SENSE,
             found.gain,
             "times the mismatch",
-            f"opposite rays agree {found.gain:.2g} times better with the rotation reversed, "
-            "so edges will be doubled",
+            f"opposite rays agree {two_digits(found.gain)} times better with the rotation "
+            "reversed, so edges will be doubled",
             remedy="give --reverse-rotation",
             severity="poor",
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..finding import Diagnosis, Finding
+from ..finding import Diagnosis, Finding, two_digits
 from ..raw import Header
 from .noise import LAG, robust_variance
 
@@ -32,7 +32,7 @@ def check_noise_in_air(counts: np.ndarray, blank: np.ndarray) -> tuple[float, Fi
         return 1.0, Finding({"gain": origin})
     gain = max(ratio, 1.0)
     done = f"I0 is divided by {ratio:.2g}" if gain > 1 else "I0 is kept"
-    message = f"the air has {ratio:.2g} times the variance that PhotonStatistics implies"
+    message = f"the air has {two_digits(ratio)} times the variance that PhotonStatistics implies"
     diagnosis = Diagnosis("I0 against the noise", ratio, "times", message, done, "--gain sets it")
     origin = "the noise in air" if gain > 1 else "1, as I0 is in photons"
     return gain, Finding({"gain": origin}, warnings=[str(diagnosis)], diagnoses=[diagnosis])

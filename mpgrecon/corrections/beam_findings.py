@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..finding import INTERIOR, Diagnosis, Finding
+from ..finding import INTERIOR, Diagnosis, Finding, two_digits
 from .profiles import Profiles
 from .significance import LARGE_MISMATCH, MUCH
 from .smooth import Surface
@@ -37,8 +37,8 @@ def shape_finding(shape: Surface, profiles: Profiles) -> Finding:
         "flat shape",
         size,
         "%",
-        f"the beam's shape differs from the flat's by {size:.2g}%, "
-        f"and is known to {100 * error:.2g}% behind the object",
+        f"the beam's shape differs from the flat's by {two_digits(size)}%, "
+        f"and is known to {two_digits(100 * error)}% behind the object",
         done="I0 has the fitted shape",
         remedy="take flats nearer to the scan in time; --no-rescale-flat keeps the flat",
         severity="doubtful" if error > MUCH * profiles.depth else "note",

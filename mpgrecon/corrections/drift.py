@@ -4,7 +4,7 @@ import numpy as np
 
 from ..calibration.cell_sums import Survey
 from ..calibration.noise import typical
-from ..finding import Diagnosis, Finding
+from ..finding import Diagnosis, Finding, two_digits
 from ..medians import running_median
 from .profiles import Profiles
 from .significance import SURE
@@ -104,11 +104,11 @@ def drift_finding(
     if factors is None:
         return Finding()
     size = 100 * float(np.ptp(factors) / factors.max())
-    message = f"the beam varies by {size:.2g}% from view to view"
+    message = f"the beam varies by {two_digits(size)}% from view to view"
     message += (
         ""
         if beam_motion is None
-        else f", and tilts by {100 * np.ptp(beam_motion, axis=0).max():.2g}%"
+        else f", and tilts by {two_digits(100 * np.ptp(beam_motion, axis=0).max())}%"
     )
     if not corrected:
         kept = Diagnosis("beam drift", size, "%", message, "", "--drift follows it", "doubtful")

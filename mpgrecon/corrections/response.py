@@ -10,7 +10,7 @@ import numpy as np
 from ..backend import workers
 from ..calibration.cell_sums import BLOCK_VALUES
 from ..distributed import Communicator
-from ..finding import Diagnosis, Finding, counted
+from ..finding import Diagnosis, Finding, counted, two_digits
 from ..geometry import Geometry
 from ..model import PassingRings
 from .band import Band
@@ -128,10 +128,11 @@ def _finding(found: Response) -> Finding:
     errors = np.append(fault[fault != 0], found.transients[:, 4])
     largest = 100 * float(np.abs(np.expm1(errors)).max(initial=0))
     gains, scales, offsets = (float(np.sqrt(np.mean(each**2))) for each in (gain, scale, offset))
+    pixels = counted(errors.size, "pixel")
     words = {
-        f"the response of {counted(errors.size, 'pixel')} is off by up to {largest:.2g}%": largest,
+        f"the response of {pixels} is off by up to {two_digits(largest)}%": largest,
         f"{len(found.transients)} for only a part of the scan": len(found.transients),
-        f"the usual pixel is off by {100 * gains:.2g}%": gains,
+        f"the usual pixel is off by {two_digits(100 * gains)}%": gains,
     }
     spared = int(found.spared.sum())
     diagnoses = [
@@ -147,7 +148,7 @@ def _finding(found: Response) -> Finding:
             "pixel scales",
             100 * scales,
             "%",
-            f"the usual pixel's line integrals are off by {100 * scales:.2g}%",
+            f"the usual pixel's line integrals are off by {two_digits(100 * scales)}%",
             "I0 has their scales",
             "--no-pixel-scales leaves them out",
         ),
