@@ -23,7 +23,8 @@ from mpgrecon.refinement import network
 from mpgrecon.simulation import lower_dose
 
 # The public volume, the dose in mAs, and the voxels across.
-XCIST = {"neck": ("neck_shoulders", 10, 400), "calf": ("limb_calf", 2, 256)}
+XCIST = {f"neck_{mas}mAs": ("neck_shoulders", mas, 400) for mas in (10, 2)}
+XCIST["calf_2mAs"] = "limb_calf", 2, 256
 LOGGED = {"data_kind": "line-integrals"}
 MEASURED = {
     "wood": ("real/wood.tif", {"angles": (0, 360), **LOGGED}),
@@ -54,7 +55,7 @@ def error(name, image):
     reference = scan_and_reference(name)[1]
     smooth = ndimage.gaussian_filter(reference.data, (0, 2, 2))
     inside = np.array(
-        [ndimage.binary_fill_holes(s > 0.2 * np.quantile(smooth, 0.95)) for s in smooth]
+        [ndimage.binary_fill_holes(s > 0.2 * np.quantile(smooth, 0.999)) for s in smooth]
     )
     rms = np.sqrt(np.mean((image - reference.data)[inside] ** 2))
     if name in XCIST:
@@ -87,9 +88,8 @@ def best(name, method):
 def errors(name):
     images = [best(name, fbp), best(name, pwls), solved(name)]
     if arguments.networks:
-        network.WEIGHTS = (
-            arguments.networks / f"{f'without_{name}' if name in XCIST else 'all'}.onnx"
-        )
+        fold = "without_" + name.split("_")[0] if name in XCIST else "all"
+        network.WEIGHTS = arguments.networks / f"{fold}.onnx"
         network.shipped.cache_clear()
         images.append(solved(name, refine=True))
     reference = scan_and_reference(name)[1].data

@@ -23,7 +23,7 @@ def random_spectrum(random: Generator) -> Spectrum:
 
 
 def measured(exposure: Exposure, I0: float, sigma: float, random: Generator) -> Scan:
-    """A scan that states its beam, as a calibrated scanner's does, but not its detector's blur."""
+    """A scan that states its beam, as a calibrated scanner's does, but not its shared noise."""
     geometry, blank, spectrum = exposure.geometry, np.full((1, 1, 1), I0), None
     if random.random() < TUBE:
         spectrum = random_spectrum(random)
@@ -35,13 +35,15 @@ def measured(exposure: Exposure, I0: float, sigma: float, random: Generator) -> 
             currents = np.exp(exposure.integrals.max(axis=(1, 2), keepdims=True) / 4)
             blank = blank * currents / currents.mean()
     passed = replace(exposure, spectrum=spectrum).transmission(exposure.integrals)
-    light, gain = random.poisson(blank * passed).astype(float), 1.0
+    noise, gain = random.poisson(blank * passed) - blank * passed, 1.0
+    # Only the noise is blurred. The network cannot tell a blurred object from a soft one, and would
+    # learn to sharpen every scan.
     if random.random() < BLURRED:
         share = random.uniform(0.02, 0.12)
         taps = np.array([share, 1 - 2 * share, share])
         for axis in (1, 2)[geometry.rows == 1 :]:
-            light = ndimage.convolve1d(light, taps, axis, mode="nearest")
+            noise = ndimage.convolve1d(noise, taps, axis, mode="nearest")
             gain *= taps @ taps  # what the scatter of the flats would give
-    counts = (light + sigma * random.standard_normal(light.shape)) / gain
+    counts = (blank * passed + noise + sigma * random.standard_normal(noise.shape)) / gain
     truth = exposure.truth
     return Scan(counts, geometry, blank / gain, sigma / gain, truth.grid, truth, spectrum=spectrum)
