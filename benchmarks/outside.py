@@ -37,11 +37,10 @@ MEASURED = {
 LOOKS = {
     **dict.fromkeys(("tooth", "diamond", "thorax", "walnut", "scanning_probe", "gamma_spots")),
     **dict.fromkeys(("wood", "neutron_phantom", "skull_70keV", "neck_70keV_8mAs", "skull_80kVp")),
-    **dict.fromkeys(("pelvis_10mAs", "pelvis_200mAs"), "too dark throughout"),
+    **dict.fromkeys(("pelvis_10mAs", "pelvis_200mAs", "hips_200mAs"), "too dark throughout"),
     "dendrites": "faint broad rings",
     "drifting_stage": "faint streaks",
     **dict.fromkeys(("slits", "slits_cropped"), "mottled"),
-    "hips_200mAs": "a black band",
     **dict.fromkeys(("water_200mAs", "inserts_200mAs", "inserts_5mAs"), "a bright middle"),
     "inserts_no_bowtie_200mAs": "a dark middle",
     "swapped_mid_scan_200mAs": "streaks; half-filled inserts",

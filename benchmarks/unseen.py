@@ -13,8 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import xcist_draws
-from common import RESULTS, descend, parser, print_table, public_data, remembered, seconds
-from mbir_peers import svmbir_peer
+from common import RESULTS, descend, parser, print_table, public_data, remembered
 from PIL import Image
 from scipy import ndimage
 
@@ -100,42 +99,12 @@ def errors(name):
     return [error(name, each) for each in images]
 
 
-def against_svmbir(name):
-    """It gets our calibrated readings and our centre, its best settings, and a warm cache."""
-    scan = scan_and_reference(name)[0]
-    solve = svmbir_peer(scan, arguments.threads, RESULTS.resolve() / "unseen/cache")
-
-    def run(place):
-        clipped = np.fmax(scan.counts, clipping(name, place[1]))
-        weights = np.isfinite(scan.counts) * clipped**2 / (clipped + scan.sigma**2)
-        return solve(np.log(scan.I0 / clipped), weights / weights.max(), place[0] / 2, 1.0)
-
-    @cache
-    def score(place):  # in whichever orientation of the plane fits best
-        image = run(place)
-        turns = (np.rot90(each, k, (1, 2)) for each in (image, image[:, ::-1]) for k in range(4))
-        return min(map(partial(error, name), turns))
-
-    place = descend(score, (0, 0), 2)
-    calls = partial(run, place), partial(reconstruct, scan, **device)
-    theirs, ours = np.min([list(map(seconds, calls)) for _ in range(3)], axis=0)
-    rows = [["svmbir", score(place), theirs], ["our default", error(name, solved(name)), ours]]
-    print_table([name, "error, %", "seconds"], rows)
-
-
 options = parser(__doc__)
 options.add_argument("names", nargs="*", default=[*XCIST, *MEASURED])
 options.add_argument("--networks", type=Path, help="the folder of `python -m training --folds`")
-options.add_argument(
-    "--svmbir", action="store_true", help="race it on those parallel scans instead"
-)
 arguments = options.parse_args()
 device = {"device": arguments.device, "threads": arguments.threads}
 logging.disable(logging.WARNING)
-if arguments.svmbir:
-    for name in arguments.names:
-        against_svmbir(name)
-else:
-    label = "_refined" * bool(arguments.networks)
-    rows = [[n, *remembered("unseen", n + label, partial(errors, n))] for n in arguments.names]
-    print_table(["scan", "FBP", "PWLS", "default", *["refined"] * bool(label)], rows)
+label = "_refined" * bool(arguments.networks)
+rows = [[n, *remembered("unseen", n + label, partial(errors, n))] for n in arguments.names]
+print_table(["scan", "FBP", "PWLS", "default", *["refined"] * bool(label)], rows)
