@@ -150,6 +150,7 @@ def test_no_tilt_is_made_up_to_ease_what_a_motion_contradicts():
     assert find_mounting(lambda views, rows: scan[views], stated, terms, [], False) is stated
 
 
+@pytest.mark.slow
 def test_a_sample_that_moves_in_a_cone_is_followed_and_saved(tmp_path):
     stated, real = moving_sample()
     write_scan(tall_scan(real, stated), tmp_path / "scan.h5")

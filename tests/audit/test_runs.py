@@ -142,6 +142,7 @@ def test_one_bad_slab_counts_and_slabs_of_air_do_not(tmp_path, method):
         scan.counts[:, 40:] = bad.counts
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(MPIEXEC is None, reason="the mpich wheel is not installed")
 @pytest.mark.parametrize(("kind", "method"), [("cone", "mpg"), ("helical", "fbp")])
 def test_ranks_find_the_figures_of_one_process(tmp_path, kind, method):

@@ -82,6 +82,7 @@ WIDE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WIDE)
 @pytest.mark.parametrize("kind", ["parallel", "cone", "helical"])
 @pytest.mark.parametrize("I0", [3e2, 3e3])

@@ -78,6 +78,7 @@ def test_an_even_background_is_found_and_none_is_invented(tmp_path, kind, name):
     assert plain.background is None and not plain.provenance["found"]["flaws"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "beam", [{"hardening": 0}, {"hardening": "auto"}, {"spectrum": "tube.txt"}]
 )
@@ -130,16 +131,18 @@ def test_the_lattice_spans_the_detector():
     assert found[0] == pytest.approx(6 + np.add.outer([0, 1.5, 3], np.arange(9) / 4))
 
 
-def test_the_regression_follows_the_witness_that_explains_itself():
+def test_the_regression_follows_the_equations_with_the_least_noise():
     random, lever = np.random.default_rng(0), np.linspace(-1, 1, 60)
 
-    def witness(size, noise):
+    def equations(size, noise):
         layers = np.array([3 - size * lever + noise * random.normal(size=60), lever])
         return Equations(layers, np.ones((1, 60)), np.full(60, 1e-4), np.zeros(60, int))
 
     none = np.zeros(1), np.zeros((1, 1)), np.zeros(1)
-    assert regress([[witness(0.1, 1.0), witness(2, 0.01)]], *none)[0] == pytest.approx(2, abs=0.01)
-    assert regress([[witness(-2, 0.01)]], *none)[0] == 0
+    assert regress([[equations(0.1, 1.0), equations(2, 0.01)]], *none)[0] == pytest.approx(
+        2, abs=0.01
+    )
+    assert regress([[equations(-2, 0.01)]], *none)[0] == 0
 
 
 @pytest.mark.slow

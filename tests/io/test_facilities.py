@@ -115,6 +115,7 @@ def test_tomoscans_helix_rises_as_the_readings_show(tmp_path, way):
     assert found.source_z == pytest.approx(true.source_z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [(1, 1), (-1, 1), (1, -1), (0, 0)])
 @pytest.mark.parametrize("motion", ["jitter", "drift"])
 def test_data_shifts_are_applied_with_the_signs_that_fit(tmp_path, signs, motion):

@@ -145,6 +145,7 @@ def test_hdf5_is_read_a_few_times(tmp_path, stacks, layout, room, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("packing", "axes"), [("zlib", None), (None, "theta:x:y"), (None, None)])
 def test_a_tiff_stack_is_read_a_few_times(tmp_path, stacks, packing, axes):
     data = stacks["data"].transpose(0, 2, 1) if axes else stacks["data"]

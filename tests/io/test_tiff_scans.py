@@ -232,6 +232,7 @@ def test_nikons_tilt_is_taken_with_the_sign_that_the_data_show(tmp_path, tilt, s
     assert found.center_column == pytest.approx(true.center_column, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sense", "rise"), [(1, 0), (-1, 0), (1, 5), (-1, -5)])
 def test_nikons_signs_come_from_the_data(tmp_path, sense, rise):
     true = nikon(tmp_path / "scan", sense, rise)

@@ -103,6 +103,7 @@ def test_a_signal_during_fbp_also_leaves_something_to_resume(folder):
     assert call("recon scan.h5 --method fbp --resume", folder).stdout == "scan_fbp.h5\n"
 
 
+@pytest.mark.slow
 def test_kill_9_at_random_moments_and_during_writes(folder):
     call("recon scan.h5 --method fbp -o scan_mpg.h5", folder)
     earlier, moments = (folder / "scan_mpg.h5").read_bytes(), random.Random(0)

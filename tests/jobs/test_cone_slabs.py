@@ -90,6 +90,7 @@ def test_drafts_remove_the_seams_that_rods_leave_in_the_outer_slabs(tmp_path):
     assert np.all(apart[seams] < np.sqrt(np.mean(coarse[seams] ** 2, axis=(1, 2))) / 2)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_among_the_drafts_resumes_exactly(tmp_path):
     write_scan(egg(wide_cone(48, 48, 48)), tmp_path / "scan.h5")
     line, prelude = "recon scan.h5 --iterations 3 --tol 0 --resume", in_slabs(3)
@@ -121,6 +122,7 @@ def test_slabs_share_the_whole_scans_metal(tmp_path):
     assert np.sqrt(np.mean((slabs.data - whole.data)[water] ** 2)) * 1000 / MEAN < 5
 
 
+@pytest.mark.slow
 def test_the_verdict_on_slabs_sees_a_wrong_centre(tmp_path):
     scan = egg(wide_cone())
     write_scan(

@@ -81,6 +81,7 @@ def test_the_estimate_bounds_the_peak_closely(tmp_path, seed):
     assert peak <= estimate <= (2 if "fbp" in line or "--shape" in line else 1.5) * peak, line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

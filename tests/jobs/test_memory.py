@@ -64,6 +64,7 @@ def test_air_around_the_object_takes_no_memory(tmp_path):
     assert measured_mib(line, tmp_path) < 0.85 * measured_mib(f"{line} --object-radius 0", tmp_path)
 
 
+@pytest.mark.slow
 def test_slabs_keep_within_the_budget(tmp_path):
     cylinder_scan(tmp_path / "scan.h5", 48, 600, 128)
     assert measured_mib("recon scan.h5 --iterations 1 --max-memory 200M", tmp_path) < 200

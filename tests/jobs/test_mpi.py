@@ -139,6 +139,7 @@ def test_a_failing_rank_aborts_all_with_one_message(folder, scan, prelude, messa
     assert [path.name for path in folder.iterdir()] == ["scan.h5"]
 
 
+@pytest.mark.slow
 def test_tasks_that_each_think_they_are_alone_stop(folder):
     assert (
         "add --mpi" in run("recon scan.h5", folder, status=1, launcher=[MPIEXEC, "-n", "2"]).stderr
@@ -152,6 +153,7 @@ def test_tasks_that_each_think_they_are_alone_stop(folder):
     run("recon scan.h5 --method fbp --force --independent", folder, SLURM_STEP_NUM_TASKS="4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["--prior tv2", "--prior huber --directions 13"])
 def test_ranks_share_the_voxel_steps_and_their_checkpoint_is_whole(tmp_path, options):
     write_scan(small_scan("cone-flat", views=24, rows=3, columns=50), tmp_path / "scan.h5")

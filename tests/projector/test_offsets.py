@@ -27,6 +27,7 @@ def error_of(measured, stated, method):
     return np.sqrt(np.mean((volume.data - ellipsoids.voxels(grid, BODY)) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method", "places"),
     [

@@ -23,7 +23,8 @@ RELEASES = {
 }
 # A value that each option takes, if it has no choices and "3" will not do.
 VALUES = {"shape": "2,3,4", "voxel": "2,3,4", "origin": "2,3,4", "max_memory": "3G"}
-VALUES |= dict.fromkeys(("angles", "roi_center", "window", "z_range"), "2,300")
+VALUES |= dict.fromkeys(("angles", "roi_center", "window", "z_range", "range"), "2,300")
+VALUES["implants"] = "Ti,2,3,4"
 # The one default that a release has changed. The options that go with ℓ1 still choose it.
 NEW_DEFAULTS = {("prior", "l1"): "tv2"}
 
@@ -135,7 +136,10 @@ def test_variables_and_config_keys_act_as_their_flags(name, pinned, tmp_path, mo
             continue
         choices = [choice for choice in option["choices"].split() if choice != option["default"]]
         value = "true" if by_key[key].is_flag else choices[0] if choices else VALUES.get(key, "3")
-        expected = parsed(option["flags"].split()[0], *[value] * (not by_key[key].is_flag))
+        flag = option["flags"].split()[0]
+        if option["default"] is True:  # only its opposite changes anything
+            flag, value = option["flags"].split()[-1], "false"
+        expected = parsed(flag, *[value] * (not by_key[key].is_flag))
         assert expected != parsed(), key
         assert parsed(**{f"mpgrecon_{key}": value}) == expected, key
         assert parsed(**{f"mpgrecon_{name}_{key}": value}) == expected, key

@@ -77,6 +77,7 @@ def test_odd_volumes_get_a_preview(tmp_path, shape, value):
     assert 100 < min(size := Image.open(tmp_path / "odd.png").size) < max(size) < 3500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "bin"),
     [("parallel", 1), ("parallel", 2), ("fan-arc", 1), ("cone-flat", 2), ("helical-arc", 1)],

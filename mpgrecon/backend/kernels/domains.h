@@ -87,7 +87,8 @@ class OrderedSum {
             parked[domain] = std::move(early);
         } else {
             for (int v = 0; v < views.count; ++v)
-                add_view(partial.panels[v].from(partial.spans[v].first), partial.spans[v], panels, v);
+                add_view(partial.panels[v].from(partial.spans[v].first), partial.spans[v], panels,
+                         v);
             ++next;
         }
         for (; next < (int)parked.size() && parked[next]; parked[next++].reset())
