@@ -59,7 +59,9 @@ def test_a_modulated_tube_takes_no_more_memory_than_a_steady_one(tmp_path):
     steady = small_scan("cone-arc", views=8, rows=128, columns=128)[np.arange(1000) % 8]
     write_scan(steady, tmp_path / "steady.h5")
     write_scan(modulated(steady), tmp_path / "scan.h5")
-    lines = [f"recon {name}.h5 --method fbp --shape 4,8,8" for name in ("steady", "scan")]
+    # The repeated views would start a search for motion, which has a peak of its own.
+    options = "--method fbp --shape 4,8,8 --no-align"
+    lines = [f"recon {name}.h5 {options}" for name in ("steady", "scan")]
     for mib in (measured_mib, estimated_mib):
         less, more = (mib(line, tmp_path) for line in lines)
         assert more - less < steady.counts.nbytes / 2**20 / 2

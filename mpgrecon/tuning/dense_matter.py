@@ -219,14 +219,14 @@ def _without_bands(
     soft = coarse.seen() & (SOFT[0] * body < smooth) & (smooth < SOFT[1] * body)
     soft = ndimage.minimum_filter(soft, (1, *[2 * MARGIN + 1] * 2))
     strengths = _evenest(image, bands, halo, soft).astype(np.float32)
-    if (curvature := strengths[1:].sum()) > most:
-        strengths[1:] *= most / curvature
     if strengths.any():
         delta = (np.tensordot(strengths, each, 1) for each in (shapes, bands))
         pairs = (integrals, image), tuple(delta), (v, halo)
         strengths *= _is_confirmed(
             [(p - coarse.project(x)) * trust for p, x in pairs], trust * (v > 0)
         )
+    if (curvature := strengths[1:].sum()) > most:
+        strengths[1:] *= most / curvature
     return image + np.tensordot(strengths, bands, 1), strengths, usual, strengths @ gains
 
 
