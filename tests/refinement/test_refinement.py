@@ -115,11 +115,12 @@ def test_lesions_keep_their_contrast_and_detectability(body, contrast, room, lea
     distances = np.array([np.hypot(z - 2, np.hypot(y - j, x - i)) for j, i in places])
     spheres = (2.3 - distances).clip(0, 1)
     filters = spheres / spheres.sum((1, 2, 3), keepdims=True)
-    responses = np.zeros((2, 3, 2, len(spheres)))  # image, draw, parity, place
+    draws = 3 if body is water else 12  # with 3, the torso's ratio is off by over a hundredth
+    responses = np.zeros((2, draws, 2, len(spheres)))  # image, draw, parity, place
     for parity in (0, 1):
         added = Projector(clean.geometry, grid).forward(spheres[parity::2].sum(0))
         exposure = replace(clean, integrals=clean.integrals + contrast * WATER * added)
-        for draw in range(3):
+        for draw in range(draws):
             for k, volume in enumerate(both(exposure.scan(1e4, 60, 2 * draw + parity))):
                 responses[k, draw, parity] = np.tensordot(filters, volume.data, 3)
     means, signs = responses.mean(1), (-1) ** np.arange(len(spheres))
